@@ -1,0 +1,136 @@
+"""Candidates, their priorities and foundations (RFC 8445 §5.1), and their text (RFC 8839 §5.1)."""
+
+import re
+import zlib
+from dataclasses import dataclass
+
+from ice.address import Address, canonical, format_address, is_host
+
+HOST, PRFLX, SRFLX, RELAY = "host", "prflx", "srflx", "relay"
+UDP, TCP = "udp", "tcp"
+
+# TCP ranks below every direct UDP candidate and above relays (RFC 6544 §4.2).
+_TYPE_PREFERENCE = {
+    UDP: {HOST: 126, PRFLX: 110, SRFLX: 100, RELAY: 0},
+    TCP: {HOST: 90, PRFLX: 80, SRFLX: 70},
+}
+
+_CANDIDATE = re.compile(
+    r"(?:a=)?(?:candidate:)?([\w+/=-]{1,32}) +([0-9]{1,5}) +([\w.+-]+) +([0-9]{1,10})"
+    r" +(\S+) +([0-9]{1,5}) +typ +([\w.+-]+)((?: +[!-~]+)*)",
+    re.ASCII | re.IGNORECASE,
+)
+
+
+@dataclass(frozen=True, slots=True)
+class Candidate:
+    """`transport` and `type` are open tokens, held in lower case."""
+
+    foundation: str
+    component: int
+    transport: str
+    priority: int
+    address: str
+    port: int
+    type: str
+    related_address: str | None = None
+    related_port: int | None = None
+    extensions: tuple[tuple[str, str], ...] = ()
+
+    @classmethod
+    def parse(cls, text: str) -> "Candidate":
+        """Read an attribute's value, with or without `a=candidate:`. Raises ValueError."""
+        match = _CANDIDATE.fullmatch(text.strip())
+        if not match:
+            raise ValueError("expected: foundation component transport priority address port typ")
+        foundation, component, transport, priority, address, port, kind, rest = match.groups()
+        for name, value, low, high in (
+            ("component", component, 1, 256),
+            ("priority", priority, 0, 2**32 - 1),
+            ("port", port, 0, 65535),
+        ):
+            if not low <= int(value) <= high:
+                raise ValueError(f"{name} {value} is not between {low} and {high}")
+        if not is_host(address):
+            raise ValueError(f"{address!r} is no address or host name")
+        words = rest.split()
+        pairs = list(zip(words[::2], words[1::2], strict=False))
+        related = dict(pairs)
+        related_port = related.get("rport", "")
+        return cls(
+            foundation,
+            int(component),
+            transport.lower(),
+            int(priority),
+            canonical(address),
+            int(port),
+            kind.lower(),
+            related.get("raddr"),
+            int(related_port) if related_port.isdigit() and len(related_port) <= 5 else None,
+            tuple(pair for pair in pairs if pair[0] not in ("raddr", "rport")),
+        )
+
+    def __str__(self) -> str:
+        words: list[object] = [self.foundation, self.component, self.transport.upper()]
+        words += [self.priority, self.address, self.port, "typ", self.type]
+        if self.related_address is not None:
+            words += ["raddr", self.related_address]
+        if self.related_port is not None:
+            words += ["rport", self.related_port]
+        words += [word for extension in self.extensions for word in extension]
+        return " ".join(map(str, words))
+
+    @property
+    def transport_address(self) -> Address:
+        return self.address, self.port
+
+    @property
+    def tcp_type(self) -> str | None:
+        """`active`, `passive` or `so` (RFC 6544 §4.5)."""
+        return dict(self.extensions).get("tcptype")
+
+    @property
+    def label(self) -> str:
+        """A short form for people."""
+        suffix = "" if self.transport == UDP else f"/{self.transport}"
+        return f"{self.type} {format_address(self.transport_address)}{suffix}"
+
+    def priority_as(self, kind: str, demotion: int = 0) -> int:
+        """The priority of a reflexive candidate that has this one as its base."""
+        preference = (self.priority >> 8 & 0xFFFF) - demotion
+        return priority(kind, self.transport, preference, self.component)
+
+    def reflexive(
+        self, kind: str, mapped: Address, server: str = "", demotion: int = 0
+    ) -> "Candidate":
+        """The reflexive candidate at `mapped` that has this one as its base."""
+        return Candidate(
+            foundation(kind, self.foundation, server),
+            self.component,
+            self.transport,
+            self.priority_as(kind, demotion),
+            *mapped,
+            kind,
+            *self.transport_address,
+            self.extensions,
+        )
+
+
+def priority(kind: str, transport: str, local_preference: int, component: int) -> int:
+    """RFC 8445 §5.1.2.1."""
+    return _TYPE_PREFERENCE[transport][kind] << 24 | local_preference << 8 | 256 - component
+
+
+def foundation(*properties: str) -> str:
+    """A hash of type, base, server and transport, so streams agree on it without shared state."""
+    return f"{zlib.crc32(' '.join(properties).encode()) & 0xFFFFFF:06x}"
+
+
+def default_candidate(candidates: "list[Candidate]", component: int) -> Candidate | None:
+    """The one most likely to work for a peer without ICE (RFC 8839 §4.2.1.2)."""
+    likelihood = {RELAY: 2, SRFLX: 1}
+    return max(
+        (c for c in candidates if c.component == component),
+        key=lambda c: (c.transport == UDP, likelihood.get(c.type, 0), c.priority),
+        default=None,
+    )

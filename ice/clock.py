@@ -1,0 +1,44 @@
+"""Time as the cores see it. An asyncio event loop is a `Clock` as it is."""
+
+from collections.abc import Callable
+from typing import Protocol
+
+
+class Cancellable(Protocol):
+    def cancel(self) -> None: ...
+
+
+class Clock(Protocol):
+    def time(self) -> float: ...
+    def call_at(self, when: float, callback: Callable[[], object], /) -> Cancellable: ...
+
+
+class Timer:
+    """One deadline, which can be moved or withdrawn."""
+
+    __slots__ = ("_callback", "_clock", "_handle")
+
+    def __init__(self, clock: Clock, callback: Callable[[], object]) -> None:
+        self._clock = clock
+        self._callback = callback
+        self._handle: Cancellable | None = None
+
+    @property
+    def running(self) -> bool:
+        return self._handle is not None
+
+    def start(self, delay: float) -> None:
+        self.start_at(self._clock.time() + delay)
+
+    def start_at(self, when: float) -> None:
+        self.cancel()
+        self._handle = self._clock.call_at(when, self._fire)
+
+    def cancel(self) -> None:
+        if self._handle is not None:
+            self._handle.cancel()
+            self._handle = None
+
+    def _fire(self) -> None:
+        self._handle = None
+        self._callback()

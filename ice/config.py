@@ -1,0 +1,113 @@
+"""Settings of an ICE agent."""
+
+import re
+from dataclasses import dataclass, field
+from typing import Literal
+
+from ice.address import Address, parse_address, parse_ip
+
+STUN_PORT, STUN_TLS_PORT = 3478, 5349
+
+_TURN_URI = re.compile(r"(?:(turns?):)?([^?]+)(?:\?transport=(udp|tcp))?", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class TurnServer:
+    """`uri` is `turn:HOST[:PORT][?transport=udp|tcp]` or `turns:HOST[:PORT]` (RFC 7065).
+
+    With `secret` in place of `password`, time-limited credentials are derived from it.
+    """
+
+    uri: str
+    user: str = ""
+    password: str = field(default="", repr=False)
+    secret: str = field(default="", repr=False)
+    ca_file: str | None = None
+
+    def __post_init__(self) -> None:
+        self._parse()
+        if self.password and self.secret:
+            raise ValueError(f"{self.uri} has both a password and a secret: give one")
+
+    @property
+    def address(self) -> Address:
+        return self._parse()[0]
+
+    @property
+    def transports(self) -> tuple[str, ...]:
+        """Of `udp`, `tcp` and `tls`, in the order to try them."""
+        return self._parse()[1]
+
+    def _parse(self) -> tuple[Address, tuple[str, ...]]:
+        match = _TURN_URI.fullmatch(self.uri.strip())
+        if not match:
+            raise ValueError(f"{self.uri!r} is not turn:HOST[:PORT][?transport=udp|tcp]")
+        transport = (match[3] or "").lower()
+        if (match[1] or "").lower() != "turns":
+            return parse_address(match[2], STUN_PORT), (transport,) if transport else ("udp", "tcp")
+        if transport == "udp":
+            raise ValueError(f"{self.uri!r} asks for DTLS, which is not supported")
+        return parse_address(match[2], STUN_TLS_PORT), ("tls",)
+
+
+@dataclass(frozen=True, kw_only=True)
+class IceConfig:
+    """docs/configuration.md explains each key."""
+
+    mode: Literal["full", "lite", "off"] = "full"
+    dialect: Literal["rfc8445", "rfc5245"] = "rfc8445"
+    stun: tuple[str, ...] = ()
+    turn: tuple[TurnServer, ...] = ()
+    relay_only: bool = False
+    tcp: bool = False
+    interfaces: tuple[str, ...] = ()
+    ports: str | None = None
+    public_address: str | None = None
+    dscp: int = 0
+    pacing: int = 5
+    max_pairs: int = 100
+    timeout: float = 39.5
+    gather_timeout: float = 1.0
+    consent: bool = True
+
+    def __post_init__(self) -> None:
+        for name in ("stun", "interfaces"):
+            if isinstance(getattr(self, name), str):
+                object.__setattr__(self, name, (getattr(self, name),))
+        self.stun_servers()
+        self.port_range()
+        for name, low, high in (
+            ("dscp", 0, 63),
+            ("pacing", 5, 1000),
+            ("max_pairs", 2, 10_000),
+            ("timeout", 1, 300),
+            ("gather_timeout", 0, 30),
+        ):
+            if not low <= getattr(self, name) <= high:
+                raise ValueError(f"{name} is {getattr(self, name)}, not from {low} to {high}")
+        if self.public_address and not parse_ip(self.public_address):
+            raise ValueError(f"public_address {self.public_address!r} is not an IP address")
+        if self.relay_only and not self.turn:
+            raise ValueError("relay_only needs a TURN server")
+        if self.lite and (self.stun or self.turn):
+            raise ValueError("mode lite uses no STUN or TURN server: use public_address instead")
+
+    @property
+    def lite(self) -> bool:
+        return self.mode == "lite"
+
+    def stun_servers(self) -> list[Address]:
+        """The STUN servers, and the TURN servers on UDP, which answer Binding requests too."""
+        servers = [
+            parse_address(re.sub("(?i)^stun:(?![0-9]+$)", "", s), STUN_PORT) for s in self.stun
+        ]
+        servers += [turn.address for turn in self.turn if "udp" in turn.transports]
+        return list(dict.fromkeys(servers))
+
+    def port_range(self) -> range | None:
+        if self.ports is None:
+            return None
+        match = re.fullmatch(r" *([0-9]{1,5}) *- *([0-9]{1,5}) *", self.ports)
+        if not match or not 0 < int(match[1]) <= int(match[2]) <= 65535:
+            raise ValueError(f'ports is {self.ports!r}, not a range such as "40000-40020"')
+        return range(int(match[1]), int(match[2]) + 1)

@@ -1,0 +1,35 @@
+"""What two agents tell each other about a stream (RFC 8445 §5.3)."""
+
+import base64
+from dataclasses import dataclass, field
+from random import Random
+
+from ice.candidate import Candidate
+
+
+@dataclass(frozen=True, slots=True)
+class Credentials:
+    ufrag: str
+    password: str = field(repr=False)
+
+    @classmethod
+    def generate(cls, rng: Random) -> "Credentials":
+        # Base64's alphabet is ice-char. 48 and 144 bits, where 24 and 128 are required.
+        text = base64.b64encode(rng.randbytes(24)).decode()
+        return cls(text[:8], text[8:])
+
+    @property
+    def key(self) -> bytes:
+        return self.password.encode()
+
+
+@dataclass(frozen=True, slots=True)
+class Description:
+    """`pacing` is in milliseconds. `complete` says that no more candidates will follow."""
+
+    credentials: Credentials
+    candidates: tuple[Candidate, ...] = ()
+    lite: bool = False
+    options: tuple[str, ...] = ()
+    pacing: int | None = None
+    complete: bool = False

@@ -1,0 +1,108 @@
+"""All that a core knows of the world: a clock, a network and a source of randomness.
+
+`ice.aio` provides the real ones and the tests' simulator made-up ones. No method here calls back
+before it has returned, so a core is never re-entered from below.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from random import Random
+from typing import NamedTuple, Protocol
+
+from ice.address import Address
+from ice.clock import Cancellable, Clock
+from ice.pacer import Pacer
+
+Note = Callable[[str], None]  # puts one line on the record of a call
+
+
+def ignore(*_: object) -> None:
+    """The callback of something that nobody listens to."""
+
+
+class Interface(NamedTuple):
+    name: str
+    address: str
+    preferred: bool = True  # False for an IPv6 address that is deprecated or lets others track us
+
+
+class Tls(NamedTuple):
+    server_name: str
+    ca_file: str | None = None
+
+
+class TlsIdentity(NamedTuple):
+    certificate: str
+    key: str | None = None
+
+
+class DatagramSocket(Protocol):
+    address: Address
+
+    def report_unreachable(self, callback: Callable[[Address, str], None], /) -> None:
+        """Tell of ICMP errors, where the platform gives them."""
+
+    def send(self, data: bytes, destination: Address, /) -> None:
+        """Never raises: a datagram that cannot be sent is a lost one."""
+
+    def close(self) -> None: ...
+
+
+class Connection(Protocol):
+    """A byte stream. What is sent before it is up waits. `close` does not call `on_close`."""
+
+    local: Address
+    remote: Address
+    on_data: Callable[[bytes], None]
+    on_close: Callable[[str], None]
+
+    @property
+    def established(self) -> bool: ...
+
+    def send(self, data: bytes, /) -> None: ...
+    def close(self) -> None: ...
+
+
+class Listener(Protocol):
+    address: Address
+
+    def close(self) -> None: ...
+
+
+class Network(Protocol):
+    """`bind`, `listen` and `connect` raise OSError where no local socket can be had."""
+
+    def interfaces(self) -> list[Interface]: ...
+
+    def route(self, ip: str) -> str | None:
+        """The local address that packets to `ip` would leave from."""
+
+    def watch(self, on_change: Callable[[], None]) -> Cancellable:
+        """Call back whenever addresses or routes may have changed."""
+
+    def resolve(self, host: str, done: Callable[[list[str]], None]) -> Cancellable: ...
+
+    def bind(
+        self, address: Address, receive: Callable[[bytes, Address], None], dscp: int = 0
+    ) -> DatagramSocket: ...
+
+    def listen(
+        self,
+        address: Address,
+        accept: Callable[[Connection], None],
+        dscp: int = 0,
+        tls: TlsIdentity | None = None,
+    ) -> Listener: ...
+
+    def connect(
+        self, source: str, remote: Address, tls: Tls | None = None, dscp: int = 0
+    ) -> Connection: ...
+
+
+@dataclass(frozen=True, slots=True)
+class Environment:
+    clock: Clock
+    network: Network
+    rng: Random
+    pacer: Pacer
+    unix_time: Callable[[], float]

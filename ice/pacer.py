@@ -1,0 +1,41 @@
+"""The limit on new STUN transactions across all agents (RFC 8445 §14.2)."""
+
+from collections.abc import Callable
+
+from ice.clock import Clock, Timer
+
+GLOBAL_TA = 0.005
+
+Turn = Callable[[], bool]  # returns whether it started a transaction
+
+
+class Pacer:
+    def __init__(self, clock: Clock, interval: float = GLOBAL_TA) -> None:
+        self._clock = clock
+        self._interval = interval
+        self._free_at = float("-inf")
+        self._queue: dict[Turn, None] = {}
+        self._timer = Timer(clock, self._run)
+
+    def request(self, turn: Turn) -> None:
+        self._queue[turn] = None
+        self._arm()
+
+    def withdraw(self, turn: Turn) -> None:
+        self._queue.pop(turn, None)
+        if not self._queue:
+            self._timer.cancel()
+
+    def _arm(self) -> None:
+        if self._queue and not self._timer.running:
+            self._timer.start_at(max(self._free_at, self._clock.time()))
+
+    def _run(self) -> None:
+        turn = next(iter(self._queue))
+        del self._queue[turn]
+        try:
+            if turn():
+                self._free_at = self._clock.time() + self._interval
+        finally:  # one agent's fault must not stall the others
+            self._timer.cancel()
+            self._arm()

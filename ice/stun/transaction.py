@@ -1,0 +1,116 @@
+"""STUN client transactions (RFC 5389 §7.2)."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from ice.address import Address
+from ice.clock import Clock, Timer
+from ice.stun.message import Class, Message
+
+
+@dataclass(frozen=True, slots=True)
+class Schedule:
+    """Retransmit after `rto`, doubling up to `longest`, at most `sends` times in all."""
+
+    rto: float = 0.5
+    longest: float = float("inf")
+    sends: int = 7
+    timeout: float = 39.5
+
+
+STANDARD = Schedule()
+ONCE = Schedule(sends=1)
+# For a party that has just been heard from: silence then means loss, and backing off far would
+# only turn a lossy path into a failed one.
+PERSISTENT = Schedule(longest=1.0, sends=40)
+
+Done = Callable[[Message | None, Address], None]  # the response, or None, and where it came from
+
+
+class Transactions:
+    """The requests that wait for an answer on one socket."""
+
+    def __init__(self, clock: Clock, send: Callable[[bytes, Address], None]) -> None:
+        self.clock = clock
+        self.send = send
+        self.pending: dict[bytes, Transaction] = {}
+
+    def receive(self, response: Message, source: Address) -> None:
+        if transaction := self.pending.get(response.transaction_id):
+            transaction.receive(response, source)
+
+    def cancel(self) -> None:
+        for transaction in list(self.pending.values()):
+            transaction.cancel()
+
+
+class Transaction:
+    """A response that fails the integrity check is dropped as if it never came (§10.1.3).
+
+    If it was an error, `on_unsigned_error` sees it, and may return True to let it count.
+    """
+
+    def __init__(
+        self,
+        table: Transactions,
+        request: Message,
+        destination: Address,
+        done: Done,
+        *,
+        key: bytes | None = None,
+        schedule: Schedule = STANDARD,
+        on_unsigned_error: Callable[[Message], bool] | None = None,
+    ) -> None:
+        self._table = table
+        self._request = request
+        self._data = request.encode(key)
+        self._destination = destination
+        self._done = done
+        self._key = key
+        self._schedule = schedule
+        self._on_unsigned_error = on_unsigned_error
+        self._interval = schedule.rto
+        self._sends_left = schedule.sends
+        self._deadline = table.clock.time() + schedule.timeout
+        self._timer = Timer(table.clock, self._expire)
+        self._abandoned = False
+        table.pending[request.transaction_id] = self
+        self._transmit()
+
+    def abandon(self) -> None:
+        """Send no more and report no timeout, but still take a response (RFC 8445 §7.3.1.4)."""
+        self._abandoned = True
+        self._sends_left = 0
+        if self._timer.running:
+            self._timer.start_at(self._deadline)
+
+    def cancel(self) -> None:
+        self._timer.cancel()
+        self._table.pending.pop(self._request.transaction_id, None)
+
+    def receive(self, response: Message, source: Address) -> None:
+        if response.method != self._request.method:
+            return
+        if self._key is not None and not response.verify(self._key):
+            consult = self._on_unsigned_error
+            if not (response.kind is Class.ERROR and consult and consult(response)):
+                return
+        self.cancel()
+        self._done(response, source)
+
+    def _transmit(self) -> None:
+        self._table.send(self._data, self._destination)
+        self._sends_left -= 1
+        again = self._table.clock.time() + self._interval
+        self._interval = min(self._interval * 2, max(self._schedule.longest, self._schedule.rto))
+        if again >= self._deadline:
+            self._sends_left = 0
+        self._timer.start_at(again if self._sends_left else self._deadline)
+
+    def _expire(self) -> None:
+        if self._sends_left:
+            self._transmit()
+            return
+        self.cancel()
+        if not self._abandoned:
+            self._done(None, self._destination)
