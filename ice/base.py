@@ -1,0 +1,85 @@
+"""Bases: the places that an agent sends from and receives at (RFC 8445 §4)."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Collection
+from typing import Protocol
+
+from ice.address import Address
+from ice.candidate import Candidate
+from ice.clock import Clock
+from ice.environment import DatagramSocket, ignore
+from ice.stun.message import COOKIE, Class, Message, StunError
+from ice.stun.transaction import Transactions
+
+Receiver = Callable[[bytes], None]
+
+
+class BaseOwner(Protocol):
+    def receive_request(self, base: "Base", request: Message, source: Address) -> None: ...
+
+    def unreachable(self, base: "Base", remote: Address | None, reason: str) -> None:
+        """The base can no longer reach `remote`, or with None, anyone."""
+
+
+class Base(ABC):
+    """Tells STUN from data (RFC 7983), and hands data to whoever has claimed its source."""
+
+    candidate: Candidate
+    reliable = False
+
+    def __init__(self, clock: Clock, owner: BaseOwner) -> None:
+        self.routes: dict[Address, Receiver] = {}
+        self.on_stray: Callable[[bytes, Address], None] = ignore
+        self.transactions = Transactions(clock, self.send)
+        self.closed = False
+        self._owner = owner
+
+    @abstractmethod
+    def send(self, data: bytes, destination: Address) -> None: ...
+
+    def admit(self, remote: Address) -> None:  # noqa: B027
+        """Packets from `remote` are expected soon."""
+
+    def open(self, remote: Address) -> None:  # noqa: B027
+        """A check is about to go to `remote`."""
+
+    def commit(self, remote: Address) -> None:  # noqa: B027
+        """Data is about to flow to `remote`."""
+
+    def retain(self, remotes: Collection[Address]) -> None:  # noqa: B027
+        """Give up whatever is held for others than `remotes`."""
+
+    def close(self) -> None:
+        self.closed = True
+        self.transactions.cancel()
+        self.routes.clear()
+        self.on_stray = ignore
+
+    def receive(self, data: bytes, source: Address) -> None:
+        if data[4:8] == COOKIE and data[0] < 4:  # is_stun, inline: this runs for every packet
+            self._receive_stun(data, source)
+        elif route := self.routes.get(source):
+            route(data)
+        else:
+            self.on_stray(data, source)
+
+    def _receive_stun(self, data: bytes, source: Address) -> None:
+        try:
+            message = Message.decode(data)
+        except StunError:
+            return
+        if message.kind is Class.REQUEST:
+            self._owner.receive_request(self, message, source)
+        elif message.kind is not Class.INDICATION:
+            self.transactions.receive(message, source)
+
+
+class UdpBase(Base):
+    socket: DatagramSocket
+
+    def send(self, data: bytes, destination: Address) -> None:
+        self.socket.send(data, destination)
+
+    def close(self) -> None:
+        super().close()
+        self.socket.close()

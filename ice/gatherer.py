@@ -1,0 +1,269 @@
+"""The local candidates of one stream (RFC 8445 §5.1). Forks and restarts share them."""
+
+from collections.abc import Callable, Collection
+from dataclasses import replace
+from typing import Protocol
+
+from ice.address import Address, family, is_loopback
+from ice.base import Base
+from ice.candidate import SRFLX, UDP, Candidate
+from ice.clock import Timer
+from ice.config import IceConfig, TurnServer
+from ice.environment import Environment, Note, ignore
+from ice.errors import IceError
+from ice.hosts import host_addresses, host_candidate, open_base
+from ice.reflexive import Binding
+from ice.responder import Responder
+from ice.tcp import ACTIVE, PASSIVE
+from ice.turn.relay import Relay
+
+MIN_GRACE = 0.05
+
+Path = tuple[Base, Address]
+
+
+class User(Protocol):
+    def paths_in_use(self) -> Collection[Path] | None:
+        """None while it may still need any candidate."""
+
+    def gathered_more(self) -> None: ...
+
+
+class Gatherer:
+    """Closes when its last user leaves."""
+
+    def __init__(self, env: Environment, config: IceConfig, note: Note = ignore) -> None:
+        self.responder = Responder()
+        self._env = env
+        self._config = config
+        self._note = note
+        self._users: list[User] = []
+        self._components: Collection[int] = ()
+        self._addresses: list[str] = []
+        self._hosts: dict[tuple[str, int, str], Base] = {}
+        self._bindings: dict[tuple[Base, Address], Binding] = {}
+        self._relays: dict[tuple[TurnServer, int], Relay] = {}
+        self._done: Callable[[], None] | None = None
+        self._started = self._deadline = 0.0
+        self._timer = Timer(env.clock, self._finish)
+
+    def join(self, user: User) -> None:
+        self._users.append(user)
+
+    def leave(self, user: User) -> None:
+        self._users.remove(user)
+        if self._users:
+            self.free_unused()
+        else:
+            self._timer.cancel()
+            self._done = None
+            self.keep_components(())
+
+    def gather(
+        self,
+        components: Collection[int],
+        done: Callable[[], None],
+        *,
+        towards: str | None = None,
+        tcp: bool = False,
+        wait: bool = True,
+        single: bool = False,
+    ) -> None:
+        """Call `done` once the servers have answered or had their time. Later answers still count.
+
+        Gathering again keeps the sockets and allocations that still work. `single` is for a peer
+        without ICE, which can be told of one address only. Raises IceError.
+        """
+        self._addresses = host_addresses(self._env.network, self._config, towards)
+        if single:
+            del self._addresses[1:]
+        if not self._addresses:
+            filtered = " that passes the interface filter" if self._config.interfaces else ""
+            raise IceError("no-address", f"this machine has no network address{filtered}")
+        self.keep_components(components)
+        self.drop_vanished()
+        if not self._config.relay_only:
+            self._open_hosts(
+                [UDP, ACTIVE, PASSIVE] if (tcp or self._config.tcp) and not single else [UDP]
+            )
+        self._start_relays()
+        self._start_bindings()
+        self._done = done
+        self._started = self._env.clock.time()
+        # Without a relay there would be nothing to offer, so that is worth the whole wait.
+        patience = self._config.gather_timeout if wait else 0.0
+        patience = self._config.timeout if self._config.relay_only else patience
+        self._deadline = self._started + (patience if self.gathering else 0.0)
+        self._timer.start_at(self._deadline)
+
+    @property
+    def gathering(self) -> bool:
+        return any(probe.pending for probe in self._probes())
+
+    @property
+    def candidates(self) -> dict[Candidate, Base]:
+        """Each with its base, best first, and without redundant ones (§5.1.3)."""
+        found: dict[tuple[Address, Base], Candidate] = {}
+        public, servers = self._config.public_address, self._config.stun_servers()
+        for base in self._hosts.values():
+            host = base.candidate
+            if public and host.address == self._address_behind(public):
+                host = host.reflexive(SRFLX, (public, host.port))
+                if self._config.lite:  # §5.2 allows it host candidates only
+                    host = replace(base.candidate, address=public)
+                else:
+                    found[base.candidate.transport_address, base] = base.candidate
+            found.setdefault((host.transport_address, base), host)
+        for (base, server), binding in self._bindings.items():
+            if binding.mapped:
+                demotion = 64 * (servers.index(server) + bool(public))
+                reflexive = base.candidate.reflexive(SRFLX, binding.mapped, server[0], demotion)
+                found.setdefault((binding.mapped, base), reflexive)
+        for relay in self._relays.values():
+            if relay.ready:
+                found[relay.candidate.transport_address, relay] = relay.candidate
+        ordered = sorted(found.items(), key=lambda item: -item[1].priority)
+        return {candidate: base for (_, base), candidate in ordered}
+
+    @property
+    def problems(self) -> list[tuple[str, str]]:
+        """(cause, words) for each server that gave us nothing."""
+        answered = {b.server for b in self._bindings.values() if b.mapped}
+        relays = [r.problem for r in self._relays.values()]
+        bindings = [b.problem for b in self._bindings.values() if b.server not in answered]
+        return list(dict.fromkeys(problem for problem in relays + bindings if problem))
+
+    def keep_components(self, components: Collection[int]) -> None:
+        self._components = components
+        for key in [key for key in self._hosts if key[1] not in components]:
+            self._close_host(key)
+        for relay_key in [key for key in self._relays if key[1] not in components]:
+            self._relays.pop(relay_key).close()
+
+    def drop_vanished(self) -> None:
+        """Close what depends on an address that this machine no longer has."""
+        if not self._hosts and not self._relays:
+            return
+        present = {interface.address for interface in self._env.network.interfaces()}
+        gone: list[Base] = []
+        for key in [k for k in self._hosts if k[0] not in present and not is_loopback(k[0])]:
+            gone.append(self._close_host(key))
+        for relay_key, relay in list(self._relays.items()):
+            if any(ip not in present and not is_loopback(ip) for ip in relay.sources):
+                self._relays.pop(relay_key).close(release=False)
+                gone.append(relay)
+        for base in gone:
+            self.responder.unreachable(base, None, "our address is gone")
+
+    def free_unused(self) -> None:
+        """§8.3. UDP host sockets stay: they cost nothing, and a restart wants them again."""
+        used: list[Path] = []
+        for user in self._users:
+            if (paths := user.paths_in_use()) is None:
+                return
+            used += paths
+        for binding in self._bindings.values():
+            binding.stop()
+        for key, host in list(self._hosts.items()):
+            remotes = [remote for base, remote in used if base is host]
+            host.retain(remotes)
+            if host.reliable and not remotes:
+                self._close_host(key)
+        for relay_key, relay in list(self._relays.items()):
+            if remotes := [remote for base, remote in used if base is relay]:
+                relay.retain(remotes)
+            else:
+                self._relays.pop(relay_key).close()
+
+    def _probes(self) -> list[Binding | Relay]:
+        return [*self._bindings.values(), *self._relays.values()]
+
+    def _address_behind(self, public: str) -> str | None:
+        return next((ip for ip in self._addresses if family(ip) == family(public)), None)
+
+    def _open_hosts(self, kinds: list[str]) -> None:
+        failure = ""
+        for rank, ip in enumerate(self._addresses):
+            for component, kind in ((c, k) for c in self._components for k in kinds):
+                if base := self._hosts.get((ip, component, kind)):
+                    port = base.candidate.port
+                else:
+                    before = self._hosts.get((ip, component - 1, kind))
+                    after = before.candidate.port if before else None
+                    try:
+                        base, port = open_base(
+                            self._env, self._config, self.responder, ip, kind, after
+                        )
+                    except OSError as error:
+                        failure = f"cannot open a socket on {ip}: {error.strerror}"
+                        self._note(failure)
+                        continue
+                    self._hosts[ip, component, kind] = base
+                base.candidate = host_candidate(ip, port, component, kind, rank)
+        if {key[1] for key in self._hosts} != set(self._components):
+            raise IceError("no-socket", failure)
+
+    def _close_host(self, key: tuple[str, int, str]) -> Base:
+        base = self._hosts.pop(key)
+        for binding_key in [k for k in self._bindings if k[0] is base]:
+            self._bindings.pop(binding_key).stop()
+        base.close()
+        return base
+
+    def _start_bindings(self) -> None:
+        for base in self._hosts.values():
+            for server in [] if base.reliable else self._config.stun_servers():
+                if (base, server) not in self._bindings:
+                    self._bindings[base, server] = Binding(self._env, base, server, self._progress)
+                self._bindings[base, server].query()
+
+    def _start_relays(self) -> None:
+        for server, component in ((s, c) for s in self._config.turn for c in self._components):
+            relay = self._relays.get((server, component))
+            if relay and not relay.closed:
+                relay.confirm()
+            else:
+                self._start_relay(server, component)
+
+    def _start_relay(self, server: TurnServer, component: int) -> None:
+        def changed() -> None:
+            stood_before = hasattr(relay, "candidate")
+            if relay.closed and stood_before and self._done:  # `confirm` found it gone
+                self._start_relay(server, component)
+            self._progress()
+
+        relay = Relay(
+            self._env, self._config, server, component, self.responder, changed, self._note
+        )
+        self._relays[server, component] = relay
+        relay.start(is_loopback(self._addresses[0]))
+
+    def _progress(self) -> None:
+        if self._done is None:
+            for user in list(self._users):
+                user.gathered_more()
+        elif not self.gathering:
+            self._finish()
+        elif self._has_the_best():
+            # Whatever is much slower than the first success is probably dead.
+            now = self._env.clock.time()
+            self._deadline = min(self._deadline, now + max(MIN_GRACE, now - self._started))
+            self._timer.start_at(self._deadline)
+
+    def _has_the_best(self) -> bool:
+        """Whether each component has a relay, or where none can come, a reflexive address."""
+        if any(not relay.closed for relay in self._relays.values()):
+            served = {r.component for r in self._relays.values() if r.ready and not r.pending}
+        else:
+            fresh = [b for b in self._bindings.values() if b.mapped and not b.pending]
+            served = {binding.base.candidate.component for binding in fresh}
+        return served >= set(self._components)
+
+    def _finish(self) -> None:
+        self._timer.cancel()
+        done, self._done = self._done, None
+        for _, words in self.problems:
+            self._note(words)
+        self._note("gathered " + (", ".join(c.label for c in self.candidates) or "nothing"))
+        if done:
+            done()

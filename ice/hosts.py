@@ -1,0 +1,125 @@
+"""Which local addresses and ports to use, and the host candidates on them (RFC 8445 §5.1.1.1)."""
+
+import errno
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from fnmatch import fnmatchcase
+from ipaddress import IPv6Address, ip_network
+from itertools import chain, zip_longest
+from typing import TypeVar
+
+from ice.address import canonical, family, is_loopback, parse_ip
+from ice.base import Base, BaseOwner, UdpBase
+from ice.candidate import HOST, TCP, UDP, Candidate, foundation, priority
+from ice.config import IceConfig
+from ice.environment import Environment, Interface, Network
+from ice.errors import IceError
+from ice.tcp import ACTIVE, ACTIVE_PORT, PASSIVE, TcpBase
+
+T = TypeVar("T")
+
+_EPHEMERAL = range(32768, 61000)
+
+# RFC 6544 §4.2 puts the direction in the top three bits.
+_LOCAL_PREFERENCE = {UDP: 0xFFFF, ACTIVE: 0xDFFF, PASSIVE: 0x9FFF}
+
+
+def host_addresses(network: Network, config: IceConfig, towards: str | None) -> list[str]:
+    """Best first: the one that leads `towards` the peer, then the families in turn (RFC 8421)."""
+    preferred = network.route(towards) if towards else None
+    if preferred and is_loopback(preferred):
+        return [preferred]
+    found = [i.address for i in network.interfaces() if _usable(i, config.interfaces)]
+    found = sorted(dict.fromkeys(found), key=lambda ip: ip != preferred)
+    first = family(found[0]) if preferred in found else 6
+    leading = [ip for ip in found if family(ip) == first]
+    trailing = [ip for ip in found if family(ip) != first]
+    if config.lite:  # §5.2: without checks there is no choosing within a family
+        leading, trailing = leading[:1], trailing[:1]
+    return [ip for ip in chain.from_iterable(zip_longest(leading, trailing)) if ip]
+
+
+def _usable(interface: Interface, patterns: tuple[str, ...]) -> bool:
+    ip = parse_ip(interface.address)
+    if ip is None or not interface.preferred or ip.is_loopback or ip.is_link_local:
+        return False
+    if isinstance(ip, IPv6Address) and (ip.is_site_local or ip.ipv4_mapped or int(ip) < 2**32):
+        return False
+    return allowed(interface, patterns)
+
+
+def allowed(interface: Interface, patterns: tuple[str, ...]) -> bool:
+    """Patterns are interface names with wildcards, or networks; `!` in front excludes."""
+
+    def matches(pattern: str) -> bool:
+        try:
+            return (parse_ip(interface.address) or "") in ip_network(pattern, strict=False)
+        except ValueError:
+            return fnmatchcase(interface.name, pattern)
+
+    wanted = [p for p in patterns if not p.startswith("!")]
+    if any(matches(p[1:]) for p in patterns if p.startswith("!")):
+        return False
+    return not wanted or any(map(matches, wanted))
+
+
+def rtp_style_ports(env: Environment, config: IceConfig, after: int | None) -> list[int]:
+    """An even port, and then the next: peers that ignore `a=rtcp` count on it (RFC 3550 §11)."""
+    if after:
+        return [after + 1]
+    ports = config.port_range() or _EPHEMERAL
+    return [env.rng.choice(ports) & ~1 for _ in range(3)]
+
+
+def on_free_port(
+    env: Environment, config: IceConfig, bind: Callable[[int], T], wishes: Iterable[int] = ()
+) -> T:
+    """Call `bind` with ports of the configured range until one is free."""
+    ports = config.port_range()
+    for port in wishes:
+        if port in (ports or _EPHEMERAL):
+            with suppress(OSError):
+                return bind(port)
+    if ports is None:
+        return bind(0)
+    start = env.rng.randrange(len(ports))
+    for port in chain(ports[start:], ports[:start]):
+        try:
+            return bind(port)
+        except OSError as error:
+            if error.errno != errno.EADDRINUSE:
+                raise
+    raise IceError("no-free-port", f"every port of the range {config.ports} is in use")
+
+
+def open_base(
+    env: Environment, config: IceConfig, owner: BaseOwner, ip: str, kind: str, after: int | None
+) -> tuple[Base, int]:
+    """A base of `kind` udp, active or passive, and its port. `after` is RTP's, for RTCP."""
+    network, dscp = env.network, config.dscp
+    if kind == UDP:
+        udp = UdpBase(env.clock, owner)
+        wishes = rtp_style_ports(env, config, after)
+        udp.socket = on_free_port(
+            env, config, lambda p: network.bind((ip, p), udp.receive, dscp), wishes
+        )
+        return udp, udp.socket.address[1]
+    tcp = TcpBase(env, owner, ip, dscp)
+    if kind == ACTIVE:
+        return tcp, ACTIVE_PORT
+    tcp.listener = on_free_port(env, config, lambda p: network.listen((ip, p), tcp.adopt, dscp))
+    return tcp, tcp.listener.address[1]
+
+
+def host_candidate(ip: str, port: int, component: int, kind: str, rank: int) -> Candidate:
+    transport = UDP if kind == UDP else TCP
+    return Candidate(
+        foundation(HOST, ip, kind),
+        component,
+        transport,
+        priority(HOST, transport, _LOCAL_PREFERENCE[kind] - rank, component),
+        canonical(ip),
+        port,
+        HOST,
+        extensions=() if kind == UDP else (("tcptype", kind),),
+    )

@@ -1,0 +1,100 @@
+"""Answers checks on a set of bases, and finds the session that each belongs to (RFC 8445 §7.3).
+
+Several sessions share the bases when an offer forks, and for a while after a restart.
+"""
+
+from collections import deque
+from dataclasses import dataclass
+from typing import Protocol
+
+from ice.address import Address
+from ice.base import Base
+from ice.description import Credentials
+from ice.stun.message import Attribute, Message, Method
+
+MAX_EARLY_CHECKS = 100
+
+
+@dataclass(frozen=True, slots=True)
+class InboundCheck:
+    base: Base
+    source: Address
+    local_ufrag: str
+    remote_ufrag: str
+    priority: int
+    use_candidate: bool
+
+
+class Checked(Protocol):
+    local: Credentials
+    remote: Credentials | None
+    refused_checks: int
+
+    def in_role_conflict(self, request: Message) -> bool: ...
+    def accept_data(self, base: Base, source: Address) -> None: ...
+    def receive_check(self, check: InboundCheck) -> None: ...
+    def unreachable(self, base: Base, remote: Address | None, reason: str) -> None: ...
+
+
+class Responder:
+    def __init__(self) -> None:
+        self.sessions: list[Checked] = []
+        self._early: deque[InboundCheck] = deque(maxlen=MAX_EARLY_CHECKS)
+
+    def take_early(self, local_ufrag: str, remote_ufrag: str) -> list[InboundCheck]:
+        """The checks that came before the peer's description did."""
+        wanted = (local_ufrag, remote_ufrag)
+        taken = [c for c in self._early if (c.local_ufrag, c.remote_ufrag) == wanted]
+        for check in taken:
+            self._early.remove(check)
+        return [check for check in taken if not check.base.closed]
+
+    def unreachable(self, base: Base, remote: Address | None, reason: str) -> None:
+        for session in list(self.sessions):
+            session.unreachable(base, remote, reason)
+
+    def receive_request(self, base: Base, request: Message, source: Address) -> None:
+        if request.method != Method.BINDING or not self.sessions:
+            return
+        username = request.attributes.get(Attribute.USERNAME)
+        if username is None or Attribute.MESSAGE_INTEGRITY not in request.attributes:
+            base.send(request.failure(400, "Bad Request").encode(), source)
+            return
+        local_ufrag, _, remote_ufrag = username.decode(errors="replace").partition(":")
+        session = self._find(local_ufrag, remote_ufrag)
+        if session is None or not request.verify(session.local.key):
+            (session or self.sessions[-1]).refused_checks += 1
+            base.send(request.failure(401, "Unauthorized").encode(), source)
+            return
+        priority = request.integer(Attribute.PRIORITY)
+        if refusal := _refusal(session, request):
+            base.send(refusal.encode(session.local.key), source)
+            return
+        response = request.success().set_address(Attribute.XOR_MAPPED_ADDRESS, source)
+        base.send(response.encode(session.local.key), source)
+        if priority is None:
+            return  # a keepalive or consent check of a peer that leaves PRIORITY out of those
+        nominates = Attribute.USE_CANDIDATE in request.attributes
+        check = InboundCheck(base, source, local_ufrag, remote_ufrag, priority, nominates)
+        if session.remote and session.remote.ufrag == remote_ufrag:
+            session.receive_check(check)
+        elif check not in self._early:
+            self._early.append(check)
+            if session.remote is None:  # the peer may send as soon as it has our response
+                session.accept_data(base, source)
+
+    def _find(self, local_ufrag: str, remote_ufrag: str) -> Checked | None:
+        """The session with this peer, else one that has no peer yet, else any with our ufrag."""
+        return max(
+            (s for s in reversed(self.sessions) if s.local.ufrag == local_ufrag),
+            key=lambda s: 1 if s.remote is None else 2 * (s.remote.ufrag == remote_ufrag),
+            default=None,
+        )
+
+
+def _refusal(session: Checked, request: Message) -> Message | None:
+    if unknown := request.unknown_attributes():
+        response = request.failure(420, "Unknown Attribute")
+        response.attributes[Attribute.UNKNOWN_ATTRIBUTES] = b"".join(n.to_bytes(2) for n in unknown)
+        return response
+    return request.failure(487, "Role Conflict") if session.in_role_conflict(request) else None

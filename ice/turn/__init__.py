@@ -1,0 +1,1 @@
+"""The TURN client (RFC 5766, RFC 8656)."""

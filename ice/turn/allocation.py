@@ -1,0 +1,209 @@
+"""One allocation on one TURN server, from Allocate to its release (§6, §7)."""
+
+from collections.abc import Callable
+
+from ice.address import Address, can_reach, format_address, is_loopback
+from ice.clock import Cancellable, Timer
+from ice.config import IceConfig, TurnServer
+from ice.environment import Environment, Interface, Note
+from ice.errors import IceError
+from ice.hosts import allowed
+from ice.stun.message import Attribute, Class, Message, Method, StunError
+from ice.turn.client import Client
+from ice.turn.link import Link, StreamLink, UdpLink
+from ice.turn.peers import Peers
+
+DEFAULT_LIFETIME = 600
+MAX_ATTEMPTS = 4  # redirections, and new 5-tuples after a 437
+_UDP = bytes((17, 0, 0, 0))
+_IPV6 = bytes((2, 0, 0, 0))
+
+
+class Allocation:
+    """Calls `on_change` when it gains `peers`, is confirmed by a refresh, or has `failed`."""
+
+    def __init__(
+        self,
+        env: Environment,
+        config: IceConfig,
+        server: TurnServer,
+        transport: str,
+        deliver: Callable[[bytes, Address], None],
+        on_change: Callable[[], None],
+        note: Note,
+    ) -> None:
+        self.transport = transport
+        self.source = ""
+        self.relayed: Address = ("", 0)
+        self.mapped: Address | None = None
+        self.peers: Peers | None = None
+        self.failed: tuple[str, str] | None = None
+        self._env = env
+        self._config = config
+        self._server = server
+        self._deliver = deliver
+        self._on_change = on_change
+        self._note = note
+        self._address = server.address
+        self._request: dict[int, bytes] = {Attribute.REQUESTED_TRANSPORT: _UDP}
+        self._client: Client | None = None
+        self._lookup: Cancellable | None = None
+        self._attempts = 0
+        self._closing = False
+        self._timer = Timer(env.clock, self.refresh)
+
+    @property
+    def heard(self) -> bool:
+        return self._client is not None and self._client.heard
+
+    def start(self, loopback: bool) -> None:
+        def resolved(addresses: list[str]) -> None:
+            route = self._env.network.route
+            usable = [ip for ip in addresses if is_loopback(ip) == loopback and route(ip)]
+            if usable:
+                # IPv4 first: it is where the NATs are, and more servers relay it.
+                self._connect((min(usable, key=lambda ip: ":" in ip), self._address[1]))
+            else:
+                self._fail("has no route from here" if addresses else "has no address in DNS")
+
+        self._lookup = self._env.network.resolve(self._address[0], resolved)
+
+    def refresh(self) -> None:
+        if self._client and self.peers:
+            self._client.request(Method.REFRESH, {}, self._refreshed)
+
+    def close(self, *, release: bool = True) -> None:
+        """Goes on in the background until the server has confirmed the release."""
+        self._closing = True
+        peers, self.peers = self.peers, None
+        self._timer.cancel()
+        if self._lookup:
+            self._lookup.cancel()
+        if peers:
+            peers.close()
+        if not release or not self.heard:
+            self._disconnect()
+        elif peers:
+            self._release()
+        # Otherwise an Allocate is under way, and what it brings is released when it comes.
+
+    def _connect(self, address: Address) -> None:
+        self._disconnect()
+        self._address = address
+        self._attempts += 1
+        self.source = self._source_for(address[0])
+        if not self.source:
+            self._fail("has no route from here")
+            return
+        env, config = self._env, self._config
+        link: Link
+        try:
+            if self.transport == "udp":
+                link = UdpLink(env, config, self.source, address, self._receive)
+            else:
+                secure = self._server if self.transport == "tls" else None
+                link = StreamLink(
+                    env, config, self.source, address, secure, self._receive, self._link_lost
+                )
+        except (OSError, IceError) as error:
+            self._fail(f"cannot be reached: {error}")
+            return
+        self._client = Client(env, self._server, address, link)
+        env.pacer.request(self._allocate)
+
+    def _source_for(self, ip: str) -> str:
+        """By the routing table, unless the interface filter rules that address out."""
+        network, patterns = self._env.network, self._config.interfaces
+        source = network.route(ip) or ""
+        if not patterns or is_loopback(ip):
+            return source
+        usable: list[Interface] = [i for i in network.interfaces() if allowed(i, patterns)]
+        options = [i.address for i in usable if can_reach(i.address, ip)]
+        return source if source in options else next(iter(options), "")
+
+    def _allocate(self) -> bool:
+        if self._client:
+            self._client.request(Method.ALLOCATE, self._request, self._allocated)
+        return True
+
+    def _allocated(self, response: Message | None) -> None:
+        relayed = response and response.address(Attribute.XOR_RELAYED_ADDRESS)
+        if self._closing and relayed:
+            self._release()
+        elif self._closing:
+            self._disconnect()
+        elif response is None:
+            self._fail("did not answer")
+        elif response.kind is Class.SUCCESS and relayed and self._client:
+            self.relayed = relayed
+            self.mapped = response.address(Attribute.XOR_MAPPED_ADDRESS)
+            self.peers = Peers(self._env, self._client, self._deliver, self._note)
+            self._refreshed(response)
+        else:
+            self._refused(response)
+
+    def _refused(self, response: Message) -> None:
+        code = response.error_code
+        alternate = response.address(Attribute.ALTERNATE_SERVER)
+        may_retry = self._attempts < MAX_ATTEMPTS
+        if code == 300 and alternate and can_reach(self.source, alternate[0]) and may_retry:
+            self._note(f"the TURN server sends us on to {format_address(alternate)}")
+            self._connect(alternate)
+        elif code == 437 and may_retry:
+            self._connect(self._address)
+        elif code == 440 and Attribute.REQUESTED_ADDRESS_FAMILY not in self._request:
+            self._request[Attribute.REQUESTED_ADDRESS_FAMILY] = _IPV6
+            self._connect(self._address)
+        elif code in (401, 441):
+            self._fail("refused the user name or password", "turn-credentials")
+        else:
+            self._fail(f"answered {response.error}", "turn-refused")
+
+    def _refreshed(self, response: Message | None) -> None:
+        if response is None:
+            self._fail("stopped answering")
+        elif response.kind is Class.ERROR:
+            self._fail(f"dropped our allocation: {response.error}", "turn-refused")
+        else:
+            lifetime = max(response.integer(Attribute.LIFETIME) or DEFAULT_LIFETIME, 2)
+            self._timer.start(max(lifetime - 60, lifetime / 2))
+            self._on_change()
+
+    def _release(self) -> None:
+        if self._client:
+            self._client.cancel_requests()
+            self._client.request(
+                Method.REFRESH, {Attribute.LIFETIME: bytes(4)}, lambda _: self._disconnect()
+            )
+
+    def _receive(self, data: bytes) -> None:
+        if len(data) >= 4 and data[0] >= 0x40:
+            if self.peers:
+                self.peers.receive_channel_data(data)
+            return
+        try:
+            message = Message.decode(data)
+        except StunError:
+            return
+        if message.kind is Class.INDICATION:
+            if self.peers:
+                self.peers.receive_indication(message)
+        elif message.kind is not Class.REQUEST and self._client:
+            self._client.receive(message)
+
+    def _link_lost(self, reason: str) -> None:
+        if self._closing:
+            self._disconnect()
+        else:
+            self._fail(f"cannot be reached: {reason}")
+
+    def _disconnect(self) -> None:
+        self._env.pacer.withdraw(self._allocate)
+        if self._client:
+            self._client.close()
+            self._client = None
+
+    def _fail(self, what: str, cause: str = "turn-unreachable") -> None:
+        self.close(release=False)
+        self.failed = cause, f"the TURN server {self._server.uri} {what}"
+        self._on_change()

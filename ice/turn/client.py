@@ -1,0 +1,96 @@
+"""Requests to a TURN server under long-term credentials (RFC 5389 §10.2)."""
+
+import base64
+import hmac
+from collections.abc import Callable
+
+from ice.address import Address
+from ice.config import TurnServer
+from ice.environment import Environment
+from ice.stun.message import Attribute, Class, Message, Method, long_term_key
+from ice.stun.transaction import ONCE, PERSISTENT, STANDARD, Transaction, Transactions
+from ice.turn.link import Link
+
+SECRET_LIFETIME = 24 * 3600
+MAX_CHALLENGES = 4  # for each request, not for the allocation: a long call meets many
+
+Done = Callable[[Message | None], None]
+
+
+def credentials(server: TurnServer, now: float) -> tuple[str, str]:
+    """User name and password; from a secret, those of the "TURN REST API" that coturn checks."""
+    if not server.secret:
+        return server.user, server.password
+    name = f"{int(now) + SECRET_LIFETIME}:{server.user or 'sipua'}"
+    return name, base64.b64encode(
+        hmac.digest(server.secret.encode(), name.encode(), "sha1")
+    ).decode()
+
+
+class Client:
+    def __init__(self, env: Environment, server: TurnServer, address: Address, link: Link) -> None:
+        self.link = link
+        self.heard = False
+        self._env = env
+        self._address = address
+        name, self._password = credentials(server, env.unix_time())
+        self._name = name.encode()
+        self._challenge: dict[int, bytes] = {}
+        self._key: bytes | None = None
+        self._transactions = Transactions(env.clock, lambda data, _: link.send(data))
+
+    def request(
+        self,
+        method: Method,
+        attributes: dict[int, bytes],
+        done: Done,
+        peer: Address | None = None,
+        challenges: int = 0,
+    ) -> None:
+        message = Message(method, Class.REQUEST, self._env.rng.randbytes(12), dict(attributes))
+        if peer:
+            message.set_address(Attribute.XOR_PEER_ADDRESS, peer)
+        message.attributes |= self._challenge
+        signed = self._key is not None
+
+        def answered(response: Message | None, _source: Address) -> None:
+            code = response.error_code if response else None
+            self.heard |= response is not None
+            again = (code == 438 or (code == 401 and not signed)) and challenges < MAX_CHALLENGES
+            if response and again and self._accept_challenge(response):
+                self.request(method, attributes, done, peer, challenges + 1)
+            else:
+                done(response)
+
+        Transaction(
+            self._transactions,
+            message,
+            self._address,
+            answered,
+            key=self._key,
+            schedule=ONCE if self.link.reliable else PERSISTENT if self.heard else STANDARD,
+            on_unsigned_error=lambda _: True,  # a server that doubts our key cannot sign with it
+        )
+
+    def receive(self, response: Message) -> None:
+        self._transactions.receive(response, self._address)
+
+    def cancel_requests(self) -> None:
+        self._transactions.cancel()
+
+    def close(self) -> None:
+        self.cancel_requests()
+        self.link.close()
+
+    def _accept_challenge(self, response: Message) -> bool:
+        realm = response.attributes.get(Attribute.REALM, self._challenge.get(Attribute.REALM))
+        nonce = response.attributes.get(Attribute.NONCE)
+        if realm is None or nonce is None or not self._name:
+            return False
+        self._challenge = {
+            Attribute.USERNAME: self._name,
+            Attribute.REALM: realm,
+            Attribute.NONCE: nonce,
+        }
+        self._key = long_term_key(self._name, realm, self._password)
+        return True
