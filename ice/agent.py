@@ -1,0 +1,106 @@
+"""The ICE agent for one peer: its role, its pacing and its streams (RFC 8445 §6)."""
+
+from collections.abc import Callable
+
+from ice.config import IceConfig
+from ice.description import Credentials, Description
+from ice.dialects import DIALECTS
+from ice.environment import Environment, Note, ignore
+from ice.events import Event
+from ice.gatherer import Gatherer
+from ice.role import Role
+from ice.scheduler import Scheduler
+from ice.session import Context, State
+from ice.stream import Stream
+
+
+class Agent:
+    """An exchange of descriptions goes: `add_stream` or `Stream.propose`, gather, `initiate` if
+    ours goes first, `describe`, `meet` with the peer's, and `Stream.start`.
+    """
+
+    def __init__(
+        self,
+        env: Environment,
+        config: IceConfig,
+        emit: Callable[[Event], None],
+        note: Note = ignore,
+    ) -> None:
+        self.role = Role(env.rng, self._role_switched)
+        self.streams: dict[int, Stream] = {}
+        self._offered = self.dialect = DIALECTS[config.dialect]
+        self._context = Context(env, config, self.role, Scheduler(env, config.max_pairs), note)
+        self._emit = emit
+        self._met = False
+        self._controlling_before = False
+
+    def add_stream(
+        self, index: int, gatherer: Gatherer, credentials: Credentials | None = None
+    ) -> Stream:
+        self.streams[index] = Stream(self._context, index, gatherer, self._emit, credentials)
+        return self.streams[index]
+
+    def remove_stream(self, index: int) -> None:
+        self.streams.pop(index).close()
+
+    def follow(self, original: "Agent") -> None:
+        """Become the agent of one more answer to the offer that `original` made."""
+        self.role.controlling, self.role.fixed = original.role.controlling, original.role.fixed
+        self.role.tie_breaker = original.role.tie_breaker
+
+    def initiate(self) -> None:
+        """Take the role now, as the peer's checks may come before its description."""
+        self._controlling_before = self.role.controlling
+        if self._context.config.lite:
+            self.role.fixed = True
+        elif self._roles_are_open():
+            self.role.controlling = True
+
+    def withdraw(self) -> None:
+        """The peer refused what `initiate` began."""
+        if self._roles_are_open():
+            self.role.controlling = self._controlling_before
+
+    def describe(self, stream: Stream) -> Description:
+        """All candidates, or once ICE has completed, the selected ones (RFC 8839 §4.4.1.2)."""
+        session, config = stream.latest, self._context.config
+        if session.state is State.COMPLETED:
+            pairs = [session.checklist.selected(component) for component in session.components]
+            candidates = [pair.local for pair in pairs if pair]
+        else:
+            session.publish()
+            candidates = [c for c, base in session.local_candidates.items() if not base.closed]
+        return Description(
+            session.local,
+            tuple(candidates),
+            config.lite,
+            self._offered.options,
+            None if config.lite else self._offered.proposed_pacing(config.pacing),
+            complete=not stream.gatherer.gathering,
+        )
+
+    def meet(self, remote: Description, *, initiating: bool) -> None:
+        """Settle dialect, pacing and role (§6.1.1)."""
+        config = self._context.config
+        self.dialect = self._offered.with_peer(remote)
+        self._context.scheduler.ta = min(self.dialect.ta(config.pacing, remote), 1.0)
+        self.role.fixed = config.lite or remote.lite
+        if config.lite != remote.lite:
+            self.role.controlling = remote.lite
+        elif self._roles_are_open() and (config.lite or not initiating):
+            self.role.controlling = initiating
+        self._met = True
+
+    def close(self) -> None:
+        for index in list(self.streams):
+            self.remove_stream(index)
+
+    def _roles_are_open(self) -> bool:
+        restarting = all(stream.proposed for stream in self.streams.values())
+        return not self._met or (restarting and not self.dialect.keeps_roles_on_restart)
+
+    def _role_switched(self) -> None:
+        self._context.note(f"role conflict: we are now {self.role}")
+        for stream in self.streams.values():
+            if stream.session and stream.state is State.RUNNING:
+                stream.session.role_switched()

@@ -1,0 +1,92 @@
+"""The real `Environment`: the running loop, the machine's network and its random source."""
+
+import asyncio
+import socket
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from random import SystemRandom
+from weakref import WeakValueDictionary
+
+from ice.address import Address
+from ice.aio.interfaces import Watcher, list_interfaces, source_address
+from ice.aio.resolver import Resolver
+from ice.aio.sockets import Registry, UdpSocket, bound_socket
+from ice.aio.streams import TcpConnection, TcpListener, server_context
+from ice.clock import Cancellable
+from ice.environment import Connection, Environment, Interface, Tls, TlsIdentity
+from ice.pacer import Pacer
+
+CACHE_TIME = 1.0
+LINGER = 2.0
+
+# A pacer keeps its loop alive, so the id stays valid for as long as the entry does.
+_pacers: WeakValueDictionary[int, Pacer] = WeakValueDictionary()
+
+
+class SystemNetwork:
+    def __init__(self) -> None:
+        self._registry = Registry()
+        self._loop = self._registry.loop
+        self.resolve = Resolver(self._loop).resolve
+        self._interfaces: list[Interface] | None = None
+        self._routes: dict[str, str | None] = {}
+        self._cached_at = 0.0
+
+    def environment(self) -> Environment:
+        pacer = _pacers.setdefault(id(self._loop), Pacer(self._loop))
+        return Environment(self._loop, self, SystemRandom(), pacer, time.time)
+
+    def interfaces(self) -> list[Interface]:
+        self._expire(CACHE_TIME)
+        if self._interfaces is None:
+            self._interfaces = list_interfaces()
+        return self._interfaces
+
+    def route(self, ip: str) -> str | None:
+        self._expire(CACHE_TIME)
+        if ip not in self._routes:
+            self._routes[ip] = source_address(ip)
+        return self._routes[ip]
+
+    def watch(self, on_change: Callable[[], None]) -> Cancellable:
+        def changed() -> None:
+            self._expire(0)
+            on_change()
+
+        return Watcher(self._loop, changed)
+
+    def bind(
+        self, address: Address, receive: Callable[[bytes, Address], None], dscp: int = 0
+    ) -> UdpSocket:
+        return UdpSocket(self._registry, bound_socket(socket.SOCK_DGRAM, address, dscp), receive)
+
+    def listen(
+        self,
+        address: Address,
+        accept: Callable[[Connection], None],
+        dscp: int = 0,
+        tls: TlsIdentity | None = None,
+    ) -> TcpListener:
+        context = server_context(tls) if tls else None
+        sock = bound_socket(socket.SOCK_STREAM, address, dscp)
+        return TcpListener(self._registry, sock, accept, context)
+
+    def connect(
+        self, source: str, remote: Address, tls: Tls | None = None, dscp: int = 0
+    ) -> TcpConnection:
+        sock = bound_socket(socket.SOCK_STREAM, (source, 0), dscp)
+        return TcpConnection(self._registry, sock, remote, tls=tls)
+
+    async def close(self) -> None:
+        """Give what is still open a moment to finish, such as the release of an allocation."""
+        try:
+            with suppress(TimeoutError):
+                await asyncio.wait_for(self._registry.empty.wait(), LINGER)
+        finally:
+            for item in list(self._registry.open):
+                item.close()
+
+    def _expire(self, age: float) -> None:
+        if self._loop.time() - self._cached_at >= age:
+            self._interfaces, self._routes, self._cached_at = None, {}, self._loop.time()

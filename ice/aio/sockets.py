@@ -1,0 +1,120 @@
+"""Sockets on an asyncio loop."""
+
+import asyncio
+import errno
+import os
+import socket
+import sys
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Protocol
+
+from ice.address import Address
+from ice.aio.interfaces import socket_family
+
+_IP_RECVERR, _IPV6_RECVERR = 11, 25  # Linux
+_UNREACHABLE = (errno.ECONNREFUSED, errno.EHOSTUNREACH, errno.ENETUNREACH)
+
+
+class Closable(Protocol):
+    def close(self) -> None: ...
+
+
+class Registry:
+    """The sockets that are open, so that shutting down can wait for the last one."""
+
+    def __init__(self) -> None:
+        self.loop = asyncio.get_running_loop()
+        self.open: set[Closable] = set()
+        self.empty = asyncio.Event()
+        self.empty.set()
+
+    def add(self, item: Closable) -> None:
+        self.open.add(item)
+        self.empty.clear()
+
+    def remove(self, item: Closable) -> None:
+        self.open.discard(item)
+        if not self.open:
+            self.empty.set()
+
+
+def bound_socket(kind: socket.SocketKind, address: Address, dscp: int) -> socket.socket:
+    sock = socket.socket(socket_family(address[0]), kind)
+    try:
+        sock.setblocking(False)
+        if sock.family == socket.AF_INET6:
+            sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, 1)
+        if kind == socket.SOCK_STREAM and address[1] and os.name == "posix":
+            sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        if dscp and sock.family == socket.AF_INET6:
+            sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_TCLASS, dscp << 2)
+        elif dscp:
+            sock.setsockopt(socket.IPPROTO_IP, socket.IP_TOS, dscp << 2)
+        sock.bind(address)
+    except OSError:
+        sock.close()
+        raise
+    return sock
+
+
+class Readable:
+    def __init__(self, registry: Registry, sock: socket.socket, read: Callable[[], None]) -> None:
+        self.address: Address = sock.getsockname()[:2]
+        self._registry = registry
+        self._socket = sock
+        registry.add(self)
+        registry.loop.add_reader(sock.fileno(), read)
+
+    def close(self) -> None:
+        if self._socket.fileno() >= 0:
+            self._registry.loop.remove_reader(self._socket.fileno())
+            self._socket.close()
+            self._registry.remove(self)
+
+
+class UdpSocket(Readable):
+    """Not an asyncio transport: those cannot be made without awaiting, and they queue."""
+
+    def __init__(
+        self, registry: Registry, sock: socket.socket, receive: Callable[[bytes, Address], None]
+    ) -> None:
+        super().__init__(registry, sock, self._read)
+        self._receive = receive
+        self._on_unreachable: Callable[[Address, str], None] | None = None
+
+    def report_unreachable(self, callback: Callable[[Address, str], None]) -> None:
+        if sys.platform == "linux":
+            self._on_unreachable = callback
+            if self._socket.family == socket.AF_INET6:
+                self._socket.setsockopt(socket.IPPROTO_IPV6, _IPV6_RECVERR, 1)
+            else:
+                self._socket.setsockopt(socket.IPPROTO_IP, _IP_RECVERR, 1)
+
+    def send(self, data: bytes, destination: Address) -> None:
+        try:
+            self._socket.sendto(data, destination)
+        except OSError:
+            if self._on_unreachable:  # the error may be that of an earlier datagram
+                with suppress(OSError):
+                    self._socket.sendto(data, destination)
+
+    def _read(self) -> None:
+        try:
+            data, source = self._socket.recvfrom(65535)
+        except OSError:
+            self._read_error()
+            return
+        self._receive(data, source[:2])
+
+    def _read_error(self) -> None:
+        if sys.platform != "linux" or self._on_unreachable is None:
+            return
+        try:
+            _, details, _, destination = self._socket.recvmsg(0, 256, socket.MSG_ERRQUEUE)
+        except OSError:
+            return
+        code = int.from_bytes(details[0][2][:4], sys.byteorder) if details else 0
+        if code in _UNREACHABLE and destination:
+            closed = code == errno.ECONNREFUSED
+            self._on_unreachable(destination[:2], "port closed" if closed else "host unreachable")

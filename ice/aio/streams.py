@@ -1,0 +1,183 @@
+"""TCP and TLS listeners and connections on an asyncio loop."""
+
+import asyncio
+import os
+import socket
+import ssl
+from collections.abc import Callable
+from contextlib import suppress
+from functools import lru_cache
+from typing import cast
+
+from ice.address import Address
+from ice.aio.sockets import Readable, Registry
+from ice.clock import Timer
+from ice.environment import Tls, TlsIdentity, ignore
+
+CONNECT_TIMEOUT = 10.0
+MAX_UNSENT = 1 << 20
+
+
+class TcpListener(Readable):
+    def __init__(
+        self,
+        registry: Registry,
+        sock: socket.socket,
+        accept: Callable[["TcpConnection"], None],
+        context: ssl.SSLContext | None = None,
+    ) -> None:
+        try:
+            sock.listen(128)
+        except OSError:
+            sock.close()
+            raise
+        super().__init__(registry, sock, self._read)
+        self._accept = accept
+        self._context = context
+        self._pause = Timer(registry.loop, self._resume)
+
+    def close(self) -> None:
+        self._pause.cancel()
+        super().close()
+
+    def _read(self) -> None:
+        try:
+            sock, remote = self._socket.accept()
+        except (BlockingIOError, ConnectionError):
+            return
+        except OSError:  # out of descriptors: the socket stays readable, so do not spin on it
+            self._registry.loop.remove_reader(self._socket.fileno())
+            self._pause.start(0.5)
+            return
+        sock.setblocking(False)
+        self._accept(
+            TcpConnection(self._registry, sock, remote[:2], accepted=self._context or True)
+        )
+
+    def _resume(self) -> None:
+        self._registry.loop.add_reader(self._socket.fileno(), self._read)
+
+
+class TcpConnection(asyncio.Protocol):
+    def __init__(
+        self,
+        registry: Registry,
+        sock: socket.socket,
+        remote: Address,
+        *,
+        tls: Tls | None = None,
+        accepted: ssl.SSLContext | bool = False,
+    ) -> None:
+        self.local: Address = sock.getsockname()[:2]
+        self.remote = remote
+        self.on_data: Callable[[bytes], None] = ignore
+        self.on_close: Callable[[str], None] = ignore
+        self._registry = registry
+        self._socket = sock
+        self._transport: asyncio.Transport | None = None
+        self._unsent = bytearray()
+        self._closed = False
+        with suppress(OSError):
+            sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        registry.add(self)
+        self._opening = registry.loop.create_task(self._open(tls, accepted))
+        self._opening.add_done_callback(self._opened)
+
+    @property
+    def established(self) -> bool:
+        return self._transport is not None
+
+    def send(self, data: bytes) -> None:
+        if self._closed:
+            return
+        if self._transport is None:
+            if len(self._unsent) < MAX_UNSENT:
+                self._unsent += data
+        elif self._transport.get_write_buffer_size() > MAX_UNSENT:
+            self._transport.abort()
+        elif not self._transport.is_closing():
+            self._transport.write(data)
+
+    def close(self) -> None:
+        self._closed = True
+        self.on_data = self.on_close = ignore
+        if self._transport is None:
+            self._opening.cancel()
+        else:
+            # What the kernel has taken is still sent. Closing politely could wait for ever on
+            # a peer that is gone.
+            self._transport.abort()
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self._transport = cast(asyncio.Transport, transport)
+        if self._closed:
+            self._transport.abort()
+        elif self._unsent:
+            self._transport.write(bytes(self._unsent))
+        self._unsent.clear()
+
+    def data_received(self, data: bytes) -> None:
+        self.on_data(data)
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self._end(describe(exc) if exc else "the other end closed the connection")
+
+    async def _open(self, tls: Tls | None, accepted: ssl.SSLContext | bool) -> None:
+        loop, sock = self._registry.loop, self._socket
+        async with asyncio.timeout(CONNECT_TIMEOUT):
+            if accepted:
+                context = None if accepted is True else accepted
+                await loop.connect_accepted_socket(lambda: self, sock, ssl=context)
+                return
+            await loop.sock_connect(sock, self.remote)
+            if tls is None:
+                await loop.create_connection(lambda: self, sock=sock)
+                return
+            context = await asyncio.to_thread(_client_context, tls.ca_file)
+            await loop.create_connection(
+                lambda: self, sock=sock, ssl=context, server_hostname=tls.server_name
+            )
+
+    def _opened(self, opening: "asyncio.Task[None]") -> None:
+        error = None if opening.cancelled() else opening.exception()
+        if self._transport is None:
+            self._socket.close()
+            self._end(describe(error) if error else "closed")
+
+    def _end(self, reason: str) -> None:
+        on_close = self.on_close
+        self._closed, self.on_data, self.on_close = True, ignore, ignore
+        self._registry.remove(self)
+        on_close(reason)
+
+
+def server_context(identity: TlsIdentity) -> ssl.SSLContext:
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    try:
+        context.load_cert_chain(identity.certificate, identity.key, password="")
+    except OSError as error:
+        files = " and ".join(filter(None, identity))
+        raise OSError(
+            f"cannot load a certificate and its key from {files}: {describe(error)}"
+        ) from None
+    return context
+
+
+@lru_cache(maxsize=8)
+def _client_context(ca_file: str | None) -> ssl.SSLContext:
+    try:
+        return ssl.create_default_context(cafile=ca_file)
+    except OSError as error:
+        raise OSError(f"cannot read certificates from {ca_file}: {describe(error)}") from None
+
+
+def describe(error: BaseException) -> str:
+    if isinstance(error, ssl.SSLCertVerificationError):
+        return f"its certificate was refused: {error.verify_message}"
+    if isinstance(error, ssl.SSLError):
+        return f"TLS failed: {error.reason or error}"
+    if isinstance(error, TimeoutError):
+        return "the connection timed out"
+    if isinstance(error, OSError) and error.errno:
+        return os.strerror(error.errno).lower()
+    return str(error) or "the other end closed the connection"

@@ -1,0 +1,140 @@
+"""One ICE stream as a datagram pipe, for programs that do their own signalling."""
+
+import asyncio
+from collections import deque
+from collections.abc import Callable
+from typing import Self
+
+from ice.agent import Agent
+from ice.aio.network import SystemNetwork
+from ice.candidate import Candidate
+from ice.config import IceConfig
+from ice.description import Description
+from ice.errors import IceError
+from ice.gatherer import Gatherer
+from ice.session import State
+
+MAX_QUEUED = 1024
+MAX_DATAGRAM = 65_000
+
+
+class Transport:
+    """`initiating` is true on the side whose description goes first.
+
+    `towards` is any IP address in the peer's direction, such as the signalling server's. The
+    interface that leads there is preferred, and a loopback address keeps everything on loopback.
+    """
+
+    def __init__(
+        self,
+        config: IceConfig | None = None,
+        *,
+        initiating: bool,
+        components: int = 1,
+        towards: str | None = None,
+    ) -> None:
+        config = config or IceConfig()
+        if config.mode == "off":
+            raise ValueError("a Transport needs mode full or lite")
+        self._network = SystemNetwork()
+        env = self._network.environment()
+        self._initiating = initiating
+        self._towards = towards
+        self._queues = {n: deque[bytes](maxlen=MAX_QUEUED) for n in range(1, components + 1)}
+        self._changed = asyncio.Event()
+        self._closed = False
+        self._agent = Agent(env, config, lambda _: self._changed.set())
+        self._stream = self._agent.add_stream(0, Gatherer(env, config))
+        self._stream.on_data = self._deliver
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.close()
+
+    @property
+    def controlling(self) -> bool:
+        return self._agent.role.controlling
+
+    async def gather(self) -> Description:
+        """What to send to the peer. Once connected, gathering again begins a restart."""
+        self._check_open()
+        if self._stream.proposed is None:
+            self._stream.propose()
+        gathered = asyncio.Event()
+
+        def done() -> None:
+            gathered.set()
+            self._changed.set()
+
+        self._stream.gatherer.gather(list(self._queues), done, towards=self._towards)
+        await self._until(gathered.is_set)
+        if self._initiating:
+            self._agent.initiate()
+        return self._agent.describe(self._stream)
+
+    async def connect(self, remote: Description) -> None:
+        """Run the checks, and return once every component has a selected pair."""
+        self._check_open()
+        if not self._stream.latest.local_candidates:
+            raise IceError("not-gathered", "there is no local candidate: call gather() first")
+        self._agent.meet(remote, initiating=self._initiating)
+        self._stream.start(remote, list(self._queues))
+        try:
+            await self._until(lambda: self._stream.state is not State.RUNNING)
+        finally:
+            self._changed.set()
+        if failure := self._stream.latest.failure:
+            raise IceError(failure.cause, failure.explanation)
+
+    def add_candidate(self, candidate: Candidate) -> None:
+        """One that the peer trickles while `connect` is waiting."""
+        self._stream.latest.add_remote([candidate])
+
+    def selected(self, component: int = 1) -> tuple[Candidate, Candidate] | None:
+        """The local and remote candidate that data flows between."""
+        pair = self._stream.in_use.get(component)
+        return (pair.local, pair.remote) if pair else None
+
+    def send(self, data: bytes, component: int = 1) -> None:
+        if len(data) > MAX_DATAGRAM:
+            raise ValueError(f"{len(data)} bytes do not fit in a datagram")
+        if not self._stream.send(component, data):
+            self._check_path()
+            raise IceError("not-connected", f"component {component} has no working pair yet")
+
+    async def receive(self, component: int = 1) -> bytes:
+        """The oldest datagram. If they are not read, all but the latest 1,024 are dropped."""
+        queue = self._queues[component]
+        while not queue:
+            self._check_path()
+            self._changed.clear()
+            await self._changed.wait()
+        return queue.popleft()
+
+    async def close(self) -> None:
+        if not self._closed:
+            self._closed = True
+            self._agent.close()
+            self._changed.set()
+            await self._network.close()
+
+    def _deliver(self, component: int, data: bytes) -> None:
+        self._queues[component].append(data)
+        self._changed.set()
+
+    async def _until(self, condition: Callable[[], bool]) -> None:
+        while not condition():
+            self._changed.clear()
+            await self._changed.wait()
+            self._check_open()
+
+    def _check_open(self) -> None:
+        if self._closed:
+            raise IceError("closed", "the transport is closed")
+
+    def _check_path(self) -> None:
+        self._check_open()
+        if not self._stream.in_use and (failure := self._stream.latest.failure):
+            raise IceError(failure.cause, failure.explanation)

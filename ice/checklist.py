@@ -1,0 +1,83 @@
+"""One stream's checklist, valid list and triggered-check queue (RFC 8445 §6.1.2)."""
+
+from collections import deque
+from collections.abc import Iterator
+
+from ice.address import Address, can_reach
+from ice.base import Base
+from ice.candidate import TCP, Candidate
+from ice.pair import Pair, PairState
+from ice.role import Role
+from ice.tcp import ACTIVE, PASSIVE
+
+
+def can_pair(local: Candidate, remote: Candidate) -> bool:
+    """§6.1.2.2. A passive candidate starts no check, so it waits for one (RFC 6544 §6.2)."""
+    return (
+        (local.component, local.transport) == (remote.component, remote.transport)
+        and remote.port != 0
+        and (local.transport != TCP or (local.tcp_type, remote.tcp_type) == (ACTIVE, PASSIVE))
+        and can_reach(local.address, remote.address)
+    )
+
+
+class Checklist:
+    """Pairs are keyed by base and remote address, which is the pruning of §6.1.2.4."""
+
+    def __init__(self, role: Role) -> None:
+        self.triggered: deque[Pair] = deque()
+        self._role = role
+        self._pairs: dict[tuple[Base, Address], Pair] = {}
+
+    def __iter__(self) -> Iterator[Pair]:
+        return iter(list(self._pairs.values()))
+
+    def __len__(self) -> int:
+        return len(self._pairs)
+
+    def priority(self, pair: Pair) -> int:
+        return pair.priority(self._role.controlling)
+
+    def find(self, base: Base, remote: Address) -> Pair | None:
+        return self._pairs.get((base, remote))
+
+    def add(self, base: Base, remote: Candidate) -> Pair:
+        local = base.candidate
+        pair = Pair(base, local, remote, (local.foundation, remote.foundation))
+        return self._pairs.setdefault(pair.path, pair)
+
+    def remove(self, pair: Pair) -> None:
+        pair.cancel_checks()
+        del self._pairs[pair.path]
+        if pair in self.triggered:
+            self.triggered.remove(pair)
+
+    def limit(self, most: int) -> int:
+        """Drop the worst unchecked pairs until `most` are left (§6.1.2.5). Returns how many."""
+        if len(self) <= most:
+            return 0
+        unchecked = [p for p in self if p.state in (PairState.FROZEN, PairState.WAITING)]
+        excess = sorted(unchecked, key=lambda p: (p.heard, self.priority(p)))[: len(self) - most]
+        for pair in excess:
+            self.remove(pair)
+        return len(excess)
+
+    def trigger(self, pair: Pair) -> None:
+        if pair not in self.triggered:
+            self.triggered.append(pair)
+
+    def take_next(self) -> Pair | None:
+        """§6.1.4.2."""
+        if self.triggered:
+            return self.triggered.popleft()
+        waiting = (pair for pair in self._pairs.values() if pair.state is PairState.WAITING)
+        return max(waiting, key=lambda p: (self.priority(p), -p.component), default=None)
+
+    def best(self, component: int) -> Pair | None:
+        """The selected pair, and before there is one, the best valid pair."""
+        valid = (p for p in self._pairs.values() if p.valid and p.component == component)
+        return max(valid, key=lambda p: (p.nominated, self.priority(p)), default=None)
+
+    def selected(self, component: int) -> Pair | None:
+        pair = self.best(component)
+        return pair if pair and pair.nominated else None

@@ -1,0 +1,71 @@
+"""Why a session found no path, from what it saw."""
+
+from dataclasses import dataclass
+
+from ice.address import family
+from ice.candidate import RELAY, SRFLX, Candidate
+from ice.pair import Pair
+
+# The path worked once, so a restart is likely to find another.
+RECOVERABLE = ("consent-lost", "path-lost")
+
+
+@dataclass(frozen=True, slots=True)
+class Failure:
+    cause: str
+    explanation: str
+
+
+@dataclass(frozen=True, slots=True)
+class Evidence:
+    local: list[Candidate]
+    remote: list[Candidate]
+    pairs: list[Pair]
+    server_problems: list[tuple[str, str]]
+    refused_checks: int
+    lite: bool
+
+
+def explain(seen: Evidence) -> Failure:
+    heard = any(pair.heard for pair in seen.pairs)
+    if seen.lite and heard:
+        return Failure("not-nominated", "The peer's checks arrived, but it nominated no pair.")
+    if any(pair.refusal.startswith("401") for pair in seen.pairs) or (
+        seen.refused_checks and not heard
+    ):
+        return Failure(
+            "ice-credentials",
+            "Checks got through but were refused for their ice-ufrag or ice-pwd. "
+            "Something between the two agents may have changed the SDP.",
+        )
+    if not seen.remote and not heard:
+        return Failure("no-candidates", "The peer gave no usable candidate, and sent no check.")
+    ours, theirs = ({family(c.address) for c in side} for side in (seen.local, seen.remote))
+    if ours and theirs and not ours & theirs:
+        return Failure(
+            "no-common-family",
+            f"We have only IPv{min(ours)} candidates, and the peer only IPv{min(theirs)}.",
+        )
+    silence = _silence(seen, heard)
+    if seen.server_problems:
+        words = "; ".join(words for _, words in seen.server_problems)
+        return Failure(seen.server_problems[0][0], f"{silence}, and {words}.")
+    kinds = {candidate.type for candidate in seen.local + seen.remote}
+    if RELAY in kinds or seen.lite:
+        return Failure("no-path", f"{silence}. A firewall on either side may be dropping them.")
+    advice = "a TURN server" if SRFLX in kinds else "a STUN server, or better a TURN server"
+    return Failure(
+        "no-relay",
+        f"{silence}, and neither side has a relay. If a NAT or firewall is between them, "
+        f"configure {advice}.",
+    )
+
+
+def _silence(seen: Evidence, heard: bool) -> str:
+    if seen.lite:
+        return "None of the peer's checks arrived"
+    if not seen.pairs:
+        return "None of the peer's candidates can be reached from ours"
+    if heard:
+        return "The peer's checks arrived, but ours got no answer"
+    return f"No check was answered on any of {len(seen.pairs)} pairs"

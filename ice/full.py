@@ -1,0 +1,193 @@
+"""The session of a full agent: it sends checks, and nominates if it controls (RFC 8445 §7, §8)."""
+
+from dataclasses import replace
+from functools import partial
+
+from ice.address import Address
+from ice.candidate import PRFLX, Candidate
+from ice.checks import check_request
+from ice.clock import Timer
+from ice.description import Description
+from ice.failure import Failure
+from ice.pair import Pair, PairState
+from ice.responder import InboundCheck
+from ice.session import Session, State
+from ice.stun.message import Attribute, Message
+from ice.stun.transaction import ONCE, PERSISTENT, STANDARD, Transaction
+
+# How long a valid pair waits for a better one before it is nominated. Data flows meanwhile, so
+# a relay can afford to let the direct pairs be retransmitted twice.
+DIRECT_PATIENCE = 0.1
+RELAY_PATIENCE = 2.0
+MAX_CHECKS_PER_PAIR = 4
+
+
+class FullSession(Session):
+    _nomination: Timer | None = None  # exists for as long as checks may be sent
+
+    def stop_checking(self) -> None:
+        super().stop_checking()
+        if self._nomination:
+            self._nomination.cancel()
+            self._nomination = None
+        self._context.scheduler.remove(self.checklist)
+        for pair in self.checklist:
+            pair.cancel_checks()
+
+    def role_switched(self) -> None:
+        for pair in self.checklist:
+            pair.use_candidate = pair.nominated
+        if self._nomination:
+            self._nomination.start(0)
+
+    def receive_check(self, check: InboundCheck) -> None:
+        pair = self._pair_of(check)
+        if pair is None or self._nomination is None:
+            return
+        if check.use_candidate and not self._context.role.controlling:
+            pair.use_candidate = True
+            pair.nominated = pair.valid  # §7.3.1.5
+        if not pair.valid and self._may_still_win(pair):  # §7.3.1.4
+            for transaction in pair.checks:
+                transaction.abandon()
+            pair.state = PairState.WAITING
+            self.checklist.trigger(pair)
+        self._update()
+
+    def _begin(self, remote: Description) -> None:
+        self._nomination = Timer(self._context.env.clock, self._update)
+        self._context.scheduler.add(self.checklist, self._send_check)
+
+    def _form_pairs(self) -> None:
+        for base, remote in self._possible_pairs():
+            if not self.checklist.selected(remote.component):
+                self.checklist.add(base, remote)
+        if dropped := self.checklist.limit(self._context.scheduler.pairs_per_checklist):
+            self._note(f"left out the {dropped} worst pairs, to stay within max_pairs")
+        for pair in self.checklist:
+            pair.base.admit(pair.path[1])
+        self._context.scheduler.wake()
+
+    def _send_check(self, pair: Pair) -> None:
+        if self.remote is None or pair.base.closed:
+            pair.state = PairState.FAILED
+            return
+        context = self._context
+        nominate = context.role.controlling and pair.use_candidate
+        if pair.valid and not nominate:
+            return  # an earlier check succeeded while this one was queued
+        if not pair.valid:
+            pair.state = PairState.IN_PROGRESS
+        schedule = (
+            ONCE if pair.base.reliable else PERSISTENT if pair.heard or nominate else STANDARD
+        )
+        rto = schedule.rto if nominate else context.scheduler.rto
+        self._note(f"{'nominate' if nominate else 'check'} {pair}")
+        pair.base.open(pair.path[1])
+        if len(pair.checks) >= MAX_CHECKS_PER_PAIR:
+            pair.checks.pop(0).cancel()
+        sent_at = context.env.clock.time()
+        pair.checks.append(
+            Transaction(
+                pair.base.transactions,
+                check_request(
+                    context.env.rng, pair, self.local, self.remote, context.role, nominate
+                ),
+                pair.path[1],
+                partial(self._answered, pair, context.role.controlling, nominate, sent_at),
+                key=self.remote.key,
+                schedule=replace(schedule, rto=rto, timeout=context.config.timeout),
+                on_unsigned_error=partial(_record_refusal, pair),
+            )
+        )
+
+    def _answered(
+        self,
+        pair: Pair,
+        was_controlling: bool,
+        nominating: bool,
+        sent_at: float,
+        response: Message | None,
+        source: Address,
+    ) -> None:
+        pair.cancel_checks()
+        role = self._context.role
+        mapped = response and response.address(Attribute.XOR_MAPPED_ADDRESS)
+        if response and response.error_code == 487 and not role.fixed:  # §7.2.5.1
+            role.refused(was_controlling)
+            if not pair.valid:
+                pair.state = PairState.WAITING
+            self.checklist.trigger(pair)
+        elif response and mapped and not response.error_code and source == pair.path[1]:
+            self._succeed(pair, mapped, sent_at)
+            if pair.use_candidate and (nominating or not role.controlling):
+                pair.nominated = True
+        else:
+            if response:
+                pair.refusal = response.error if response.error_code else "an asymmetric answer"
+            self._note(f"failed {pair}: {pair.refusal or 'no answer'}")
+            pair.state = PairState.FAILED
+            if nominating:  # §7.2.5.3.4
+                words = f"The pair {pair} worked, and then its nomination failed."
+                self._fail(Failure("path-lost", words))
+                return
+        self._update()
+
+    def _succeed(self, pair: Pair, mapped: Address, sent_at: float) -> None:
+        if pair.valid:
+            return
+        pair.state, pair.refusal = PairState.SUCCEEDED, ""
+        pair.local = self._local_at(pair, mapped)
+        pair.validated_at = self._context.env.clock.time()
+        pair.rtt = pair.validated_at - sent_at
+        self._note(f"valid {pair} ({pair.rtt * 1000:.1f} ms)")
+        self.accept_data(*pair.path)
+        self._context.scheduler.unfreeze(pair.foundation)
+
+    def _local_at(self, pair: Pair, mapped: Address) -> Candidate:
+        """§7.2.5.3.1."""
+        for candidate, base in self.local_candidates.items():
+            if base is pair.base and candidate.transport_address == mapped:
+                return candidate
+        return pair.base.candidate.reflexive(PRFLX, mapped)
+
+    def _may_still_win(self, pair: Pair) -> bool:
+        """After selection, only a better pair of a peer that nominates aggressively (§8.1.1)."""
+        selected = self.checklist.selected(pair.component)
+        priority = self.checklist.priority
+        return selected is None or (pair.use_candidate and priority(pair) > priority(selected))
+
+    def _update(self) -> None:
+        if self._nomination:
+            for pair in self.checklist:  # §8.1.2
+                if pair.undecided and not self._may_still_win(pair):
+                    self.checklist.remove(pair)
+            if self._context.role.controlling and self.state is State.RUNNING:
+                deadlines = [when for c in self.components if (when := self._nominate(c))]
+                if deadlines:
+                    self._nomination.start_at(min(deadlines))
+            self._context.scheduler.wake()
+        super()._update()
+
+    def _nominate(self, component: int) -> float | None:
+        """Regular nomination (§8.1.1). Returns when to look again, if it is too early."""
+        pairs = [pair for pair in self.checklist if pair.component == component]
+        best = self.checklist.best(component)
+        if best is None or best.nominated or any(p.use_candidate and p.valid for p in pairs):
+            return None
+        priority = self.checklist.priority
+        if better := [p for p in pairs if p.undecided and priority(p) > priority(best)]:
+            for_direct = best.relayed and not all(pair.relayed for pair in better)
+            patience = RELAY_PATIENCE if for_direct else DIRECT_PATIENCE
+            deadline = best.validated_at + patience + min(2 * best.rtt, 0.5)
+            if self._context.env.clock.time() < deadline - 0.001:
+                return deadline
+        best.use_candidate = True
+        self.checklist.trigger(best)
+        return None
+
+
+def _record_refusal(pair: Pair, response: Message) -> bool:
+    """Anyone could have sent it, so it fails nothing. But it may explain a failure later."""
+    pair.refusal = response.error
+    return False

@@ -1,0 +1,44 @@
+"""The session of a lite agent: it answers checks and sends none (RFC 8445 §7.3.2, §8.2)."""
+
+from ice.address import Address
+from ice.description import Description
+from ice.pair import Pair, PairState
+from ice.responder import InboundCheck
+from ice.session import Session, State
+
+
+class LiteSession(Session):
+    _peer_is_lite = False
+
+    def receive_check(self, check: InboundCheck) -> None:
+        pair = self._pair_of(check)
+        if pair and check.use_candidate and not pair.nominated and self.state is not State.FAILED:
+            self._select(pair)
+            self._update()
+
+    def is_confirmed(self, component: int, local: Address, remote: Address) -> bool | None:
+        """A lite agent takes the peer's word for it (RFC 8839 §4.4.2.3)."""
+        for candidate, base in self.local_candidates.items():
+            theirs = self.remote_candidates.get((component, candidate.transport, remote))
+            if theirs and (candidate.component, candidate.transport_address) == (component, local):
+                self._select(self.checklist.add(base, theirs))
+        return bool(super().is_confirmed(component, local, remote))
+
+    def _begin(self, remote: Description) -> None:
+        self._peer_is_lite = remote.lite
+
+    def _form_pairs(self) -> None:
+        if not self._peer_is_lite:
+            return
+        # Pair priorities come out the same on both sides, so both choose the same pair.
+        pairs = [self.checklist.add(base, remote) for base, remote in self._possible_pairs()]
+        for pair in sorted(pairs, key=self.checklist.priority, reverse=True):
+            if not self.checklist.selected(pair.component):
+                self._select(pair)
+
+    def _select(self, pair: Pair) -> None:
+        # With a fixed public address, the candidate that the peer knows is not the socket's.
+        known = (c for c, base in self.local_candidates.items() if base is pair.base)
+        pair.local = next(known, pair.local)
+        pair.state, pair.nominated = PairState.SUCCEEDED, True
+        self.accept_data(*pair.path)

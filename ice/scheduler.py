@@ -1,0 +1,77 @@
+"""The checklist set: the frozen algorithm across streams, and timer Ta (RFC 8445 §6.1.4)."""
+
+from collections.abc import Callable
+
+from ice.checklist import Checklist
+from ice.clock import Timer
+from ice.environment import Environment
+from ice.pair import Pair, PairState
+
+_ACTIVE = (PairState.WAITING, PairState.IN_PROGRESS)
+
+
+class Scheduler:
+    def __init__(self, env: Environment, max_pairs: int) -> None:
+        self.ta = 0.05
+        self._env = env
+        self._max_pairs = max_pairs
+        self._checklists: dict[Checklist, Callable[[Pair], None]] = {}
+        self._position = 0
+        self._timer = Timer(env.clock, self.wake)
+
+    @property
+    def pairs_per_checklist(self) -> int:
+        return max(2, self._max_pairs // max(1, len(self._checklists)))
+
+    @property
+    def rto(self) -> float:
+        """§14.3: every pair gets its first check before any gets a second."""
+        active = sum(pair.state in _ACTIVE for checklist in self._checklists for pair in checklist)
+        return max(0.5, self.ta * active)
+
+    def add(self, checklist: Checklist, send_check: Callable[[Pair], None]) -> None:
+        self._checklists[checklist] = send_check
+        for other in self._checklists:
+            other.limit(self.pairs_per_checklist)
+
+    def remove(self, checklist: Checklist) -> None:
+        self._checklists.pop(checklist, None)
+        if self._checklists:
+            self.wake()  # its foundations no longer hold the others' pairs back
+        else:
+            self._timer.cancel()
+            self._env.pacer.withdraw(self._check)
+
+    def wake(self) -> None:
+        """There may be something new to check."""
+        if self._checklists and not self._timer.running:
+            self._env.pacer.request(self._check)
+
+    def unfreeze(self, foundation: tuple[str, str]) -> None:
+        """§7.2.5.3.3."""
+        for checklist in self._checklists:
+            for pair in checklist:
+                if pair.state is PairState.FROZEN and pair.foundation == foundation:
+                    pair.state = PairState.WAITING
+
+    def _unfreeze_idle_foundations(self) -> None:
+        """One rule gives both the first states (§6.1.2.6) and step 2 of §6.1.4.2."""
+        busy = {p.foundation for c in self._checklists for p in c if p.state in _ACTIVE}
+        for checklist in self._checklists:
+            frozen = [pair for pair in checklist if pair.state is PairState.FROZEN]
+            for pair in sorted(frozen, key=lambda p: (p.component, -checklist.priority(p))):
+                if pair.foundation not in busy:
+                    busy.add(pair.foundation)
+                    pair.state = PairState.WAITING
+
+    def _check(self) -> bool:
+        self._unfreeze_idle_foundations()
+        checklists = list(self._checklists)
+        for step in range(len(checklists)):
+            position = (self._position + step) % len(checklists)
+            if pair := checklists[position].take_next():
+                self._position = position + 1
+                self._timer.start(self.ta)
+                self._checklists[checklists[position]](pair)
+                return True
+        return False

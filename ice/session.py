@@ -1,0 +1,277 @@
+"""One stream's ICE session: what lasts from one pair of credentials to the next restart."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from enum import Enum
+
+from ice.address import Address, family, is_loopback, parse_ip
+from ice.base import Base, Receiver
+from ice.candidate import PRFLX, TCP, Candidate, foundation
+from ice.checklist import Checklist, can_pair
+from ice.clock import Cancellable, Timer
+from ice.config import IceConfig
+from ice.description import Credentials, Description
+from ice.environment import Environment, Note
+from ice.failure import Evidence, Failure, explain
+from ice.gatherer import Gatherer, Path
+from ice.pair import Pair, PairState
+from ice.responder import InboundCheck
+from ice.role import Role
+from ice.scheduler import Scheduler
+from ice.stun.message import Message
+from ice.tcp import OPPOSITE
+
+MAX_REMOTE_CANDIDATES = 200
+MAX_LOOKUPS = 16
+
+
+class State(Enum):
+    NEW = "new"
+    RUNNING = "running"
+    COMPLETED = "completed"
+    FAILED = "failed"
+
+
+@dataclass(frozen=True, slots=True)
+class Context:
+    """What the sessions of one agent share."""
+
+    env: Environment
+    config: IceConfig
+    role: Role
+    scheduler: Scheduler
+    note: Note
+
+
+class Session(ABC):
+    """What full and lite agents have in common. `on_change` is the last thing that a step calls."""
+
+    def __init__(
+        self,
+        context: Context,
+        gatherer: Gatherer,
+        local: Credentials,
+        receiver: Callable[[int], Receiver],
+        on_change: Callable[[], None],
+    ) -> None:
+        self.local = local
+        self.remote: Credentials | None = None
+        self.state = State.NEW
+        self.failure: Failure | None = None
+        self.components: list[int] = []
+        self.checklist = Checklist(context.role)
+        self.local_candidates: dict[Candidate, Base] = {}
+        self.remote_candidates: dict[tuple[int, str, Address], Candidate] = {}
+        self.sources: set[Path] = set()
+        self.refused_checks = 0
+        self.started_at = 0.0
+        self.overdue = False  # data flows, but nothing was nominated in time
+        self._context = context
+        self._note = context.note
+        self._gatherer = gatherer
+        self._receiver = receiver
+        self._on_change = on_change
+        self._lookups: dict[Candidate, Cancellable] = {}
+        self._patience = Timer(context.env.clock, self._time_is_up)
+        gatherer.responder.sessions.append(self)
+
+    def publish(self) -> list[Candidate]:
+        """Take up newly gathered candidates: the peer is about to hear of them."""
+        fresh = self.unpublished()
+        self.local_candidates |= fresh
+        if fresh and self.state is State.RUNNING:
+            self._form_pairs()
+        return list(fresh)
+
+    def unpublished(self) -> dict[Candidate, Base]:
+        known = {(c.transport_address, base) for c, base in self.local_candidates.items()}
+        gathered = self._gatherer.candidates.items()
+        return {c: base for c, base in gathered if (c.transport_address, base) not in known}
+
+    def start(self, remote: Description, components: Iterable[int]) -> None:
+        self.remote = remote.credentials
+        self.components = list(components)
+        self.state = State.RUNNING
+        self.started_at = self._context.env.clock.time()
+        self._patience.start(self._context.config.timeout)
+        self._begin(remote)
+        self.add_remote(remote.candidates)
+        for check in self._gatherer.responder.take_early(self.local.ufrag, self.remote.ufrag):
+            self.receive_check(check)
+
+    def add_remote(self, candidates: Iterable[Candidate]) -> None:
+        learned = [candidate for candidate in candidates if self._learn(candidate)]
+        if learned and self.state is State.RUNNING:
+            self._patience.start(self._context.config.timeout)
+            self._form_pairs()
+            self._update()
+
+    def is_confirmed(self, component: int, local: Address, remote: Address) -> bool | None:
+        """Select the pair that the peer's final offer names, if it is valid (RFC 8839 §4.4.2).
+
+        None means that the offer has overtaken a check which may yet make it so.
+        """
+        pairs = [p for p in self.checklist if (p.component, p.path[1]) == (component, remote)]
+        for pair in pairs:
+            if pair.valid and pair.local.transport_address == local:
+                for other in self.checklist:
+                    other.nominated &= other.component != component
+                pair.nominated = True
+                self._update()
+                return True
+        return None if any(pair.undecided for pair in pairs) else False
+
+    def explain(self) -> Failure:
+        return explain(
+            Evidence(
+                list(self.local_candidates),
+                list(self.remote_candidates.values()),
+                list(self.checklist),
+                self._gatherer.problems,
+                self.refused_checks,
+                self._context.config.lite,
+            )
+        )
+
+    def stop_checking(self) -> None:
+        """From here on it only answers checks, and carries data on the pairs that it has."""
+        self._patience.cancel()
+        for lookup in self._lookups.values():
+            lookup.cancel()
+
+    def close(self) -> None:
+        self.stop_checking()
+        self.state = State.FAILED
+        self._gatherer.responder.sessions.remove(self)
+
+    def in_role_conflict(self, request: Message) -> bool:
+        # Later checks only test consent, and may straddle a restart that swapped the roles.
+        settled = self.state in (State.COMPLETED, State.FAILED)
+        return not settled and self._context.role.must_refuse(request)
+
+    def accept_data(self, base: Base, source: Address) -> None:
+        if len(self.sources) < 2 * self._context.config.max_pairs:
+            self.sources.add((base, source))
+            if self.remote or source not in base.routes:
+                base.routes[source] = self._receiver(base.candidate.component)
+
+    def unreachable(self, base: Base, remote: Address | None, reason: str) -> None:
+        pairs = [p for p in self.checklist if p.base is base and remote in (None, p.path[1])]
+        self.lose(pairs, Failure("path-lost", f"The path broke: {reason}."))
+
+    def lose(self, pairs: list[Pair], why: Failure) -> None:
+        """Pairs that no longer work. Without one for component 1, only a restart helps."""
+        in_use = self.checklist.best(1) in pairs
+        for pair in pairs:
+            pair.cancel_checks()
+            pair.state = PairState.FAILED
+        if in_use and (self.state is State.COMPLETED or not self._patience.running):
+            self._fail(why)
+        elif pairs:
+            self._update()
+
+    def role_switched(self) -> None:  # noqa: B027
+        """Called in the middle of handling a message, so it must not report changes."""
+
+    @abstractmethod
+    def receive_check(self, check: InboundCheck) -> None: ...
+
+    @abstractmethod
+    def _begin(self, remote: Description) -> None: ...
+
+    @abstractmethod
+    def _form_pairs(self) -> None: ...
+
+    def _possible_pairs(self) -> list[tuple[Base, Candidate]]:
+        bases = dict.fromkeys(self.local_candidates.values())
+        return [
+            (base, remote)
+            for base in bases
+            if not base.closed and base.candidate.component in self.components
+            for remote in self.remote_candidates.values()
+            if can_pair(base.candidate, remote)
+        ]
+
+    def _pair_of(self, check: InboundCheck) -> Pair | None:
+        """The pair that a check came along, made if need be (§7.3.1.3, §7.3.1.4)."""
+        local = check.base.candidate
+        if local.component not in self.components:
+            return None
+        self.accept_data(check.base, check.source)
+        pair = self.checklist.find(check.base, check.source)
+        if pair is None:
+            remote = self.remote_candidates.get((local.component, local.transport, check.source))
+            remote = remote or _peer_reflexive(local, check)
+            pair = self.checklist.add(check.base, remote)
+        pair.heard = True
+        self.checklist.limit(self._context.scheduler.pairs_per_checklist)
+        return self.checklist.find(check.base, check.source)
+
+    def _learn(self, candidate: Candidate) -> bool:
+        if not parse_ip(candidate.address):
+            self._look_up(candidate)
+            return False
+        key = (candidate.component, candidate.transport, candidate.transport_address)
+        if key in self.remote_candidates or len(self.remote_candidates) >= MAX_REMOTE_CANDIDATES:
+            return False
+        self.remote_candidates[key] = candidate
+        for pair in self.checklist:  # it may have been known as peer-reflexive until now
+            if (pair.component, pair.remote.transport, pair.path[1]) == key:
+                pair.remote = candidate
+        return True
+
+    def _look_up(self, candidate: Candidate) -> None:
+        ours = [local.address for local in self.local_candidates]
+        if candidate in self._lookups or len(self._lookups) >= MAX_LOOKUPS:
+            return
+        if self.state is not State.RUNNING:
+            return
+        if candidate.address != "localhost" and all(map(is_loopback, ours)):
+            self._note(f"skipped the candidate {candidate.label}: this call stays on loopback")
+            return
+
+        def resolved(addresses: list[str]) -> None:
+            usable = [ip for ip in addresses if family(ip) in map(family, ours)]
+            if usable:
+                self._note(f"the candidate {candidate.address} is {usable[0]}")
+                self.add_remote([replace(candidate, address=usable[0])])
+            else:
+                self._note(f"skipped the candidate {candidate.label}: its name did not resolve")
+
+        self._lookups[candidate] = self._context.env.network.resolve(candidate.address, resolved)
+
+    def _update(self) -> None:
+        if self.state is State.RUNNING and all(map(self.checklist.selected, self.components)):
+            self.state = State.COMPLETED
+            self._patience.cancel()
+        self._on_change()
+
+    def _time_is_up(self) -> None:
+        """However early the pairs failed, the peer's checks get this long to come (RFC 8863)."""
+        if self.checklist.best(1):
+            # Ending a call whose audio flows would help nobody.
+            self._note("ICE did not conclude, but data flows on a valid pair")
+            self.overdue = True
+            self._on_change()
+        else:
+            self._fail(self.explain())
+
+    def _fail(self, failure: Failure) -> None:
+        if self.state is not State.FAILED:
+            self.stop_checking()
+            self.state, self.failure = State.FAILED, failure
+        self._on_change()
+
+
+def _peer_reflexive(local: Candidate, check: InboundCheck) -> Candidate:
+    extensions = (("tcptype", OPPOSITE[local.tcp_type or ""]),) if local.transport == TCP else ()
+    return Candidate(
+        foundation(PRFLX, str(check.source)),
+        local.component,
+        local.transport,
+        check.priority,
+        *check.source,
+        PRFLX,
+        extensions=extensions,
+    )
