@@ -1,0 +1,107 @@
+"""The types of attribute values, and descriptors that expose plain attributes."""
+
+from dataclasses import dataclass
+from enum import Enum
+from typing import NamedTuple
+
+from sdp.grammar import number
+from sdp.lines import Section
+
+
+class Direction(Enum):
+    SENDRECV = "sendrecv"
+    SENDONLY = "sendonly"
+    RECVONLY = "recvonly"
+    INACTIVE = "inactive"
+
+    @classmethod
+    def of(cls, *, sends: bool, receives: bool) -> "Direction":
+        if sends:
+            return cls.SENDRECV if receives else cls.SENDONLY
+        return cls.RECVONLY if receives else cls.INACTIVE
+
+    @property
+    def sends(self) -> bool:
+        return self in (Direction.SENDRECV, Direction.SENDONLY)
+
+    @property
+    def receives(self) -> bool:
+        return self in (Direction.SENDRECV, Direction.RECVONLY)
+
+
+@dataclass(frozen=True, slots=True)
+class Format:
+    """An RTP payload type with its `rtpmap` and `fmtp`. `name` is empty where it is unknown."""
+
+    payload_type: int
+    name: str = ""
+    clock_rate: int = 0
+    channels: int | None = None
+    parameters: str = ""
+
+
+# RFC 3551 §6: these need no rtpmap.
+STATIC_FORMATS = {
+    number: Format(number, name, 8000)
+    for number, name in {
+        0: "PCMU",
+        3: "GSM",
+        4: "G723",
+        8: "PCMA",
+        9: "G722",
+        13: "CN",
+        18: "G729",
+    }.items()
+}
+
+
+class RemoteCandidate(NamedTuple):
+    component: int
+    address: str
+    port: int
+
+
+class Flag:
+    def __init__(self, name: str) -> None:
+        self._name = name
+
+    def __get__(self, section: Section, _owner: type) -> bool:
+        return section.attribute(self._name) is not None
+
+    def __set__(self, section: Section, value: bool) -> None:
+        section.set_attribute(self._name, "" if value else None)
+
+
+class Text:
+    def __init__(self, name: str) -> None:
+        self._name = name
+
+    def __get__(self, section: Section, _owner: type) -> str | None:
+        return section.attribute(self._name) or None
+
+    def __set__(self, section: Section, value: str | None) -> None:
+        section.set_attribute(self._name, value)
+
+
+class Number:
+    def __init__(self, name: str) -> None:
+        self._name = name
+
+    def __get__(self, section: Section, _owner: type) -> int | None:
+        return number(section.attribute(self._name) or "", 10**10)
+
+    def __set__(self, section: Section, value: int | None) -> None:
+        section.set_attribute(self._name, None if value is None else str(value))
+
+
+class Words:
+    """Tokens, from any number of lines."""
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+
+    def __get__(self, section: Section, _owner: type) -> tuple[str, ...]:
+        return tuple(" ".join(section.attributes(self._name)).split())
+
+    def __set__(self, section: Section, value: tuple[str, ...]) -> None:
+        section.set_attribute(self._name, " ".join(value) or None)

@@ -1,0 +1,273 @@
+"""A session description and its media descriptions. Reading never raises; bad lines are skipped."""
+
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from typing import NamedTuple
+
+from ice.address import Address, canonical, family, is_host
+from ice.candidate import Candidate
+from ice.description import Credentials, Description
+from sdp import grammar
+from sdp.attributes import (
+    STATIC_FORMATS,
+    Direction,
+    Flag,
+    Format,
+    Number,
+    RemoteCandidate,
+    Text,
+    Words,
+)
+from sdp.grammar import number
+from sdp.lines import Line, SdpError, Section
+
+_DIRECTIONS = {direction.value: direction for direction in Direction}
+
+
+class Origin(NamedTuple):
+    username: str
+    session_id: str
+    version: int
+    address: str
+
+
+class Level(Section):
+    """What may stand at both levels. Each property sees only the lines of its own level."""
+
+    ice_ufrag = Text("ice-ufrag")
+    ice_pwd = Text("ice-pwd")
+    ice_options = Words("ice-options")
+    end_of_candidates = Flag("end-of-candidates")
+
+    @property
+    def connection(self) -> str | None:
+        for value in self.values("c"):
+            if (fields := grammar.read("c", value)) and is_host(host := fields["ip"].split("/")[0]):
+                return canonical(host)
+        return None
+
+    @connection.setter
+    def connection(self, host: str) -> None:
+        self.set_values("c", [grammar.write("c", version=family(host), ip=host)])
+
+    @property
+    def direction(self) -> Direction | None:
+        return next((_DIRECTIONS[v] for v in self.values("a") if v in _DIRECTIONS), None)
+
+    @direction.setter
+    def direction(self, direction: Direction | None) -> None:
+        for name, other in _DIRECTIONS.items():
+            self.set_attribute(name, "" if other is direction else None)
+
+    def bandwidth(self, kind: str) -> int | None:
+        limits = (v.partition(":")[2] for v in self.values("b") if v.startswith(f"{kind}:"))
+        return number(next(limits, ""), 10**12)
+
+
+class Media(Level):
+    mid = Text("mid")
+    ptime = Number("ptime")
+    rtcp_mux = Flag("rtcp-mux")
+    ice_mismatch = Flag("ice-mismatch")
+
+    @classmethod
+    def create(cls, kind: str, port: int, protocol: str, formats: Iterable[str] = ()) -> "Media":
+        media = cls()
+        payloads = " ".join(formats)
+        line = grammar.write("m", type=kind, port=port, protocol=protocol, payloads=payloads)
+        media.set_values("m", [line.rstrip()])
+        return media
+
+    def _field(self, name: str) -> str:
+        return (grammar.read("m", self.lines[0].value.strip()) or {}).get(name, "")
+
+    @property
+    def kind(self) -> str:
+        return self._field("type")
+
+    @property
+    def port(self) -> int:
+        return number(self._field("port"), 65535) or 0
+
+    @property
+    def protocol(self) -> str:
+        return self._field("protocol")
+
+    @property
+    def format_tokens(self) -> list[str]:
+        """The formats of the `m=` line as written, which need not be RTP's."""
+        return self._field("payloads").split()
+
+    @property
+    def formats(self) -> list[Format]:
+        maps, parameters = self._by_payload_type("rtpmap"), self._by_payload_type("fmtp")
+        formats = []
+        for payload_type in dict.fromkeys(number(token, 127) for token in self.format_tokens):
+            if payload_type is None:
+                continue
+            static = STATIC_FORMATS.get(payload_type, Format(payload_type))
+            fields = maps.get(payload_type, {})
+            formats.append(
+                Format(
+                    payload_type,
+                    fields.get("codec") or static.name,
+                    number(fields.get("rate", ""), 10**9) or static.clock_rate,
+                    number(fields.get("encoding", ""), 255),
+                    parameters.get(payload_type, {}).get("config", ""),
+                )
+            )
+        return formats
+
+    @formats.setter
+    def formats(self, formats: Sequence[Format]) -> None:
+        tokens = [str(f.payload_type) for f in formats]
+        self.lines[0] = Media.create(self.kind, self.port, self.protocol, tokens).lines[0]
+        maps = [
+            grammar.write(
+                "rtpmap",
+                payload=f.payload_type,
+                codec=f.name,
+                rate=f.clock_rate,
+                encoding=f.channels,
+            )
+            for f in formats
+            if f.name
+        ]
+        parameters = [
+            grammar.write("fmtp", payload=f.payload_type, config=f.parameters)
+            for f in formats
+            if f.parameters
+        ]
+        self.set_attributes("rtpmap", [text.partition(":")[2] for text in maps])
+        self.set_attributes("fmtp", [text.partition(":")[2] for text in parameters])
+
+    def _by_payload_type(self, name: str) -> dict[int | None, dict[str, str]]:
+        found = (grammar.read(name, f"{name}:{value}") for value in self.attributes(name))
+        return {number(fields["payload"], 127): fields for fields in found if fields}
+
+    @property
+    def rtcp(self) -> tuple[str | None, int] | None:
+        """Address, if one is given, and port (RFC 3605)."""
+        fields = grammar.read("rtcp", f"rtcp:{self.attribute('rtcp')}")
+        if fields is None or (port := number(fields["port"], 65535)) is None:
+            return None
+        return canonical(fields["address"]) or None, port
+
+    @rtcp.setter
+    def rtcp(self, value: tuple[str | None, int] | None) -> None:
+        if value is None:
+            self.set_attribute("rtcp", None)
+            return
+        host, port = value
+        where = {"netType": "IN", "ipVer": family(host), "address": host} if host else {}
+        self.set_attribute("rtcp", grammar.write("rtcp", port=port, **where).partition(":")[2])
+
+    @property
+    def candidates(self) -> list[Candidate]:
+        found = []
+        for value in self.attributes("candidate"):
+            with suppress(ValueError):
+                found.append(Candidate.parse(value))
+        return found
+
+    @candidates.setter
+    def candidates(self, candidates: Iterable[Candidate]) -> None:
+        values = [str(candidate) for candidate in dict.fromkeys(candidates)]
+        for value in values:
+            try:
+                Candidate.parse(value)
+            except ValueError as error:
+                raise SdpError(f"the candidate {value!r} is not valid: {error}") from None
+        self.set_attributes("candidate", values)
+
+    @property
+    def unusable_candidates(self) -> list[tuple[str, str]]:
+        """The value of each candidate line that cannot be read, and why not."""
+        found = []
+        for value in self.attributes("candidate"):
+            try:
+                Candidate.parse(value)
+            except ValueError as error:
+                found.append((value, str(error)))
+        return found
+
+    @property
+    def remote_candidates(self) -> list[RemoteCandidate]:
+        words = " ".join(self.attributes("remote-candidates")).split()
+        found = []
+        for component, host, port in zip(words[::3], words[1::3], words[2::3], strict=False):
+            if (c := number(component, 256)) and (p := number(port, 65535)) and is_host(host):
+                found.append(RemoteCandidate(c, canonical(host), p))
+        return found
+
+    @remote_candidates.setter
+    def remote_candidates(self, candidates: Iterable[RemoteCandidate]) -> None:
+        words = " ".join(str(word) for candidate in candidates for word in candidate)
+        self.set_attribute("remote-candidates", words or None)
+
+
+class SessionDescription(Level):
+    """`str()` gives the SDP, with every line that was parsed, in its place, and CRLF endings."""
+
+    ice_lite = Flag("ice-lite")
+    ice_pacing = Number("ice-pacing")
+
+    def __init__(self, lines: Iterable[Line] = (), media: Iterable[Media] = ()) -> None:
+        super().__init__(lines)
+        self.media = list(media)
+
+    def __str__(self) -> str:
+        return super().__str__() + "".join(map(str, self.media))
+
+    @classmethod
+    def create(cls, origin: Origin) -> "SessionDescription":
+        description = cls([Line("v", "0"), Line("s", "-"), Line("t", "0 0")])
+        description.origin = origin
+        return description
+
+    @property
+    def origin(self) -> Origin | None:
+        fields = grammar.read("o", next(iter(self.values("o")), ""))
+        if fields is None or (version := number(fields["sessionVersion"], 10**20)) is None:
+            return None
+        return Origin(fields["username"], fields["sessionId"], version, fields["address"])
+
+    @origin.setter
+    def origin(self, origin: Origin) -> None:
+        line = grammar.write(
+            "o",
+            username=origin.username,
+            sessionId=origin.session_id,
+            sessionVersion=origin.version,
+            netType="IN",
+            ipVer=family(origin.address),
+            address=origin.address,
+        )
+        self.set_values("o", [line])
+
+    def direction_of(self, media: Media) -> Direction:
+        return media.direction or self.direction or Direction.SENDRECV
+
+    def destination_of(self, media: Media, component: int = 1) -> Address | None:
+        """Where RTP (1) or RTCP (2) would go without ICE: the default destination."""
+        host = media.connection or self.connection
+        if host is None or component == 1:
+            return (host, media.port) if host else None
+        rtcp_host, port = media.rtcp or (None, min(media.port + 1, 65535))
+        return rtcp_host or host, port
+
+    def ice_of(self, media: Media) -> Description | None:
+        """The ICE attributes that apply, from both levels. None without ufrag and password."""
+        ufrag, password = media.ice_ufrag or self.ice_ufrag, media.ice_pwd or self.ice_pwd
+        if not ufrag or not password or max(len(ufrag), len(password)) > 256:
+            return None
+        if not (ufrag + password).isprintable():
+            return None
+        return Description(
+            Credentials(ufrag, password),
+            tuple(media.candidates),
+            self.ice_lite or media.attribute("ice-lite") is not None,  # some servers put it there
+            self.ice_options + media.ice_options,
+            self.ice_pacing,
+            self.end_of_candidates or media.end_of_candidates,
+        )

@@ -1,0 +1,48 @@
+"""The ordinary lines of SDP, read and written by sdp-transform's grammar.
+
+Its `parse` is not used: that turns `0123` into 123, matches by prefix and drops what it does not
+know. Here each rule must match in full, and every field stays text.
+"""
+
+import re
+from typing import Any
+
+from sdp_transform.grammar import grammar
+from sdp_transform.writer import makeLine
+
+_RULES: dict[str, dict[str, Any]] = {
+    **{kind: grammar[kind][0] for kind in "ocm"},
+    **{
+        name: next(rule for rule in grammar["a"] if str(rule["reg"]).startswith(f"^{name}:"))
+        for name in ("rtpmap", "fmtp", "rtcp")
+    },
+}
+_PATTERNS = {name: re.compile(rule["reg"], re.ASCII) for name, rule in _RULES.items()}
+
+# Valid lines that the library's rules refuse.
+_WIDER = {
+    "m": re.compile(r"(\S+) +([0-9]+)(?:/[0-9]+)? +(\S+)(?: +(.*))?"),
+    "rtpmap": re.compile(r"rtpmap: *([0-9]+) +([^/\s]+)/([0-9]+)(?:/(\S*))?"),
+    "c": re.compile(r"IN +IP([46]) +(\S+)", re.IGNORECASE),
+}
+
+
+def read(name: str, text: str) -> dict[str, str] | None:
+    """The fields of a line's text after `x=`, by the library's names. Absent ones are empty."""
+    match = _PATTERNS[name].fullmatch(text)
+    if match is None and name in _WIDER:
+        match = _WIDER[name].fullmatch(text)
+    return match and dict(zip(_RULES[name]["names"], match.groups(""), strict=True))
+
+
+def write(name: str, **fields: object) -> str:
+    """The text after `x=`."""
+    rule = _RULES[name]
+    line: str = makeLine("", rule, {rule["name"]: fields} if "name" in rule else fields)
+    return line[1:]
+
+
+def number(text: str, highest: int) -> int | None:
+    text = text.strip()
+    plausible = text.isascii() and text.isdigit() and len(text) <= 20
+    return int(text) if plausible and int(text) <= highest else None
