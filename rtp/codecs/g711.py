@@ -1,0 +1,59 @@
+"""G.711 by table lookup. The tables are computed from the segment laws on first use."""
+
+from functools import cache, partial
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rtp.codecs.base import Codec, Decoder, Encoder
+
+
+def _by_unsigned_sample() -> NDArray[np.int32]:
+    return np.arange(65536, dtype=np.uint16).view(np.int16).astype(np.int32)
+
+
+def _bit_length(values: NDArray[np.int32]) -> NDArray[np.int32]:
+    return np.frexp(values)[1].astype(np.int32)
+
+
+@cache
+def _tables(name: str) -> tuple[NDArray[np.uint8], NDArray[np.int16]]:
+    samples, codes = _by_unsigned_sample(), np.arange(256, dtype=np.int32)
+    if name == "PCMU":
+        magnitude = np.minimum(np.abs(samples >> 2) + 33, 0x1FFF)
+        segment = _bit_length(magnitude) - 6
+        encoded = ~((samples < 0) * 0x80 | segment << 4 | magnitude >> segment + 1 & 0xF)
+        bits = ~codes & 0xFF
+        size = (((bits & 0xF) << 3) + 0x84 << (bits >> 4 & 7)) - 0x84
+        decoded = np.where(bits & 0x80, -size, size)
+    else:
+        magnitude = np.where(samples < 0, ~samples, samples) >> 3
+        segment = np.maximum(_bit_length(magnitude) - 5, 0)
+        step = magnitude >> np.maximum(segment, 1) & 0xF
+        encoded = ((samples >= 0) * 0x80 | segment << 4 | step) ^ 0x55
+        bits = codes ^ 0x55
+        segment = bits >> 4 & 7
+        size = ((bits & 0xF) << 4) + np.where(segment, 0x108, 8) << np.maximum(segment - 1, 0)
+        decoded = np.where(bits & 0x80, size, -size)
+    return (encoded & 0xFF).astype(np.uint8), decoded.astype(np.int16)
+
+
+class G711Encoder(Encoder):
+    def __init__(self, name: str) -> None:
+        self._take = _tables(name)[0].take
+
+    def encode(self, pcm: bytes) -> bytes:
+        return self._take(np.frombuffer(pcm, np.uint16)).tobytes()
+
+
+class G711Decoder(Decoder):
+    def __init__(self, name: str) -> None:
+        super().__init__(8000)
+        self._take = _tables(name)[1].take
+
+    def decode(self, payload: bytes) -> bytes:
+        return self._take(np.frombuffer(payload, np.uint8)).tobytes()
+
+
+PCMU = Codec("PCMU", 0, 8000, 8000, partial(G711Encoder, "PCMU"), partial(G711Decoder, "PCMU"))
+PCMA = Codec("PCMA", 8, 8000, 8000, partial(G711Encoder, "PCMA"), partial(G711Decoder, "PCMA"))

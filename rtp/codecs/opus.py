@@ -1,0 +1,69 @@
+"""Opus (RFC 7587) in mono, with libopus's own concealment and in-band FEC."""
+
+from rtp.codecs.base import Codec, Decoder, Encoder
+
+RATE = 48000
+BITRATE = 32000
+LONGEST_FRAME = RATE * 120 // 1000
+SHORTEST_FRAME = RATE // 400
+MIN_EXPECTED_LOSS = 5  # percent; at none, the encoder adds no FEC until a report has come
+
+
+class OpusEncoder(Encoder):
+    def __init__(self) -> None:
+        import opuslib_next
+
+        self._state = opuslib_next.Encoder(RATE, 1, "voip")
+        self._state.bitrate = BITRATE
+        self._state.complexity = 5
+        self._state.inband_fec = 1
+        self.expect_loss(0)
+
+    def encode(self, pcm: bytes) -> bytes:
+        return bytes(self._state.encode(pcm, len(pcm) // 2))
+
+    def expect_loss(self, share: float) -> None:
+        self._state.packet_loss_perc = max(MIN_EXPECTED_LOSS, min(30, round(100 * share)))
+
+
+class OpusDecoder(Decoder):
+    def __init__(self) -> None:
+        import opuslib_next
+
+        super().__init__(RATE)
+        self._state = opuslib_next.Decoder(RATE, 1)
+        self._error: type[Exception] = opuslib_next.OpusError
+
+    def decode(self, payload: bytes) -> bytes:
+        return self._decode(payload, LONGEST_FRAME) if payload else b""
+
+    def play(self, payload: bytes) -> bytes:
+        return self.decode(payload)
+
+    def conceal(self, samples: int, following: bytes | None = None) -> bytes:
+        whole = samples + -samples % SHORTEST_FRAME
+        pcm = self._decode(following or b"", whole, fec=bool(following))
+        return pcm[: 2 * samples].ljust(2 * samples, b"\0")
+
+    def skip(self, payload: bytes) -> None:
+        """The decoder's own overlap hides the seam."""
+
+    def _decode(self, payload: bytes, samples: int, *, fec: bool = False) -> bytes:
+        try:
+            return bytes(self._state.decode(payload, samples, fec))
+        except self._error:
+            return b""
+
+
+OPUS = Codec(
+    "opus",
+    111,
+    RATE,
+    RATE,
+    OpusEncoder,
+    OpusDecoder,
+    channels=2,  # §7: always, whatever is sent
+    parameters="useinbandfec=1",
+    packet_times=(10, 20, 40, 60),
+    module="opuslib_next",
+)

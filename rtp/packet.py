@@ -1,0 +1,67 @@
+"""RTP packets (RFC 3550 §5.1), and how to tell them from whatever shares their socket."""
+
+import struct
+from enum import Enum
+from typing import NamedTuple
+
+HEADER = struct.Struct("!BBHII")
+VERSION_2 = 0x80
+MARKER = 0x80
+
+
+class Kind(Enum):
+    STUN = "stun"
+    DTLS = "dtls"
+    RTP = "rtp"
+    RTCP = "rtcp"
+    UNKNOWN = "unknown"
+
+
+def classify(data: bytes) -> Kind:
+    """By the first byte (RFC 7983 §7), then RTCP from RTP by the second (RFC 5761 §4)."""
+    if len(data) < 8:
+        return Kind.UNKNOWN
+    first = data[0]
+    if 128 <= first <= 191:
+        return Kind.RTCP if 192 <= data[1] <= 223 else Kind.RTP
+    if 20 <= first <= 63:
+        return Kind.DTLS
+    return Kind.STUN if first <= 3 else Kind.UNKNOWN
+
+
+class Packet(NamedTuple):
+    payload_type: int
+    sequence: int
+    timestamp: int
+    ssrc: int
+    payload: bytes
+    marker: bool = False
+
+    @classmethod
+    def decode(cls, data: bytes) -> "Packet | None":
+        """None if it is not RTP. CSRCs, the header extension and padding are passed over."""
+        if len(data) < HEADER.size:
+            return None
+        first, second, sequence, timestamp, ssrc = HEADER.unpack_from(data)
+        payload = data[HEADER.size :] if first == VERSION_2 else payload_of(data)
+        if payload is None:
+            return None
+        return cls(second & 0x7F, sequence, timestamp, ssrc, payload, second >= MARKER)
+
+    def encode(self) -> bytes:
+        second = self.payload_type | (MARKER if self.marker else 0)
+        return (
+            HEADER.pack(VERSION_2, second, self.sequence, self.timestamp, self.ssrc) + self.payload
+        )
+
+
+def payload_of(data: bytes) -> bytes | None:
+    first, end = data[0], len(data)
+    if first & 0xC0 != VERSION_2:
+        return None
+    start = HEADER.size + 4 * (first & 0x0F)
+    if first & 0x10:
+        start += 4 + 4 * int.from_bytes(data[start + 2 : start + 4])
+    if first & 0x20:
+        end -= data[-1]
+    return data[start:end] if start <= end else None

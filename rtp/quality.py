@@ -1,0 +1,15 @@
+"""An estimate of what a call sounds like, by the usual simplification of the E-model (G.107)."""
+
+from rtp.codecs import Codec
+
+
+def r_factor(codec: Codec, loss: float, delay: float) -> float:
+    """`loss` is the share of packets lost or too late, and `delay` is from mouth to ear."""
+    milliseconds, percent = 1000 * delay, 100 * loss
+    by_delay = 0.024 * milliseconds + 0.11 * max(0.0, milliseconds - 177.3)
+    by_loss = 95 * percent / (percent + codec.loss_robustness)
+    return max(0.0, 93.2 - by_delay - by_loss)
+
+
+def mos(r: float) -> float:
+    return max(1.0, 1 + 0.035 * r + 7e-6 * r * (r - 60) * (100 - r))

@@ -1,0 +1,94 @@
+"""What has arrived from the peer: loss and jitter (RFC 3550 §A.1, §A.3, §A.8)."""
+
+from rtp.rtcp import Block
+
+MAX_DROPOUT = 3000
+MAX_MISORDER = 100
+_WINDOW = (1 << MAX_MISORDER + 1) - 1
+
+
+class Reception:
+    """Follows one source at a time. `received` and `lost` add up over all that there have been."""
+
+    __slots__ = (
+        "_count",
+        "_first",
+        "_highest",
+        "_lost_before",
+        "_reported",
+        "_seen",
+        "_suspect",
+        "_transit",
+        "jitter",
+        "received",
+        "ssrc",
+    )
+
+    def __init__(self) -> None:
+        self.ssrc: int | None = None
+        self.received = 0
+        self.jitter = 0.0  # seconds
+        self._lost_before = 0
+        self._first, self._highest, self._count = 0, -1, 0
+        self._reported = (0, 0)
+        self._seen = 0  # bit n: the packet n before the highest has come
+        self._suspect = -1
+        self._transit = 0.0
+
+    @property
+    def lost(self) -> int:
+        return self._lost_before + max(0, self._highest - self._first + 1 - self._count)
+
+    def update(self, ssrc: int, sequence: int) -> int | None:
+        """How far the packet is ahead of the highest so far: negative if it is late, 0 if it
+        begins a new run of numbers, and None if it is to be dropped.
+        """
+        step = (sequence - self._highest) & 0xFFFF
+        if ssrc != self.ssrc:
+            step = self._restart(ssrc, sequence)
+        elif 0 < step < MAX_DROPOUT:
+            self._highest += step
+            self._seen = (self._seen << step | 1) & _WINDOW
+        elif (behind := -step & 0xFFFF) <= MAX_MISORDER:
+            if self._seen >> behind & 1:
+                return None
+            self._seen |= 1 << behind
+            self._first = min(self._first, self._highest - behind)
+            step = -behind
+        elif sequence == self._suspect:  # two in a row: the sender has started afresh
+            step = self._restart(ssrc, sequence)
+        else:
+            self._suspect = (sequence + 1) & 0xFFFF
+            return None
+        self._count += 1
+        self.received += 1
+        return step
+
+    def measure(self, transit: float) -> None:
+        """`transit` is the time of arrival less the packet's timestamp, in seconds."""
+        change, self._transit = abs(transit - self._transit), transit
+        if change < 1.0 and self._count > 1:  # more is a leap of the timestamp, and no jitter
+            self.jitter += (change - self.jitter) / 16
+
+    def report(self, clock_rate: int, last_sr: int, delay_since_sr: int) -> Block | None:
+        """None if nothing has come since the last report (§6.4)."""
+        expected = self._highest - self._first + 1
+        due, came = expected - self._reported[0], self._count - self._reported[1]
+        if self.ssrc is None or not came:
+            return None
+        self._reported = expected, self._count
+        return Block(
+            self.ssrc,
+            max(0, due - came) * 256 // max(due, 1),
+            expected - self._count,
+            self._highest & 0xFFFFFFFF,
+            int(self.jitter * clock_rate),
+            last_sr,
+            delay_since_sr,
+        )
+
+    def _restart(self, ssrc: int, sequence: int) -> int:
+        self._lost_before = self.lost
+        self.ssrc, self._first, self._highest, self._count = ssrc, sequence, sequence, 0
+        self._reported, self._seen, self._suspect = (0, 0), 1, -1
+        return 0

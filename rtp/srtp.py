@@ -1,0 +1,65 @@
+"""SRTP (RFC 3711, RFC 7714) by libsrtp, which keeps rollover and replay state for each SSRC."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True, slots=True)
+class Suite:
+    sdes_name: str
+    dtls_name: str
+    libsrtp_name: str
+    key_size: int
+    salt_size: int
+
+
+SUITES = (
+    Suite("AEAD_AES_128_GCM", "SRTP_AEAD_AES_128_GCM", "AEAD_AES_128_GCM", 16, 12),
+    Suite("AEAD_AES_256_GCM", "SRTP_AEAD_AES_256_GCM", "AEAD_AES_256_GCM", 32, 12),
+    Suite("AES_CM_128_HMAC_SHA1_80", "SRTP_AES128_CM_SHA1_80", "AES128_CM_SHA1_80", 16, 14),
+    Suite("AES_CM_128_HMAC_SHA1_32", "SRTP_AES128_CM_SHA1_32", "AES128_CM_SHA1_32", 16, 14),
+)
+
+
+class Cipher:
+    """One direction under one master key and salt. Its methods return None on failure."""
+
+    def __init__(self, suite: Suite, key: bytes, *, inbound: bool) -> None:
+        from pylibsrtp import Error, Policy, Session
+
+        self.suite = suite
+        self._key = key
+        policy = Policy(
+            key,
+            Policy.SSRC_ANY_INBOUND if inbound else Policy.SSRC_ANY_OUTBOUND,
+            srtp_profile=getattr(Policy, f"SRTP_PROFILE_{suite.libsrtp_name}"),
+        )
+        policy.window_size = 1024
+        session = Session(policy)
+        self._rtp = session.unprotect if inbound else session.protect
+        self._rtcp = session.unprotect_rtcp if inbound else session.protect_rtcp
+        self._errors = (Error, ValueError)
+        self.replays = 0
+        self.failures = 0
+
+    def has(self, suite: Suite, key: bytes) -> bool:
+        return (suite, key) == (self.suite, self._key)
+
+    def rtp(self, data: bytes) -> bytes | None:
+        try:
+            return self._rtp(data)
+        except self._errors as error:
+            self._count(error)
+            return None
+
+    def rtcp(self, data: bytes) -> bytes | None:
+        try:
+            return self._rtcp(data)
+        except self._errors as error:
+            self._count(error)
+            return None
+
+    def _count(self, error: Exception) -> None:
+        if "replay" in str(error):
+            self.replays += 1
+        else:
+            self.failures += 1
