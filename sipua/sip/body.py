@@ -1,0 +1,67 @@
+"""Message bodies, plain or multipart (RFC 5621)."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from sipua.sip.fields import with_parameters
+from sipua.sip.message import Message, check_header
+from sipua.sip.parser import parse_headers
+
+SDP = "application/sdp"
+MAX_DEPTH = 4
+
+
+@dataclass(frozen=True, slots=True)
+class Part:
+    """One body. `optional` says that a recipient which does not know its type may ignore it."""
+
+    content_type: str
+    data: bytes
+    optional: bool = True
+
+    def __post_init__(self) -> None:
+        check_header("Content-Type", self.content_type)
+
+    @property
+    def media_type(self) -> str:
+        return with_parameters(self.content_type)[0].lower()
+
+
+def parts_of(message: Message, depth: int = 0) -> list[Part]:
+    if not message.body:
+        return []
+    content_type = message.get("content-type") or ("text/plain" if depth else SDP)
+    media_type, parameters = with_parameters(content_type)
+    boundary = parameters.get("boundary")
+    if not media_type.lower().startswith("multipart/") or not boundary or depth >= MAX_DEPTH:
+        handling = with_parameters(message.get("content-disposition") or "")[1].get("handling")
+        printable = "".join(filter(str.isprintable, content_type))
+        return [Part(printable, message.body, optional=handling == "optional")]
+    delimiter = rb"(?:\A|\r?\n)--" + re.escape(boundary.encode(errors="surrogateescape"))
+    enclosed = re.split(delimiter + rb"--", message.body, maxsplit=1)[0]
+    parts = []
+    for piece in re.split(delimiter + rb"[ \t]*(?=\r?\n)", enclosed)[1:]:
+        head, *rest = re.split(rb"\r?\n\r?\n", piece, maxsplit=1)
+        headers, _ = parse_headers(head.decode(errors="surrogateescape").strip())
+        parts += parts_of(Message(headers, rest[0] if rest else b""), depth + 1)
+    return parts
+
+
+def find_part(message: Message, media_type: str) -> bytes | None:
+    return next((p.data for p in parts_of(message) if p.media_type == media_type), None)
+
+
+def attach(message: Message, parts: Sequence[Part], boundary: str) -> None:
+    """`boundary` must be unguessable, so that no part holds it."""
+    if len(parts) == 1 and not parts[0].optional:
+        message.set_body(parts[0].content_type, parts[0].data)
+    elif parts:
+        body = b""
+        for part in parts:
+            head = f"--{boundary}\r\nContent-Type: {part.content_type}\r\n"
+            if part.optional:
+                head += "Content-Disposition: render;handling=optional\r\n"
+            body += head.encode() + b"\r\n" + part.data + b"\r\n"
+        body += f"--{boundary}--\r\n".encode()
+        message.set_body(f"multipart/mixed;boundary={boundary}", body)

@@ -1,0 +1,98 @@
+"""Dialogs and their route sets (RFC 3261 §12)."""
+
+from dataclasses import dataclass, field, replace
+
+from sipua.sip.fields import NameAddress
+from sipua.sip.message import Message, Request, Response
+from sipua.sip.uri import Uri
+
+DialogId = tuple[str, str, str]  # Call-ID, our tag, the peer's tag
+
+
+@dataclass(slots=True)
+class Dialog:
+    call_id: str
+    local: NameAddress
+    remote: NameAddress
+    target: Uri
+    local_cseq: int
+    remote_cseq: int | None = None
+    routes: list[NameAddress] = field(default_factory=list)
+
+    @classmethod
+    def as_client(cls, request: Request, response: Response) -> "Dialog":
+        """§12.1.2."""
+        dialog = cls(
+            request.call_id, request.sender, response.recipient, request.uri, request.cseq[0]
+        )
+        dialog.learn_routes(response)
+        return dialog
+
+    @classmethod
+    def as_server(cls, request: Request, tag: str, first_cseq: int) -> "Dialog":
+        """§12.1.1."""
+        local, remote = request.recipient.with_tag(tag), request.sender
+        dialog = cls(request.call_id, local, remote, remote.uri, first_cseq, request.cseq[0])
+        dialog.routes = request.addresses("record-route")
+        dialog.refresh_target(request)
+        return dialog
+
+    @property
+    def id(self) -> DialogId:
+        return self.call_id, self.local.tag, self.remote.tag
+
+    @property
+    def next_hop(self) -> Uri:
+        return self.routes[0].uri if self.routes else self.target
+
+    def learn_routes(self, response: Response) -> None:
+        """From the response that makes the dialog, and again from the 2xx (§13.2.2.4)."""
+        self.routes = response.addresses("record-route")[::-1]
+        self.refresh_target(response)
+
+    def refresh_target(self, message: Message) -> None:
+        contacts = message.addresses("contact")
+        if contacts and contacts[0].uri.is_sip:
+            self.target = replace(contacts[0].uri, headers="")
+
+    def in_order(self, request: Request) -> bool:
+        """§12.2.2."""
+        if self.remote_cseq is not None and request.cseq[0] < self.remote_cseq:
+            return False
+        self.remote_cseq = request.cseq[0]
+        return True
+
+    def next_cseq(self) -> int:
+        self.local_cseq += 1
+        return self.local_cseq
+
+    def request(self, method: str, cseq: int | None = None) -> Request:
+        """§12.2.1.1."""
+        uri, routes = self.target, self.routes
+        if routes and routes[0].uri.parameter("lr") is None:  # a strict router
+            uri, routes = (
+                replace(routes[0].uri, headers=""),
+                [*routes[1:], NameAddress(self.target)],
+            )
+        number = self.next_cseq() if cseq is None else cseq
+        return new_request(method, uri, self.local, self.remote, self.call_id, number, routes)
+
+
+def new_request(
+    method: str,
+    uri: Uri,
+    sender: NameAddress,
+    recipient: NameAddress,
+    call_id: str,
+    cseq: int,
+    routes: list[NameAddress],
+) -> Request:
+    """§8.1.1. Via is left empty for the transport to fill, which keeps its place at the top."""
+    headers = [("Via", ""), ("Max-Forwards", "70"), *(("Route", str(route)) for route in routes)]
+    headers += [("From", str(sender)), ("To", str(recipient)), ("Call-ID", call_id)]
+    return Request(method, uri, [*headers, ("CSeq", f"{cseq} {method}")])
+
+
+def dialog_id(request: Request) -> DialogId:
+    """Of a request that has come to us."""
+    return request.call_id, request.recipient.tag, request.sender.tag

@@ -1,0 +1,19 @@
+"""Which transaction a message belongs to (RFC 3261 §17.1.3, §17.2.3)."""
+
+from collections.abc import Hashable
+
+from sipua.sip.message import Message, Request
+
+BRANCH_COOKIE = "z9hG4bK"
+
+
+def client_key(message: Message) -> Hashable:
+    return message.via.branch, message.cseq[1]
+
+
+def server_key(request: Request, method: str | None = None) -> Hashable:
+    """With `method`, the key of the request that this CANCEL is about."""
+    method = method or ("INVITE" if request.method == "ACK" else request.method)
+    via = request.via
+    # Call-ID and CSeq tell requests apart where the branch is missing (RFC 2543) or reused.
+    return via.branch, via.host, via.port, method, request.call_id, request.cseq[0]

@@ -1,0 +1,216 @@
+"""Requests and responses. Header fields stay text until someone asks for their meaning."""
+
+import re
+from collections.abc import Iterable
+from functools import cached_property
+
+from sipua.sip.fields import TOKEN, NameAddress, Via, number, split
+from sipua.sip.status import PHRASES
+from sipua.sip.uri import Uri
+
+Header = tuple[str, str]
+
+COMPACT = {
+    "b": "referred-by",
+    "c": "content-type",
+    "e": "content-encoding",
+    "f": "from",
+    "i": "call-id",
+    "k": "supported",
+    "l": "content-length",
+    "m": "contact",
+    "o": "event",
+    "r": "refer-to",
+    "s": "subject",
+    "t": "to",
+    "u": "allow-events",
+    "v": "via",
+    "x": "session-expires",
+}
+_SECRET = ("authorization", "proxy-authorization")
+_CSEQ = re.compile(rf"([0-9]+)\s+({TOKEN})")
+_NAME = re.compile(TOKEN)
+_CACHED = {"via": "via", "from": "sender", "to": "recipient", "cseq": "cseq"}
+
+
+def header_key(name: str) -> str:
+    key = name.lower()
+    return COMPACT.get(key, key)
+
+
+def check_header(name: str, value: str) -> None:
+    """Raises ValueError for what could break out of its field."""
+    if not _NAME.fullmatch(name):
+        raise ValueError(f"{name!r} is not the name of a header field")
+    if not value.replace("\t", " ").isprintable():
+        raise ValueError(f"the value of {name} holds a line break or control character")
+
+
+class Message:
+    """The parser has read the typed properties of every message that it lets through."""
+
+    def __init__(self, headers: Iterable[Header] = (), body: bytes = b"") -> None:
+        self.body = body
+        # Order matters only among fields of one name (§7.3.1). Each is (spelling, values).
+        self._fields: dict[str, tuple[str, list[str]]] = {}
+        for name, value in headers:
+            self.add(name, value)
+
+    @property
+    def start_line(self) -> str:
+        raise TypeError("a bare message is the part of a multipart body, and has no start line")
+
+    @property
+    def headers(self) -> list[Header]:
+        return [(name, value) for name, values in self._fields.values() for value in values]
+
+    def get(self, name: str) -> str | None:
+        field = self._fields.get(header_key(name))
+        return field[1][0] if field else None
+
+    def get_all(self, name: str) -> list[str]:
+        """The value of each line of that name."""
+        field = self._fields.get(header_key(name))
+        return field[1] if field else []
+
+    def items(self, name: str) -> list[str]:
+        """The members of a comma-separated field, over all its lines."""
+        return [item for value in self.get_all(name) for item in split(value, ",") if item]
+
+    def tokens(self, *names: str) -> set[str]:
+        return {item.lower() for name in names for item in self.items(name)}
+
+    def addresses(self, name: str) -> list[NameAddress]:
+        """Those that can be read."""
+        found = []
+        for item in self.items(name):
+            try:
+                found.append(NameAddress.parse(item))
+            except ValueError:
+                continue
+        return found
+
+    def add(self, name: str, value: str) -> None:
+        key = header_key(name)
+        if key in self._fields:
+            self._fields[key][1].append(value)
+        else:
+            self._fields[key] = name, [value]
+
+    def set(self, name: str, *values: str) -> None:
+        """Replace the field; with no value, remove it."""
+        key = header_key(name)
+        self.__dict__.pop(_CACHED.get(key, ""), None)
+        if values:
+            self._fields[key] = name, list(values)
+        else:
+            self._fields.pop(key, None)
+
+    def set_body(self, content_type: str, body: bytes) -> None:
+        self.set("Content-Type", content_type)
+        self.body = body
+
+    @property
+    def call_id(self) -> str:
+        return self.get("call-id") or ""
+
+    @cached_property
+    def via(self) -> Via:
+        return Via.parse(split(self.get("via") or "", ",")[0])
+
+    @cached_property
+    def sender(self) -> NameAddress:
+        return NameAddress.parse(self.get("from") or "")
+
+    @cached_property
+    def recipient(self) -> NameAddress:
+        return NameAddress.parse(self.get("to") or "")
+
+    @cached_property
+    def cseq(self) -> tuple[int, str]:
+        match = _CSEQ.fullmatch(self.get("cseq") or "")
+        if not match or (sequence := number(match[1])) is None:
+            raise ValueError("it is not a 32-bit number and a method")
+        return sequence, match[2]
+
+    def encode(self) -> bytes:
+        return self._head(redact=False).encode(errors="surrogateescape") + self.body
+
+    def __str__(self) -> str:
+        """For the record: without digest responses."""
+        return self._head(redact=True) + self.body.decode(errors="replace")
+
+    def _head(self, *, redact: bool) -> str:
+        lines = [self.start_line]
+        for key, (name, values) in self._fields.items():
+            if key != "content-length":
+                hide = redact and key in _SECRET
+                lines += [f"{name}: {'(hidden)' if hide else value}" for value in values]
+        lines.append(f"Content-Length: {len(self.body)}\r\n\r\n")
+        return "\r\n".join(lines)
+
+
+class Request(Message):
+    def __init__(
+        self, method: str, uri: Uri, headers: Iterable[Header] = (), body: bytes = b""
+    ) -> None:
+        super().__init__(headers, body)
+        self.method = method
+        self.uri = uri
+
+    @property
+    def start_line(self) -> str:
+        return f"{self.method} {self.uri} SIP/2.0"
+
+    def copy(self) -> "Request":
+        return Request(self.method, self.uri, self.headers, self.body)
+
+    def response(
+        self, status: int, headers: Iterable[Header] = (), *, tag: str = "", reason: str = ""
+    ) -> "Response":
+        """§8.2.6.2. `tag` goes on To unless that has one."""
+        response = Response(status, reason or PHRASES.get(status, "Unknown"))
+        for name in ("Via", "From", "To", "Call-ID", "CSeq"):
+            response.set(name, *self.get_all(name))
+        if tag and not self.recipient.tag:
+            response.set("To", f"{self.get('to')};tag={tag}")
+        for name, value in headers:
+            response.add(name, value)
+        return response
+
+    def companion(self, method: str, to: str) -> "Request":
+        """The CANCEL of this request, or the ACK of its failure (§9.1, §17.1.1.3)."""
+        request = Request(method, self.uri, [("Via", str(self.via)), ("Max-Forwards", "70")])
+        for name in ("Route", "From", "Call-ID"):
+            request.set(name, *self.get_all(name))
+        request.set("To", to)
+        request.set("CSeq", f"{self.cseq[0]} {method}")
+        return request
+
+
+class Response(Message):
+    """`local_cause` is set on one that we made up because no real one came (§8.1.3.1)."""
+
+    def __init__(
+        self, status: int, reason: str, headers: Iterable[Header] = (), body: bytes = b""
+    ) -> None:
+        super().__init__(headers, body)
+        self.status = status
+        self.reason = reason
+        self.local_cause = ""
+
+    @property
+    def start_line(self) -> str:
+        return f"SIP/2.0 {self.status} {self.reason}"
+
+    @property
+    def is_final(self) -> bool:
+        return self.status >= 200
+
+    @property
+    def is_success(self) -> bool:
+        return 200 <= self.status < 300
+
+    @property
+    def summary(self) -> str:
+        return self.local_cause or f"{self.status} {self.reason}".strip()

@@ -1,0 +1,211 @@
+"""The four transaction state machines (RFC 3261 §17, as RFC 6026 corrects them)."""
+
+from collections.abc import Callable
+from enum import Enum, auto
+
+from ice.clock import Clock, Timer
+from sipua.sip.message import Request, Response
+
+T1, T2, T4 = 0.5, 4.0, 5.0
+TIMEOUT = 64 * T1
+
+Send = Callable[[bytes], None]
+
+
+class State(Enum):
+    TRYING = auto()  # "Calling" in the INVITE client transaction
+    PROCEEDING = auto()
+    ACCEPTED = auto()
+    COMPLETED = auto()
+    CONFIRMED = auto()
+    TERMINATED = auto()
+
+
+class Retransmitter:
+    """Repeats something after T1, at intervals that double up to `longest`."""
+
+    __slots__ = ("_interval", "_longest", "_repeat", "_timer")
+
+    def __init__(self, clock: Clock, repeat: Callable[[], None], longest: float = T2) -> None:
+        self._repeat = repeat
+        self._longest = longest
+        self._interval = T1
+        self._timer = Timer(clock, self._fire)
+        self._timer.start(T1)
+
+    def slow_down(self) -> None:
+        self._interval = self._longest
+
+    def cancel(self) -> None:
+        self._timer.cancel()
+
+    def _fire(self) -> None:
+        self._interval = min(2 * self._interval, self._longest)
+        self._timer.start(self._interval)
+        self._repeat()
+
+
+class Transaction:
+    def __init__(
+        self, clock: Clock, send: Send, reliable: bool, forget: Callable[[], None]
+    ) -> None:
+        self.state = State.TRYING
+        self._clock = clock
+        self._send = send
+        self._reliable = reliable
+        self._forget = forget
+        self._last = b""
+        self._retransmitter: Retransmitter | None = None
+        self._timer = Timer(clock, self._expire)
+
+    def terminate(self) -> None:
+        if self.state is not State.TERMINATED:
+            self._enter(State.TERMINATED)
+            self._forget()
+
+    def _transmit(self, data: bytes) -> None:
+        self._last = data
+        self._send(data)
+
+    def _repeat(self) -> None:
+        if self._last:
+            self._send(self._last)
+
+    def _enter(self, state: State, stay: float | None = None) -> None:
+        self.state = state
+        self._timer.cancel()
+        if self._retransmitter:
+            self._retransmitter.cancel()
+            self._retransmitter = None
+        if stay is not None:
+            self._timer.start(stay)
+
+    def _absorb(self, state: State, stay: float) -> None:
+        """Stay for retransmissions, of which a reliable transport has none."""
+        if self._reliable:
+            self.terminate()
+        else:
+            self._enter(state, stay)
+
+    def _expire(self) -> None:
+        self.terminate()
+
+
+class ClientTransaction(Transaction):
+    """§17.1.2, for every method but INVITE."""
+
+    longest_interval = T2
+
+    def start(self, request: Request, data: bytes, on_response: Callable[[Response], None]) -> None:
+        self._request = request
+        self._on_response = on_response
+        self._transmit(data)
+        self._timer.start(TIMEOUT)  # timers B and F
+        if not self._reliable:  # timers A and E
+            self._retransmitter = Retransmitter(self._clock, self._repeat, self.longest_interval)
+
+    @property
+    def pending(self) -> bool:
+        return self.state in (State.TRYING, State.PROCEEDING)
+
+    def receive(self, response: Response) -> None:
+        if not self.pending:
+            return
+        if response.is_final:
+            self._absorb(State.COMPLETED, T4)  # timer K
+        else:
+            self.state = State.PROCEEDING
+            if self._retransmitter:
+                self._retransmitter.slow_down()
+        self._on_response(response)
+
+    def fail(self, status: int, cause: str) -> None:
+        """§8.1.3.1: a timeout counts as 408, and a transport error as 503."""
+        pending = self.pending
+        self.terminate()
+        if pending:
+            response = self._request.response(status)
+            response.local_cause = cause
+            self._on_response(response)
+
+    def _expire(self) -> None:
+        self.fail(408, "no response")
+
+
+class InviteClientTransaction(ClientTransaction):
+    """§17.1.1."""
+
+    longest_interval = TIMEOUT
+
+    def receive(self, response: Response) -> None:
+        if self.state is State.COMPLETED:
+            if response.status >= 300:
+                self._repeat()
+            return
+        if self.state is State.ACCEPTED:
+            if not response.is_success:
+                return
+        elif not response.is_final:
+            if self.state is State.TRYING:
+                self._enter(State.PROCEEDING)
+        elif response.is_success:
+            self._enter(State.ACCEPTED, TIMEOUT)  # timer M
+        else:
+            self._transmit(self._request.companion("ACK", response.get("to") or "").encode())
+            self._absorb(State.COMPLETED, TIMEOUT)  # timer D
+        self._on_response(response)
+
+    def give_up_soon(self) -> None:
+        """§9.1: once it is cancelled, the final response gets 64*T1 to come."""
+        if self.state is State.PROCEEDING and not self._timer.running:
+            self._timer.start(TIMEOUT)
+
+
+class ServerTransaction(Transaction):
+    """§17.2.2, for every method but INVITE."""
+
+    @property
+    def pending(self) -> bool:
+        return self.state in (State.TRYING, State.PROCEEDING)
+
+    def respond(self, response: Response) -> None:
+        if not self.pending:
+            return
+        self._transmit(response.encode())
+        if response.is_final:
+            self._absorb(State.COMPLETED, TIMEOUT)  # timer J
+        else:
+            self.state = State.PROCEEDING
+
+    def receive(self, request: Request) -> bool:
+        """A request that matches. Returns whether the transaction user is to see it."""
+        self._repeat()
+        return False
+
+
+class InviteServerTransaction(ServerTransaction):
+    """§17.2.1."""
+
+    def respond(self, response: Response) -> None:
+        if self.state is State.ACCEPTED and response.is_success:
+            self._send(response.encode())  # the transaction user repeats a 2xx itself
+        elif self.pending:
+            self._transmit(response.encode())
+            if not response.is_final:
+                self.state = State.PROCEEDING
+            elif response.is_success:
+                self._last = b""
+                self._enter(State.ACCEPTED, TIMEOUT)  # timer L
+            else:
+                self._enter(State.COMPLETED, TIMEOUT)  # timer H
+                if not self._reliable:
+                    self._retransmitter = Retransmitter(self._clock, self._repeat)  # timer G
+
+    def receive(self, request: Request) -> bool:
+        if request.method != "ACK":
+            if self.state is not State.CONFIRMED:
+                self._repeat()
+        elif self.state is State.COMPLETED:
+            self._absorb(State.CONFIRMED, T4)  # timer I
+            return False
+        return request.method == "ACK" and self.state is State.ACCEPTED
