@@ -1,0 +1,203 @@
+"""The settings of an agent. docs/configuration.md explains each key."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from ipaddress import ip_network
+from os import PathLike
+from typing import Literal
+from uuid import UUID
+
+from ice import IceConfig, TurnServer
+from ice.address import is_host, parse_address, parse_ip
+from rtp.codecs import CODECS, Codec
+from sipua import configfile
+from sipua.errors import ConfigError
+from sipua.sip.message import check_header
+from sipua.sip.uri import Uri, dial, parse_uri
+
+TRANSPORTS = ("udp", "tcp", "tls", "ws", "wss")
+
+
+@contextmanager
+def _checking(key: str = "") -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        raise ConfigError(f"{key}: {error}" if key else str(error)) from None
+
+
+def _with_known_transport(uri: Uri) -> Uri:
+    if not uri.is_sip or uri.transport not in (None, *TRANSPORTS):
+        raise ValueError(
+            f"{uri} is not a SIP URI with one of the transports {', '.join(TRANSPORTS)}"
+        )
+    return uri
+
+
+@dataclass(frozen=True)
+class Account:
+    uri: str
+    password: str = field(default="", repr=False)
+    auth_user: str = ""
+    name: str = ""
+    proxy: str | None = None
+    register: bool = True
+    required: bool = True
+    expires: int = 600
+    voicemail: bool = False
+
+    def __post_init__(self) -> None:
+        with _checking("uri"):
+            if "@" not in self.uri:
+                raise ValueError(f"{self.uri!r} has no user: write sip:alice@example.org")
+            if ":" in self.address.user:
+                raise ValueError("the password has a key of its own, and no place in the URI")
+        with _checking("proxy"):
+            _ = self.next_hop
+        if not 1 <= self.expires < 2**32:
+            raise ConfigError(f"expires is {self.expires}, not a positive number of seconds")
+
+    @property
+    def address(self) -> Uri:
+        return _with_known_transport(dial(self.uri))
+
+    @property
+    def next_hop(self) -> Uri:
+        """Where all of the account's requests go first."""
+        address = self.address
+        if self.proxy is None:
+            return Uri(address.scheme, "", address.host, address.port, address.parameters)
+        text = self.proxy.strip().strip("<>")
+        has_scheme = text.lower().startswith(("sip:", "sips:"))
+        proxy = _with_known_transport(parse_uri(text if has_scheme else f"sip:{text}"))
+        if address.transport and not proxy.transport:
+            proxy = proxy.with_parameter("transport", address.transport)
+        if address.scheme == "sips" and proxy.transport not in ("tls", "wss"):
+            raise ValueError(f"a sips account cannot go through {proxy}, which does not use TLS")
+        return proxy.with_parameter("lr")
+
+
+@dataclass(frozen=True, kw_only=True)
+class SipConfig:
+    listen: str | None = None
+    listen_tls: str | None = None
+    listen_ws: str | None = None
+    listen_wss: str | None = None
+    certificate: str | None = None
+    key: str | None = None
+    ca_file: str | None = None
+    websocket_path: str = "/"
+    accept_from: tuple[str, ...] = ()
+    accept_transfer: bool = True
+    auto_ring: bool = True
+    max_calls: int = 2000
+    user_agent: str = "sipua"
+    keepalive: float = 25.0
+    session_timer: int = 0
+    instance_id: str | None = None
+    dscp: int = 0
+
+    def __post_init__(self) -> None:
+        for key in ("listen", "listen_tls", "listen_ws", "listen_wss"):
+            with _checking(key):
+                if (text := getattr(self, key)) is not None and not parse_ip(
+                    listen_address(text)[0]
+                ):
+                    raise ValueError(f"{text!r} is not IP:PORT")
+        if (self.listen_tls or self.listen_wss) and not self.certificate:
+            raise ConfigError("listen_tls and listen_wss need a certificate")
+        with _checking("accept_from"):
+            for entry in self.accept_from:
+                if entry != "*" and not is_host(entry):
+                    ip_network(entry, strict=False)
+        with _checking("user_agent"):
+            check_header("User-Agent", self.user_agent)
+        with _checking("instance_id"):
+            UUID(self.instance_id or "0" * 32)
+        if not self.websocket_path.startswith("/") or not self.websocket_path.isprintable():
+            raise ConfigError("websocket_path must be a path that begins with /")
+        if self.session_timer and self.session_timer < 90:
+            raise ConfigError("session_timer is 0 for none, or at least 90 seconds")
+        if not (self.keepalive == 0 or self.keepalive >= 1) or not 0 <= self.dscp <= 63:
+            raise ConfigError("keepalive is 0 or at least 1 second, and dscp is from 0 to 63")
+
+
+def listen_address(text: str, default_port: int = 5060) -> tuple[str, int]:
+    """`IP:PORT`, `IP`, `:PORT` or `PORT`."""
+    text = text.strip()
+    if text.removeprefix(":").isdigit():
+        text = f"0.0.0.0:{text.removeprefix(':')}"
+    host, port = parse_address(text, default_port)
+    return "127.0.0.1" if host == "localhost" else host, port
+
+
+@dataclass(frozen=True, kw_only=True)
+class IceSettings(IceConfig):
+    """The agent's own settings, and those of how SIP and SDP carry ICE."""
+
+    final_offer: Literal["auto", "always", "never"] = "auto"
+    mismatch: Literal["continue", "plain"] = "continue"
+    trickle: Literal["off", "half", "full"] = "half"
+    early: Literal["off", "on", "required"] = "off"
+    precondition: bool = False
+    required: bool = False
+    handover: bool = True
+
+    def __post_init__(self) -> None:
+        with _checking():
+            super().__post_init__()
+        if self.mode == "off" and (self.required or self.precondition):
+            raise ConfigError("required and precondition need ICE, and mode is off")
+
+
+@dataclass(frozen=True, kw_only=True)
+class MediaConfig:
+    codecs: tuple[str, ...] = ()
+    ptime: Literal[10, 20, 30, 40, 50, 60] = 20
+    rtcp_mux: bool = True
+    srtp: Literal["off", "accept", "optional", "sdes", "dtls"] = "accept"
+    dtmf: Literal["auto", "info"] = "auto"
+    timeout: float = 0.0
+
+    def __post_init__(self) -> None:
+        with _checking("codecs"):
+            self.enabled_codecs()
+        if not self.timeout >= 0:
+            raise ConfigError("timeout is 0 for none, or a number of seconds")
+
+    def enabled_codecs(self) -> list[Codec]:
+        if not self.codecs:
+            return [codec for codec in CODECS.values() if codec.installed]
+        return list(dict.fromkeys(map(find_codec, self.codecs)))
+
+
+def find_codec(name: str) -> Codec:
+    codec = CODECS.get(name.lower().replace(".", ""))
+    if codec is None:
+        known = ", ".join(codec.name for codec in CODECS.values())
+        raise ConfigError(f"{name!r} is not one of {known}")
+    if not codec.installed:
+        raise ConfigError(f'{codec.name} needs the extra "codecs": pip install ".[codecs]"')
+    return codec
+
+
+@dataclass(frozen=True, kw_only=True)
+class Config:
+    accounts: tuple[Account, ...] = field(default=(), metadata={"key": "account"})
+    sip: SipConfig = field(default_factory=SipConfig)
+    ice: IceSettings = field(default_factory=IceSettings)
+    media: MediaConfig = field(default_factory=MediaConfig)
+
+    @classmethod
+    def load(
+        cls, path: str | PathLike[str] | None = None, overrides: Mapping[str, object] | None = None
+    ) -> "Config":
+        """Read a TOML file. `overrides` has dotted keys, such as `ice.stun`, and wins over it."""
+        table = configfile.read(path) if path is not None else {}
+        for key, value in (overrides or {}).items():
+            configfile.assign(cls, table, key, value)
+        return configfile.build(cls, table)
+
+
+__all__ = ["Account", "Config", "IceSettings", "MediaConfig", "SipConfig", "TurnServer"]

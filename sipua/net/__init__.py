@@ -1,0 +1,1 @@
+"""SIP's transports and DNS, and the transactions that run over them."""

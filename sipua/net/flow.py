@@ -1,0 +1,187 @@
+"""A flow: one way of exchanging SIP messages with one other party (RFC 5626 §3.1)."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import NamedTuple
+
+from ice.address import Address, format_address, is_loopback, is_unspecified
+from ice.clock import Timer
+from ice.environment import Connection, DatagramSocket, Environment, ignore
+from sipua.sip.parser import Framer, SipSyntaxError
+
+PING, PONG = b"\r\n\r\n", b"\r\n"
+IDLE_TIMEOUT = 180.0
+
+
+class Target(NamedTuple):
+    """`name` is what a TLS certificate has to be for."""
+
+    transport: str
+    ip: str
+    port: int
+    name: str = ""
+
+    def __str__(self) -> str:
+        return f"{format_address((self.ip, self.port))} over {self.transport.upper()}"
+
+
+class Flow(ABC):
+    """While anything holds it, it stays open and keeps the NAT's binding alive."""
+
+    reliable: bool
+
+    def __init__(self, env: Environment, target: Target, keepalive: float) -> None:
+        self.target = target
+        self.remote: Address = target.ip, target.port
+        self.public: Address | None = None  # how the other end sees us, if through a NAT
+        self.closed = False
+        self.on_pong: Callable[[], None] = ignore
+        self.custom_keepalive: Callable[[], None] | None = None
+        self._env = env
+        self._keepalive = keepalive
+        self._holders: dict[object, Callable[[str], None]] = {}
+        self._timer = Timer(env.clock, self._keep_alive)
+
+    @property
+    @abstractmethod
+    def local(self) -> Address: ...
+
+    @property
+    def established(self) -> bool:
+        return True
+
+    @abstractmethod
+    def send(self, data: bytes) -> None: ...
+
+    def hold(self, holder: object, on_lost: Callable[[str], None] = ignore) -> None:
+        self._holders[holder] = on_lost
+        if self._keepalive and not self._timer.running and not self.closed:
+            self._schedule()
+
+    def release(self, holder: object) -> None:
+        self._holders.pop(holder, None)
+        if not self._holders:
+            self._timer.cancel()
+
+    def close(self, reason: str = "closed") -> None:
+        self.closed = True
+        self._timer.cancel()
+        while self._holders:
+            self._holders.pop(next(iter(self._holders)))(reason)
+
+    def _schedule(self) -> None:
+        self._timer.start(self._keepalive * self._env.rng.uniform(0.8, 1.0))  # §4.4.1
+
+    def _keep_alive(self) -> None:
+        self._schedule()
+        if self.custom_keepalive:
+            self.custom_keepalive()
+        elif not is_loopback(self.target.ip):
+            self.ping()
+
+    def ping(self) -> None:
+        self.send(PING)
+
+
+class DatagramFlow(Flow):
+    reliable = False
+
+    def __init__(
+        self, env: Environment, target: Target, keepalive: float, socket: DatagramSocket
+    ) -> None:
+        super().__init__(env, target, keepalive)
+        self.on_stun: Callable[[bytes], None] = ignore
+        self._socket = socket
+
+    @property
+    def local(self) -> Address:
+        ip, port = self._socket.address
+        return (self._env.network.route(self.target.ip) or ip) if is_unspecified(ip) else ip, port
+
+    def send(self, data: bytes) -> None:
+        self._socket.send(data, self.remote)
+
+
+class StreamFlow(Flow):
+    """TCP and TLS. `inbound` is true where the other end made the connection."""
+
+    reliable = True
+
+    def __init__(
+        self,
+        env: Environment,
+        target: Target,
+        keepalive: float,
+        connection: Connection,
+        owner: "StreamOwner",
+        *,
+        inbound: bool,
+    ) -> None:
+        super().__init__(env, target, 0 if inbound else keepalive)
+        self.inbound = inbound
+        self._connection = connection
+        self._owner = owner
+        self._framer = Framer()
+        self._active = False
+        self._line_ends = 0
+        self._idle = Timer(env.clock, self._close_if_idle)
+        self._idle.start(IDLE_TIMEOUT)
+        connection.on_data, connection.on_close = self._receive, self.close
+
+    @property
+    def local(self) -> Address:
+        return self._connection.local
+
+    @property
+    def established(self) -> bool:
+        return self._connection.established
+
+    def send(self, data: bytes) -> None:
+        self._connection.send(data)
+
+    def close(self, reason: str = "closed") -> None:
+        if not self.closed:
+            self._idle.cancel()
+            self._connection.close()
+            self._owner.forget(self)
+            super().close(reason)
+
+    def _receive(self, data: bytes) -> None:
+        try:
+            for frame in self._framer.feed(data):
+                if not self.closed:
+                    self._deliver(frame)
+        except SipSyntaxError as error:
+            self._owner.malformed(error, self)
+            self.close(f"it sent what is not SIP: {error}")
+
+    def _deliver(self, frame: bytes) -> None:
+        self._active = True
+        if frame.strip(b"\r\n"):
+            self._line_ends = 0
+            self._owner.receive(frame, self)
+            return
+        self.on_pong()
+        # Pongs add up too, so on our own connections only a whole ping counts as one.
+        self._line_ends = len(frame) + (self._line_ends if self.inbound else 0)
+        if self._line_ends >= len(PING):
+            self._line_ends = 0
+            self.send(PONG)
+
+    def _close_if_idle(self) -> None:
+        if self._active or self._holders:
+            self._active = False
+            self._idle.start(IDLE_TIMEOUT)
+        else:
+            self.close("idle")
+
+
+class StreamOwner(ABC):
+    @abstractmethod
+    def receive(self, data: bytes, flow: Flow) -> None: ...
+
+    @abstractmethod
+    def malformed(self, error: SipSyntaxError, flow: Flow) -> None: ...
+
+    @abstractmethod
+    def forget(self, flow: StreamFlow) -> None: ...

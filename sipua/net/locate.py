@@ -1,0 +1,149 @@
+"""From a SIP URI to the servers to try, in order (RFC 3263 §4)."""
+
+from collections.abc import Callable, Iterable
+from random import Random
+from typing import NamedTuple, Protocol, TypeVar
+
+from ice.address import parse_ip
+from ice.environment import Environment
+from sipua.net.flow import Target
+from sipua.net.transports import DEFAULT_PORTS, SECURE
+from sipua.sip.uri import Uri
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+MAX_SERVERS = 8
+SUSPECT_FOR = 60.0
+_SERVICES = {
+    "SIP+D2U": "udp",
+    "SIP+D2T": "tcp",
+    "SIPS+D2T": "tls",
+    "SIP+D2W": "ws",
+    "SIPS+D2W": "wss",
+}
+_PREFIXES = {"udp": "_sip._udp", "tcp": "_sip._tcp", "tls": "_sips._tcp"}
+
+
+class Srv(NamedTuple):
+    priority: int
+    weight: int
+    port: int
+    host: str
+
+
+class Naptr(NamedTuple):
+    order: int
+    preference: int
+    service: str
+    replacement: str
+
+
+class Dns(Protocol):
+    """Any failure gives no records."""
+
+    def srv(self, name: str, done: Callable[[list[Srv]], None]) -> None: ...
+    def naptr(self, name: str, done: Callable[[list[Naptr]], None]) -> None: ...
+
+
+class Locator:
+    def __init__(self, env: Environment, dns: Dns) -> None:
+        self._env = env
+        self._dns = dns
+        self._suspects: dict[Target, float] = {}
+
+    def locate(self, uri: Uri, done: Callable[[list[Target]], None]) -> None:
+        """Calls back at once where no lookup is needed."""
+        host, transport = uri.parameter("maddr") or uri.host, uri.transport
+        if not uri.is_sip or host.endswith(".invalid") or transport not in (None, *DEFAULT_PORTS):
+            done([])
+        elif parse_ip(host):
+            transport = transport or "udp"
+            done([Target(transport, host, uri.port or DEFAULT_PORTS[transport], uri.host)])
+        elif uri.port or "." not in host or host.endswith(".local") or transport in ("ws", "wss"):
+            self._by_address(uri, host, done)
+        elif transport and uri.parameter("transport"):
+            self._by_srv(uri, host, [(transport, f"{_PREFIXES[transport]}.{host}")], done)
+        else:
+            self._dns.naptr(host, lambda records: self._by_naptr(uri, host, records, done))
+
+    def suspect(self, target: Target) -> None:
+        """It did not answer, so others go first for a while."""
+        now = self._env.clock.time()
+        self._suspects = {t: until for t, until in self._suspects.items() if until > now}
+        self._suspects[target] = now + SUSPECT_FOR
+
+    def _by_naptr(
+        self, uri: Uri, host: str, records: list[Naptr], done: Callable[[list[Target]], None]
+    ) -> None:
+        allowed = SECURE if uri.scheme == "sips" else ("udp", "tcp", "tls")
+        named = [(_SERVICES.get(r.service.upper(), ""), r.replacement) for r in sorted(records)]
+        services = [(transport, name) for transport, name in named if transport in allowed]
+        guesses = [(t, f"{prefix}.{host}") for t, prefix in _PREFIXES.items() if t in allowed]
+        self._by_srv(uri, host, services[:MAX_SERVERS] or guesses, done)
+
+    def _by_srv(
+        self,
+        uri: Uri,
+        host: str,
+        services: list[tuple[str, str]],
+        done: Callable[[list[Target]], None],
+    ) -> None:
+        def found(answers: list[list[Srv]]) -> None:
+            servers = [
+                (transport, record.host, record.port)
+                for (transport, _), records in zip(services, answers, strict=True)
+                for record in in_srv_order(records, self._env.rng)
+                if record.host not in ("", ".")
+            ]
+            if any(answers):
+                self._resolve(uri, servers[:MAX_SERVERS], done)
+            else:
+                self._by_address(uri, host, done)
+
+        _all_of(self._dns.srv, [name for _, name in services], found)
+
+    def _by_address(self, uri: Uri, host: str, done: Callable[[list[Target]], None]) -> None:
+        transport = uri.transport or "udp"
+        self._resolve(uri, [(transport, host, uri.port or DEFAULT_PORTS[transport])], done)
+
+    def _resolve(
+        self, uri: Uri, servers: list[tuple[str, str, int]], done: Callable[[list[Target]], None]
+    ) -> None:
+        def resolved(answers: list[list[str]]) -> None:
+            # The certificate must be for the URI's domain, not for what DNS led to (RFC 5922 §4).
+            targets = [
+                Target(transport, ip, port, uri.host)
+                for (transport, _, port), ips in zip(servers, answers, strict=True)
+                for ip in ips
+            ]
+            now = self._env.clock.time()
+            done(sorted(targets, key=lambda target: self._suspects.get(target, now) > now))
+
+        _all_of(self._env.network.resolve, [host for _, host, _ in servers], resolved)
+
+
+def in_srv_order(records: Iterable[Srv], rng: Random) -> list[Srv]:
+    """By priority, and within one by a draw in proportion to weight (RFC 2782)."""
+    return sorted(sorted(records), key=lambda r: (r.priority, rng.expovariate(r.weight or 0.01)))
+
+
+def _all_of(
+    ask: Callable[[T, Callable[[R], None]], object],
+    questions: list[T],
+    done: Callable[[list[R]], None],
+) -> None:
+    answers: dict[int, R] = {}
+
+    def ask_one(index: int) -> None:
+        def answered(answer: R) -> None:
+            answers[index] = answer
+            if len(answers) == len(questions):
+                done([answers[i] for i in range(len(questions))])
+
+        ask(questions[index], answered)
+
+    for index in range(len(questions)):
+        ask_one(index)
+    if not questions:
+        done([])

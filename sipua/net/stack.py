@@ -1,0 +1,232 @@
+"""Joins transports and transactions: messages in, and requests and responses out."""
+
+from collections.abc import Callable, Hashable, Iterable
+from functools import partial
+from uuid import UUID
+
+from ice.address import canonical, format_address
+from ice.environment import Environment
+from sipua.config import SipConfig
+from sipua.net.flow import Flow, Target
+from sipua.net.locate import Dns, Locator
+from sipua.net.transports import DEFAULT_PORTS, Transports
+from sipua.sip.fields import Via, quote, split
+from sipua.sip.matching import BRANCH_COOKIE, client_key, server_key
+from sipua.sip.message import Header, Request, Response
+from sipua.sip.parser import SipSyntaxError, parse, readable_via
+from sipua.sip.transaction import (
+    ClientTransaction,
+    InviteClientTransaction,
+    InviteServerTransaction,
+    ServerTransaction,
+    State,
+)
+from sipua.trace import Trace
+
+MAX_SERVER_TRANSACTIONS = 50_000
+
+
+class Received:
+    """A request that has come, and the means to answer it. An ACK has no transaction."""
+
+    def __init__(
+        self, stack: "Stack", request: Request, flow: Flow, transaction: ServerTransaction | None
+    ) -> None:
+        self.request = request
+        self.flow = flow
+        self.tag = stack.new_token()
+        self.on_cancel: Callable[[Request], None] | None = None
+        self._stack = stack
+        self._transaction = transaction
+        self._trace: Trace | None = None
+
+    @property
+    def pending(self) -> bool:
+        return self._transaction is not None and self._transaction.pending
+
+    def record_in(self, trace: Trace) -> None:
+        if self._trace is None:
+            self._trace = trace
+            trace.add(
+                "sip", f"received {self.request.method} from {self.flow.target}", self.request
+            )
+
+    def response(
+        self, status: int, headers: Iterable[Header] = (), *, warning: str = ""
+    ) -> Response:
+        response = self.request.response(status, headers, tag="" if status == 100 else self.tag)
+        if warning:
+            response.add("Warning", f"399 sipua {quote(warning)}")
+        if status > 100 and self._stack.config.user_agent:
+            response.add("Server", self._stack.config.user_agent)
+        return response
+
+    def respond(self, status: int, headers: Iterable[Header] = (), *, warning: str = "") -> None:
+        self.send(self.response(status, headers, warning=warning))
+
+    def send(self, response: Response, *, again: bool = False) -> None:
+        if self._transaction is None:
+            return
+        if not again:
+            self.record_in(self._stack.trace)
+            assert self._trace
+            self._trace.add("sip", f"sent {response.summary} to {self.request.method}", response)
+        if response.is_final:
+            self.on_cancel = None
+            self._stack.unanswered.pop(self._transaction, None)
+        self._transaction.respond(response)
+
+
+class Stack:
+    def __init__(
+        self, env: Environment, config: SipConfig, dns: Dns, on_request: Callable[[Received], None]
+    ) -> None:
+        self.env = env
+        self.config = config
+        self.trace = Trace("agent", env.unix_time)
+        self.locator = Locator(env, dns)
+        self.transports = Transports(env, config, self._receive, self._malformed, self._unreachable)
+        self.unanswered: dict[ServerTransaction, Received] = {}
+        self.closed = False
+        fresh = UUID(bytes=env.rng.randbytes(16), version=4)
+        self.instance = UUID(config.instance_id) if config.instance_id else fresh
+        self._on_request = on_request
+        self._clients: dict[Hashable, tuple[ClientTransaction, Flow]] = {}
+        self._servers: dict[Hashable, ServerTransaction] = {}
+
+    def new_token(self, size: int = 6) -> str:
+        return self.env.rng.randbytes(size).hex()
+
+    def stamp(self, request: Request, flow: Flow) -> None:
+        """Give the request a Via of its own."""
+        parameters = (("branch", BRANCH_COOKIE + self.new_token(8)), ("rport", None))
+        request.set("Via", str(Via(flow.target.transport, *self.sent_by(flow), parameters)))
+
+    def sent_by(self, flow: Flow) -> tuple[str, int]:
+        """Where a new connection would find us (§18.1.1)."""
+        listener = self.transports.listeners.get(flow.target.transport)
+        ip, port = flow.local
+        return ip, listener.address[1] if listener else port
+
+    def send(
+        self, request: Request, data: bytes, flow: Flow, on_response: Callable[[Response], None]
+    ) -> ClientTransaction:
+        key = client_key(request)
+
+        def forget() -> None:
+            del self._clients[key]
+            flow.release(transaction)
+
+        def responded(response: Response) -> None:
+            if response.is_final:
+                flow.release(transaction)
+            on_response(response)
+
+        kind = InviteClientTransaction if request.method == "INVITE" else ClientTransaction
+        transaction = kind(self.env.clock, flow.send, flow.reliable, forget)
+        self._clients[key] = transaction, flow
+        flow.hold(transaction, partial(transaction.fail, 503))
+        transaction.start(request, data, responded)
+        return transaction
+
+    def close(self) -> None:
+        self.closed = True
+        for transaction, _ in list(self._clients.values()):
+            transaction.terminate()
+        for server in list(self._servers.values()):
+            server.terminate()
+        self.transports.close()
+
+    def _unreachable(self, flow: Flow, reason: str) -> None:
+        for transaction, its_flow in list(self._clients.values()):
+            if its_flow is flow and transaction.state is State.TRYING:
+                transaction.fail(503, reason)
+
+    def _receive(self, data: bytes, flow: Flow) -> None:
+        try:
+            message = parse(data)
+        except SipSyntaxError as error:
+            self._malformed(error, flow)
+            return
+        if isinstance(message, Request):
+            self._receive_request(message, flow)
+        elif len(message.items("via")) == 1 and (entry := self._clients.get(client_key(message))):
+            transaction, sent_on = entry
+            if seen := message.via.seen_as:
+                sent_on.public = None if seen == sent_on.local else seen
+            transaction.receive(message)
+
+    def _receive_request(self, request: Request, flow: Flow) -> None:
+        key = server_key(request)
+        transaction = self._servers.get(key)
+        if transaction and not transaction.receive(request):
+            return
+        if request.method == "ACK":
+            self._on_request(Received(self, request, flow, None))
+            return
+        via = request.via
+        if (stamped := via.stamped(flow.remote)) is not via:
+            first, *others = request.get_all("via")
+            request.set("Via", ", ".join([str(stamped), *split(first, ",")[1:]]), *others)
+        send = self._way_back(via, flow)
+        if len(self._servers) >= MAX_SERVER_TRANSACTIONS:
+            send(request.response(503, [("Retry-After", "30")], tag=self.new_token()).encode())
+            return
+        kind = InviteServerTransaction if request.method == "INVITE" else ServerTransaction
+        transaction = kind(self.env.clock, send, flow.reliable, partial(self._forget_server, key))
+        self._servers[key] = transaction
+        self.unanswered[transaction] = received = Received(self, request, flow, transaction)
+        if request.method == "CANCEL":
+            self._cancel(received)
+            return
+        try:
+            self._on_request(received)
+        except Exception:
+            if received.pending:  # or the transaction would never end
+                received.respond(500)
+            raise
+
+    def _forget_server(self, key: Hashable) -> None:
+        self.unanswered.pop(self._servers.pop(key), None)
+
+    def _cancel(self, cancel: Received) -> None:
+        """§9.2."""
+        transaction = self._servers.get(server_key(cancel.request, "INVITE"))
+        invite = self.unanswered.get(transaction) if transaction else None
+        if invite:
+            cancel.tag = invite.tag
+            cancel.record_in(invite._trace or self.trace)
+        cancel.respond(200 if transaction else 481)
+        if invite and invite.on_cancel:
+            invite.on_cancel(cancel.request)
+
+    def _way_back(self, via: Via, flow: Flow) -> Callable[[bytes], None]:
+        """§18.2.2 and RFC 3581. A sender that is behind a NAT is answered as if it had asked."""
+        transport = flow.target.transport
+        port = via.port or DEFAULT_PORTS[transport]
+        if not flow.reliable:
+            symmetric = via.wants_rport or canonical(via.host) != flow.remote[0]
+            return (
+                flow if symmetric else self.transports.datagram_flow((flow.remote[0], port))
+            ).send
+
+        def send(data: bytes) -> None:
+            if not flow.closed:
+                flow.send(data)
+            elif transport in ("tcp", "tls") and not self.closed:
+                try:
+                    self.transports.flow(Target(transport, flow.remote[0], port, via.host)).send(
+                        data
+                    )
+                except OSError:
+                    return
+
+        return send
+
+    def _malformed(self, error: SipSyntaxError, flow: Flow) -> None:
+        self.trace.add("sip", f"bad message from {format_address(flow.remote)}: {error}")
+        if error.request and (via := readable_via(error.request)):
+            response = error.request.response(
+                error.status, [("Warning", f"399 sipua {quote(str(error))}")]
+            )
+            (flow.send if flow.reliable else self._way_back(via, flow))(response.encode())
