@@ -1,0 +1,33 @@
+"""What the parts of one negotiation share."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from ice.environment import Environment
+from rtp.codecs import Codec
+from sipua.config import Config
+from sipua.events import Emit
+from sipua.trace import Trace
+
+if TYPE_CHECKING:
+    from rtp.dtls import Identity
+
+
+class UnacceptableError(Exception):
+    """An offer or answer that we cannot work with. `status` is the SIP response that says so."""
+
+    def __init__(self, cause: str, explanation: str, status: int = 488) -> None:
+        super().__init__(explanation)
+        self.cause = cause
+        self.status = status
+
+
+@dataclass(frozen=True, slots=True)
+class Context:
+    env: Environment
+    config: Config
+    codecs: list[Codec]
+    identity: "Callable[[], Identity]"
+    trace: Trace
+    emit: Emit

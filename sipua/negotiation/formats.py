@@ -1,0 +1,108 @@
+"""Choosing codecs and payload types (RFC 3264 §5.1, §6.1)."""
+
+from dataclasses import dataclass, replace
+
+from rtp.codecs import Codec
+from sdp import Direction, Format
+from sipua.negotiation.context import UnacceptableError
+
+EVENTS, NOISE = "telephone-event", "cn"
+_EVENT_TYPES = {8000: 101, 48000: 110}
+_DYNAMIC = range(96, 128)
+
+
+@dataclass(frozen=True, slots=True)
+class Agreement:
+    """What one stream sends and receives. We send with the peer's numbers, and get ours."""
+
+    codec: Codec
+    send_type: int
+    send_events: Format | None
+    receive: dict[int, Codec | str]  # a codec, or EVENTS or NOISE
+    direction: Direction
+    ptime: int
+    rtcp_bandwidth: int | None  # 0 switches RTCP off (RFC 3556)
+
+
+def offered_formats(codecs: list[Codec], known: list[Format]) -> list[Format]:
+    """`known` are those that the session has used: their numbers must stay (§8.3.2)."""
+    wanted = [
+        Format(c.payload_type, c.name, c.clock_rate, c.channels, c.parameters) for c in codecs
+    ]
+    rates = dict.fromkeys(codec.clock_rate for codec in codecs)
+    wanted += [Format(_EVENT_TYPES[rate], EVENTS, rate, parameters="0-15") for rate in rates]
+    if 8000 in rates:
+        wanted.append(Format(13, "CN", 8000))
+    taken = {f.payload_type for f in known}
+    formats = []
+    for format_ in wanted:
+        if same := next((f for f in known if _same(f, format_)), None):
+            number = same.payload_type
+        else:
+            number = next((n for n in (format_.payload_type, *_DYNAMIC) if n not in taken), -1)
+        if number >= 0:
+            taken.add(number)
+            formats.append(replace(format_, payload_type=number))
+    return formats
+
+
+def answered_formats(codecs: list[Codec], offered: list[Format]) -> list[Format]:
+    """One codec, the offerer's favourite among ours, so that no second exchange is needed."""
+    chosen, codec = _first_common(codecs, offered)
+    formats = [replace(chosen, parameters=codec.parameters)]
+    if events := _events_for(codec, offered):
+        formats.append(replace(events, parameters="0-15"))
+    noise = Format(0, NOISE, codec.clock_rate)
+    return formats + [f for f in offered if _same(f, noise)][:1]
+
+
+def agree(
+    codecs: list[Codec],
+    ours: list[Format],
+    theirs: list[Format],
+    direction: Direction,
+    ptime: int,
+    rtcp_bandwidth: int | None,
+) -> Agreement:
+    listed = [codec for codec in codecs if any(_is(f, codec) for f in ours)]
+    chosen, codec = _first_common(listed, theirs)
+    receive: dict[int, Codec | str] = {}
+    # Some peers send with their own numbers, so those count where they clash with none of ours.
+    for format_ in theirs + ours:
+        if meaning := next((c for c in codecs if _is(format_, c)), None):
+            receive[format_.payload_type] = meaning
+        elif format_.name.lower() in (EVENTS, NOISE):
+            receive[format_.payload_type] = format_.name.lower()
+    ptime = max((t for t in codec.packet_times if t <= ptime), default=codec.packet_times[0])
+    events = _events_for(codec, theirs)
+    return Agreement(codec, chosen.payload_type, events, receive, direction, ptime, rtcp_bandwidth)
+
+
+def _first_common(codecs: list[Codec], formats: list[Format]) -> tuple[Format, Codec]:
+    for format_ in formats:
+        for codec in codecs:
+            if _is(format_, codec):
+                return format_, codec
+    audio = [f for f in formats if f.name.lower() not in (EVENTS, NOISE)]
+    theirs = ", ".join(f.name or f"type {f.payload_type}" for f in audio[:12]) or "none"
+    ours = ", ".join(codec.name for codec in codecs)
+    raise UnacceptableError(
+        "no-common-codec", f"no common codec: the peer has {theirs}; we have {ours}"
+    )
+
+
+def _events_for(codec: Codec, formats: list[Format]) -> Format | None:
+    """With the codec's clock rate (RFC 4733 §2.1), or else whichever there is."""
+    events = [f for f in formats if f.name.lower() == EVENTS and f.clock_rate]
+    return max(events, key=lambda f: f.clock_rate == codec.clock_rate, default=None)
+
+
+def _is(format_: Format, codec: Codec) -> bool:
+    same_channels = codec.channels is not None or format_.channels in (None, 1)
+    # Payload types 64 to 95 would be taken for RTCP (RFC 5761 §4).
+    usable = not 64 <= format_.payload_type <= 95
+    return _same(format_, Format(0, codec.name, codec.clock_rate)) and same_channels and usable
+
+
+def _same(one: Format, other: Format) -> bool:
+    return (one.name.lower(), one.clock_rate) == (other.name.lower(), other.clock_rate)

@@ -1,0 +1,422 @@
+"""The offer/answer state machine of one dialog, and the ICE agent that it drives."""
+
+from collections import deque
+from collections.abc import Callable
+from dataclasses import replace
+from enum import Enum, auto
+
+from ice import events as ice_events
+from ice.agent import Agent
+from ice.clock import Timer
+from ice.errors import IceError
+from ice.session import State
+from sdp import Media, SdpError, SessionDescription
+from sipua.events import Held, IceRestarted, Resumed
+from sipua.negotiation import trickle
+from sipua.negotiation.context import Context, UnacceptableError
+from sipua.negotiation.precondition import Precondition
+from sipua.negotiation.stream import Reading, Stream
+from sipua.negotiation.supervisor import Supervisor
+from sipua.negotiation.wishes import Wishes
+from sipua.negotiation.writer import Writer, declined
+
+MAX_STREAMS = 4
+RACE_PATIENCE = 5.0  # for the check that a final offer has overtaken
+
+Done = Callable[[SessionDescription | UnacceptableError], None]
+
+
+class Phase(Enum):
+    STABLE = auto()
+    MAKING_OFFER = auto()
+    OFFERED = auto()
+    MAKING_ANSWER = auto()
+    CLOSED = auto()
+
+
+class Negotiation:
+    """`on_change` says to look again at `offer_needed`, the streams and the supervisor's verdict.
+
+    It and each `done` are called from a timer, and so never in the middle of anything.
+    `towards` is the address of the next SIP hop.
+    """
+
+    def __init__(self, context: Context, towards: str, on_change: Callable[[], None]) -> None:
+        self.phase = Phase.STABLE
+        self.wishes = Wishes()
+        self.on_change = on_change
+        self.towards = towards
+        self.peer_trickles = False
+        self.holding = False
+        self.held = False
+        self.exclusive = True  # no other dialog shares our candidates
+        self.agent = Agent(
+            context.env, context.config.ice, self._ice_event, context.trace.note("ice")
+        )
+        self.supervisor = Supervisor(context, self.poke)
+        self._context = context
+        self._lines: list[Stream | Media] = []
+        self._lines_before: list[Stream | Media] = []
+        self._granting = Wishes()  # those that the offer under way is for
+        self._offer: SessionDescription | None = None
+        self._readings: dict[Stream, Reading] = {}
+        self._restarting: dict[int, str] = {}
+        self._gathering: set[Stream] = set()
+        self._solicited = False
+        self._failure: UnacceptableError | None = None
+        self._done: Done | None = None
+        self._fragments: deque[Media] = deque(maxlen=8)
+        self._writer = Writer(context)
+        self._step = Timer(context.env.clock, self._run)
+        self._race = Timer(context.env.clock, self._run)
+
+    @property
+    def streams(self) -> list[Stream]:
+        return [line for line in self._lines if isinstance(line, Stream)]
+
+    @property
+    def agreed(self) -> list[Stream]:
+        """The streams that carry media. The first is the main one."""
+        return [stream for stream in self.streams if stream.agreement]
+
+    @property
+    def has_mandatory_precondition(self) -> bool:
+        """Of the offer that is being answered."""
+        return any(r.precondition and r.precondition.mandatory for r in self._readings.values())
+
+    @property
+    def has_moved(self) -> bool:
+        return self.supervisor.has_moved(self.towards)
+
+    @property
+    def offer_needed(self) -> bool:
+        if self.phase is not Phase.STABLE or not self.agreed:
+            return False
+        if self.wishes or any(stream.owes_word_of_precondition for stream in self.agreed):
+            return True
+        sessions = [s.transport.session for s in self.agreed]
+        concluded = all(
+            session is None or session.state is not State.RUNNING for session in sessions
+        )
+        return concluded and any(stream.transport.final_offer_due for stream in self.agreed)
+
+    def poke(self) -> None:
+        """Have everything looked at again, soon."""
+        if self.phase is not Phase.CLOSED and not self._step.running:
+            self._step.start(0)
+
+    def wish(self, wishes: Wishes) -> None:
+        self.wishes = self.wishes.then(wishes)
+        self.poke()
+
+    def fork(self, on_change: Callable[[], None]) -> "Negotiation":
+        """A negotiation of its own for one answer to our first offer (RFC 8839 §7.3)."""
+        fork = Negotiation(self._context, self.towards, on_change)
+        fork.phase, fork.exclusive = self.phase, False
+        fork.agent.follow(self.agent)
+        fork._writer = Writer(self._context, self._writer)
+        fork._lines = [
+            Stream(self._context, fork.agent, s.index, fork.poke, s) for s in self.streams
+        ]
+        return fork
+
+    def make_offer(self, done: Done, *, solicited: bool = False) -> None:
+        """`solicited` is for an INVITE without an offer: everything, afresh (RFC 8839 §7.5)."""
+        self._begin(Phase.MAKING_OFFER, done)
+        wishes = self._granting = self.wishes
+        self.wishes, self._offer = Wishes(), None
+        for index in wishes.remove:
+            self._lines[index] = declined(Media.create("audio", 0, "RTP/AVP", ["0"]))
+            if isinstance(old := self._lines_before[index], Stream):
+                self._lines[index].mid = old.mid
+        for _ in range(wishes.add if self._lines else 1):
+            self._lines.append(self._new_offered_stream())
+        for stream in self.streams:
+            transport, reason = stream.transport, wishes.restart.get(stream.index)
+            if solicited:
+                reason = reason or "peer"
+            elif transport.ice and transport.ice.state is State.FAILED:
+                reason = reason or "failed"
+            if stream.agreement and not reason:
+                continue
+            if self._context.config.ice.mode != "off" and (
+                transport.ice or solicited or not stream.agreement
+            ):
+                if transport.session and reason:
+                    self._restarting[stream.index] = reason
+                transport.propose()
+            self._gathering.add(stream)
+        self._granting = replace(wishes, codec=None) if solicited else wishes
+        self._solicited = solicited
+        self._gather(
+            wait=self._context.config.ice.trickle != "full"
+            or not (self.peer_trickles or not self.agreed)
+        )
+
+    def accept_answer(self, answer: SessionDescription) -> None:
+        """Raises UnacceptableError, after which the offer counts as refused."""
+        self._context.trace.add("sdp", "answer received", answer)
+        try:
+            readings = self._read_answer(answer)
+        except UnacceptableError:
+            self.rollback()
+            raise
+        for stream in self.streams:
+            if stream not in readings:
+                self._lines[stream.index] = (
+                    declined(answer.media[stream.index])
+                    if stream.index < len(answer.media)
+                    else Media.create("audio", 0, "RTP/AVP", ["0"])
+                )
+                if stream not in self._lines_before:
+                    stream.close()
+        if self._granting.hold is not None and self._granting.hold != self.holding:
+            self.holding = self._granting.hold
+            self._context.emit(Held if self.holding else Resumed, by="local")
+        self._complete(readings, is_offer=False)
+
+    def accept_offer(self, offer: SessionDescription) -> None:
+        """Begin to gather for the answer. Raises UnacceptableError, having changed nothing."""
+        self._context.trace.add("sdp", "offer received", offer)
+        if len(offer.media) < len(self._lines):
+            raise UnacceptableError("bad-sdp", "the offer has fewer m= lines than the last one")
+        self._begin(Phase.MAKING_ANSWER, None)
+        self._offer, self._lines = offer, []
+        problem = UnacceptableError("no-audio", "the offer has no audio stream")
+        for index, media in enumerate(offer.media):
+            self._lines.append(declined(media))
+            if media.kind != "audio" or not media.port or len(self._readings) == MAX_STREAMS:
+                continue
+            old = self._lines_before[index] if index < len(self._lines_before) else None
+            stream = (
+                old
+                if isinstance(old, Stream)
+                else Stream(self._context, self.agent, index, self.poke)
+            )
+            try:
+                self._readings[stream] = stream.read(offer, media, is_offer=True)
+                self._lines[index] = stream
+            except UnacceptableError as error:
+                problem = error
+                if stream is not old:
+                    stream.close()
+        if not self._readings:
+            self.rollback()
+            raise problem
+        self._prepare_answer()
+
+    def make_answer(self, done: Done) -> None:
+        """The answer to the accepted offer. Checks begin as it is handed to `done`."""
+        self._done = done
+        self._race.start(RACE_PATIENCE)
+        self.poke()
+
+    def rollback(self, *, try_again: bool = False) -> None:
+        """Go on as if the exchange under way had never begun (RFC 3264 §8, RFC 8839 §4.4)."""
+        if self.phase in (Phase.STABLE, Phase.CLOSED):
+            return
+        if self.phase is Phase.OFFERED:
+            self.agent.withdraw()
+        for stream in self.streams:
+            if stream not in self._lines_before:
+                stream.close()
+        self._lines = self._lines_before
+        for stream in self.streams:
+            stream.transport.withdraw()
+            if try_again:
+                stream.transport.repeat_final_offer()
+        if try_again:
+            self.wishes = self._granting.then(self.wishes)
+        self._finish()
+
+    def next_fragment(self) -> SessionDescription | None:
+        return trickle.next_fragment(self.agent, self.agreed) if self.peer_trickles else None
+
+    def accept_fragment(self, fragment: SessionDescription) -> None:
+        self._fragments += trickle.accept_fragment(fragment, self.streams)
+
+    def become_exclusive(self) -> None:
+        """The other forks have ended, so RTCP's candidates can go if they are not used."""
+        self.exclusive = True
+        for stream in self.agreed:
+            stream.transport.gatherer.keep_components(stream.transport.components)
+
+    def network_changed(self) -> None:
+        self.wish(self.supervisor.network_changed(self.streams, self.towards))
+
+    def close(self) -> None:
+        if self.phase is not Phase.CLOSED:
+            self.rollback()
+            self.phase = Phase.CLOSED
+            self.supervisor.close()
+            for stream in self.streams:
+                stream.close()
+            self._step.cancel()
+
+    def _new_offered_stream(self) -> Stream:
+        stream = Stream(self._context, self.agent, len(self._lines), self.poke)
+        settings = self._context.config.ice
+        if settings.mode != "off" or self._context.config.media.srtp == "dtls":
+            taken = {line.mid for line in self._lines}
+            stream.mid = next(
+                str(n) for n in range(stream.index, 2 * stream.index + 1) if str(n) not in taken
+            )
+        if settings.precondition and not self._lines:
+            stream.precondition = Precondition()
+        return stream
+
+    def _begin(self, phase: Phase, done: Done | None) -> None:
+        self.phase, self._done, self._solicited = phase, done, False
+        self._lines_before, self._failure = list(self._lines), None
+
+    def _prepare_answer(self) -> None:
+        for stream, reading in self._readings.items():
+            transport = stream.transport
+            if stream.restarts(reading):
+                if transport.session:
+                    self._restarting[stream.index] = "peer"
+                transport.propose()
+                self._gathering.add(stream)
+            elif reading.transport.ice is None and (
+                transport.remote is None
+                or transport.ice
+                or transport.has_lost_its_address()
+                or not set(reading.transport.components) <= set(transport.components)
+            ):
+                self._gathering.add(stream)
+        self._gather(wait=self._context.config.ice.trickle != "full" or not self.peer_trickles)
+
+    def _gather(self, *, wait: bool) -> None:
+        self.supervisor.gathering(self.towards)
+        gathering = self._gathering
+
+        def gather(stream: Stream) -> None:
+            def done() -> None:
+                gathering.discard(stream)
+                self.poke()
+
+            reading = self._readings.get(stream)
+            offer = reading.transport if reading else None
+            stream.transport.gather(done, self.towards, offer, wait=wait)
+
+        try:
+            for stream in [s for s in self.streams if s in gathering]:
+                gather(stream)
+        except IceError as error:
+            self._failure = UnacceptableError(error.cause, error.explanation, 503)
+        self.poke()
+
+    def _read_answer(self, answer: SessionDescription) -> dict[Stream, Reading]:
+        readings = {
+            stream: stream.read(answer, answer.media[stream.index], is_offer=False)
+            for stream in self.streams
+            if stream.index < len(answer.media) and answer.media[stream.index].port
+        }
+        if not readings:
+            raise UnacceptableError("no-audio", "the answer declines our audio")
+        return readings
+
+    def _ice_event(self, event: ice_events.Event) -> None:
+        if self.phase is not Phase.CLOSED:
+            main = event.stream == (self.agreed or self.streams)[0].index if self.streams else True
+            self.wish(
+                self.supervisor.ice_event(event, main=main, controlling=self.agent.role.controlling)
+            )
+
+    def _run(self) -> None:
+        done = self._done
+        if done and (self._failure or not (self._gathering or self._awaits_checks())):
+            self._done = None
+            done(self._write())
+        if self.phase is Phase.CLOSED:
+            return
+        for stream in self.agreed:
+            stream.security.path_changed()
+        if self.phase is Phase.STABLE:
+            self.wishes = self.wishes.then(self.supervisor.review(self.agreed, self.peer_trickles))
+        self.on_change()
+
+    def _awaits_checks(self) -> bool:
+        """The race of a final offer with its checks (RFC 8839 §4.4.2.2)."""
+        verdicts = {s.index: s.awaits_checks(reading) for s, reading in self._readings.items()}
+        if any(verdicts.values()) and self._race.running:
+            return True
+        for stream in self._readings:
+            if verdicts[stream.index] is not False and not stream.transport.connected:
+                self.wishes.restart.setdefault(stream.index, "path-lost")
+        return False
+
+    def _write(self) -> SessionDescription | UnacceptableError:
+        try:
+            if self._failure:
+                raise self._failure
+            return self._write_answer(self._offer) if self._offer else self._write_offer()
+        except IceError as error:
+            failure = UnacceptableError(error.cause, error.explanation, 503)
+        except SdpError as error:  # something of the peer's that we must repeat, and cannot
+            failure = UnacceptableError("bad-sdp", f"the SDP is malformed: {error}")
+        except UnacceptableError as error:
+            failure = error
+        self.rollback()
+        return failure
+
+    def _write_offer(self) -> SessionDescription:
+        wishes = self._granting
+        hold = self.holding if wishes.hold is None else wishes.hold
+        lines = []
+        for line in self._lines:
+            if isinstance(line, Stream):
+                everything = self._solicited or line.agreement is None
+                chosen = [wishes.codec] if wishes.codec else None
+                line = line.write_offer(self._context.codecs if everything else chosen, hold=hold)
+            lines.append(line)
+        self.agent.initiate()
+        self.phase = Phase.OFFERED
+        offer = self._writer.write(lines, self.streams)
+        final = any(media.remote_candidates for media in lines) and not wishes and bool(self.agreed)
+        kind = "restart offer" if self._restarting else "final offer" if final else "offer"
+        self._context.trace.add("sdp", f"{kind} sent", offer)
+        return offer
+
+    def _write_answer(self, offer: SessionDescription) -> SessionDescription:
+        lines = [
+            line.write_answer(self._readings[line], hold=self.holding)
+            if isinstance(line, Stream)
+            else line
+            for line in self._lines
+        ]
+        answer = self._writer.write(lines, self.streams, offer)
+        self._context.trace.add("sdp", "answer sent", answer)
+        self._complete(self._readings, is_offer=True)
+        return answer
+
+    def _complete(self, readings: dict[Stream, Reading], *, is_offer: bool) -> None:
+        for line in self._lines_before:
+            if isinstance(line, Stream) and line not in self._lines:
+                line.close()
+                self.wishes.remove.discard(line.index)
+        if ice := next((r.transport.ice for r in readings.values() if r.transport.ice), None):
+            self.agent.meet(ice, initiating=not is_offer)
+        for reason in dict.fromkeys(self._restarting.values()):
+            self._context.emit(IceRestarted, reason=reason)
+        if is_offer:  # the peer's restart has done what ours was to do
+            self.wishes.restart = {
+                i: r for i, r in self.wishes.restart.items() if i not in self._restarting
+            }
+        for stream, reading in readings.items():
+            stream.start(reading, is_offer=is_offer)
+        if self.held != (not self.agreed[0].peer_direction.receives):
+            self.held = not self.held
+            self._context.emit(Held if self.held else Resumed, by="remote")
+        if self.exclusive:
+            self.become_exclusive()
+        overtaking, self._fragments = list(self._fragments), deque(maxlen=8)
+        trickle.accept_fragment(SessionDescription(media=overtaking), self.streams)
+        self._finish()
+
+    def _finish(self) -> None:
+        self.phase, self._done, self._offer = Phase.STABLE, None, None
+        self._granting, self._readings, self._restarting, self._gathering = Wishes(), {}, {}, set()
+        self._lines_before = list(self._lines)
+        self._race.cancel()
+        self.poke()

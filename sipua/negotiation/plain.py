@@ -1,0 +1,128 @@
+"""One component's path to a peer without ICE: symmetric RTP (RFC 4961) with keepalives."""
+
+from collections.abc import Callable
+
+from ice.address import Address, can_reach, format_address, parse_ip
+from ice.base import Base, Receiver
+from ice.clock import Cancellable, Timer
+from ice.consent import TR
+from ice.environment import ignore
+from ice.stun.message import Class, Message, Method
+from rtp.packet import Kind, Packet, classify
+from sipua.negotiation.context import Context
+
+PROOF = 3  # packets in sequence, before another source than the SDP's is believed
+QUIET = 0.5  # how long the source must have been silent, before its stream may move
+
+
+class PlainPath:
+    """Sends to the address in the SDP, unless the peer's packets prove to come from elsewhere.
+
+    That address can always take the path back. Once the peer has been heard, another source
+    must also go on with the same SSRC, which a stray packet does not know.
+    """
+
+    def __init__(
+        self, context: Context, base: Base, deliver: Receiver, on_change: Callable[[], None]
+    ) -> None:
+        self.base = base
+        self.destination: Address | None = None
+        self.rtp_path: PlainPath | None = None  # set on the path for RTCP
+        self._context = context
+        self._deliver = deliver
+        self._on_change = on_change
+        self._signalled: Address | None = None
+        self._latest = b""
+        self._checked: tuple[bytes, float] = b"", 0.0
+        self._suitors: dict[Address, tuple[int, int, int]] = {}  # SSRC, next number, count
+        self._lookup: Cancellable | None = None
+        self._keepalive = Timer(context.env.clock, self.keep_alive)
+        base.on_stray = self._stray
+
+    def signal(self, destination: Address) -> None:
+        if destination == self._signalled:
+            return
+        self._signalled, self._latest = destination, b""
+        if self._lookup:
+            self._lookup.cancel()
+        if parse_ip(destination[0]):
+            self._direct([destination[0]], destination[1])
+            return
+
+        def resolved(addresses: list[str]) -> None:
+            self._direct(addresses, destination[1])
+            self._on_change()
+
+        self._lookup = self._context.env.network.resolve(destination[0], resolved)
+
+    def send(self, data: bytes) -> bool:
+        if self.destination:
+            self.base.send(data, self.destination)
+        return self.destination is not None
+
+    def keep_alive(self) -> None:
+        """A STUN indication, which RTP stacks drop (RFC 6263 §4.4)."""
+        rng = self._context.env.rng
+        self.send(Message(Method.BINDING, Class.INDICATION, rng.randbytes(12)).encode())
+        self._keepalive.start(TR)
+
+    def close(self) -> None:
+        self._move(None)
+        self._keepalive.cancel()
+        if self._lookup:
+            self._lookup.cancel()
+        if self.base.on_stray == self._stray:
+            self.base.on_stray = ignore
+
+    def _direct(self, addresses: list[str], port: int) -> None:
+        ip = next((ip for ip in addresses if can_reach(self.base.candidate.address, ip)), None)
+        self._move((ip, port) if ip else None)
+        self._keepalive.start(TR)
+
+    def _move(self, destination: Address | None) -> None:
+        if self.destination and self.base.routes.get(self.destination) == self._receive:
+            del self.base.routes[self.destination]
+        self.destination = destination
+        self._suitors.clear()
+        if destination:
+            self.base.routes[destination] = self._receive
+            self.base.admit(destination)
+            self.base.commit(destination)
+
+    def _receive(self, data: bytes) -> None:
+        self._latest = data
+        self._deliver(data)
+
+    def _stray(self, data: bytes, source: Address) -> None:
+        if source == self._signalled or self._is_the_peer(data, source):
+            self._context.trace.add(
+                "call", f"media comes from {format_address(source)}: sending there"
+            )
+            self._move(source)
+            self._receive(data)
+            self._on_change()
+
+    def _is_the_peer(self, data: bytes, source: Address) -> bool:
+        kind = classify(data)
+        if self.rtp_path:
+            rtp = self.rtp_path.destination
+            return (
+                kind is Kind.RTCP and not self._latest and rtp is not None and rtp[0] == source[0]
+            )
+        packet = Packet.decode(data) if kind is Kind.RTP else None
+        if packet is None:
+            return False
+        if self._latest:
+            # The time is looked up here, for strays, and not for every packet of the call.
+            now = self._context.env.clock.time()
+            if self._checked[0] is not self._latest:
+                self._checked = self._latest, now
+            ssrc = self._latest[8:12] if classify(self._latest) is Kind.RTP else self._latest[4:8]
+            if data[8:12] != ssrc or now - self._checked[1] < QUIET:
+                return False
+        ssrc_before, expected, count = self._suitors.get(source, (0, -1, 0))
+        count = count + 1 if (packet.ssrc, packet.sequence) == (ssrc_before, expected) else 1
+        if len(self._suitors) >= 64:
+            self._suitors.clear()
+        self._suitors[source] = packet.ssrc, (packet.sequence + 1) & 0xFFFF, count
+        return count >= PROOF

@@ -1,0 +1,91 @@
+"""Where the peer's SDP wants one stream to go, and whether by ICE (RFC 8839 §4.2.5)."""
+
+from dataclasses import dataclass, replace
+
+from ice.address import Address, format_address, is_unspecified, parse_ip
+from ice.candidate import PRFLX, TCP, UDP, Candidate, foundation, priority
+from ice.description import Description
+from sdp import Media, SessionDescription
+from sipua.negotiation.context import Context, UnacceptableError
+
+
+@dataclass(frozen=True, slots=True)
+class RemoteTransport:
+    """`mismatch` explains a default destination that is no candidate."""
+
+    ice: Description | None
+    destinations: dict[int, Address]
+    rtcp_mux: bool
+    chosen: dict[int, Address]  # our candidates, as `a=remote-candidates` names them
+    mismatch: str = ""
+
+    @property
+    def components(self) -> list[int]:
+        return list(self.destinations)
+
+    @property
+    def has_tcp(self) -> bool:
+        return self.ice is not None and any(c.transport == TCP for c in self.ice.candidates)
+
+
+def read_transport(
+    context: Context, sdp: SessionDescription, media: Media, *, mux_allowed: bool, is_offer: bool
+) -> RemoteTransport:
+    settings = context.config.ice
+    rtp, rtcp = sdp.destination_of(media), sdp.destination_of(media, 2)
+    if rtp is None or rtcp is None:
+        raise UnacceptableError("bad-sdp", "the SDP has no usable c= line for its audio")
+    ice = None if settings.mode == "off" else sdp.ice_of(media)
+    if ice and len(ice.candidates) < len(media.attributes("candidate")):
+        for line, problem in media.unusable_candidates[:10]:
+            context.trace.add("sdp", f"skipped a=candidate:{line[:200]}: {problem}")
+    mux = mux_allowed and media.rtcp_mux
+    without_rtcp = ice and ice.candidates and all(c.component == 1 for c in ice.candidates)
+    destinations = {1: rtp} if mux or without_rtcp else {1: rtp, 2: rtcp}
+    named = media.remote_candidates
+    chosen = {component: (address, port) for component, address, port in named}
+    if len(chosen) < len(named):
+        context.trace.add("sdp", "ignored a=remote-candidates, which has several for one component")
+        chosen = {}
+    remote = RemoteTransport(ice, destinations, mux, chosen)
+    if media.ice_mismatch and not is_offer and settings.mode != "off":
+        words = "The peer says that our SDP was changed on its way. Plain RTP is used."
+        return replace(remote, ice=None, mismatch=words)
+    return _verify(remote, ice, settings.mismatch) if ice else remote
+
+
+def _verify(remote: RemoteTransport, ice: Description, policy: str) -> RemoteTransport:
+    listed = {(c.component, c.transport_address) for c in ice.candidates}
+    strangers = {
+        component: address
+        for component, address in remote.destinations.items()
+        # A host name, or trickle's 0.0.0.0:9, is no mismatch.
+        if (component, address) not in listed
+        and parse_ip(address[0])
+        and not is_unspecified(address[0])
+    }
+    if not strangers:
+        return remote
+    words = (
+        f"The peer's SDP directs media to {format_address(next(iter(strangers.values())))}, "
+        "which is none of its candidates: an ALG or proxy has probably rewritten it. "
+    )
+    if policy == "plain":
+        return replace(remote, ice=None, mismatch=words + "Plain RTP is used.")
+    extra = tuple(
+        Candidate(
+            foundation(PRFLX, ip),
+            component,
+            UDP,
+            priority("srflx", UDP, 0, component),
+            ip,
+            port,
+            PRFLX,
+        )
+        for component, (ip, port) in strangers.items()
+    )
+    return replace(
+        remote,
+        ice=replace(ice, candidates=ice.candidates + extra),
+        mismatch=words + "ICE goes on, with that address as one more candidate.",
+    )

@@ -1,0 +1,199 @@
+"""One stream's encryption: SDES (RFC 4568) or DTLS-SRTP (RFC 5763), or none."""
+
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TYPE_CHECKING
+
+from ice.clock import Timer
+from rtp.srtp import Cipher
+from sdp import Media, SessionDescription
+from sipua.negotiation import sdes
+from sipua.negotiation.context import Context, UnacceptableError
+from sipua.negotiation.transport import Transport
+
+if TYPE_CHECKING:
+    from rtp.dtls import Handshake
+
+HANDSHAKE_TIMEOUT = 30.0
+
+
+@dataclass(frozen=True, slots=True)
+class Terms:
+    """`method` is `sdes`, `dtls` or empty."""
+
+    method: str = ""
+    crypto: sdes.Crypto | None = None
+    fingerprints: tuple[str, ...] = ()
+    we_are_client: bool = False
+
+
+class Security:
+    """Until `ready`, nothing may be sent or accepted."""
+
+    def __init__(
+        self,
+        context: Context,
+        transport: Transport,
+        on_change: Callable[[], None],
+        original: "Security | None" = None,
+    ) -> None:
+        self.terms = Terms()
+        self.ready = False
+        self.failure = ""
+        self.outbound: dict[int, Cipher] = {}  # by component
+        self.inbound: dict[int, Cipher] = {}
+        self._context = context
+        self._policy = context.config.media.srtp
+        self._transport = transport
+        self._on_change = on_change
+        self._ours: list[sdes.Crypto] = original._ours if original else []
+        self._handshakes: dict[int, Handshake] = {}
+        self._early: deque[tuple[int, bytes]] = deque(maxlen=8)
+        self._retransmit = Timer(context.env.clock, self._advance_all)
+        self._deadline = Timer(
+            context.env.clock, partial(self._fail, "the DTLS handshake timed out")
+        )
+
+    @property
+    def protocol(self) -> str:
+        """Of a first offer."""
+        return {"sdes": "RTP/SAVP", "dtls": "UDP/TLS/RTP/SAVPF"}.get(self._policy, "RTP/AVP")
+
+    @property
+    def name(self) -> str | None:
+        cipher = self.outbound.get(1)
+        return f"{self.terms.method.upper()} {cipher.suite.sdes_name}" if cipher else None
+
+    def write_offer(self, media: Media) -> None:
+        method = self.terms.method or self._policy
+        if method == "dtls":
+            media.set_attribute("setup", "actpass")
+            media.set_attribute("fingerprint", self._context.identity().fingerprint)
+        elif method in ("sdes", "optional"):
+            self._ours = self._ours or sdes.fresh_offer(self._context.env.rng)
+            media.set_attributes("crypto", [crypto.encode() for crypto in self._ours])
+
+    def write_answer(self, media: Media, terms: Terms) -> None:
+        if terms.method == "dtls":
+            media.set_attribute("setup", "active" if terms.we_are_client else "passive")
+            media.set_attribute("fingerprint", self._context.identity().fingerprint)
+        elif theirs := terms.crypto:
+            kept = next((crypto for crypto in self._ours if crypto.suite is theirs.suite), None)
+            ours = kept or sdes.Crypto.generate(theirs.tag, theirs.suite, self._context.env.rng)
+            self._ours = [replace(ours, tag=theirs.tag)]
+            media.set_attribute("crypto", self._ours[0].encode())
+
+    def read(self, sdp: SessionDescription, media: Media, *, is_offer: bool) -> Terms:
+        """What the peer's description allows. Raises UnacceptableError."""
+        policy, secure_profile = self._policy, "SAVP" in media.protocol.upper()
+        if is_offer:
+            allowed = {"off": [], "sdes": ["sdes"], "dtls": ["dtls"]}.get(policy, ["dtls", "sdes"])
+            # Keys in a clear profile are a suggestion (RFC 8643), which only some policies take.
+            allowed = allowed if secure_profile or policy != "accept" else []
+        else:
+            allowed = [self.terms.method or ("sdes" if policy == "optional" else policy)]
+        fingerprints = tuple(media.attributes("fingerprint") or sdp.attributes("fingerprint"))
+        lines = sdes.usable_lines(media)
+        if not is_offer:
+            lines = [
+                c for c in lines if any((o.tag, o.suite) == (c.tag, c.suite) for o in self._ours)
+            ]
+        if "dtls" in allowed and fingerprints:
+            setup = media.attribute("setup") or sdp.attribute("setup") or "active"
+            same = self.terms.fingerprints == fingerprints
+            client = (
+                (self.terms.we_are_client or not same) if setup == "actpass" else setup == "passive"
+            )
+            return Terms("dtls", None, fingerprints, client)
+        if "sdes" in allowed and lines:
+            return Terms("sdes", lines[0])
+        if policy in ("sdes", "dtls") or self.terms.method:
+            method = (self.terms.method or policy).upper()
+            words = f"encryption by {method} is required, and the peer does not agree to it"
+            raise UnacceptableError("srtp-mismatch", words)
+        if secure_profile:
+            words = (
+                "media.srtp is off" if policy == "off" else "we share no method or suite with it"
+            )
+            raise UnacceptableError("srtp-mismatch", f"the peer requires encryption, and {words}")
+        return Terms()
+
+    def start(self, terms: Terms) -> None:
+        before, self.terms = self.terms, terms
+        if theirs := terms.crypto:
+            self._ours = [crypto for crypto in self._ours if crypto.suite is theirs.suite]
+            self._close_dtls()
+            # A cipher that stays keeps its rollover counter and its replay window.
+            for ciphers, key in ((self.outbound, self._ours[0].key), (self.inbound, theirs.key)):
+                if 1 not in ciphers or not ciphers[1].has(theirs.suite, key):
+                    ciphers[1] = ciphers[2] = Cipher(
+                        theirs.suite, key, inbound=ciphers is self.inbound
+                    )
+        elif terms != before:
+            self._close_dtls()
+            self.outbound, self.inbound = {}, {}
+        self.ready = not terms.method or 1 in self.outbound
+
+    def path_changed(self) -> None:
+        """DTLS runs once for each component, and outlives any change of path (RFC 5763 §6.7.1)."""
+        if self.terms.method != "dtls" or self._handshakes or not self._transport.connected:
+            return
+        from rtp.dtls import Handshake
+
+        for component in self._transport.components:
+            send = partial(self._transport.send, component)
+            self._handshakes[component] = Handshake(
+                self._context.identity(),
+                self.terms.fingerprints,
+                send,
+                client=self.terms.we_are_client,
+            )
+        self._deadline.start(HANDSHAKE_TIMEOUT)
+        self._retransmit.start(0)
+
+    def receive_dtls(self, component: int, data: bytes) -> None:
+        if component in self._handshakes:
+            self._advance(component, data)
+        else:
+            self._early.append((component, data))
+
+    def close(self) -> None:
+        self.ready = False
+        self._close_dtls()
+
+    def _advance_all(self) -> None:
+        early, self._early = list(self._early), deque(maxlen=8)
+        for component, data in [*((c, b"") for c in self._handshakes), *early]:
+            if component in self._handshakes:
+                self._advance(component, data)
+
+    def _advance(self, component: int, data: bytes) -> None:
+        from rtp.dtls import DtlsError
+
+        handshake = self._handshakes[component]
+        try:
+            handshake.advance(data)
+        except DtlsError as error:
+            self._fail(str(error))
+            return
+        if waits := [t for h in self._handshakes.values() if (t := h.timeout) is not None]:
+            self._retransmit.start(max(min(waits), 0.01))
+        if handshake.ciphers and component not in self.outbound:
+            self.outbound[component], self.inbound[component] = handshake.ciphers
+            if component == 1:
+                self._deadline.cancel()
+                self.ready = True
+                self._context.trace.add("call", f"media is encrypted by {self.name}")
+                self._on_change()
+
+    def _fail(self, explanation: str) -> None:
+        self.close()
+        self.terms, self.failure = Terms("failed"), explanation
+        self._on_change()
+
+    def _close_dtls(self) -> None:
+        self._handshakes = {}
+        self._retransmit.cancel()
+        self._deadline.cancel()

@@ -1,0 +1,246 @@
+"""One audio `m=` line: what was offered and agreed on it, and the packets that go through it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from ice.address import is_unspecified
+from ice.agent import Agent
+from ice.environment import ignore
+from ice.session import State
+from rtp.codecs import Codec
+from rtp.packet import Kind, classify
+from sdp import Direction, Format, Media, SessionDescription
+from sipua.events import IceMismatch
+from sipua.negotiation import formats
+from sipua.negotiation.context import Context, UnacceptableError
+from sipua.negotiation.precondition import Precondition
+from sipua.negotiation.remote import RemoteTransport, read_transport
+from sipua.negotiation.security import Security, Terms
+from sipua.negotiation.transport import Transport
+
+_PROFILES = ("AVP", "AVPF", "SAVP", "SAVPF")
+_CARRIERS = ("RTP", "UDP/TLS/RTP", "TCP/RTP", "TCP/DTLS/RTP", "TCP/TLS/RTP")
+
+
+@dataclass(frozen=True, slots=True)
+class Reading:
+    """The peer's media description, checked and found acceptable. Nothing has changed yet."""
+
+    media: Media
+    transport: RemoteTransport
+    terms: Terms
+    formats: list[Format]
+    direction: Direction
+    precondition: Precondition | None
+    rtcp_bandwidth: int | None
+
+
+class Stream:
+    def __init__(
+        self,
+        context: Context,
+        agent: Agent,
+        index: int,
+        on_change: Callable[[], None],
+        original: "Stream | None" = None,
+    ) -> None:
+        self.index = index
+        self.mid: str | None = original.mid if original else None
+        self.transport: Transport = Transport(
+            context, agent, index, on_change, original.transport if original else None
+        )
+        self.security: Security = Security(
+            context, self.transport, on_change, original.security if original else None
+        )
+        self.agreement: formats.Agreement | None = None
+        self.precondition: Precondition | None = original.precondition if original else None
+        self.peer_direction = Direction.SENDRECV
+        self.closed = False
+        self.on_rtp: Callable[[bytes], None] = ignore
+        self.on_rtcp: Callable[[bytes], None] = ignore
+        self._context = context
+        self._protocol = self.security.protocol
+        self._formats: list[Format] = original._formats if original else []
+        self._known: list[Format] = list(self._formats)
+        self._direction: Direction = original._direction if original else Direction.SENDRECV
+        self._mux_offered = context.config.media.rtcp_mux
+        self._told_met = False
+        self.transport.on_data = self._receive
+
+    @property
+    def connected(self) -> bool:
+        return self.security.ready and self.transport.connected
+
+    @property
+    def precondition_met(self) -> bool:
+        peer_says = self.precondition is not None and self.precondition.peer_says_met
+        return peer_says or self.transport.connected
+
+    @property
+    def owes_word_of_precondition(self) -> bool:
+        asked = self.precondition is not None and self.precondition.peer_wants_word
+        return asked and self.transport.connected and not self._told_met
+
+    def send_rtp(self, data: bytes) -> None:
+        if cipher := self.security.outbound.get(1):
+            data = cipher.rtp(data) or b""
+        if data and self.security.ready:
+            self.transport.send(1, data)
+
+    def send_rtcp(self, data: bytes) -> None:
+        component = self.transport.rtcp_component
+        if self.security.terms.method:
+            cipher = self.security.outbound.get(component)
+            data = (cipher and cipher.rtcp(data)) or b""
+        if data and self.security.ready:
+            self.transport.send(component, data)
+
+    def read(self, sdp: SessionDescription, media: Media, *, is_offer: bool) -> Reading:
+        """Raises UnacceptableError."""
+        context = self._context
+        carrier, _, profile = media.protocol.upper().rpartition("/")
+        if carrier not in _CARRIERS or profile not in _PROFILES:
+            raise UnacceptableError(
+                "bad-sdp", f"the transport {media.protocol[:40]} is not supported"
+            )
+        theirs = media.formats
+        ours = formats.answered_formats(context.codecs, theirs) if is_offer else self._formats
+        formats.agree(context.codecs, ours, theirs, Direction.SENDRECV, 20, None)
+        terms = self.security.read(sdp, media, is_offer=is_offer)
+        mux_allowed = context.config.media.rtcp_mux if is_offer else self._mux_offered
+        transport = read_transport(context, sdp, media, mux_allowed=mux_allowed, is_offer=is_offer)
+        if transport.ice is None and carrier.startswith("TCP"):
+            raise UnacceptableError("bad-sdp", "RTP over TCP is supported only with ICE")
+        if transport.ice is None and context.config.ice.required:
+            raise UnacceptableError("ice-required", "ICE is required, and the peer does not use it")
+        direction = sdp.direction_of(media)
+        if transport.ice is None and is_unspecified(transport.destinations[1][0]):
+            direction = Direction.of(sends=direction.sends, receives=False)  # hold, by RFC 2543
+        limits = [media.bandwidth(kind) for kind in ("RS", "RR")]
+        return Reading(
+            media,
+            transport,
+            terms,
+            theirs,
+            direction,
+            Precondition.read(media, has_ice=transport.ice is not None),
+            None if None in limits else sum(filter(None, limits)),
+        )
+
+    def restarts(self, offer: Reading) -> bool:
+        """Whether the offer begins ICE, or begins it anew (RFC 8839 §4.4.2.1)."""
+        session, ice = self.transport.session, offer.transport.ice
+        return ice is not None and (session is None or session.remote != ice.credentials)
+
+    def awaits_checks(self, offer: Reading) -> bool | None:
+        """Whether a final offer names a pair whose check is under way. None if one has failed."""
+        session, remote = self.transport.session, offer.transport
+        if (
+            session is None
+            or remote.ice is None
+            or self.restarts(offer)
+            or session.state is State.FAILED
+        ):
+            return False
+        verdicts = [
+            session.is_confirmed(component, ours, remote.destinations[component])
+            for component, ours in remote.chosen.items()
+            if component in remote.destinations and component in session.components
+        ]
+        return True if None in verdicts else None if False in verdicts else False
+
+    def write_offer(self, codecs: list[Codec] | None, *, hold: bool) -> Media:
+        """Without `codecs`, it offers what is in use."""
+        context = self._context
+        if codecs or self.agreement:
+            in_use = [self.agreement.codec] if self.agreement else []
+            self._formats = formats.offered_formats(codecs or in_use, self._known)
+        self._direction = Direction.of(
+            sends=self.peer_direction.receives or not hold, receives=not hold
+        )
+        remote = self.transport.remote
+        self._mux_offered = remote.rtcp_mux if remote else context.config.media.rtcp_mux
+        self.transport.describe(None)
+        media = self._write(is_offer=True, rtcp_mux=self._mux_offered)
+        self.security.write_offer(media)
+        return media
+
+    def write_answer(self, offer: Reading, *, hold: bool) -> Media:
+        self.mid, self.precondition = offer.media.mid, offer.precondition
+        self._protocol = offer.media.protocol
+        self._formats = formats.answered_formats(self._context.codecs, offer.formats)
+        self._direction = Direction.of(
+            sends=offer.direction.receives, receives=offer.direction.sends and not hold
+        )
+        self.transport.describe(offer.transport)
+        media = self._write(is_offer=False, rtcp_mux=offer.transport.rtcp_mux)
+        media.ice_mismatch = bool(offer.transport.mismatch) and offer.transport.ice is None
+        if offer.rtcp_bandwidth == 0:
+            media.set_values("b", ["RS:0", "RR:0"])
+        self.security.write_answer(media, offer.terms)
+        return media
+
+    def start(self, remote: Reading, *, is_offer: bool) -> None:
+        """The exchange is complete."""
+        context, before = self._context, self.transport.remote
+        direction = Direction.of(
+            sends=self._direction.sends and remote.direction.receives,
+            receives=self._direction.receives and remote.direction.sends,
+        )
+        # An answer can only mirror what we took away ourselves, and so says nothing of it.
+        if is_offer or self._direction is Direction.SENDRECV:
+            self.peer_direction = remote.direction
+        ptime = remote.media.ptime or context.config.media.ptime
+        self.agreement = formats.agree(
+            context.codecs, self._formats, remote.formats, direction, ptime, remote.rtcp_bandwidth
+        )
+        known = {f.payload_type: f for f in [*self._known, *(remote.formats if is_offer else [])]}
+        self._known = [*self._formats, *known.values()]
+        self.precondition = remote.precondition
+        if remote.transport.mismatch and not (before and before.mismatch):
+            context.emit(IceMismatch, stream=self.index, explanation=remote.transport.mismatch)
+        self.security.start(remote.terms)
+        self.transport.start(remote.transport)
+        if not direction.sends:
+            self.transport.open_pinhole()
+
+    def close(self) -> None:
+        self.closed = True
+        self.security.close()
+        self.transport.close()
+        self.on_rtp = self.on_rtcp = ignore
+
+    def _write(self, *, is_offer: bool, rtcp_mux: bool) -> Media:
+        transport, config = self.transport, self._context.config
+        if is_offer:  # RFC 8839 §4.2.1.2: the m= line names the default candidate's transport
+            profile, dtls = self._protocol.rpartition("/")[2], "TLS" in self._protocol.upper()
+            carriers = ("TCP/RTP", "TCP/DTLS/RTP") if transport.over_tcp else ("RTP", "UDP/TLS/RTP")
+            self._protocol = f"{carriers[dtls]}/{profile}"
+        media = Media.create("audio", transport.default.port, self._protocol)
+        media.connection = transport.default.address
+        media.formats = self._formats
+        media.ptime = config.media.ptime
+        media.direction = self._direction
+        media.mid = self.mid
+        transport.write(media, is_offer=is_offer, rtcp_mux=rtcp_mux)
+        if self.precondition:
+            self._told_met = self.precondition_met
+            self.precondition.write(media, met=self._told_met, lite=config.ice.lite)
+        return media
+
+    def _receive(self, component: int, data: bytes) -> None:
+        kind, security = classify(data), self.security
+        if kind is Kind.DTLS:
+            security.receive_dtls(component, data)
+        elif not security.ready:
+            return
+        elif not security.terms.method:
+            if kind is Kind.RTP:
+                self.on_rtp(data)
+            elif kind is Kind.RTCP:
+                self.on_rtcp(data)
+        elif cipher := security.inbound.get(component):
+            if kind is Kind.RTP and (clear := cipher.rtp(data)):
+                self.on_rtp(clear)
+            elif kind is Kind.RTCP and (clear := cipher.rtcp(data)):
+                self.on_rtcp(clear)

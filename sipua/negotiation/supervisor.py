@@ -1,0 +1,124 @@
+"""Watches a call's ICE: reports what happens, and decides when a restart would help."""
+
+from collections import deque
+from collections.abc import Callable
+
+from ice import events as ice_events
+from ice.candidate import Candidate
+from ice.clock import Timer
+from ice.failure import RECOVERABLE, Failure
+from ice.session import State
+from sipua.events import CandidateInfo, IceFailed, IceSelected
+from sipua.negotiation.context import Context
+from sipua.negotiation.stream import Stream
+from sipua.negotiation.wishes import Wishes
+
+LATE_CANDIDATES_AFTER = 2.0
+MAX_RESTARTS_A_MINUTE = 5
+TOO_SOON_TO_TELL = 1.0
+
+
+class Supervisor:
+    """`failure` is the latest of the main stream."""
+
+    def __init__(self, context: Context, on_change: Callable[[], None]) -> None:
+        self.failure: Failure | None = None
+        self._context = context
+        self._clock = context.env.clock
+        self._reported: Failure | None = None
+        self._source: str | None = None
+        self._restarts: deque[float] = deque(maxlen=MAX_RESTARTS_A_MINUTE)
+        self._timer = Timer(self._clock, on_change)
+
+    def gathering(self, towards: str) -> None:
+        self._source = self._context.env.network.route(towards)
+
+    def has_moved(self, towards: str) -> bool:
+        """Whether the peer now lies behind another of our addresses than at the last gathering."""
+        return self._context.env.network.route(towards) != self._source
+
+    def ice_event(self, event: ice_events.Event, *, main: bool, controlling: bool) -> Wishes:
+        if isinstance(event, ice_events.Selected):
+            self._context.trace.add("ice", f"selected {event.local.label} -> {event.remote.label}")
+            self._context.emit(
+                IceSelected,
+                stream=event.stream,
+                component=event.component,
+                role=event.role,
+                local=_info(event.local),
+                remote=_info(event.remote),
+            )
+        elif isinstance(event, ice_events.Failed):
+            failure = Failure(event.cause, event.explanation)
+            self._context.trace.add("ice", event.explanation)
+            self.failure = failure if main else self.failure
+            if event.cause in RECOVERABLE and self._may_restart():
+                return Wishes(restart={event.stream: event.cause})
+            self.report(failure, event.stream)
+            if not main and controlling:  # RFC 8445 §8.1.2
+                return Wishes(remove={event.stream})
+        return Wishes()
+
+    def review(self, streams: list[Stream], peer_trickles: bool) -> Wishes:
+        """Candidates that came too late for the SDP may be the ones that the call needs."""
+        for stream in [] if peer_trickles else streams:
+            session = stream.transport.session
+            if session is None or session.state is not State.RUNNING or session.checklist.best(1):
+                continue
+            if session.unpublished():
+                due = session.started_at + LATE_CANDIDATES_AFTER
+                if self._clock.time() >= due - 0.001:
+                    return Wishes(restart={stream.index: "late-candidates"})
+                self._timer.start_at(due)
+        return Wishes()
+
+    def network_changed(self, streams: list[Stream], towards: str) -> Wishes:
+        moved = self.has_moved(towards)
+        restart = {}
+        for stream in streams:
+            transport = stream.transport
+            transport.gatherer.drop_vanished()
+            failed = transport.session is not None and transport.session.state is State.FAILED
+            if moved or failed or transport.has_lost_its_address():
+                restart[stream.index] = "address-changed"
+        return Wishes(restart=restart)
+
+    def conclude(self, main: Stream) -> Failure | None:
+        """The call is ending. If ICE has had its chance and there is no path, say why."""
+        session = main.transport.session
+        if session is None or main.transport.connected:
+            return None
+        if session.state is State.RUNNING:
+            if self._clock.time() - session.started_at < TOO_SOON_TO_TELL:
+                return None
+            self.failure = session.explain()
+        elif (
+            self.failure
+            and self.failure.cause == "path-lost"
+            and self.failure is not self._reported
+        ):
+            return None  # the peer closes its TCP connections as it hangs up
+        if self.failure:
+            self.report(self.failure, main.index)
+        return self.failure
+
+    def report(self, failure: Failure, stream: int) -> None:
+        if failure is not self._reported:
+            self._reported = failure
+            self._context.emit(
+                IceFailed, stream=stream, cause=failure.cause, explanation=failure.explanation
+            )
+
+    def close(self) -> None:
+        self._timer.cancel()
+
+    def _may_restart(self) -> bool:
+        now = self._clock.time()
+        if len(self._restarts) == MAX_RESTARTS_A_MINUTE and now - self._restarts[0] < 60:
+            return False
+        self._restarts.append(now)
+        return True
+
+
+def _info(candidate: Candidate) -> CandidateInfo:
+    return CandidateInfo(candidate.type, candidate.address, candidate.port, candidate.transport)

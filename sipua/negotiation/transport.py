@@ -1,0 +1,258 @@
+"""One stream's way to the peer, by ICE or by plain RTP, and the SDP lines that describe it."""
+
+from collections.abc import Callable, Collection
+from functools import partial
+
+from ice.address import is_loopback, is_private, parse_ip
+from ice.agent import Agent
+from ice.base import Base
+from ice.candidate import HOST, TCP, UDP, Candidate, default_candidate
+from ice.clock import Timer
+from ice.description import Credentials, Description
+from ice.environment import ignore
+from ice.errors import IceError
+from ice.gatherer import Gatherer, Path
+from ice.session import Session, State
+from ice.stream import FREE_AFTER
+from ice.stream import Stream as IceStream
+from sdp import Media, RemoteCandidate
+from sipua.negotiation.context import Context
+from sipua.negotiation.plain import PlainPath
+from sipua.negotiation.remote import RemoteTransport
+
+_NOWHERE = Candidate("0", 1, UDP, 0, "0.0.0.0", 9, HOST)  # RFC 8840 §4.1.3
+
+
+class Transport:
+    def __init__(
+        self,
+        context: Context,
+        agent: Agent,
+        index: int,
+        on_change: Callable[[], None],
+        original: "Transport | None" = None,
+    ) -> None:
+        """With `original`, it serves one of the answers to the offer which that one made."""
+        self.on_data: Callable[[int, bytes], None] = ignore
+        self.ice: IceStream | None = None
+        self.remote: RemoteTransport | None = None
+        self.components = [1, 2]
+        self.defaults: dict[int, Candidate] = dict(original.defaults) if original else {}
+        self.described: Description | None = original.described if original else None
+        self._context = context
+        self._agent = agent
+        self._index = index
+        self._on_change = on_change
+        self._plain: dict[int, PlainPath] = {}
+        self._bases: dict[int, Base] = dict(original._bases) if original else {}
+        self._on_lan: bool = original._on_lan if original else False
+        self._final_offer_made: Session | None = None
+        self._settle = Timer(context.env.clock, self._free_unused)
+        note = context.trace.note("ice")
+        self.gatherer: Gatherer = (
+            original.gatherer if original else Gatherer(context.env, context.config.ice, note)
+        )
+        self.gatherer.join(self)
+        if original and original.ice:
+            offered = original.ice.latest
+            self.propose(offered.local).local_candidates = dict(offered.local_candidates)
+
+    @property
+    def connected(self) -> bool:
+        if self._plain:
+            return self._plain[1].destination is not None
+        return self.ice is not None and 1 in self.ice.in_use
+
+    @property
+    def session(self) -> Session | None:
+        return self.ice.session if self.ice else None
+
+    @property
+    def rtcp_component(self) -> int:
+        return 1 if self.remote and self.remote.rtcp_mux else 2
+
+    def send(self, component: int, data: bytes) -> bool:
+        if self._plain:
+            return component in self._plain and self._plain[component].send(data)
+        return self.ice is not None and self.ice.send(component, data)
+
+    def propose(self, credentials: Credentials | None = None) -> Session:
+        """Begin ICE, or a restart of it."""
+        if self.ice is None:
+            self.ice = self._agent.add_stream(self._index, self.gatherer, credentials)
+            self.ice.on_data = self._deliver
+        else:
+            self.ice.propose()
+        return self.ice.latest
+
+    def withdraw(self) -> None:
+        """The exchange that `propose` was for has failed."""
+        if self.ice and self.ice.session is None:
+            self._drop_ice()
+        elif self.ice:
+            self.ice.withdraw()
+
+    def gather(
+        self, done: Callable[[], None], towards: str, offer: RemoteTransport | None, *, wait: bool
+    ) -> None:
+        """Raises IceError. `offer` is the one being answered."""
+        plain = self.ice is None or (offer is not None and offer.ice is None)
+        self.components = offer.components if offer else self.components
+        self._on_lan = is_private(towards)
+        if offer and plain:
+            peer = offer.destinations[1][0]
+            self._on_lan &= is_private(peer)
+            routable = parse_ip(peer) and self._context.env.network.route(peer)
+            if routable and not is_loopback(towards) and not is_loopback(peer):
+                towards = peer
+        self._bases = {}
+        self.gatherer.gather(
+            self.components,
+            done,
+            towards=towards,
+            tcp=offer is not None and offer.has_tcp,
+            wait=wait or plain,
+            single=plain,
+        )
+
+    def describe(self, offer: RemoteTransport | None) -> Description | None:
+        """Settle the default candidates, and return the ICE attributes if there are to be any."""
+        if self.ice is None or (offer and offer.ice is None):
+            self.described = None
+            if not self._bases or any(base.closed for base in self._bases.values()):
+                self._choose_defaults(self.gatherer.candidates)
+            if 1 not in self._bases:
+                problems = "; ".join(words for _, words in self.gatherer.problems)
+                raise IceError("no-address", f"we have no address for media: {problems}")
+            return None
+        self.described = self._agent.describe(self.ice)
+        session = self.ice.latest
+        if session.state is State.COMPLETED:
+            pairs = filter(None, map(session.checklist.selected, session.components))
+            self._choose_defaults({pair.local: pair.base for pair in pairs})
+        else:
+            self._choose_defaults(
+                {c: session.local_candidates[c] for c in self.described.candidates}
+            )
+        return self.described
+
+    def write(self, media: Media, *, is_offer: bool, rtcp_mux: bool) -> None:
+        """The lines that follow from the last `describe`."""
+        if rtcp := self.defaults.get(2):
+            media.rtcp = rtcp.transport_address
+        media.rtcp_mux = rtcp_mux
+        if self.described is None or self.ice is None:
+            return
+        media.ice_ufrag = self.described.credentials.ufrag
+        media.ice_pwd = self.described.credentials.password
+        media.candidates = self.described.candidates
+        session = self.ice.latest
+        if is_offer and session.state is State.COMPLETED and self._agent.role.controlling:
+            self._final_offer_made = session
+            pairs = filter(None, map(session.checklist.selected, session.components))
+            media.remote_candidates = [RemoteCandidate(p.component, *p.path[1]) for p in pairs]
+
+    @property
+    def default(self) -> Candidate:
+        return self.defaults.get(1, _NOWHERE)
+
+    @property
+    def over_tcp(self) -> bool:
+        return self.default.transport == TCP
+
+    @property
+    def final_offer_due(self) -> bool:
+        """RFC 8839 §4.3.4: tell middleboxes where media goes, if that is not where the SDP says."""
+        session, policy = self.session, self._context.config.ice.final_offer
+        if session is None or session.state is not State.COMPLETED or self.remote is None:
+            return False
+        if (
+            policy == "never"
+            or not self._agent.role.controlling
+            or self._final_offer_made is session
+        ):
+            return False
+        return policy == "always" or any(
+            pair.local.transport_address
+            != self.defaults.get(pair.component, _NOWHERE).transport_address
+            or pair.path[1] != self.remote.destinations.get(pair.component)
+            for pair in filter(None, map(session.checklist.selected, session.components))
+        )
+
+    def repeat_final_offer(self) -> None:
+        self._final_offer_made = None
+
+    def start(self, remote: RemoteTransport) -> None:
+        """Both descriptions are known: go by them."""
+        self.remote = remote
+        if remote.ice and self.ice:
+            self._close_plain()
+            if self.ice.proposed:
+                self.components = [c for c in self.components if c in remote.components]
+            self.ice.start(remote.ice, self.components)
+            return
+        self.components = [c for c in remote.components if c in self._bases]
+        if {c: path.base for c, path in self._plain.items()} != {
+            c: self._bases[c] for c in self.components
+        }:
+            self._close_plain()
+        self._drop_ice()
+        for component in self.components:
+            if component not in self._plain:
+                deliver = partial(self._deliver, component)
+                path = PlainPath(self._context, self._bases[component], deliver, self._on_change)
+                path.rtp_path = self._plain.get(1)
+                self._plain[component] = path
+            self._plain[component].signal(remote.destinations[component])
+        self._settle.start(FREE_AFTER)
+
+    def open_pinhole(self) -> None:
+        """Without ICE, nothing comes in through a NAT until something has gone out."""
+        for path in self._plain.values():
+            path.keep_alive()
+
+    def has_lost_its_address(self) -> bool:
+        bases = [path.base for path in self._plain.values()]
+        return any(base.closed for base in bases)
+
+    def close(self) -> None:
+        self._settle.cancel()
+        self._close_plain()
+        self._drop_ice()
+        self.gatherer.leave(self)
+
+    def paths_in_use(self) -> Collection[Path] | None:
+        if self.ice:
+            return ()  # it is a user of the gatherer itself
+        if not self._plain or self._settle.running:
+            return None
+        return [(path.base, path.destination or ("", 0)) for path in self._plain.values()]
+
+    def gathered_more(self) -> None:
+        """Only ICE can use late candidates, and it hears of them itself."""
+
+    def _deliver(self, component: int, data: bytes) -> None:
+        self.on_data(component, data)
+
+    def _choose_defaults(self, candidates: dict[Candidate, Base]) -> None:
+        # A server on our own network could not reach us at the NAT's outer address.
+        near = [c for c in candidates if c.type == HOST] if self._on_lan else []
+        self.defaults, self._bases = {}, {}
+        for component in self.components:
+            chosen = default_candidate(near, component) or default_candidate(
+                list(candidates), component
+            )
+            if chosen:
+                self.defaults[component], self._bases[component] = chosen, candidates[chosen]
+
+    def _free_unused(self) -> None:
+        self.gatherer.free_unused()
+
+    def _drop_ice(self) -> None:
+        if self.ice:
+            self.ice = None
+            self._agent.remove_stream(self._index)
+
+    def _close_plain(self) -> None:
+        while self._plain:
+            self._plain.popitem()[1].close()

@@ -1,0 +1,28 @@
+"""The reasons for our next offer."""
+
+from dataclasses import dataclass, field
+
+from rtp.codecs import Codec
+
+
+@dataclass(slots=True)
+class Wishes:
+    restart: dict[int, str] = field(default_factory=dict)  # the reason, by stream
+    hold: bool | None = None
+    codec: Codec | None = None
+    add: int = 0
+    remove: set[int] = field(default_factory=set)
+    refresh: bool = False  # an offer, though nothing is to change
+
+    def __bool__(self) -> bool:
+        return self != Wishes()
+
+    def then(self, later: "Wishes") -> "Wishes":
+        return Wishes(
+            self.restart | later.restart,
+            self.hold if later.hold is None else later.hold,
+            later.codec or self.codec,
+            self.add + later.add,
+            self.remove | later.remove,
+            self.refresh or later.refresh,
+        )
