@@ -1,0 +1,1 @@
+"""Audio on its way between a call's streams and the application."""

@@ -1,0 +1,75 @@
+"""The media clock: one timer that ticks every stream each 20 ms, on absolute deadlines."""
+
+import logging
+import math
+from typing import Protocol
+from weakref import WeakValueDictionary
+
+from ice.clock import Clock, Timer
+
+TICKS_A_SECOND = 50
+TICK = 1 / TICKS_A_SECOND
+PHASES = 4  # streams are spread over the tick, so that their packets do not leave in one burst
+MAX_CATCH_UP = 0.2
+
+log = logging.getLogger("sipua")
+
+# A media clock keeps its clock alive, so the id stays valid for as long as the entry does.
+_instances: "WeakValueDictionary[int, MediaClock]" = WeakValueDictionary()
+
+
+class Ticker(Protocol):
+    def tick(self, now: float) -> None:
+        """`now` is when the tick was due."""
+
+
+class MediaClock:
+    @classmethod
+    def of(cls, clock: Clock) -> "MediaClock":
+        return _instances.setdefault(id(clock), cls(clock))
+
+    def __init__(self, clock: Clock) -> None:
+        self._clock = clock
+        self._phases: list[dict[Ticker, None]] = [{} for _ in range(PHASES)]
+        self._due = 0  # in steps of TICK / PHASES
+        self._ticking = False
+        self._timer = Timer(clock, self._run)
+
+    def add(self, ticker: Ticker) -> None:
+        """It joins the emptiest phase, and of those the soonest."""
+        next_step = math.floor(self._clock.time() * TICKS_A_SECOND * PHASES) + 1
+        step = min(
+            range(next_step, next_step + PHASES), key=lambda s: len(self._phases[s % PHASES])
+        )
+        self._phases[step % PHASES][ticker] = None
+        if not self._ticking and (not self._timer.running or step < self._due):
+            self._arm(step)
+
+    def remove(self, ticker: Ticker) -> None:
+        for phase in self._phases:
+            phase.pop(ticker, None)
+        if not any(self._phases):
+            self._timer.cancel()
+
+    def _arm(self, step: int) -> None:
+        self._due = step
+        self._timer.start_at(step * TICK / PHASES)
+
+    def _run(self) -> None:
+        step, now = self._due, self._due * TICK / PHASES
+        phase = self._phases[step % PHASES]
+        self._ticking = True
+        for ticker in list(phase):
+            try:
+                ticker.tick(now)
+            except Exception:  # one stream's fault must not silence the others
+                log.exception("a stream failed, and is stopped")
+                phase.pop(ticker, None)
+        self._ticking = False
+        behind = self._clock.time() - now
+        if behind > MAX_CATCH_UP:  # after a long stall, a burst of stale audio helps nobody
+            step += int(behind * TICKS_A_SECOND) * PHASES
+        for later in range(step + 1, step + PHASES + 1):
+            if self._phases[later % PHASES]:
+                self._arm(later)
+                return

@@ -1,0 +1,93 @@
+"""The application's end of an audio stream. It outlives changes of codec, path and dialog."""
+
+from collections import deque
+from collections.abc import Callable
+
+import numpy as np
+
+from ice.environment import ignore
+from rtp.conceal import to_pcm
+from rtp.resample import Converter
+from sipua.media.clock import TICKS_A_SECOND
+
+Sink = Callable[[bytes, int], None]  # takes 20 ms of PCM, and its rate
+
+
+class Feed:
+    """Live audio, such as another call's. It keeps little, and drops the oldest."""
+
+    __slots__ = ("_converter", "_cushion", "_flowing", "_frames")
+
+    def __init__(self, cushion: int = 0) -> None:
+        """`cushion` is the number of frames to keep in hand, for a source with its own clock."""
+        self._frames: deque[tuple[bytes, int]] = deque(maxlen=cushion + 3)
+        self._cushion = cushion
+        self._flowing = False
+        self._converter = Converter()
+
+    def put(self, pcm: bytes, rate: int) -> None:
+        self._frames.append((pcm, rate))
+
+    def take(self, rate: int) -> bytes:
+        self._flowing = len(self._frames) > (0 if self._flowing else self._cushion)
+        if not self._flowing:
+            return b""
+        pcm, its_rate = self._frames.popleft()
+        return pcm if its_rate == rate else self._converter.convert(pcm, its_rate, rate)
+
+
+class AudioPort:
+    """What is sent is the queue mixed with the feeds. What is heard goes to every sink."""
+
+    def __init__(self) -> None:
+        self.sinks: list[Sink] = []
+        self.feeds: list[Feed] = []
+        self.queued = 0.0  # seconds
+        self.interruptions = 0
+        self.on_progress: Callable[[], None] = ignore
+        self._queue: deque[tuple[memoryview, int]] = deque()
+        self._converted = b""
+        self._converter = Converter()
+
+    @property
+    def idle(self) -> bool:
+        return not self._queue and not self._converted
+
+    def enqueue(self, pcm: bytes, rate: int) -> None:
+        if pcm:
+            self._queue.append((memoryview(pcm), rate))
+            self.queued += len(pcm) / 2 / rate
+
+    def clear(self) -> None:
+        self._queue.clear()
+        self._converted, self._converter, self.queued = b"", Converter(), 0.0
+        self.interruptions += 1
+        self.on_progress()
+
+    def take(self, rate: int) -> bytes:
+        """The next 20 ms to send. Empty where there is nothing but silence."""
+        pcm = self._dequeue(rate) if self._queue or self._converted else b""
+        for feed in self.feeds:
+            live = feed.take(rate)
+            pcm = _mix(pcm, live) if pcm and live else pcm or live
+        return pcm
+
+    def _dequeue(self, rate: int) -> bytes:
+        size = 2 * rate // TICKS_A_SECOND
+        pcm = self._converted
+        while len(pcm) < size and self._queue:
+            clip, its_rate = self._queue.popleft()
+            portion = 2 * -(-(size - len(pcm)) // 2 * its_rate // rate)
+            if len(clip) > portion:
+                self._queue.appendleft((clip[portion:], its_rate))
+            self.queued -= len(clip[:portion]) / 2 / its_rate
+            pcm += self._converter.convert(bytes(clip[:portion]), its_rate, rate)
+        if not self._queue:
+            self.queued = 0.0
+        self._converted = pcm[size:]
+        self.on_progress()
+        return pcm[:size].ljust(size, b"\0")
+
+
+def _mix(one: bytes, other: bytes) -> bytes:
+    return to_pcm(np.frombuffer(one, np.int16).astype(np.float32) + np.frombuffer(other, np.int16))

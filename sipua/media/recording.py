@@ -1,0 +1,131 @@
+"""Recordings: WAV files that are whole after every write, so they survive a crash."""
+
+import asyncio
+import struct
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from io import FileIO
+from os import PathLike, fspath
+
+from rtp.resample import Converter
+from sipua.errors import AudioError
+from sipua.media.port import AudioPort
+
+FLUSH_AFTER = 0.5
+MAX_BACKLOG = 120  # writes that wait for a slow disk
+MAX_SIZE = 2**32 - 64  # WAV counts in 32 bits
+
+_HEADER = struct.Struct("<4sI4s4sIHHIIHH4sI")
+_writer = ThreadPoolExecutor(1, "sipua-recordings")  # a single thread keeps the writes in order
+
+
+class WaveFile:
+    """Blocks. Raises AudioError."""
+
+    def __init__(self, path: str, rate: int) -> None:
+        self._path = path
+        self._rate = rate
+        self._size = 0
+        try:
+            self._file = FileIO(path, "w")
+        except OSError as error:
+            raise self._failure(error.strerror) from None
+        self.append(b"")
+
+    def append(self, pcm: bytes) -> None:
+        if self._file.closed:
+            return
+        try:
+            if self._size + len(pcm) > MAX_SIZE:
+                raise OSError(0, "a WAV file holds no more than 4 GB")
+            self._write(_HEADER.size + self._size, pcm)
+            self._size += len(pcm)
+            layout = (16, 1, 1, self._rate, 2 * self._rate, 2, 16)
+            self._write(
+                0,
+                _HEADER.pack(
+                    b"RIFF", 36 + self._size, b"WAVE", b"fmt ", *layout, b"data", self._size
+                ),
+            )
+        except OSError as error:
+            self.close()
+            raise self._failure(error.strerror) from None
+
+    def close(self) -> None:
+        with suppress(OSError):
+            self._file.close()
+
+    def _write(self, position: int, data: bytes) -> None:
+        self._file.seek(position)
+        while data:
+            data = data[self._file.write(data) :]
+
+    def _failure(self, why: str | None) -> AudioError:
+        return AudioError("cannot-record", f"cannot record to {self._path}: {why}")
+
+
+class Recording:
+    """What a call hears, on its way into a file. It stops by itself when the call ends."""
+
+    def __init__(self, port: AudioPort, rate: int, on_error: Callable[[AudioError], None]) -> None:
+        self._loop = asyncio.get_running_loop()
+        self._port = port
+        self._rate = rate
+        self._on_error = on_error
+        self._converter = Converter()
+        self._file: WaveFile | None = None
+        self._unwritten = bytearray()
+        self._backlog: set[asyncio.Future[None]] = set()
+        self._stopped = False
+
+    async def _start(self, path: str | PathLike[str]) -> None:
+        def create() -> None:
+            self._file = WaveFile(fspath(path), self._rate)
+
+        self._port.sinks.append(self._hear)  # before the file is there, so as to miss nothing
+        try:
+            await asyncio.shield(self._loop.run_in_executor(_writer, create))
+        except BaseException:
+            self._finish()
+            raise
+
+    async def stop(self) -> None:
+        """Returns once the file is complete."""
+        self._finish()
+        if self._backlog:
+            await asyncio.wait(self._backlog)
+
+    def _finish(self) -> None:
+        if not self._stopped:
+            self._stopped = True
+            # A new list, as the media clock may be in the middle of the old one.
+            self._port.sinks = [sink for sink in self._port.sinks if sink != self._hear]
+            self._flush(last=True)
+
+    def _hear(self, pcm: bytes, rate: int) -> None:
+        self._unwritten += self._converter.convert(pcm, rate, self._rate)
+        if len(self._backlog) > MAX_BACKLOG:
+            self._on_error(AudioError("cannot-record", "the disk is too slow: recording stopped"))
+            self._finish()
+        elif len(self._unwritten) >= 2 * self._rate * FLUSH_AFTER:
+            self._flush()
+
+    def _flush(self, *, last: bool = False) -> None:
+        pcm, self._unwritten = bytes(self._unwritten), bytearray()
+
+        def write() -> None:
+            if self._file:
+                self._file.append(pcm)
+                if last:
+                    self._file.close()
+
+        future = self._loop.run_in_executor(_writer, write)
+        self._backlog.add(future)
+        future.add_done_callback(self._written)
+
+    def _written(self, future: "asyncio.Future[None]") -> None:
+        self._backlog.discard(future)
+        if not future.cancelled() and isinstance(error := future.exception(), AudioError):
+            self._on_error(error)
+            self._finish()

@@ -1,0 +1,102 @@
+"""The sending half of a stream: frames and key presses become packets, on one linear clock."""
+
+from collections import deque
+from collections.abc import Callable, Iterator
+from random import Random
+
+from rtp.dtmf import event_payloads
+from rtp.session import Session
+from sipua.media.clock import TICKS_A_SECOND
+from sipua.negotiation.formats import Agreement
+
+PRESS_TICKS = 6
+PAUSE_TICKS = 4
+
+
+class Sender:
+    __slots__ = (
+        "_agreement",
+        "_at",
+        "_encoder",
+        "_keys",
+        "_marker",
+        "_pause",
+        "_pending",
+        "_press",
+        "_send",
+        "_session",
+        "_size",
+        "_step",
+        "timestamp",
+    )
+
+    def __init__(
+        self, session: Session, agreement: Agreement, send: Callable[[bytes], None], rng: Random
+    ) -> None:
+        self.timestamp = rng.getrandbits(31)  # of the current tick
+        self._session = session
+        self._send = send
+        self._at: float | None = None
+        self._keys: deque[tuple[str, Callable[[], None]]] = deque()
+        self._press: tuple[int, int, Iterator[bytes]] | None = None
+        self._pause = 0
+        self._agreement = agreement
+        self._encoder = agreement.codec.encoder()
+        self._pending = b""
+        self.follow(agreement)
+
+    def follow(self, agreement: Agreement) -> None:
+        codec = agreement.codec
+        if codec is not self._agreement.codec:
+            self._encoder, self._pending = codec.encoder(), b""
+        self._agreement = agreement
+        self._step = codec.clock_rate // TICKS_A_SECOND
+        self._size = 2 * codec.sample_rate * agreement.ptime // 1000
+        self._marker = True
+
+    def expect_loss(self, share: float) -> None:
+        self._encoder.expect_loss(share)
+
+    def press(self, digit: str, done: Callable[[], None]) -> None:
+        self._keys.append((digit, done))
+
+    def advance(self, now: float) -> None:
+        """Time passes whether or not anything is sent (RFC 3550 §5.1)."""
+        if self._at is not None:
+            self.timestamp += self._step * round((now - self._at) * TICKS_A_SECOND)
+        self._at = now
+
+    def pause(self) -> None:
+        self._pending, self._marker = b"", True
+
+    def send_keys(self) -> bool:
+        """Whether a key takes the place of this tick's audio."""
+        if self._pause:
+            self._pause -= 1
+            return False
+        if not self._keys:
+            return False
+        events, first = self._agreement.send_events, self._press is None
+        if events and first:
+            payloads = event_payloads(
+                self._keys[0][0], PRESS_TICKS, events.clock_rate // TICKS_A_SECOND
+            )
+            self._press = events.payload_type, self.timestamp, payloads
+        if self._press and (payload := next(self._press[2], None)):
+            self._send(self._session.packet(self._press[0], self._press[1], payload, first))
+            self.pause()
+            return True
+        self._press, self._pause = None, PAUSE_TICKS
+        self._keys.popleft()[1]()
+        return False
+
+    def send_audio(self, pcm: bytes) -> None:
+        size, payload_type = self._size, self._agreement.send_type
+        bytes_a_tick = len(pcm) / self._step
+        timestamp = self.timestamp - int(len(self._pending) / bytes_a_tick)
+        pcm = self._pending + pcm
+        while len(pcm) >= size:
+            payload = self._encoder.encode(pcm[:size])
+            self._send(self._session.packet(payload_type, timestamp, payload, self._marker))
+            pcm, timestamp, self._marker = pcm[size:], timestamp + int(size / bytes_a_tick), False
+        self._pending = pcm

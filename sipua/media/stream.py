@@ -1,0 +1,182 @@
+"""A running audio stream: RTP and RTCP between a negotiated stream and an audio port."""
+
+from collections.abc import Callable
+
+from ice.environment import Environment
+from rtp import quality, rtcp
+from rtp.codecs import Codec
+from rtp.dtmf import DtmfReceiver
+from rtp.jitter import MAX_DELAY, JitterBuffer
+from rtp.packet import HEADER, MARKER, VERSION_2, payload_of
+from rtp.session import Session
+from sipua.events import Stats
+from sipua.media.clock import TICKS_A_SECOND, MediaClock
+from sipua.media.port import AudioPort
+from sipua.media.sender import Sender
+from sipua.negotiation.formats import EVENTS, Agreement
+from sipua.negotiation.stream import Stream
+
+
+class AudioStream:
+    """Without a `port`, as on a fork that nobody listens to, it sends silence."""
+
+    def __init__(
+        self, env: Environment, stream: Stream, agreement: Agreement, on_dtmf: Callable[[str], None]
+    ) -> None:
+        self.port: AudioPort | None = None
+        self.muted = False
+        self.agreement = agreement
+        self.on_first_audio: Callable[[], None] | None = None
+        self.packets_heard = 0  # RTP and RTCP: the peer's signs of life
+        self._env = env
+        self._time = env.clock.time
+        self._stream = stream
+        self._on_dtmf = on_dtmf
+        self._session = Session(env.rng)
+        self._reception = self._session.reception
+        self._sender = Sender(self._session, agreement, stream.send_rtp, env.rng)
+        self._buffer = JitterBuffer(agreement.codec)
+        self._late_before = 0
+        self._dtmf = DtmfReceiver()
+        self._started = self._sending = False
+        self._report_at = self._time() + self._session.report_interval(first=True)
+        self._clock = MediaClock.of(env.clock)
+        self._clock.add(self)
+        stream.on_rtp, stream.on_rtcp = self._receive_rtp, self._receive_rtcp
+
+    def update(self, *, open_: bool) -> None:
+        """The agreement or the path may have changed. Until it is `open_`, no audio moves."""
+        if (agreement := self._stream.agreement) and agreement != self.agreement:
+            self.agreement = agreement
+            self._sender.follow(agreement)
+        connected = open_ and self._stream.connected
+        self._started |= connected
+        self._sending = connected and self.agreement.direction.sends
+        if not self._sending:
+            self._sender.pause()
+
+    def press(self, digit: str, done: Callable[[], None]) -> None:
+        self._sender.press(digit, done)
+
+    def tick(self, now: float) -> None:
+        sender, pcm = self._sender, b""
+        heard_rate, rate = self._buffer.codec.sample_rate, self.agreement.codec.sample_rate
+        heard = self._buffer.get(2 * heard_rate // TICKS_A_SECOND, now)
+        # What is queued waits for the first path. After that time runs, on hold as well.
+        if self._started and (port := self.port):
+            for sink in port.sinks:
+                sink(heard, heard_rate)
+            pcm = port.take(rate)
+        sender.advance(now)
+        if self._sending and not sender.send_keys():
+            silent = self.muted or not pcm
+            sender.send_audio(bytes(2 * rate // TICKS_A_SECOND) if silent else pcm)
+        if now >= self._report_at:
+            limit = self.agreement.rtcp_bandwidth
+            self._report_at = now + self._session.report_interval(
+                first=False, bits_per_second=limit
+            )
+            self._send_report()
+
+    def close(self) -> None:
+        self._clock.remove(self)
+        self._sending, self.port = False, None
+        if self._session.packets_sent:
+            self._send_report(rtcp.Bye(self._session.ssrc).encode())
+
+    @property
+    def stats(self) -> Stats:
+        session, reception, security = self._session, self._reception, self._stream.security
+        block, metrics = session.peer_block, session.peer_metrics
+        return Stats(
+            codec=self.agreement.codec.name,
+            encryption=security.name,
+            packets_sent=session.packets_sent,
+            packets_received=reception.received,
+            packets_lost=reception.lost,
+            packets_late=self._late,
+            packets_rejected=sum(c.replays + c.failures for c in set(security.inbound.values())),
+            jitter_ms=round(1000 * reception.jitter, 1),
+            buffer_ms=round(1000 * self._buffer.delay, 1),
+            round_trip_ms=None
+            if session.round_trip is None
+            else round(1000 * session.round_trip, 1),
+            mos=round(quality.mos(self._r_factor()), 2) if reception.received else None,
+            peer_packets_lost=max(0, block.lost) if block else None,
+            peer_jitter_ms=round(1000 * block.jitter / self.agreement.codec.clock_rate, 1)
+            if block
+            else None,
+            peer_mos=metrics.mos_conversation / 10
+            if metrics and metrics.mos_conversation <= 50
+            else None,
+        )
+
+    @property
+    def _late(self) -> int:
+        return self._late_before + self._buffer.discarded
+
+    def _share(self, packets: int) -> float:
+        return packets / max(1, self._reception.received + self._reception.lost)
+
+    def _r_factor(self, *, with_delay: bool = True) -> float:
+        delay = (
+            (self._session.round_trip or 0) / 2 + self._buffer.delay + self.agreement.ptime / 1000
+        )
+        loss = self._share(self._reception.lost + self._late)
+        return quality.r_factor(self._buffer.codec, loss, delay if with_delay else 0)
+
+    def _receive_rtp(self, data: bytes) -> None:
+        if len(data) < HEADER.size:
+            return
+        first, second, sequence, timestamp, ssrc = HEADER.unpack_from(data)
+        meaning = self.agreement.receive.get(second & 0x7F)
+        payload = data[HEADER.size :] if first == VERSION_2 else payload_of(data)
+        self.packets_heard += 1
+        if (
+            meaning is None
+            or payload is None
+            or (step := self._reception.update(ssrc, sequence)) is None
+        ):
+            return
+        now = self._time()
+        if isinstance(meaning, Codec):
+            if meaning is not self._buffer.codec:
+                if step < 0:
+                    return
+                self._late_before, self._buffer = self._late, JitterBuffer(meaning)
+            self._reception.measure(now - timestamp / meaning.clock_rate)
+            if self.agreement.direction.receives:
+                self._buffer.put(timestamp, step, payload, now)
+                if announce := self.on_first_audio:
+                    self.on_first_audio = None
+                    announce()
+        elif meaning != EVENTS:
+            self._buffer.put_noise(payload, timestamp)
+        elif digit := self._dtmf.receive(timestamp, payload, second >= MARKER, now):
+            self._on_dtmf(digit)
+
+    def _receive_rtcp(self, data: bytes) -> None:
+        self.packets_heard += 1
+        self._session.receive_rtcp(data, self._env.unix_time())
+        if block := self._session.peer_block:
+            self._sender.expect_loss(block.fraction_lost / 256)
+
+    def _send_report(self, last: bytes = b"") -> None:
+        if self.agreement.rtcp_bandwidth == 0 or not self._stream.connected:
+            return
+        session, clock_rate = self._session, self._buffer.codec.clock_rate
+        report = session.report(self._env.unix_time(), self._sender.timestamp, clock_rate)
+        if self._reception.ssrc is not None:
+            report += rtcp.VoipMetrics(
+                session.ssrc,
+                self._reception.ssrc,
+                min(255, int(256 * self._share(self._reception.lost))),
+                min(255, int(256 * self._share(self._late))),
+                min(0xFFFF, int(1000 * (session.round_trip or 0))),
+                min(0xFFFF, int(1000 * self._buffer.delay)),
+                int(1000 * MAX_DELAY),
+                int(self._r_factor()),
+                int(10 * quality.mos(self._r_factor(with_delay=False))),
+                int(10 * quality.mos(self._r_factor())),
+            ).encode()
+        self._stream.send_rtcp(report + last)

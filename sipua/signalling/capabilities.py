@@ -1,0 +1,59 @@
+"""What we can do in SIP, and the header fields that say so."""
+
+from ice.address import format_address
+from sipua.config import Config
+from sipua.negotiation import trickle
+from sipua.net.flow import Flow, StreamFlow
+from sipua.net.stack import Stack
+from sipua.sip.message import Header
+
+METHODS = (
+    "INVITE",
+    "ACK",
+    "BYE",
+    "CANCEL",
+    "OPTIONS",
+    "UPDATE",
+    "PRACK",
+    "INFO",
+    "REFER",
+    "NOTIFY",
+    "MESSAGE",
+)
+KNOWN_METHODS = (*METHODS, "REGISTER", "SUBSCRIBE", "PUBLISH")
+ALLOW: Header = ("Allow", ",".join(METHODS))
+
+
+def extensions(config: Config) -> list[str]:
+    """The option tags that we announce."""
+    tags = ["100rel", "timer", "replaces"]
+    if config.ice.mode != "off" and config.ice.trickle != "off":
+        tags.append(trickle.PACKAGE)
+    return tags
+
+
+def understood(config: Config) -> set[str]:
+    """The option tags that a request may require of us."""
+    with_ice = ("ice", "precondition") if config.ice.mode != "off" else ()
+    return {*extensions(config), *with_ice, "outbound", "path", "norefersub"}
+
+
+def session_headers(config: Config, *, reliable_provisionals: bool = False) -> list[Header]:
+    tags = [tag for tag in extensions(config) if reliable_provisionals or tag != "100rel"]
+    info: list[Header] = [("Recv-Info", trickle.PACKAGE)] if trickle.PACKAGE in tags else []
+    return [ALLOW, ("Supported", ",".join(tags)), *info]
+
+
+def contact_uri(stack: Stack, flow: Flow, user: str, *, secure: bool = False) -> str:
+    """Where the other end of the flow can reach us, also from outside a NAT."""
+    transport, address = flow.target.transport, stack.sent_by(flow)
+    if flow.public and (not flow.reliable or flow.public[0] != flow.local[0]):
+        address = flow.public
+    where = format_address(address)
+    if transport in ("ws", "wss"):
+        transport = "ws"  # RFC 7118 §5.2 has one name for both
+        if isinstance(flow, StreamFlow) and not flow.inbound:
+            where = f"{stack.instance.hex[:12]}.invalid"  # only this connection leads to us
+    if secure and transport == "tls":
+        return f"sips:{user}@{where}"
+    return f"sip:{user}@{where}" + ("" if transport == "udp" else f";transport={transport}")

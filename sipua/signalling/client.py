@@ -1,0 +1,284 @@
+"""Sending a request: choosing the server, failing over, and answering challenges."""
+
+from collections.abc import Callable
+
+from ice.address import is_loopback, is_private
+from ice.clock import Timer
+from ice.environment import ignore
+from sipua.net.flow import Flow, StreamFlow, Target
+from sipua.net.stack import Stack
+from sipua.sip.digest import Authenticator
+from sipua.sip.message import Request, Response
+from sipua.sip.transaction import ClientTransaction, InviteClientTransaction, State
+from sipua.sip.uri import Uri
+from sipua.trace import Trace
+
+MAX_DATAGRAM = 1300  # RFC 3261 §18.1.1
+TCP_PATIENCE = 1.0
+NO_TCP_FOR = 600.0
+FAILOVER_AFTER = 4.0  # of silence, where there is another server to try
+MAX_CHALLENGES = 5
+
+Way = Flow | Target
+
+
+class Client:
+    """`busy` holds whatever must finish before the agent can close."""
+
+    def __init__(self, stack: Stack) -> None:
+        self.stack = stack
+        self.busy: set[object] = set()
+        self.on_idle: Callable[[], None] = ignore
+        self._no_tcp: dict[Target, float] = {}
+
+    def finished(self, work: object) -> None:
+        self.busy.discard(work)
+        if not self.busy:
+            self.on_idle()
+
+    def find_ways(self, hop: Uri, flow: Flow | None, done: Callable[[list[Way]], None]) -> None:
+        """`flow` is the one in use so far. It goes first if it leads to the same place."""
+        if flow and _only_by(flow, hop):
+            done([flow])
+            return
+
+        def located(targets: list[Target]) -> None:
+            if flow is None or not any(_serves(flow, target) for target in targets):
+                done([*targets] or ([flow] if flow else []))
+            else:
+                done([flow, *(target for target in targets if target[:3] != flow.target[:3])])
+
+        self.stack.locator.locate(hop, located)
+
+    def open(self, way: Way) -> Flow:
+        """Raises OSError."""
+        if isinstance(way, Target):
+            return self.stack.transports.flow(way)
+        if isinstance(way, StreamFlow) and not way.closed:
+            return way
+        if isinstance(way, StreamFlow) and way.inbound:
+            raise OSError(0, "it has closed its connection")
+        return self.stack.transports.flow(way.target)
+
+    def may_try_tcp(self, target: Target) -> bool:
+        return target not in self._no_tcp or self._no_tcp[target] <= self.stack.env.clock.time()
+
+    def has_no_tcp(self, target: Target) -> None:
+        now = self.stack.env.clock.time()
+        self._no_tcp = {t: until for t, until in self._no_tcp.items() if until > now}
+        self._no_tcp[target] = now + NO_TCP_FOR
+
+
+def _only_by(flow: Flow, hop: Uri) -> bool:
+    """Whether the URI is of no use from here, as that of a browser or of a phone behind a NAT."""
+    peer = flow.target.ip
+    if flow.target.transport in ("ws", "wss") or hop.host.endswith(".invalid"):
+        return True
+    return (is_private(hop.host) and not is_private(peer)) or (
+        is_loopback(hop.host) and not is_loopback(peer)
+    )
+
+
+def _serves(flow: Flow, target: Target) -> bool:
+    if flow.reliable:
+        return target.ip == flow.target.ip and (
+            target.transport != "tls" or flow.target.transport == "tls"
+        )
+    return target[:3] == flow.target[:3]
+
+
+def target_of(way: Way) -> Target:
+    return way if isinstance(way, Target) else way.target
+
+
+class Exchange:
+    """One request until its outcome. `request` and `flow` are those of the latest attempt.
+
+    `on_response` gets the responses that the sender has to act on, never before `start` returns.
+    """
+
+    def __init__(
+        self,
+        client: Client,
+        request: Request,
+        on_response: Callable[[Response], None],
+        *,
+        trace: Trace,
+        authenticator: Authenticator | None = None,
+        next_cseq: Callable[[], int] | None = None,
+        prepare: Callable[[Request, Flow], None] = ignore,
+    ) -> None:
+        self.request = request
+        self.flow: Flow | None = None
+        self._client = client
+        self._stack = client.stack
+        self._original = request
+        self._on_response = on_response
+        self._trace = trace
+        self._authenticator = authenticator
+        self._next_cseq = next_cseq or (lambda: self.request.cseq[0] + 1)
+        self._prepare = prepare
+        self._ways: list[Way] = []
+        self._transaction: ClientTransaction | None = None
+        self._in_place_of: Flow | None = None  # the UDP flow, while a large request tries TCP
+        self._answered: set[tuple[str, str]] = set()
+        self._challenges = 0
+        self._size = 0
+        self._cancel: Request | None = None
+        self._cancelling = False
+        self._failure: Response | None = None
+        self._timer = Timer(self._stack.env.clock, self._time_is_up)
+        if self._stack.config.user_agent and request.method != "ACK":
+            request.set("User-Agent", self._stack.config.user_agent)
+
+    def start(self, hop: Uri, flow: Flow | None = None) -> "Exchange":
+        self._client.busy.add(self)
+        self._client.find_ways(hop, flow, lambda ways: self.start_on(ways, hop))
+        return self
+
+    def start_on(self, ways: list[Way], hop: Uri) -> None:
+        self._client.busy.add(self)
+        self._ways = ways
+        if ways:
+            self._attempt()
+        else:
+            self._fail_soon(f"{hop.host} has no address in DNS")
+
+    def repeat(self) -> None:
+        """Send an ACK again."""
+        if self.flow:
+            self.flow.send(self.request.encode())
+
+    def cancel(self) -> None:
+        """RFC 3261 §9.1. The CANCEL waits for a provisional response."""
+        self._cancelling = True
+        transaction, flow = self._transaction, self.flow
+        if self._cancel or flow is None or not isinstance(transaction, InviteClientTransaction):
+            return
+        if transaction.state is State.PROCEEDING:
+            self._cancel = cancel = self.request.companion("CANCEL", self.request.get("to") or "")
+            self._trace.add("sip", f"sent CANCEL to {flow.target}", cancel)
+            self._stack.send(cancel, cancel.encode(), flow, ignore)
+            transaction.give_up_soon()
+
+    def abandon(self) -> None:
+        """Nobody cares for the outcome any more."""
+        self._cancelling, self._on_response = True, ignore
+        self._timer.cancel()
+        if self._transaction:
+            self._transaction.terminate()
+        self._client.finished(self)
+
+    def _attempt(self) -> None:
+        if self._cancelling or self._stack.closed:
+            self._fail_soon("given up")
+            return
+        try:
+            flow = self._client.open(self._ways[0])
+            data = self._write_for(flow)
+            self._size = len(data)
+            if (
+                not flow.reliable
+                and len(data) > MAX_DATAGRAM
+                and self._client.may_try_tcp(flow.target)
+            ):
+                self._in_place_of = flow
+                flow = self._client.open(flow.target._replace(transport="tcp"))
+                data = self._write_for(flow)
+        except OSError as error:
+            self._failed_here(503, error.strerror or str(error))
+            return
+        self.flow = flow
+        self._trace.add("sip", f"sent {self.request.method} to {flow.target}", self.request)
+        if self.request.method == "ACK":
+            flow.send(data)
+        else:
+            self._transaction = self._stack.send(self.request, data, flow, self._receive)
+        if self._in_place_of and not flow.established:
+            self._timer.start(TCP_PATIENCE)
+        elif self.request.method == "ACK":
+            self._client.finished(self)
+        elif len(self._ways) > 1:
+            self._timer.start(FAILOVER_AFTER)
+
+    def _write_for(self, flow: Flow) -> bytes:
+        self.request = request = self._original.copy()
+        self._stack.stamp(request, flow)
+        self._prepare(request, flow)
+        if self._authenticator:
+            self._authenticator.sign(request)
+        return request.encode()
+
+    def _time_is_up(self) -> None:
+        if self._failure:
+            self._conclude(self._failure)
+        elif self._in_place_of and self.flow and self.flow.established:
+            self._in_place_of = None
+            if self.request.method == "ACK":
+                self._client.finished(self)
+        elif self._in_place_of and self.flow:
+            self.flow.close("no answer on TCP")
+            if self.request.method == "ACK":
+                self._failed_here(503, "no answer on TCP")
+        elif self._transaction:
+            self._transaction.fail(408, "no response")
+
+    def _receive(self, response: Response) -> None:
+        self._timer.cancel()
+        if response.local_cause:
+            self._failed_here(response.status, response.local_cause)
+            return
+        self._in_place_of = None
+        self._trace.add("sip", f"received {response.summary} to {self.request.method}", response)
+        if not response.is_final:
+            if self._cancelling:
+                self.cancel()
+            self._on_response(response)
+        elif response.status in (401, 407) and self._may_authenticate(response):
+            self._original.set("CSeq", f"{self._next_cseq()} {self.request.method}")
+            self._attempt()
+        elif response.status != 503 or not self._fail_over():
+            self._conclude(response)
+
+    def _may_authenticate(self, response: Response) -> bool:
+        self._challenges += 1
+        if self._authenticator is None or self._cancelling or self._challenges > MAX_CHALLENGES:
+            return False
+        return self._authenticator.accept(response, self._answered)
+
+    def _failed_here(self, status: int, why: str) -> None:
+        target = target_of(self._ways[0])
+        if self._in_place_of and status == 503:
+            self._trace.add("sip", f"TCP failed ({why}): sending {self._size} bytes by UDP")
+            self._client.has_no_tcp(self._in_place_of.target)
+            self._in_place_of = None
+            self._attempt()
+            return
+        words = f"no response from {target}" if status == 408 else f"cannot reach {target}: {why}"
+        if status == 408 and self._size > MAX_DATAGRAM and target.transport == "udp":
+            words += (
+                f". The request has {self._size} bytes, and its fragments may have been dropped"
+            )
+        self._trace.add("sip", words)
+        if not self._fail_over():
+            self._fail_soon(words, status)
+
+    def _fail_over(self) -> bool:
+        """RFC 3263 §4.3."""
+        if len(self._ways) < 2 or self._cancelling:
+            return False
+        self._stack.locator.suspect(target_of(self._ways.pop(0)))
+        self._answered.clear()
+        self._attempt()
+        return True
+
+    def _fail_soon(self, words: str, status: int = 503) -> None:
+        self._failure = self.request.response(status)
+        self._failure.local_cause = words
+        self._timer.start(0)
+
+    def _conclude(self, response: Response) -> None:
+        try:
+            self._on_response(response)
+        finally:
+            self._client.finished(self)

@@ -1,0 +1,33 @@
+"""What the parts of one call share."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from sipua.negotiation.context import Context
+from sipua.net.flow import Flow
+from sipua.net.stack import Received, Stack
+from sipua.signalling.account import Line
+from sipua.signalling.capabilities import contact_uri
+from sipua.signalling.client import Client
+from sipua.sip.dialog import DialogId
+from sipua.sip.digest import Authenticator
+
+
+@dataclass(frozen=True, slots=True)
+class CallContext(Context):
+    client: Client
+    dialogs: dict[DialogId, Callable[[Received], None]]
+    line: Line | None
+    authenticator: Authenticator | None
+    anonymous: bool
+
+    @property
+    def stack(self) -> Stack:
+        return self.client.stack
+
+    def contact(self, flow: Flow) -> str:
+        line = self.line
+        user = "anonymous" if self.anonymous else line.address.uri.user if line else "sipua"
+        secure = line is not None and line.domain.scheme == "sips"
+        outbound = ";ob" if line and line.outbound and flow is line.flow else ""  # RFC 5626 §4.3
+        return f"<{contact_uri(self.stack, flow, user, secure=secure)}{outbound}>"

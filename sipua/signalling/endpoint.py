@@ -1,0 +1,300 @@
+"""The core of a user agent: its accounts and calls, and where each request goes."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any
+from weakref import WeakValueDictionary
+
+from ice.address import format_address
+from ice.clock import Cancellable, Timer
+from ice.environment import Environment, ignore
+from sipua import events
+from sipua.config import Config
+from sipua.negotiation.context import UnacceptableError
+from sipua.net.locate import Dns
+from sipua.net.stack import Received, Stack
+from sipua.signalling import voicemail
+from sipua.signalling.account import Line
+from sipua.signalling.admission import Gate, well_formed
+from sipua.signalling.client import Client, Exchange, Way, target_of
+from sipua.signalling.context import CallContext
+from sipua.signalling.inviter import Invitation
+from sipua.signalling.messaging import answer_options, receive_message
+from sipua.signalling.outcome import Ending
+from sipua.signalling.registration import Registration
+from sipua.signalling.session import Session, refuse
+from sipua.signalling.session_timer import MIN_INTERVAL, too_short
+from sipua.signalling.transfer import replaced_dialog
+from sipua.sip.dialog import DialogId, dialog_id, new_request
+from sipua.sip.fields import NameAddress, with_parameters
+from sipua.sip.message import Header, Response
+from sipua.sip.uri import Uri
+from sipua.trace import Trace
+
+if TYPE_CHECKING:
+    from rtp.dtls import Identity
+
+SHUTDOWN_PATIENCE = 4.0
+LOOK_UP_AGAIN = 300.0
+
+
+class Endpoint:
+    """`on_incoming` gets each call that may ring."""
+
+    def __init__(
+        self,
+        env: Environment,
+        dns: Dns,
+        config: Config,
+        on_event: Callable[[events.Event], None],
+        on_incoming: Callable[[Session], None],
+    ) -> None:
+        self.env = env
+        self.config = config
+        self.stack = Stack(env, config.sip, dns, self._receive)
+        self.client = Client(self.stack)
+        self.lines = [Line(self.client, account) for account in config.accounts]
+        self.sessions: dict[str, Session] = {}
+        self._on_incoming = on_incoming
+        self._on_event = on_event
+        self._codecs = config.media.enabled_codecs()
+        self._gate = Gate(config, env.network, self.lines)
+        self._dialogs: dict[DialogId, Callable[[Received], None]] = {}
+        self._invites: WeakValueDictionary[tuple[str, str, int, str], Session] = (
+            WeakValueDictionary()
+        )
+        self._registrations: list[Registration] = []
+        self._subscriptions: list[voicemail.Subscription] = []
+        self._watcher: Cancellable | None = None
+        self._closing = False
+        self._lookups = Timer(env.clock, self._look_up_servers)
+
+    def start(self, done: Callable[[Line | None, Ending | None], None]) -> None:
+        """Raises NetworkError. `done` comes when the required accounts work, or one has failed."""
+        self.stack.transports.open()
+        self._emit(None, events.Ready, listen=format_address(self.stack.transports.address))
+        if self.config.ice.handover:
+            self._watcher = self.env.network.watch(self._network_changed)
+        self._look_up_servers()
+        waiting = {line for line in self.lines if line.account.required}
+
+        def settled(line: Line, problem: Ending | None) -> None:
+            if problem is None and line.account.voicemail and not self._closing:
+                self._subscriptions.append(voicemail.Subscription(self.client, line))
+                self._subscriptions[-1].subscribe()
+            if line in waiting:
+                waiting.discard(line)
+                if problem or not waiting:
+                    waiting.clear()
+                    done(line, problem)
+
+        if not waiting:
+            done(None, None)
+        for line in self.lines:
+            if line.account.register:
+                emit = partial(self._emit, None)
+                registration = Registration(
+                    self.client, self.config, line, emit, partial(settled, line)
+                )
+                self._registrations.append(registration)
+                registration.register()
+            else:
+                line.find_ways(partial(lambda trunk, _: settled(trunk, None), line))
+
+    def call(
+        self, invitation: Invitation, line: Line | None, *, anonymous: bool = False
+    ) -> Session:
+        session = self._new_session(NameAddress(invitation.target), line, anonymous)
+        self.sessions[session.id] = session
+        session.dial(invitation)
+        return session
+
+    def send(
+        self,
+        method: str,
+        target: Uri,
+        line: Line | None,
+        done: Callable[[Response], None],
+        headers: Sequence[Header] = (),
+        body: tuple[str, bytes] | None = None,
+    ) -> None:
+        """A request outside any dialog."""
+        stack, hop = self.stack, line.hop if line else target
+
+        def located(ways: list[Way]) -> None:
+            host = stack.transports.source_for(target_of(ways[0]).ip) if ways else None
+            sender = line.address if line else NameAddress(Uri("sip", "sipua", host or "localhost"))
+            routes = line.routes if line else []
+            tagged, recipient = sender.with_tag(stack.new_token()), NameAddress(target.bare)
+            request = new_request(method, target, tagged, recipient, stack.new_token(12), 1, routes)
+            for name, value in headers:
+                request.add(name, value)
+            if body:
+                request.set_body(*body)
+            Exchange(
+                self.client,
+                request,
+                lambda response: done(response) if response.is_final else None,
+                trace=stack.trace,
+                authenticator=line.authenticator() if line else None,
+            ).start_on(ways, hop)
+
+        self.client.find_ways(hop, line.flow if line else None, located)
+
+    def close(self, done: Callable[[], None]) -> None:
+        """Hang up and unregister. `done` comes when that is confirmed, or has had its time."""
+        self._closing = True
+        self._lookups.cancel()
+        if self._watcher:
+            self._watcher.cancel()
+        for session in list(self.sessions.values()):
+            session.reject(480)
+            session.hang_up()
+        for subscription in self._subscriptions:
+            subscription.stop()
+        for registration in self._registrations:
+            registration.stop()
+
+        def finish() -> None:
+            self.client.on_idle = ignore
+            self.stack.close()
+            done()
+
+        timer = Timer(self.env.clock, finish)
+        timer.start(SHUTDOWN_PATIENCE if self.client.busy else 0)
+        self.client.on_idle = lambda: timer.start(0)
+
+    @cached_property
+    def _identity(self) -> "Identity":
+        from rtp.dtls import Identity  # OpenSSL is loaded only for those who use DTLS
+
+        return Identity(self.env.unix_time())
+
+    def _emit(self, call: str | None, kind: type[events.Event], /, **fields: Any) -> None:
+        if call and kind is events.Ended:
+            self.sessions.pop(call, None)
+        self._on_event(kind(time=self.env.unix_time(), call=call, **fields))
+
+    def _new_session(
+        self, peer: NameAddress, line: Line | None, anonymous: bool = False
+    ) -> Session:
+        name = self.stack.new_token()
+        context = CallContext(
+            self.env,
+            self.config,
+            self._codecs,
+            lambda: self._identity,
+            Trace(name, self.env.unix_time),
+            partial(self._emit, name),
+            self.client,
+            self._dialogs,
+            line,
+            line.authenticator() if line else None,
+            anonymous,
+        )
+        return Session(name, context, peer)
+
+    def _look_up_servers(self) -> None:
+        """The addresses that may call us change with DNS."""
+        self._gate.look_up_names()
+        for line in self.lines:
+            line.find_ways(ignore)
+        if self.lines or self.config.sip.accept_from:
+            self._lookups.start(LOOK_UP_AGAIN)
+
+    def _network_changed(self) -> None:
+        self.stack.transports.network_changed()
+        for registration in self._registrations:
+            registration.network_changed()
+        for session in list(self.sessions.values()):
+            for leg in session.legs:
+                leg.network_changed()
+
+    def _receive(self, received: Received) -> None:
+        request = received.request
+        in_dialog = self._dialogs.get(dialog_id(request))
+        if request.method == "ACK":
+            if in_dialog:
+                in_dialog(received)
+        elif not well_formed(received, self.config):
+            return
+        elif in_dialog:
+            in_dialog(received)
+        elif request.method == "NOTIFY":
+            self._receive_notify(received)
+        elif request.recipient.tag or request.method not in (
+            "INVITE",
+            "OPTIONS",
+            "MESSAGE",
+            "REFER",
+        ):
+            received.respond(481)
+        elif not self._gate.admits(received) or request.method == "REFER":
+            received.respond(403)
+        elif request.method == "INVITE":
+            self._receive_invite(received)
+        elif request.method == "MESSAGE":
+            receive_message(received, partial(self._emit, None))
+        else:
+            answer_options(received, self.config)
+
+    def _receive_notify(self, received: Received) -> None:
+        request = received.request
+        subscription = next((s for s in self._subscriptions if s.owns(request)), None)
+        if subscription is None and request.recipient.tag:
+            received.respond(481)
+        elif subscription is None and not self._gate.admits(received):
+            received.respond(403)
+        elif with_parameters(request.get("event") or "")[0].lower() != voicemail.EVENT:
+            received.respond(489)
+        else:
+            received.respond(200)
+            line = subscription.line if subscription else self._gate.line_for(received)
+            if subscription and not self._closing:
+                subscription.notified(request)
+            voicemail.report_summary(request, line, partial(self._emit, None))
+
+    def _receive_invite(self, invite: Received) -> None:
+        request = invite.request
+        key = request.call_id, request.sender.tag, request.cseq[0], request.uri.user
+        if (twin := self._invites.get(key)) and twin.id in self.sessions:
+            invite.respond(482)  # RFC 3261 §8.2.2.2: the same request has come by another way
+        elif too_short(request):
+            invite.respond(422, [("Min-SE", str(MIN_INTERVAL))])
+        elif self._closing:
+            invite.respond(503)
+        elif request.get("replaces"):
+            self._replace(invite)
+        elif len(self.sessions) >= self.config.sip.max_calls:
+            invite.respond(503, [("Retry-After", "5")], warning="too many calls")
+        else:
+            session = self._new_session(request.sender, self._gate.line_for(invite))
+            invite.record_in(session.context.trace)
+            self.sessions[session.id] = session
+            self._invites[key] = session
+            try:
+                session.receive(invite, partial(self._alert, session))
+            except UnacceptableError as error:
+                del self.sessions[session.id]
+                refuse(invite, error)
+                words = f"refused a call from {request.sender.uri}: {error}"
+                self._emit(None, events.Error, cause=error.cause, message=words)
+
+    def _alert(self, session: Session) -> None:
+        if self.config.sip.auto_ring and session.invitee:
+            session.invitee.ring()
+        self._on_incoming(session)
+
+    def _replace(self, invite: Received) -> None:
+        wanted, early_only = replaced_dialog(invite.request)
+        for session in self.sessions.values():
+            for leg in session.legs:
+                channel = leg.channel
+                if channel.dialog.id != wanted or not (channel.confirmed or channel.we_called):
+                    continue
+                if early_only and channel.confirmed:
+                    invite.respond(486)
+                else:
+                    session.replace_leg(leg, invite)
+                return
+        invite.respond(481)

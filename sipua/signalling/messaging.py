@@ -1,0 +1,28 @@
+"""Instant messages (RFC 3428) and OPTIONS, which are the same in a call and outside one."""
+
+from sipua.config import Config
+from sipua.events import Emit, Message
+from sipua.net.stack import Received
+from sipua.signalling.capabilities import session_headers
+from sipua.sip.body import SDP, parts_of
+from sipua.sip.fields import with_parameters
+
+
+def answer_options(received: Received, config: Config) -> None:
+    received.respond(200, [*session_headers(config, reliable_provisionals=True), ("Accept", SDP)])
+
+
+def receive_message(received: Received, emit: Emit) -> None:
+    for part in parts_of(received.request):
+        charset = with_parameters(part.content_type)[1].get("charset", "utf-8")
+        try:
+            text = part.data.decode(charset, errors="replace")
+        except (LookupError, ValueError):
+            text = part.data.decode(errors="replace")
+        emit(
+            Message,
+            sender=str(received.request.sender.uri),
+            content_type=part.media_type,
+            text=text,
+        )
+    received.respond(200)

@@ -1,0 +1,88 @@
+"""Session timers (RFC 4028)."""
+
+from collections.abc import Callable
+
+from ice.clock import Clock, Timer
+from sipua.sip.fields import number, with_parameters
+from sipua.sip.message import Header, Message, Request, Response
+
+MIN_INTERVAL = 90
+
+
+def too_short(request: Request) -> bool:
+    """Whether to answer 422 (§9). A caller without timers would not understand that."""
+    interval = _read(request)[0]
+    return 0 < interval < MIN_INTERVAL and "timer" in request.tokens("supported", "require")
+
+
+def asking_for(interval: int, shortest: int, refresher: str = "") -> list[Header]:
+    if not interval:
+        return []
+    headers = [
+        ("Session-Expires", f"{interval};refresher={refresher}" if refresher else str(interval))
+    ]
+    return headers + ([("Min-SE", str(shortest))] if shortest > MIN_INTERVAL else [])
+
+
+class SessionTimer:
+    def __init__(
+        self, clock: Clock, wanted: int, refresh: Callable[[], None], expire: Callable[[], None]
+    ) -> None:
+        self.shortest = MIN_INTERVAL
+        self._wanted = wanted
+        self._interval = 0
+        self._we_refresh = False
+        self._refresh = Timer(clock, refresh)
+        self._expiry = Timer(clock, expire)
+
+    def request_headers(self) -> list[Header]:
+        """§7.4."""
+        return asking_for(self._interval, self.shortest, "uac" if self._we_refresh else "uas")
+
+    def lengthen(self, refusal: Response) -> bool:
+        """After a 422. Returns whether it is worth trying again."""
+        shortest = number(refusal.get("min-se")) or 0
+        if shortest <= self._interval:
+            return False
+        self._interval = self.shortest = shortest
+        return True
+
+    def answered(self, request: Request, response: Response) -> None:
+        """Our INVITE or UPDATE has succeeded (§7.2)."""
+        interval, refresher = _read(response)
+        if not interval and "timer" not in response.tokens("supported", "require"):
+            interval, refresher = _read(request)[0], "uac"  # it knows no timers, so we keep ours
+        self._start(interval, we_refresh=refresher != "uas")
+
+    def accept(self, request: Request) -> list[Header]:
+        """We are answering an INVITE or UPDATE with 2xx. Returns the fields for that (§9)."""
+        interval, refresher = _read(request)
+        supported = "timer" in request.tokens("supported", "require")
+        self.shortest = max(self.shortest, number(request.get("min-se")) or 0)
+        if not interval and self._wanted:
+            interval = max(self._wanted, self.shortest)
+        refresher = (refresher or "uac") if supported else "uas"
+        self._start(interval, we_refresh=refresher == "uas")
+        if not interval:
+            return []
+        required: list[Header] = [("Require", "timer")] if supported else []
+        return [("Session-Expires", f"{interval};refresher={refresher}"), *required]
+
+    def cancel(self) -> None:
+        self._refresh.cancel()
+        self._expiry.cancel()
+
+    def _start(self, interval: int, *, we_refresh: bool) -> None:
+        self.cancel()
+        self._interval, self._we_refresh = interval, we_refresh
+        if interval:
+            interval = max(interval, 4)
+            self._expiry.start(interval if we_refresh else interval - min(32, interval / 3))  # §10
+            if we_refresh:
+                self._refresh.start(interval / 2)
+
+
+def _read(message: Message) -> tuple[int, str]:
+    interval, given = with_parameters(message.get("session-expires") or "")
+    refresher = given.get("refresher", "").lower()
+    return number(interval) or 0, refresher if refresher in ("uac", "uas") else ""
