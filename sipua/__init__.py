@@ -1,0 +1,63 @@
+"""A SIP user agent whose calls get through NATs, and which says why when one does not."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from sipua import events
+    from sipua.agent import UserAgent
+    from sipua.call import Call
+    from sipua.conference import Conference
+    from sipua.config import Account, Config, IceSettings, MediaConfig, SipConfig, TurnServer
+    from sipua.errors import (
+        AudioError,
+        CallEndedError,
+        CallError,
+        ConfigError,
+        NetworkError,
+        RegistrationError,
+        SipuaError,
+        UsageError,
+    )
+    from sipua.media.recording import Recording
+    from sipua.sip.body import Part
+
+__all__ = [
+    "Account",
+    "AudioError",
+    "Call",
+    "CallEndedError",
+    "CallError",
+    "Conference",
+    "Config",
+    "ConfigError",
+    "IceSettings",
+    "MediaConfig",
+    "NetworkError",
+    "Part",
+    "Recording",
+    "RegistrationError",
+    "SipConfig",
+    "SipuaError",
+    "TurnServer",
+    "UsageError",
+    "UserAgent",
+    "events",
+]
+
+_MODULES = ("errors", "config", "sip.body", "media.recording", "call", "conference", "agent")
+
+
+def __getattr__(name: str) -> object:
+    """Import on first use, so that `sipua --help` need not wait for numpy and asyncio."""
+    if name == "events":
+        return import_module("sipua.events")
+    for module in _MODULES if name in __all__ else ():
+        if value := getattr(import_module(f"sipua.{module}"), name, None):
+            globals()[name] = value
+            return value
+    raise AttributeError(f"module 'sipua' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

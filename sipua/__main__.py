@@ -1,0 +1,3 @@
+from sipua.cli.main import main
+
+main()

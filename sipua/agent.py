@@ -1,0 +1,211 @@
+"""The user agent on asyncio: a thin shell around the core in `sipua.signalling`."""
+
+import asyncio
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
+from typing import Any, Self, TypeVar
+
+from ice.address import format_address
+from ice.aio.network import SystemNetwork
+from ice.environment import Environment
+from sipua import events
+from sipua.call import Call
+from sipua.call.arguments import Headers, checked_headers, checked_target
+from sipua.config import Config
+from sipua.emitter import Emitter
+from sipua.errors import CallError, RegistrationError, UsageError
+from sipua.net.locate import Dns
+from sipua.net.system_dns import SystemDns
+from sipua.signalling.account import Line
+from sipua.signalling.endpoint import Endpoint
+from sipua.signalling.inviter import Invitation
+from sipua.signalling.outcome import Ending
+from sipua.signalling.session import Session
+from sipua.sip.body import Part
+from sipua.sip.fields import NameAddress
+from sipua.sip.message import Response
+
+T = TypeVar("T")
+
+
+class UserAgent(Emitter):
+    """Use it as an async context manager. Its listeners get the events of all its calls too."""
+
+    def __init__(self, config: Config | None = None) -> None:
+        super().__init__()
+        if not isinstance(config, Config | None):
+            raise UsageError("UserAgent takes a Config, such as Config.load('phone.toml')")
+        self.config = config or Config()
+        self._core: Endpoint | None = None
+        self._closing: asyncio.Task[None] | None = None
+        self._calls: dict[str, Call] = {}
+        self._unclaimed: dict[str, Call] = {}
+        self._arrival = asyncio.Event()
+        self._pending: set[asyncio.Future[Any]] = set()
+
+    async def __aenter__(self) -> Self:
+        await self.start()
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.close()
+
+    @property
+    def listen(self) -> str:
+        """Where it listens for UDP and TCP, as `IP:PORT`."""
+        return format_address(self._endpoint.stack.transports.address)
+
+    @property
+    def calls(self) -> dict[str, Call]:
+        """Those that have not ended, by id."""
+        return dict(self._calls)
+
+    async def start(self) -> None:
+        """Listen, and register. Raises NetworkError or RegistrationError."""
+        if self._core or self._closing:
+            raise UsageError("a UserAgent can be started only once")
+        self._loop = asyncio.get_running_loop()
+        env, dns, self._drain = self._surroundings()
+        self._core = endpoint = Endpoint(env, dns, self.config, self._report, self._arrive)
+
+        def start(done: Callable[[tuple[Line | None, Ending | None]], None]) -> None:
+            endpoint.start(lambda line, problem: done((line, problem)))
+
+        try:
+            line, problem = await self._result(start)
+            if line and problem:
+                words = f"cannot register {line.address.uri}: {problem.explanation}"
+                raise RegistrationError(problem.reason, words, problem.status)
+        except BaseException:
+            await self.close()
+            raise
+
+    async def close(self) -> None:
+        """Hang up, unregister, free TURN allocations and finish recordings."""
+        if self._core and not self._closing:
+            self._closing = self._loop.create_task(self._shut_down(self._core))
+        if self._closing:
+            await asyncio.shield(self._closing)
+
+    def dial(
+        self,
+        target: str,
+        *,
+        account: str | None = None,
+        headers: Headers = (),
+        parts: Sequence[Part] = (),
+        caller: str | None = None,
+        anonymous: bool = False,
+        late_offer: bool = False,
+    ) -> Call:
+        """Begin a call and return it at once, for those who want its early events and media.
+
+        `caller` replaces the account's address in From. `late_offer` leaves the offer to the peer.
+        """
+        line = self._line(account)
+        sender = NameAddress(checked_target(caller, line).bare) if caller else None
+        invitation = Invitation(
+            checked_target(target, line), checked_headers(headers), parts, sender, late_offer
+        )
+        return self._wrap(self._endpoint.call(invitation, line, anonymous=anonymous))
+
+    async def call(self, target: str, **options: Any) -> Call:
+        """`dial`, and return once the call is answered. Raises CallError if it is not."""
+        call = self.dial(target, **options)
+        try:
+            await call.wait_answered()
+        except asyncio.CancelledError:
+            call._session.hang_up()
+            raise
+        return call
+
+    async def incoming(self) -> AsyncIterator[Call]:
+        """Each call that rings, until the agent closes."""
+        self._endpoint  # noqa: B018 (raises unless it is running)
+        while not self._closing:
+            if self._unclaimed:
+                call = self._unclaimed.pop(next(iter(self._unclaimed)))
+                if call.state == "ringing":
+                    yield call
+            else:
+                self._arrival.clear()
+                await self._arrival.wait()
+
+    async def send_message(
+        self, target: str, text: str, *, account: str | None = None, headers: Headers = ()
+    ) -> None:
+        """An instant message outside any call. Raises CallError if it is refused."""
+        line, body = (
+            self._line(account),
+            ("text/plain;charset=utf-8", text.encode(errors="replace")),
+        )
+        uri, extra = checked_target(target, line), checked_headers(headers)
+        response: Response = await self._result(
+            lambda done: self._endpoint.send("MESSAGE", uri, line, done, extra, body)
+        )
+        if not response.is_success:
+            problem = Ending.refusal(response, has_password=bool(line and line.account.password))
+            raise CallError(problem.reason, problem.explanation, problem.status)
+
+    def _surroundings(self) -> tuple[Environment, Dns, Callable[[], Awaitable[None]]]:
+        """The world to live in, and how to wait for the last socket. The simulator has its own."""
+        network = SystemNetwork()
+        return network.environment(), SystemDns(), network.close
+
+    @property
+    def _endpoint(self) -> Endpoint:
+        if self._core is None or self._closing:
+            raise UsageError("the UserAgent is not running: use it in 'async with'")
+        return self._core
+
+    def _line(self, account: str | None) -> Line | None:
+        lines = self._endpoint.lines
+        if account is None:
+            return lines[0] if lines else None
+        for line in lines:
+            if account in (line.account.uri, str(line.address.uri), line.address.uri.name):
+                return line
+        raise UsageError(f"there is no account {account!r}")
+
+    async def _result(self, start: Callable[[Callable[[T], None]], None]) -> T:
+        future: asyncio.Future[T] = self._loop.create_future()
+        self._pending.add(future)
+        try:
+            start(lambda result: None if future.done() else future.set_result(result))
+            return await future
+        finally:
+            self._pending.discard(future)
+
+    async def _shut_down(self, endpoint: Endpoint) -> None:
+        calls = list(self._calls.values())
+        self._arrival.set()
+        try:
+            closed = asyncio.Event()
+            endpoint.close(closed.set)
+            await closed.wait()
+            for call in calls:
+                await call.wait_ended()
+        finally:
+            for future in self._pending:
+                if not future.done():
+                    future.set_exception(CallError("closed", "the UserAgent has closed"))
+            await self._drain()
+
+    def _wrap(self, session: Session) -> Call:
+        self._calls[session.id] = Call(session, self._report)
+        return self._calls[session.id]
+
+    def _arrive(self, session: Session) -> None:
+        self._unclaimed[session.id] = self._wrap(session)
+        self._loop.call_soon(self._arrival.set)
+
+    def _report(self, event: events.Event) -> None:
+        """Listeners run from the loop, and so never in the middle of the core."""
+        self._loop.call_soon(self._deliver, event)
+
+    def _deliver(self, event: events.Event) -> None:
+        if call := self._calls.get(event.call or ""):
+            call._dispatch(event)
+        self._dispatch(event)
+        if call and call.ended:
+            del self._calls[call.id]
+            self._unclaimed.pop(call.id, None)

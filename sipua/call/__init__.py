@@ -1,0 +1,5 @@
+"""A call, as applications use it."""
+
+from sipua.call.control import Call
+
+__all__ = ["Call"]

@@ -1,0 +1,60 @@
+"""Checks of what applications hand us, made before anything is sent."""
+
+from collections.abc import Iterable, Mapping
+
+from sipua.errors import UsageError
+from sipua.signalling.account import Line
+from sipua.sip.message import Header, check_header, header_key
+from sipua.sip.uri import Uri, dial
+
+Headers = Mapping[str, str] | Iterable[tuple[str, str]]
+
+_OURS = (
+    "via",
+    "from",
+    "to",
+    "call-id",
+    "cseq",
+    "contact",
+    "max-forwards",
+    "content-length",
+    "content-type",
+)
+
+
+def checked_headers(headers: Headers) -> list[Header]:
+    pairs = list(headers.items() if isinstance(headers, Mapping) else headers)
+    for name, value in pairs:
+        if not isinstance(name, str) or not isinstance(value, str):
+            raise UsageError(f"the header field {name!r} and its value must be text")
+        try:
+            check_header(name, value)
+        except ValueError as error:
+            raise UsageError(str(error)) from None
+        if header_key(name) in _OURS:
+            raise UsageError(f"the header field {name} is written by sipua itself")
+    return pairs
+
+
+def checked_target(text: str, line: Line | None) -> Uri:
+    try:
+        uri = dial(text, line.domain if line else None)
+    except ValueError as error:
+        raise UsageError(str(error)) from None
+    if uri.transport not in (None, "udp", "tcp", "tls", "ws", "wss"):
+        raise UsageError(f"{uri} names a transport other than udp, tcp, tls, ws and wss")
+    if uri.scheme == "sips" and line and line.hop.transport not in ("tls", "wss"):
+        raise UsageError(f"{uri} must be reached over TLS, and the account does not use TLS")
+    return uri
+
+
+def checked_rate(rate: int) -> int:
+    if not isinstance(rate, int) or not 4000 <= rate <= 192_000:
+        raise UsageError(f"the rate must be a whole number from 4000 to 192000, not {rate!r}")
+    return rate
+
+
+def checked_cause(q850: int | None) -> int | None:
+    if q850 is not None and not (isinstance(q850, int) and 1 <= q850 <= 127):
+        raise UsageError(f"a Q.850 cause is a number from 1 to 127, not {q850!r}")
+    return q850

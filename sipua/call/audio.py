@@ -1,0 +1,228 @@
+"""A call's audio: frames in and out, files, keys and devices."""
+
+import asyncio
+from collections import deque
+from collections.abc import AsyncIterator, Callable, Iterator
+from contextlib import contextmanager
+from os import PathLike
+from typing import Any, TypeVar
+
+from rtp.dtmf import DIGITS
+from rtp.resample import Converter
+from sipua import events
+from sipua.call.arguments import checked_rate
+from sipua.call.state import CallState
+from sipua.errors import AudioError, CallError, UsageError
+from sipua.media.devices import Devices
+from sipua.media.files import Sound, open_sound
+from sipua.media.port import AudioPort, Feed, Sink
+from sipua.media.recording import Recording
+from sipua.signalling.session import Session
+
+Opened = TypeVar("Opened", Sound, Devices)
+
+SEND_AHEAD = 0.2  # seconds that `send_audio` lets its caller be ahead
+READ_AHEAD = 1.0  # seconds of a file
+MAX_UNREAD_FRAMES = 500
+PAUSE = 0.5  # a comma among keys
+
+
+class CallAudio(CallState):
+    """Audio is 16-bit little-endian mono PCM. `stream` is for calls that have several."""
+
+    def __init__(self, session: Session, report: Callable[[events.Event], None]) -> None:
+        super().__init__(session, report)
+        self._recordings: list[Recording] = []
+
+    async def audio(self, rate: int = 8000, *, stream: int = 0) -> AsyncIterator[bytes]:
+        """What is heard, 20 ms at a time, until the call ends. Up to 10 s wait to be read."""
+        frames: deque[tuple[bytes, int]] = deque(maxlen=MAX_UNREAD_FRAMES)
+        converter = Converter()
+        checked_rate(rate)
+
+        def hear(pcm: bytes, its_rate: int) -> None:
+            frames.append((pcm, its_rate))
+            self._wake()
+
+        with self._attached(self._port(stream), sink=hear):
+            while frames or not self.ended:
+                await self._until(lambda: frames)
+                if frames:
+                    yield converter.convert(*frames.popleft(), rate)
+
+    async def send_audio(self, pcm: Any, rate: int = 8000, *, stream: int = 0) -> None:
+        """Queue bytes or an int16 array of any length, and return when little of the queue is left.
+
+        Once the call has ended it does nothing, so a loop over `audio` needs no guard.
+        """
+        port, data = self._port(stream), _as_pcm(pcm)
+        if self.state != "ended":
+            port.enqueue(data, checked_rate(rate))
+            await self._until(lambda: port.queued <= SEND_AHEAD)
+
+    async def drain(self, *, stream: int = 0) -> None:
+        """Until all that is queued has been sent."""
+        port = self._port(stream)
+        await self._until(lambda: port.idle)
+
+    def interrupt(self, *, stream: int = 0) -> None:
+        """Drop what is queued, and stop any `play`."""
+        self._port(stream).clear()
+
+    async def play(self, path: str | PathLike[str], *, stream: int = 0) -> bool:
+        """Send a sound file. False if `interrupt` or the end of the call cut it short."""
+        port = self._port(stream)
+        interruptions = port.interruptions
+
+        def cut_short() -> bool:
+            return port.interruptions != interruptions or self.state == "ended"
+
+        sound = await _opened(lambda: open_sound(path))
+        reading: asyncio.Future[bytes] | None = None
+        try:
+            while not cut_short():
+                reading = self._loop.run_in_executor(None, sound.read, READ_AHEAD)
+                pcm = await asyncio.shield(reading)
+                if not pcm or cut_short():
+                    break
+                port.enqueue(pcm, sound.rate)
+                await self._until(lambda: port.queued <= READ_AHEAD)
+            await self._until(lambda: port.idle or cut_short())
+        except asyncio.CancelledError:
+            if not cut_short():
+                port.clear()
+            raise
+        finally:
+            if reading and not reading.done():
+                reading.add_done_callback(lambda _: sound.close())
+            else:
+                sound.close()
+        return not cut_short()
+
+    async def record(
+        self, path: str | PathLike[str], rate: int | None = None, *, stream: int = 0
+    ) -> Recording:
+        """Begin to write what is heard to a WAV file, by default at the codec's rate."""
+        session = self._session
+
+        def failed(error: AudioError) -> None:
+            now = session.context.env.unix_time()
+            self._report(
+                events.Error(time=now, call=self.id, cause=error.cause, message=str(error))
+            )
+
+        codecs = session.context.codecs
+        usual = max(c.sample_rate for c in codecs if self.codec in (None, c.name))
+        recording = Recording(self._port(stream), checked_rate(rate or usual), failed)
+        self._recordings.append(recording)
+        await recording._start(path)
+        if self.ended:
+            await recording.stop()
+        return recording
+
+    async def send_dtmf(self, digits: str) -> None:
+        """Press keys: 0 to 9, *, # and A to D. A comma waits half a second."""
+        for key in checked_keys(digits):
+            if key == ",":
+                await asyncio.sleep(PAUSE)
+            else:
+                await self._press(key)
+
+    async def use_devices(
+        self, microphone: int | str | None = None, speaker: int | str | None = None
+    ) -> None:
+        """Talk through a microphone and speaker, until the call ends or this is cancelled."""
+        devices = await _opened(lambda: Devices(microphone, speaker))
+        try:
+            with self._attached(self._port(0), sink=devices.heard.put, feed=devices.spoken):
+                await self._until(lambda: False)
+        finally:
+            await asyncio.shield(self._loop.run_in_executor(None, devices.close))
+
+    async def wait_ended(self) -> events.Ended:
+        """Until the call is over and its recordings are complete."""
+        await self._until(lambda: False)
+        for recording in self._recordings:
+            await recording.stop()
+        assert self.ended
+        return self.ended
+
+    async def _press(self, key: str) -> None:
+        leg = self._leg(early=True)
+        main = leg.audio.main
+        if (
+            main
+            and main.agreement.send_events
+            and self._session.context.config.media.dtmf == "auto"
+        ):
+            await self.wait_connected()
+            if not main.agreement.direction.sends:
+                raise CallError("on-hold", "keys cannot be sent while the peer has us on hold")
+            sent: list[None] = []
+
+            def done() -> None:
+                sent.append(None)
+                self._wake()
+
+            main.press(key, done)
+            await self._until(lambda: sent or leg.ending)
+            self._raise_if_ended()
+        else:
+            await self._outcome(lambda done: leg.info.press(key, done))
+
+    def _port(self, stream: int) -> AudioPort:
+        leg = self._session.leg
+        known = [s.index for s in leg.negotiation.agreed[1:]] if leg else []
+        if stream and stream not in known and stream not in self._session.ports:
+            raise UsageError(f"the call has no stream {stream!r}")
+        port = self._session.port(stream)
+        port.on_progress = self._wake
+        return port
+
+    @contextmanager
+    def _attached(self, port: AudioPort, sink: Sink, feed: Feed | None = None) -> Iterator[None]:
+        port.sinks.append(sink)
+        port.feeds += [feed] if feed else []
+        try:
+            yield
+        finally:
+            port.sinks = [other for other in port.sinks if other is not sink]
+            port.feeds = [other for other in port.feeds if other is not feed]
+
+    def _dispatch(self, event: events.Event) -> None:
+        if isinstance(event, events.Ended):
+            for recording in self._recordings:
+                recording._finish()
+        super()._dispatch(event)
+
+
+def checked_keys(digits: str) -> str:
+    keys = "".join(digits.upper().split())
+    if wrong := next((key for key in keys if key not in DIGITS + ","), None):
+        raise UsageError(
+            f"{wrong!r} is not a key: there are 0 to 9, *, #, A to D, and , for a pause"
+        )
+    return keys
+
+
+def _as_pcm(pcm: Any) -> bytes:
+    try:
+        view = memoryview(pcm)
+    except TypeError:
+        raise UsageError(
+            f"audio must be bytes or an int16 array, not {type(pcm).__name__}"
+        ) from None
+    mono = view.ndim <= 1 or (view.shape is not None and view.shape[1:] == (1,))
+    if view.format.lstrip("<=@") not in ("B", "b", "c", "h") or view.nbytes % 2 or not mono:
+        raise UsageError("audio must be whole 16-bit samples of one channel")
+    return pcm if type(pcm) is bytes else view.tobytes()
+
+
+async def _opened(open_it: Callable[[], Opened]) -> Opened:
+    """Open something in a thread, and close it again if we are cancelled meanwhile."""
+    future = asyncio.get_running_loop().run_in_executor(None, open_it)
+    try:
+        return await asyncio.shield(future)
+    except asyncio.CancelledError:
+        future.add_done_callback(lambda _: None if future.exception() else future.result().close())
+        raise

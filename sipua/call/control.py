@@ -1,0 +1,197 @@
+"""Answering, ending and changing a call."""
+
+from collections.abc import Callable
+from typing import Self
+
+from ice.session import State
+from sipua.call.arguments import Headers, checked_cause, checked_headers, checked_target
+from sipua.call.audio import CallAudio
+from sipua.config import find_codec
+from sipua.errors import CallError, UsageError
+from sipua.media.port import Feed
+from sipua.negotiation.negotiation import MAX_STREAMS
+from sipua.negotiation.wishes import Wishes
+from sipua.signalling.invitee import Invitee
+from sipua.signalling.outcome import Ending
+from sipua.signalling.transfer import replacing
+from sipua.sip.message import Response
+
+
+class Call(CallAudio):
+    """Made by `UserAgent.call`, `dial` and `incoming`. As a context manager, it hangs up."""
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.hangup()
+
+    @property
+    def on_hold(self) -> bool:
+        """Whether we have put the peer on hold."""
+        leg = self._session.leg
+        return leg is not None and leg.negotiation.holding
+
+    async def answer(self, *, headers: Headers = ()) -> None:
+        """Raises CallEndedError if the caller has given up."""
+        self._invitee().answer(checked_headers(headers))
+        await self._until(lambda: self._session.was_answered)
+        if not self._session.was_answered:
+            self._raise_if_ended()
+
+    async def ring(self) -> None:
+        """Send 180 Ringing, where `sip.auto_ring` is off."""
+        self._invitee().ring()
+
+    async def start_early_media(self) -> None:
+        """Let audio flow without answering: 183 Session Progress."""
+        invitee = self._invitee()
+        if not invitee.send_early():
+            words = "the caller made no offer and does not support reliable provisional responses"
+            raise CallError("incompatible", words)
+        invitee.leg.audio.open()
+
+    async def reject(
+        self, status: int = 486, *, headers: Headers = (), q850: int | None = None
+    ) -> None:
+        if not isinstance(status, int) or not 400 <= status <= 699:
+            raise UsageError(f"a call is rejected with a status from 400 to 699, not {status!r}")
+        if self.state != "ended":
+            self._invitee()
+            self._session.reject(status, checked_headers(headers), checked_cause(q850))
+        await self.wait_ended()
+
+    async def redirect(self, target: str) -> None:
+        """Tell the caller to call `target` instead: 302 Moved Temporarily."""
+        self._invitee()
+        self._session.reject(
+            302, [("Contact", f"<{checked_target(target, self._session.context.line)}>")]
+        )
+        await self.wait_ended()
+
+    async def hangup(self, *, q850: int | None = None) -> None:
+        """End the call in whichever state it is. Doing so twice does no harm."""
+        self._session.hang_up(checked_cause(q850))
+        await self.wait_ended()
+
+    async def hold(self) -> None:
+        await self._change(Wishes(hold=True))
+
+    async def resume(self) -> None:
+        await self._change(Wishes(hold=False))
+
+    async def set_codec(self, name: str) -> None:
+        codec = find_codec(name)
+        if codec not in self._session.context.codecs:
+            raise UsageError(f"{codec.name} is not among media.codecs")
+        await self._change(Wishes(codec=codec))
+
+    async def restart_ice(self, *, stream: int | None = None, by_peer: bool = False) -> None:
+        """Find a path anew, and return once it is selected. Audio stays on the old one meanwhile.
+
+        `by_peer` sends an INVITE without an offer, which obliges the peer to restart.
+        """
+        leg = self._leg()
+        agreed = leg.negotiation.agreed
+        chosen = [
+            s for s in agreed if stream in (None, s.index) or (stream == 0 and s is agreed[0])
+        ]
+        if not chosen:
+            raise UsageError(f"the call has no stream {stream!r}")
+        if not all(s.transport.session for s in chosen):
+            raise CallError("no-ice", "this call does not use ICE")
+        wishes = Wishes() if by_peer else Wishes(restart={s.index: "requested" for s in chosen})
+        await self._outcome(lambda done: leg.offers.change(wishes, done, solicit=by_peer))
+
+        def concluded() -> bool:
+            sessions = filter(None, (s.transport.session for s in chosen))
+            return all(
+                session.state is not State.RUNNING or session.overdue for session in sessions
+            )
+
+        await self._until(concluded)
+        self._raise_if_ended()
+        for session in filter(None, (s.transport.session for s in chosen)):
+            if session.failure:
+                raise CallError(session.failure.cause, session.failure.explanation)
+
+    async def add_stream(self) -> int:
+        """Offer one more audio stream. Returns its number, for the `stream` arguments."""
+        negotiation = self._leg().negotiation
+        before = negotiation.agreed
+        if len(before) >= MAX_STREAMS:
+            raise UsageError(f"a call has at most {MAX_STREAMS} streams")
+        await self._change(Wishes(add=1))
+        added = [stream.index for stream in negotiation.agreed if stream not in before]
+        if not added:
+            raise CallError("declined", "the peer declined the stream")
+        return added[0]
+
+    async def remove_stream(self, stream: int) -> None:
+        if stream not in [s.index for s in self._leg().negotiation.agreed[1:]]:
+            raise UsageError(f"{stream!r} is not one of the call's added streams")
+        await self._change(Wishes(remove={stream}))
+
+    async def transfer(self, target: "str | Call") -> None:
+        """Have the peer call `target`, or take our place in that call. Returns when it has."""
+        leg = self._leg()
+        if leg.transferor and leg.transferor.pending:
+            raise UsageError("a transfer is under way")
+        if target is self:
+            raise UsageError("a call cannot be transferred to itself")
+        if isinstance(target, Call):
+            uri = replacing(target._leg().channel.dialog)
+        else:
+            uri = checked_target(target, self._session.context.line)
+        await self._outcome(lambda done: self._session.transfer(leg, uri, done))
+        await self.wait_ended()
+
+    async def send_message(self, text: str) -> None:
+        """An instant message within the call."""
+        channel, body = (
+            self._leg().channel,
+            ("text/plain;charset=utf-8", text.encode(errors="replace")),
+        )
+
+        def send(done: Callable[[Ending | None], None]) -> None:
+            def responded(response: Response) -> None:
+                if response.is_final:
+                    done(None if response.is_success else Ending.refusal(response))
+
+            channel.send("MESSAGE", responded, body=body)
+
+        await self._outcome(send)
+
+    async def bridge(self, other: "Call") -> None:
+        """Let the two peers hear each other until one call ends. With itself, a call echoes."""
+        there, back = Feed(), Feed()
+        if other is self:
+            with self._attached(self._port(0), sink=there.put, feed=there):
+                await self._until(lambda: False)
+            return
+
+        def wake(_: object) -> None:
+            self._wake()
+
+        other.on("ended", wake)
+        try:
+            with (
+                self._attached(self._port(0), sink=there.put, feed=back),
+                other._attached(other._port(0), sink=back.put, feed=there),
+            ):
+                await self._until(lambda: other.ended)
+        finally:
+            other.off("ended", wake)
+
+    async def _change(self, wishes: Wishes) -> None:
+        leg = self._leg()
+        await self._outcome(lambda done: leg.offers.change(wishes, done))
+
+    def _invitee(self) -> Invitee:
+        self._raise_if_ended()
+        invitee = self._session.invitee
+        if invitee is None or invitee.status is not None:
+            raise UsageError(
+                "only an incoming call that is still ringing can be answered or refused"
+            )
+        return invitee

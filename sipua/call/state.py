@@ -1,0 +1,145 @@
+"""What can be read from a call, and waiting for it to change."""
+
+import asyncio
+from collections.abc import Callable
+
+from sipua import events
+from sipua.emitter import Emitter
+from sipua.errors import CallEndedError, CallError, UsageError
+from sipua.signalling.leg import Leg
+from sipua.signalling.outcome import Ending
+from sipua.signalling.session import Session, State
+from sipua.sip.body import SDP, Part, parts_of
+from sipua.trace import TraceEntry
+
+_SECRET = ("authorization", "proxy-authorization")
+
+
+class CallState(Emitter):
+    def __init__(self, session: Session, report: Callable[[events.Event], None]) -> None:
+        super().__init__()
+        self.id = session.id
+        self.ended: events.Ended | None = None
+        self._session = session
+        self._report = report
+        self._loop = asyncio.get_running_loop()
+        self._waiters: dict[asyncio.Future[None], Callable[[], object]] = {}
+        session.on_change = self._wake
+
+    def __repr__(self) -> str:
+        return f"<Call {self.id} {self.state} {self.peer}>"
+
+    @property
+    def state(self) -> State:
+        return self._session.state
+
+    @property
+    def peer(self) -> str:
+        """The URI of the other party."""
+        return str(self._session.peer.uri)
+
+    @property
+    def peer_name(self) -> str:
+        return self._session.peer.name
+
+    @property
+    def identity(self) -> str | None:
+        """Who the network says that the other party is: P-Asserted-Identity (RFC 3325)."""
+        message = self._session.message
+        asserted = message.addresses("p-asserted-identity") if message else []
+        return str(asserted[0].uri) if asserted else None
+
+    @property
+    def account(self) -> str | None:
+        line = self._session.context.line
+        return str(line.address.uri) if line else None
+
+    @property
+    def headers(self) -> list[tuple[str, str]]:
+        """The fields of the peer's INVITE, or of its latest response to ours."""
+        message = self._session.message
+        return [h for h in message.headers if h[0].lower() not in _SECRET] if message else []
+
+    def header(self, name: str) -> str | None:
+        message = self._session.message
+        return message.get(name) if message and name.lower() not in _SECRET else None
+
+    @property
+    def parts(self) -> list[Part]:
+        """The bodies of that message other than the SDP."""
+        message = self._session.message
+        return [part for part in parts_of(message) if part.media_type != SDP] if message else []
+
+    @property
+    def codec(self) -> str | None:
+        return self._session.codec
+
+    @property
+    def stats(self) -> events.Stats:
+        return self._session.stats
+
+    @property
+    def trace(self) -> list[TraceEntry]:
+        return self._session.context.trace.entries
+
+    async def wait_answered(self) -> None:
+        """Raises CallError if the call ends unanswered."""
+        await self._until(lambda: self._session.was_answered)
+        if self.ended and not self._session.was_answered:
+            raise CallError(self.ended.reason, self.ended.explanation, self.ended.status)
+
+    async def wait_connected(self) -> None:
+        """Until audio can flow: ICE has found a path, and any encryption has its keys."""
+        await self._until(lambda: self._session.leg and self._session.leg.connected)
+        self._raise_if_ended()
+
+    def _dispatch(self, event: events.Event) -> None:
+        if isinstance(event, events.Ended):
+            self.ended = event
+        super()._dispatch(event)
+        self._wake()
+
+    def _wake(self) -> None:
+        for future, condition in self._waiters.items():
+            if not future.done() and (self.ended or condition()):
+                future.set_result(None)
+
+    async def _until(self, condition: Callable[[], object]) -> None:
+        """Or until the call has ended."""
+        if self.ended or condition():
+            return
+        future = self._loop.create_future()
+        self._waiters[future] = condition
+        try:
+            await future
+        finally:
+            del self._waiters[future]
+
+    async def _outcome(self, start: Callable[[Callable[[Ending | None], None]], object]) -> None:
+        """Run an operation of the core, and raise its failure."""
+        outcome: list[Ending | None] = []
+
+        def done(problem: Ending | None) -> None:
+            outcome.append(problem)
+            self._wake()
+
+        start(done)
+        await self._until(lambda: outcome)
+        if not outcome or outcome[0]:
+            self._raise_if_ended()
+        if outcome and (problem := outcome[0]):
+            raise CallError(problem.reason, problem.explanation, problem.status)
+
+    def _raise_if_ended(self) -> None:
+        if ending := self._session.ended:
+            words = f"the call has ended: {ending.explanation}"
+            raise CallEndedError(ending.reason, words, ending.status)
+
+    def _leg(self, *, early: bool = False) -> Leg:
+        self._raise_if_ended()
+        leg = self._session.leg
+        if leg and leg.ending and self.state == "answered":
+            raise CallError("transferring", "the call is being transferred")
+        if leg is None or leg.ending or not (early or self.state == "answered"):
+            raise UsageError("the call has not been answered yet")
+        return leg

@@ -1,0 +1,1 @@
+"""The `sipua` command. It is built on the public API."""

@@ -1,0 +1,114 @@
+"""What the commands that make or take calls have in common."""
+
+import asyncio
+import logging
+import os
+import signal
+from abc import ABC, abstractmethod
+from collections.abc import Coroutine
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from sipua import AudioError, Call, CallEndedError, SipuaError, UserAgent
+from sipua.cli.options import build_config
+from sipua.cli.output import Output
+from sipua.media.files import open_sound
+
+
+class Runner(ABC):
+    takes_calls = True
+
+    def __init__(self, options: dict[str, Any]) -> None:
+        self.config = build_config(options, takes_calls=self.takes_calls)
+        self.output = Output(options["as_json"], name_calls=self.takes_calls)
+        self.status = 0
+        self._play: str | None = options["play"]
+        self._record: str | None = options["record"]
+        self._recorded = 0
+        self._tasks: set[asyncio.Task[None]] = set()
+        if options["verbose"]:
+            logging.basicConfig(format="%(asctime)s.%(msecs)03d %(message)s", datefmt="%H:%M:%S")
+            for name in ("sipua", "ice"):
+                logging.getLogger(name).setLevel(
+                    logging.INFO if options["verbose"] == 1 else logging.DEBUG
+                )
+        if self._play:
+            open_sound(self._play).close()
+        if self._record:
+            path = Path(self._record)
+            if path.is_dir() or not os.access(path if path.exists() else path.parent, os.W_OK):
+                raise AudioError(
+                    "cannot-record", f"cannot record to {path}: no such folder, or not writable"
+                )
+
+    @abstractmethod
+    async def work(self, agent: UserAgent) -> None: ...
+
+    def run(self) -> int:
+        _allow_many_sockets()
+        asyncio.run(self._run())
+        return self.status
+
+    def spawn(self, job: Coroutine[Any, Any, object]) -> "asyncio.Task[None]":
+        task = asyncio.create_task(self.reporting(job))
+        self._tasks.add(task)
+        task.add_done_callback(self._tasks.discard)
+        task.add_done_callback(lambda _: job.close())  # in case it was cancelled before it began
+        return task
+
+    async def reporting(self, job: Coroutine[Any, Any, object]) -> None:
+        """A failure is told and counted, and the command goes on."""
+        try:
+            await job
+        except CallEndedError:
+            return
+        except SipuaError as error:
+            self.output.failure(error.cause, str(error))
+            self.status = 1
+
+    async def be_busy(self, agent: UserAgent) -> None:
+        async for call in agent.incoming():
+            await call.reject(486)
+
+    async def start_files(self, call: Call) -> None:
+        if self._record:
+            self._recorded += 1
+            path = Path(self._record.replace("{call}", call.id))
+            if self._recorded > 1 and "{call}" not in self._record:
+                path = path.with_stem(f"{path.stem}-{self._recorded}")
+            await self.reporting(call.record(path))
+        if self._play:
+            self.spawn(call.play(self._play))
+
+    async def _run(self) -> None:
+        agent = UserAgent(self.config)
+        agent.on("*", lambda event: self.output.event(event.to_dict()))
+
+        async def start_and_work() -> None:
+            await agent.start()
+            await self.work(agent)
+
+        main = asyncio.create_task(start_and_work())
+        loop = asyncio.get_running_loop()
+        for number in (signal.SIGINT, signal.SIGTERM):
+            with suppress(NotImplementedError):
+                loop.add_signal_handler(number, main.cancel)
+        try:
+            await asyncio.wait([main])
+        finally:
+            await agent.close()
+            for task in self._tasks:
+                task.cancel()
+            await asyncio.gather(*self._tasks, return_exceptions=True)
+        if not main.cancelled():
+            main.result()
+
+
+def _allow_many_sockets() -> None:
+    """The usual soft limit of 1,024 descriptors is reached at a few hundred calls."""
+    with suppress(ImportError, OSError, ValueError):
+        import resource
+
+        soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+        resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(hard, 65536)), hard))

@@ -1,0 +1,68 @@
+"""Listeners for events, on pyee. A listener's exception is logged, and harms nothing else."""
+
+import inspect
+import logging
+from collections.abc import Awaitable, Callable
+from typing import Any, TypeVar, overload
+
+from pyee.asyncio import AsyncIOEventEmitter
+
+from sipua.errors import UsageError
+from sipua.events import EVENTS, Event
+
+Listener = TypeVar("Listener", bound=Callable[[Any], object])
+
+log = logging.getLogger("sipua")
+
+
+class Emitter:
+    def __init__(self) -> None:
+        self._pyee: AsyncIOEventEmitter | None = None  # most calls never get a listener
+        self._guards: dict[tuple[str, object], Callable[[Event], object]] = {}
+
+    @overload
+    def on(self, event: str) -> Callable[[Listener], Listener]: ...
+    @overload
+    def on(self, event: str, listener: Listener) -> Listener: ...
+    def on(self, event: str, listener: Callable[[Any], object] | None = None) -> object:
+        """Call `listener`, a function or coroutine function, with each such event. `*` is all."""
+        if event != "*" and event not in EVENTS:
+            raise UsageError(f"there is no event {event!r}: there are {', '.join(EVENTS)}")
+        if listener is None:
+            return lambda decorated: self.on(event, decorated)
+        self.off(event, listener)
+        self._pyee = self._pyee or AsyncIOEventEmitter()
+        self._guards[event, listener] = guard = _guarded(listener)
+        self._pyee.add_listener(_channel(event), guard)
+        return listener
+
+    def off(self, event: str, listener: Callable[[Any], object]) -> None:
+        if self._pyee and (guard := self._guards.pop((event, listener), None)):
+            self._pyee.remove_listener(_channel(event), guard)
+
+    def _dispatch(self, event: Event) -> None:
+        if self._pyee:
+            self._pyee.emit(_channel(event.event), event)
+            self._pyee.emit(_channel("*"), event)
+
+
+def _channel(event: str) -> str:
+    return f"sipua:{event}"  # pyee gives the name "error" a meaning of its own
+
+
+def _guarded(listener: Callable[[Any], object]) -> Callable[[Event], object]:
+    async def finish(event: Event, pending: Awaitable[object]) -> None:
+        try:
+            await pending
+        except Exception:
+            log.exception("a listener for %s failed", event.event)
+
+    def guard(event: Event) -> object:
+        try:
+            result = listener(event)
+        except Exception:
+            log.exception("a listener for %s failed", event.event)
+            return None
+        return finish(event, result) if inspect.isawaitable(result) else None
+
+    return guard
