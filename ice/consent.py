@@ -8,12 +8,12 @@ from ice.clock import Timer
 from ice.failure import Failure
 from ice.pair import Pair
 from ice.session import Context, Session
-from ice.stun.message import Class, Message, Method
+from ice.stun.keepalive import TR, keepalive
+from ice.stun.message import Class, Message
 from ice.stun.transaction import Schedule, Transaction
 
 INTERVAL = (4.0, 6.0)
 EXPIRY = 30.0
-TR = 15.0
 _ONCE = Schedule(sends=1, timeout=10.0)
 
 
@@ -30,8 +30,7 @@ class Keepalive:
         self._timer.cancel()
 
     def _send(self) -> None:
-        indication = Message(Method.BINDING, Class.INDICATION, self._rng.randbytes(12))
-        self._pair.base.send(indication.encode(), self._pair.path[1])
+        self._pair.base.send(keepalive(self._rng), self._pair.path[1])
         self._timer.start(TR)
 
 

@@ -13,7 +13,8 @@ class LiteSession(Session):
     def receive_check(self, check: InboundCheck) -> None:
         pair = self._pair_of(check)
         if pair and check.use_candidate and not pair.nominated and self.state is not State.FAILED:
-            self._select(pair)
+            self._validate(pair)
+            pair.nominated = True
             self._update()
 
     def is_confirmed(self, component: int, local: Address, remote: Address) -> bool | None:
@@ -21,7 +22,7 @@ class LiteSession(Session):
         for candidate, base in self.local_candidates.items():
             theirs = self.remote_candidates.get((component, candidate.transport, remote))
             if theirs and (candidate.component, candidate.transport_address) == (component, local):
-                self._select(self.checklist.add(base, theirs))
+                self._validate(self.checklist.add(base, theirs))
         return bool(super().is_confirmed(component, local, remote))
 
     def _begin(self, remote: Description) -> None:
@@ -34,11 +35,12 @@ class LiteSession(Session):
         pairs = [self.checklist.add(base, remote) for base, remote in self._possible_pairs()]
         for pair in sorted(pairs, key=self.checklist.priority, reverse=True):
             if not self.checklist.selected(pair.component):
-                self._select(pair)
+                self._validate(pair)
+                pair.nominated = True
 
-    def _select(self, pair: Pair) -> None:
+    def _validate(self, pair: Pair) -> None:
         # With a fixed public address, the candidate that the peer knows is not the socket's.
         known = (c for c, base in self.local_candidates.items() if base is pair.base)
         pair.local = next(known, pair.local)
-        pair.state, pair.nominated = PairState.SUCCEEDED, True
+        pair.state = PairState.SUCCEEDED
         self.accept_data(*pair.path)

@@ -6,10 +6,9 @@ from ice.address import Address, can_reach, format_address
 from ice.base import Base
 from ice.clock import Cancellable, Timer
 from ice.environment import Environment
+from ice.stun.keepalive import TR
 from ice.stun.message import Attribute, Class, Message, Method
 from ice.stun.transaction import Transaction
-
-KEEPALIVE = 15.0
 
 
 class Binding:
@@ -71,7 +70,7 @@ class Binding:
                 Attribute.MAPPED_ADDRESS
             )
             self._complain("answered without an address")
-            self._timer.start(KEEPALIVE)
+            self._timer.start(TR)
         self._on_change()
 
     def _complain(self, what: str) -> None:

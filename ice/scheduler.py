@@ -55,14 +55,18 @@ class Scheduler:
                     pair.state = PairState.WAITING
 
     def _unfreeze_idle_foundations(self) -> None:
-        """One rule gives both the first states (§6.1.2.6) and step 2 of §6.1.4.2."""
-        busy = {p.foundation for c in self._checklists for p in c if p.state in _ACTIVE}
+        """The first undecided pair of each foundation is never frozen.
+
+        That one rule gives the first states (§6.1.2.6), step 2 of §6.1.4.2, and the state of a
+        trickled pair (RFC 8838 §12).
+        """
+        seen = set()
         for checklist in self._checklists:
-            frozen = [pair for pair in checklist if pair.state is PairState.FROZEN]
-            for pair in sorted(frozen, key=lambda p: (p.component, -checklist.priority(p))):
-                if pair.foundation not in busy:
-                    busy.add(pair.foundation)
+            undecided = [pair for pair in checklist if pair.undecided]
+            for pair in sorted(undecided, key=lambda p: (p.component, -checklist.priority(p))):
+                if pair.foundation not in seen and pair.state is PairState.FROZEN:
                     pair.state = PairState.WAITING
+                seen.add(pair.foundation)
 
     def _check(self) -> bool:
         self._unfreeze_idle_foundations()

@@ -115,10 +115,7 @@ class Session(ABC):
         pairs = [p for p in self.checklist if (p.component, p.path[1]) == (component, remote)]
         for pair in pairs:
             if pair.valid and pair.local.transport_address == local:
-                for other in self.checklist:
-                    other.nominated &= other.component != component
-                pair.nominated = True
-                self._update()
+                self._adopt(pair)
                 return True
         return None if any(pair.undecided for pair in pairs) else False
 
@@ -182,6 +179,13 @@ class Session(ABC):
 
     @abstractmethod
     def _form_pairs(self) -> None: ...
+
+    def _adopt(self, pair: Pair) -> None:
+        if self.checklist.selected(pair.component) is not pair:
+            for other in self.checklist:
+                other.nominated &= other.component != pair.component
+            pair.nominated = True
+            self._update()
 
     def _possible_pairs(self) -> list[tuple[Base, Candidate]]:
         bases = dict.fromkeys(self.local_candidates.values())

@@ -8,6 +8,7 @@ from ice.config import IceConfig, TurnServer
 from ice.environment import Environment, Interface, Note
 from ice.errors import IceError
 from ice.hosts import allowed
+from ice.stun.keepalive import TR, keepalive
 from ice.stun.message import Attribute, Class, Message, Method, StunError
 from ice.turn.client import Client
 from ice.turn.link import Link, StreamLink, UdpLink
@@ -51,6 +52,7 @@ class Allocation:
         self._attempts = 0
         self._closing = False
         self._timer = Timer(env.clock, self.refresh)
+        self._keepalive = Timer(env.clock, self._keep_alive)
 
     @property
     def heard(self) -> bool:
@@ -77,6 +79,7 @@ class Allocation:
         self._closing = True
         peers, self.peers = self.peers, None
         self._timer.cancel()
+        self._keepalive.cancel()
         if self._lookup:
             self._lookup.cancel()
         if peers:
@@ -138,6 +141,7 @@ class Allocation:
             self.relayed = relayed
             self.mapped = response.address(Attribute.XOR_MAPPED_ADDRESS)
             self.peers = Peers(self._env, self._client, self._deliver, self._note)
+            self._keepalive.start(TR)
             self._refreshed(response)
         else:
             self._refused(response)
@@ -168,6 +172,12 @@ class Allocation:
             lifetime = max(response.integer(Attribute.LIFETIME) or DEFAULT_LIFETIME, 2)
             self._timer.start(max(lifetime - 60, lifetime / 2))
             self._on_change()
+
+    def _keep_alive(self) -> None:
+        """The allocation is tied to our NAT's binding, which would time out while it is idle."""
+        if self._client:
+            self._client.link.send(keepalive(self._env.rng))
+            self._keepalive.start(TR)
 
     def _release(self) -> None:
         if self._client:

@@ -5,9 +5,8 @@ from collections.abc import Callable
 from ice.address import Address, can_reach, format_address, parse_ip
 from ice.base import Base, Receiver
 from ice.clock import Cancellable, Timer
-from ice.consent import TR
 from ice.environment import ignore
-from ice.stun.message import Class, Message, Method
+from ice.stun.keepalive import TR, keepalive
 from rtp.packet import Kind, Packet, classify
 from sipua.negotiation.context import Context
 
@@ -62,8 +61,7 @@ class PlainPath:
 
     def keep_alive(self) -> None:
         """A STUN indication, which RTP stacks drop (RFC 6263 §4.4)."""
-        rng = self._context.env.rng
-        self.send(Message(Method.BINDING, Class.INDICATION, rng.randbytes(12)).encode())
+        self.send(keepalive(self._context.env.rng))
         self._keepalive.start(TR)
 
     def close(self) -> None:

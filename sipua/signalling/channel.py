@@ -1,6 +1,6 @@
 """A call's dialog as a channel: requests out, 2xx responses until their ACK, and the BYE."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 
 import sdp
 from ice.clock import Timer
@@ -75,8 +75,9 @@ class Channel:
         self,
         method: str,
         on_response: Callable[[Response], None] = ignore,
-        headers: Iterable[Header] = (),
+        headers: Sequence[Header] = (),
         body: tuple[str, bytes] | None = None,
+        retries: int = 3,
     ) -> Exchange:
         request = self.dialog.request(method)
         for name, value in headers:
@@ -85,6 +86,11 @@ class Channel:
             request.set_body(*body)
 
         def responded(response: Response) -> None:
+            # A later request of ours may have got there first (§12.2.2). Offers see to themselves.
+            overtaken = response.status == 500 and exchange.request.cseq[0] < self.dialog.local_cseq
+            if overtaken and retries and method not in _TARGET_REFRESH:
+                self.send(method, on_response, headers, body, retries - 1)
+                return
             if response.is_success and method in _TARGET_REFRESH:
                 self.learn(response, exchange.flow)
             on_response(response)

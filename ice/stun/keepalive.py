@@ -1,0 +1,11 @@
+"""The packet that keeps a NAT's binding alive, and asks for no answer (RFC 8445 §11)."""
+
+from random import Random
+
+from ice.stun.message import Class, Message, Method
+
+TR = 15.0
+
+
+def keepalive(rng: Random) -> bytes:
+    return Message(Method.BINDING, Class.INDICATION, rng.randbytes(12)).encode()

@@ -1,0 +1,1 @@
+"""Real peers and servers, in network namespaces with NATs and no route out."""

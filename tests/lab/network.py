@@ -1,0 +1,164 @@
+"""Hosts and NATs as network namespaces. Their "internet" is one bridge that forwards nothing."""
+
+import itertools
+import os
+import subprocess
+
+from tests.lab.process import SIPUA, Process, poll
+
+NAT_KINDS = ("none", "full-cone", "port-restricted", "symmetric", "udp-blocked")
+
+# Dropping unsolicited input matters: otherwise an early check from outside leaves a conntrack
+# entry, the answering check gets another port, and every NAT looks symmetric.
+_RULES = """
+table ip lab {{
+  map cone {{ type inet_service : ipv4_addr; flags dynamic, timeout; timeout 5m; }}
+  chain input {{ type filter hook input priority 0; iifname "wan" drop; }}
+  chain forward {{ type filter hook forward priority 0; {forward} }}
+  chain prerouting {{ type nat hook prerouting priority -100; {prerouting} }}
+  chain postrouting {{ type nat hook postrouting priority 100;
+    {remember} oifname "wan" masquerade {flags}; }}
+}}
+"""
+_KINDS = {
+    "port-restricted": {},
+    "symmetric": {"flags": "fully-random"},
+    "udp-blocked": {"forward": "meta l4proto udp drop;"},
+    "full-cone": {
+        "remember": 'oifname "wan" meta l4proto udp update @cone { udp sport : ip saddr };',
+        "prerouting": 'iifname "wan" meta l4proto udp dnat to udp dport map @cone;',
+    },
+}
+_labs = itertools.count()
+
+
+class Host:
+    def __init__(self, lab, name):
+        self.lab = lab
+        self.name = name
+        self.namespace = f"{lab.prefix}-{name}"
+        self.ip = self.public_ip = self.ipv6 = self.gateway = None
+        self.folder = lab.folder / name
+        self.folder.mkdir()
+        # Names are resolved by the lab's own server or not at all, whatever the machine uses.
+        self.resolv_conf = self.folder / "resolv.conf"
+        self.resolv_conf.write_text("nameserver 127.0.0.1\noptions timeout:1 attempts:1\n")
+        subprocess.run(["ip", "netns", "add", self.namespace], check=True)
+        lab.hosts.append(self)
+        self.configure("link set lo up")
+
+    def configure(self, *commands):
+        script = "\n".join(commands) + "\n"
+        subprocess.run(
+            ["ip", "-n", self.namespace, "-batch", "-"], input=script, text=True, check=True
+        )
+
+    def command(self, *arguments):
+        script = 'mount --bind "$0" /etc/resolv.conf && exec "$@"'
+        return [
+            "ip",
+            "netns",
+            "exec",
+            self.namespace,
+            "sh",
+            "-c",
+            script,
+            self.resolv_conf,
+            *arguments,
+        ]
+
+    def run(self, *arguments, stdin=None):
+        command = list(map(str, self.command(*arguments)))
+        return subprocess.run(
+            command, input=stdin, text=True, check=True, capture_output=True, timeout=60
+        ).stdout
+
+    def start(self, *arguments, env=None):
+        name = f"{arguments[0]} on {self.name}"
+        self.lab.processes.append(
+            Process(self.command(*arguments), name=name, env=env, cwd=self.folder)
+        )
+        return self.lab.processes[-1]
+
+    def sipua(self, *arguments, env=None):
+        return self.start(*SIPUA, *arguments, "--json", "-v", env=env)
+
+    def wait_for_port(self, port, protocol="udp"):
+        poll(
+            lambda: self.run("ss", "-Hln", f"--{protocol}", f"sport = :{port}"),
+            f"port {port} on {self.name}",
+        )
+
+    def wait_for_link(self, device):
+        """It can lag, and until then some programs see no interface."""
+        show = ["ip", "-n", self.namespace, "link", "show", device]
+        poll(lambda: b"state UP" in subprocess.check_output(show), f"{device} on {self.name}")
+
+
+class Lab:
+    def __init__(self, folder):
+        self.folder = folder
+        self.prefix = f"sipua{os.getpid()}x{next(_labs)}"
+        self.hosts, self.processes = [], []
+        self._numbers = itertools.count(10)
+        self._wan = Host(self, "wan")
+        self._wan.configure(
+            "link add br0 type bridge mcast_snooping 0",
+            "addr add 203.0.113.1/24 dev br0",
+            "addr add 2001:db8::1/64 dev br0 nodad",
+            "link set br0 up",
+        )
+        self._wan.run("sysctl", "-qw", "net.ipv4.ip_forward=0", "net.ipv6.conf.all.forwarding=0")
+
+    def host(self, name, nat="none", *, ipv4=True, ipv6=False):
+        host = Host(self, name)
+        self.connect(host, "eth0", nat, ipv4=ipv4, ipv6=ipv6)
+        return host
+
+    def connect(self, host, device, nat="none", *, ipv4=True, ipv6=False, metric=100):
+        """Plug a host into the internet, or into a NAT of its own."""
+        number = next(self._numbers)
+        host.public_ip = f"203.0.113.{number}"
+        if nat == "none":
+            host.ip, host.gateway, host.ipv6 = host.public_ip, "203.0.113.1", f"2001:db8::{number}"
+            self._plug(host, device, self._wan, f"port{number}", "master br0")
+        else:
+            host.ip, host.gateway = f"10.0.{number}.2", f"10.0.{number}.1"
+            self._plug(host, device, self._router(number, nat), "lan")
+            self.hosts[-1].configure(f"addr add {host.gateway}/24 dev lan")
+        if ipv4:
+            host.configure(
+                f"addr add {host.ip}/24 dev {device}",
+                f"route add default via {host.gateway} metric {metric}",
+            )
+        if ipv6:
+            host.configure(
+                f"addr add {host.ipv6}/64 dev {device} nodad", "route add default via 2001:db8::1"
+            )
+
+    def close(self):
+        for process in reversed(self.processes):
+            process.kill()
+            print(f"----- {process.name}\n" + "\n".join(process.lines[-150:]))  # shown on failure
+        for host in self.hosts:
+            subprocess.run(["ip", "netns", "del", host.namespace], check=True)
+
+    def _router(self, number, kind):
+        router = Host(self, f"nat{number}")
+        self._plug(router, "wan", self._wan, f"port{number}", "master br0")
+        router.configure(
+            f"addr add 203.0.113.{number}/24 dev wan", "route add default via 203.0.113.1"
+        )
+        router.run("sysctl", "-qw", "net.ipv4.ip_forward=1")
+        blanks = dict.fromkeys(("forward", "prerouting", "remember", "flags"), "")
+        router.run("nft", "-f", "-", stdin=_RULES.format_map(blanks | _KINDS[kind]))
+        return router
+
+    def _plug(self, host, device, other, its_device, options=""):
+        host.configure(
+            f"link add {device} type veth peer name {its_device} netns {other.namespace}",
+            f"link set {device} up",
+        )
+        other.configure(f"link set {its_device} {options} up")
+        host.wait_for_link(device)
+        other.wait_for_link(its_device)

@@ -1,0 +1,121 @@
+"""Kamailio, coturn, rtpengine and packet capture, set up from the files in configs/."""
+
+import signal
+import subprocess
+from pathlib import Path
+
+from tests.certificates import write_certificate
+
+CONFIGS = Path(__file__).parents[2] / "configs"
+PASSWORD = "sip-password"
+TURN_USER, TURN_PASSWORD = "lab", "turn-password"
+
+
+def kamailio(host, *, tls_name=None, websocket=False, **defines):
+    listen = [f"udp:{host.ip}:5060", f"tcp:{host.ip}:5060"]
+    defines = {"PASSWORD": PASSWORD, **defines}
+    if tls_name:
+        defines["CERTIFICATE"], defines["KEY"] = write_certificate(host.folder, tls_name)
+        listen.append(f"tls:{host.ip}:5061")
+    arguments = [word for address in listen for word in ("-l", address)]
+    arguments += [word for name, value in defines.items() for word in ("-A", f'{name}="{value}"')]
+    arguments += ["-A", "WITH_WEBSOCKET"] if websocket else []
+    process = host.start(
+        "kamailio", "-DD", "-E", "-f", CONFIGS / "kamailio.cfg", "-Y", host.folder, *arguments
+    )
+    host.wait_for_port(5061 if tls_name else 5060, "tcp")
+    return process
+
+
+def coturn(host, *options, secret=None):
+    login = (
+        ["--use-auth-secret", "--static-auth-secret", secret]
+        if secret
+        else ["--user", f"{TURN_USER}:{TURN_PASSWORD}"]
+    )
+    files = ["--userdb", host.folder / "turndb", "--pidfile", host.folder / "turn.pid"]
+    addresses = ["-L", host.ip, "-E", host.ip]
+    process = host.start(
+        "stdbuf",
+        "-oL",
+        "turnserver",
+        "-c",
+        CONFIGS / "turnserver.conf",
+        "-v",
+        "-m",
+        "1",
+        *addresses,
+        *login,
+        *files,
+        *options,
+    )
+    host.wait_for_port(3478, "tcp")
+    host.wait_for_port(3478)
+    return process
+
+
+def rtpengine(host):
+    process = host.start(
+        *("rtpengine", "--config-file=none", "--foreground", "--log-stderr", "--table=-1"),
+        *(f"--interface={host.ip}", "--listen-ng=127.0.0.1:2223", "--num-threads=2"),
+    )
+    host.wait_for_port(2223)
+    return process
+
+
+class Provider:
+    """A SIP service on one public host: Kamailio, with coturn beside it."""
+
+    def __init__(self, lab, *turn_options, **kamailio_options):
+        self.host = lab.host("provider")
+        self.ip = self.host.ip
+        if "RTPENGINE" in kamailio_options:
+            rtpengine(self.host)
+        self.kamailio = kamailio(self.host, **kamailio_options)
+        self.coturn = coturn(self.host, *turn_options)
+        self.stun = ["--stun", self.ip]
+        self.turn = [
+            "--turn",
+            f"turn:{self.ip}",
+            "--turn-user",
+            TURN_USER,
+            "--turn-password",
+            TURN_PASSWORD,
+        ]
+
+    def account(self, user, transport=None):
+        parameter = f";transport={transport}" if transport else ""
+        return ["--account", f"sip:{user}@{self.ip}{parameter}", "--password", PASSWORD]
+
+    def wait_for(self, user):
+        self.kamailio.expect(f"registered {user} ")
+
+
+class Capture:
+    def __init__(self, host, device="any"):
+        self.path = host.folder / "capture.pcap"
+        self._tcpdump = host.start(
+            "tcpdump",
+            "-Z",
+            "root",
+            "-U",
+            "--immediate-mode",
+            "-B",
+            "16384",
+            "-ni",
+            device,
+            "-w",
+            self.path,
+        )
+        self._tcpdump.expect("listening on")
+
+    def read(self, display_filter, *fields):
+        """What tshark makes of the packets: a row of fields for each that matches."""
+        self._tcpdump.stop(signal.SIGINT)
+        command = ["tshark", "-n", "-r", self.path, "-Y", display_filter, "-T", "fields"]
+        command += ["--enable-heuristic", "rtp_udp", "-o", "udp.try_heuristic_first:TRUE"]
+        command += [word for field in fields or ["frame.number"] for word in ("-e", field)]
+        rows = subprocess.run(
+            command, capture_output=True, text=True, check=True, timeout=120
+        ).stdout
+        return [row.split("\t") for row in rows.splitlines()]
