@@ -44,6 +44,7 @@ class Gatherer:
         self._bindings: dict[tuple[Base, Address], Binding] = {}
         self._relays: dict[tuple[TurnServer, int], Relay] = {}
         self._done: Callable[[], None] | None = None
+        self._udp_failed = False  # towards a TURN server, so it gets no head start again
         self._started = self._deadline = 0.0
         self._timer = Timer(env.clock, self._finish)
 
@@ -227,8 +228,8 @@ class Gatherer:
 
     def _start_relay(self, server: TurnServer, component: int) -> None:
         def changed() -> None:
-            stood_before = hasattr(relay, "candidate")
-            if relay.closed and stood_before and self._done:  # `confirm` found it gone
+            self._udp_failed |= relay.transport == "tcp"
+            if relay.closed and relay.transport and self._done:  # `confirm` found it gone
                 self._start_relay(server, component)
             self._progress()
 
@@ -236,7 +237,7 @@ class Gatherer:
             self._env, self._config, server, component, self.responder, changed, self._note
         )
         self._relays[server, component] = relay
-        relay.start(is_loopback(self._addresses[0]))
+        relay.start(loopback=is_loopback(self._addresses[0]), head_start=not self._udp_failed)
 
     def _progress(self) -> None:
         if self._done is None:

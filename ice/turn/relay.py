@@ -55,9 +55,16 @@ class Relay(Base):
         """The local addresses that it depends on."""
         return {allocation.source for allocation in self._trying if allocation.source}
 
-    def start(self, loopback: bool) -> None:
+    @property
+    def transport(self) -> str | None:
+        """Of the link to the server, once there has been an allocation."""
+        return self._allocation.transport if self._allocation else None
+
+    def start(self, *, loopback: bool, head_start: bool) -> None:
         self._loopback = loopback
         self._try_next()
+        if not head_start:
+            self._try_next()
 
     def confirm(self) -> None:
         """Ask whether the allocation still stands: a NAT may have given us another address."""

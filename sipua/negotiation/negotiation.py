@@ -114,6 +114,7 @@ class Negotiation:
         fork = Negotiation(self._context, self.towards, on_change)
         fork.phase, fork.exclusive = self.phase, False
         fork.agent.follow(self.agent)
+        fork.supervisor.source = self.supervisor.source
         fork._writer = Writer(self._context, self._writer)
         fork._lines = [
             Stream(self._context, fork.agent, s.index, fork.poke, s) for s in self.streams

@@ -11,7 +11,8 @@ from sdp import Media
 
 # A lifetime may follow the key. An MKI, or a second key, may not: libsrtp would need them.
 _CRYPTO = re.compile(r"([0-9]{1,9})\s+(\w+)\s+inline:([A-Za-z0-9+/]+)=*(?:\|[0-9^]+)?((?:\s+\S+)*)")
-_OFFERED = ("AEAD_AES_128_GCM", "AES_CM_128_HMAC_SHA1_80")
+# The one that everybody has goes first: baresip 1.0 takes the first line's key for any suite.
+_OFFERED = ("AES_CM_128_HMAC_SHA1_80", "AEAD_AES_128_GCM")
 
 
 @dataclass(frozen=True, slots=True)
@@ -29,11 +30,12 @@ class Crypto:
 
 
 def fresh_offer(rng: Random) -> list[Crypto]:
-    suites = [suite for suite in SUITES if suite.sdes_name in _OFFERED]
+    suites = [suite for name in _OFFERED for suite in SUITES if suite.sdes_name == name]
     return [Crypto.generate(tag, suite, rng) for tag, suite in enumerate(suites, 1)]
 
 
 def usable_lines(media: Media) -> list[Crypto]:
+    """Best first."""
     found = []
     for match in filter(None, map(_CRYPTO.fullmatch, media.attributes("crypto"))):
         suite = next((s for s in SUITES if s.sdes_name == match[2].upper()), None)
@@ -45,4 +47,4 @@ def usable_lines(media: Media) -> list[Crypto]:
         obeyed = all(word.startswith(("-", "WSH=")) or word == "KDR=0" for word in match[4].split())
         if suite and obeyed and len(key) == suite.key_size + suite.salt_size:
             found.append(Crypto(int(match[1]), suite, key))
-    return found
+    return sorted(found, key=lambda crypto: SUITES.index(crypto.suite))

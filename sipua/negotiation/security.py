@@ -97,9 +97,8 @@ class Security:
         fingerprints = tuple(media.attributes("fingerprint") or sdp.attributes("fingerprint"))
         lines = sdes.usable_lines(media)
         if not is_offer:
-            lines = [
-                c for c in lines if any((o.tag, o.suite) == (c.tag, c.suite) for o in self._ours)
-            ]
+            # By suite alone: baresip answers with tag 1, whichever line it has chosen.
+            lines = [c for c in lines if any(ours.suite is c.suite for ours in self._ours)]
         if "dtls" in allowed and fingerprints:
             setup = media.attribute("setup") or sdp.attribute("setup") or "active"
             same = self.terms.fingerprints == fingerprints

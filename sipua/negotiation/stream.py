@@ -158,8 +158,7 @@ class Stream:
         self._direction = Direction.of(
             sends=self.peer_direction.receives or not hold, receives=not hold
         )
-        remote = self.transport.remote
-        self._mux_offered = remote.rtcp_mux if remote else context.config.media.rtcp_mux
+        self._mux_offered = self.transport.muxed if self.agreement else context.config.media.rtcp_mux
         self.transport.describe(None)
         media = self._write(is_offer=True, rtcp_mux=self._mux_offered)
         self.security.write_offer(media)

@@ -19,23 +19,23 @@ TOO_SOON_TO_TELL = 1.0
 
 
 class Supervisor:
-    """`failure` is the latest of the main stream."""
+    """`failure` is the latest of the main stream, `source` our address at the last gathering."""
 
     def __init__(self, context: Context, on_change: Callable[[], None]) -> None:
         self.failure: Failure | None = None
         self._context = context
         self._clock = context.env.clock
         self._reported: Failure | None = None
-        self._source: str | None = None
+        self.source: str | None = None
         self._restarts: deque[float] = deque(maxlen=MAX_RESTARTS_A_MINUTE)
         self._timer = Timer(self._clock, on_change)
 
     def gathering(self, towards: str) -> None:
-        self._source = self._context.env.network.route(towards)
+        self.source = self._context.env.network.route(towards)
 
     def has_moved(self, towards: str) -> bool:
         """Whether the peer now lies behind another of our addresses than at the last gathering."""
-        return self._context.env.network.route(towards) != self._source
+        return self._context.env.network.route(towards) != self.source
 
     def ice_event(self, event: ice_events.Event, *, main: bool, controlling: bool) -> Wishes:
         if isinstance(event, ice_events.Selected):

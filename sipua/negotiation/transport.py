@@ -37,6 +37,7 @@ class Transport:
         self.ice: IceStream | None = None
         self.remote: RemoteTransport | None = None
         self.components = [1, 2]
+        self.muxed = False
         self.defaults: dict[int, Candidate] = dict(original.defaults) if original else {}
         self.described: Description | None = original.described if original else None
         self._context = context
@@ -69,7 +70,7 @@ class Transport:
 
     @property
     def rtcp_component(self) -> int:
-        return 1 if self.remote and self.remote.rtcp_mux else 2
+        return 1 if self.muxed else 2
 
     def send(self, component: int, data: bytes) -> bool:
         if self._plain:
@@ -185,6 +186,8 @@ class Transport:
     def start(self, remote: RemoteTransport) -> None:
         """Both descriptions are known: go by them."""
         self.remote = remote
+        # linphone agrees to rtcp-mux and then leaves it out of its own offers.
+        self.muxed = remote.rtcp_mux or (self.muxed and remote.components == [1])
         if remote.ice and self.ice:
             self._close_plain()
             if self.ice.proposed:

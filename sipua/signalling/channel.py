@@ -53,13 +53,17 @@ class Channel:
         self._call = call
         self._unacknowledged: tuple[int, Retransmitter, Callable[[Request], None]] | None = None
         self._ack_timer = Timer(call.env.clock, self._no_ack)
+        self._ack_matters = True
         self._bye: list[Header] | None = None
         call.dialogs[dialog.id] = self._receive
         flow.hold(self)
 
     @property
     def awaits_ack(self) -> bool:
-        return self._unacknowledged is not None
+        return self._unacknowledged is not None and self._ack_matters
+
+    def do_without_ack(self) -> None:
+        self._ack_matters = False
 
     def learn(self, message: Message, flow: Flow | None) -> None:
         """From a message that makes the dialog or refreshes its target."""
@@ -138,6 +142,7 @@ class Channel:
         invite.send(response)
         repeater = Retransmitter(self._call.env.clock, lambda: invite.send(response, again=True))
         self._unacknowledged = invite.request.cseq[0], repeater, on_ack
+        self._ack_matters = True
         self._ack_timer.start(TIMEOUT)
 
     def hang_up(self, headers: Iterable[Header] = ()) -> None:
@@ -196,6 +201,6 @@ class Channel:
         self._stop_repeating()
         if self._bye is not None:
             self.hang_up(self._bye)
-            return
-        words = "no ACK came for our 200 OK. The peer may be unable to reach our Contact address"
-        self.on_gone(Ending("no-ack", words, status=408))
+        elif self._ack_matters:
+            words = "no ACK came for our 200 OK. The peer may be unable to reach our Contact"
+            self.on_gone(Ending("no-ack", words, status=408))

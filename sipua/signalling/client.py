@@ -204,7 +204,7 @@ class Exchange:
     def _write_for(self, flow: Flow) -> bytes:
         self.request = request = self._original.copy()
         self._stack.stamp(request, flow)
-        self._prepare(request, flow)
+        self._prepare(request, self._in_place_of or flow)  # only Via follows a switch to TCP
         if self._authenticator:
             self._authenticator.sign(request)
         return request.encode()

@@ -84,8 +84,9 @@ class Leg:
             self._offline.cancel()
         elif not self._offline.running:
             self._offline.start(OFFLINE_GRACE)
-        self.channel.flow.public = None if self.negotiation.has_moved else self.channel.flow.public
-        self.offers.network_changed()
+        if self.negotiation.has_moved:
+            self.channel.flow.public = None
+            self.offers.moved()
         self.negotiation.network_changed()
 
     def hang_up(self, ending: Ending) -> None:

@@ -51,6 +51,7 @@ class Offers:
         self._sending = False
         self._soliciting = False
         self._exchange: Exchange | None = None
+        self._lost_request: Request | None = None
         self._answering: Received | None = None
         self._waiting: list[Done] = []  # for the next offer
         self._served: list[Done] = []  # for the one under way
@@ -88,6 +89,9 @@ class Offers:
             return
         if self._call.env.network.route(channel.flow.target.ip) is None:
             return  # until the network is back
+        lost, self._lost_request = self._lost_request, None
+        if lost and lost.method == "INVITE":
+            channel.acknowledge(lost)  # the peer may have accepted it, and would wait for this
         self._sending = True
         self._served, self._waiting = self._waiting, []
         if self._soliciting and channel.confirmed:
@@ -95,10 +99,17 @@ class Offers:
         else:
             negotiation.make_offer(partial(self._offer_made, "UPDATE" if by_update else "INVITE"))
 
-    def network_changed(self) -> None:
-        """What failed on the old network deserves a fresh start, at once."""
+    def moved(self) -> None:
+        """Whatever the peer sends to our old address is lost, so wait for none of it."""
         self._back_off.cancel()
         self._retries = 0
+        if self._negotiation.phase is not Phase.OFFERED:
+            self._channel.do_without_ack()
+        if self._sending and self._negotiation.phase is not Phase.MAKING_ANSWER:
+            if exchange := self._exchange:
+                self._exchange, self._lost_request = None, exchange.request
+                exchange.abandon()
+            self._postpone()
 
     def receive(self, received: Received) -> None:
         """A re-INVITE, an UPDATE, or a PRACK with an offer."""
@@ -157,10 +168,8 @@ class Offers:
     def _collides(self, received: Received) -> bool:
         channel, negotiation = self._channel, self._negotiation
         too_early = received.request.method == "INVITE" and not channel.confirmed
-        if self._sending and self._exchange is None:  # ours has not left yet, so it gives way
-            negotiation.rollback(try_again=True)
-            self._sending = False
-            self._served, self._waiting = [], self._served + self._waiting
+        if self._sending and negotiation.phase is Phase.MAKING_OFFER:  # ours has not left yet
+            self._postpone()
         if self._sending or (channel.we_called and (too_early or not negotiation.agreed)):
             received.respond(491)
         elif too_early or negotiation.phase is not Phase.STABLE:
@@ -261,10 +270,13 @@ class Offers:
             self._soliciting = False
             self._conclude(Ending.refusal(response))
             return
+        self._postpone()
+        self._back_off.start(delay)
+
+    def _postpone(self) -> None:
         self._negotiation.rollback(try_again=True)
         self._sending = False
         self._served, self._waiting = [], self._served + self._waiting
-        self._back_off.start(delay)
 
     def _retry_delay(self, method: str, response: Response) -> float | None:
         rng, status = self._call.env.rng, response.status

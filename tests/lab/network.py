@@ -74,14 +74,15 @@ class Host:
         ).stdout
 
     def start(self, *arguments, env=None):
-        name = f"{arguments[0]} on {self.name}"
+        program = next(a for a in map(str, arguments) if a not in ("stdbuf", "-oL"))
+        name = f"{os.path.basename(program)} on {self.name}"
         self.lab.processes.append(
             Process(self.command(*arguments), name=name, env=env, cwd=self.folder)
         )
         return self.lab.processes[-1]
 
     def sipua(self, *arguments, env=None):
-        return self.start(*SIPUA, *arguments, "--json", "-v", env=env)
+        return self.start(*SIPUA, *arguments, "--json", "-vv", env=env)
 
     def wait_for_port(self, port, protocol="udp"):
         poll(
@@ -139,7 +140,7 @@ class Lab:
     def close(self):
         for process in reversed(self.processes):
             process.kill()
-            print(f"----- {process.name}\n" + "\n".join(process.lines[-150:]))  # shown on failure
+            print(f"----- {process.name}\n" + "\n".join(process.lines[-400:]))  # shown on failure
         for host in self.hosts:
             subprocess.run(["ip", "netns", "del", host.namespace], check=True)
 

@@ -12,8 +12,6 @@ WAV_HEADER = 44
 
 
 class Phone:
-    pitch = None
-
     def __init__(self, provider, host, user, pitch, rate=8000, channels=1):
         self.provider, self.host, self.user, self.pitch = provider, host, user, pitch
         self.uri = f"sip:{user}@{provider.ip}"
@@ -26,10 +24,9 @@ class Phone:
         for path in self.recordings():
             data = path.read_bytes()  # its header may not count the samples yet
             if len(data) > WAV_HEADER:
-                channels, rate = (
-                    int.from_bytes(data[22:24], "little"),
-                    int.from_bytes(data[24:28], "little"),
-                )
+                # linphone leaves the header blank until the end. It talks Opus with us.
+                channels = int.from_bytes(data[22:24], "little") or 1
+                rate = int.from_bytes(data[24:28], "little") or 48000
                 samples = np.frombuffer(data, np.int16, (len(data) - WAV_HEADER) // 2, WAV_HEADER)
                 frames.append(frames_with(other.pitch, samples[::channels], rate))
         return np.concatenate(frames)[start:]
@@ -41,14 +38,14 @@ class Phone:
         return poll(lambda: self.heard(other, start).sum() >= 50 * seconds, what, timeout, 0.2)
 
     def stops_hearing(self, other):
-        """Wait until the recording goes on for a second without the tone."""
-        start = len(self.heard(other))
+        """Wait until no more of the tone is recorded. Some phones record nothing on hold."""
+        counts = [-1]
 
         def quiet():
-            frames = self.heard(other, start)
-            return len(frames) >= 50 and not frames[-50:].any()
+            counts.append(self.heard(other).sum())
+            return counts[-1] == counts[-2]
 
-        return poll(quiet, f"{self.user} to stop hearing {other.user}", interval=0.2)
+        return poll(quiet, f"{self.user} to stop hearing {other.user}", interval=1.5)
 
 
 def hear_each_other(one, other):
@@ -103,6 +100,7 @@ class Baresip(Phone):
         codec="PCMU",
         encryption=None,
         rtcp_mux=False,
+        echo=False,
     ):
         rate, channels = {"G722": (16000, 1), "opus": (48000, 2)}.get(codec, (8000, 1))
         super().__init__(provider, host, user, pitch, rate, channels)
@@ -124,7 +122,7 @@ class Baresip(Phone):
         ]
         settings = [
             "module_path /usr/lib/baresip/modules",
-            f"audio_source aufile,{self.tone_file}",
+            "audio_source " + ("aubridge,speaker" if echo else f"aufile,{self.tone_file}"),
             "audio_player aubridge,speaker",
             "audio_alert aubridge,bell",
             f"snd_path {folder}",
@@ -225,6 +223,7 @@ class Linphone(Phone):
 
     def hold(self):
         self.process.type("pause")
+        self.process.expect("is now paused")
 
     def resume(self):
         self.process.type("resume")

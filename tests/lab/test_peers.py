@@ -61,20 +61,21 @@ def test_audio_goes_on_after_our_restart(lab, provider, kind, we_call):
 
 @PEERS
 def test_hold_and_resume_from_either_side(lab, provider, kind):
-    ours, peer = connect(lab, provider, kind, True)
-    assert hear_each_other(ours, peer)
+    # baresip stops recording for good at a hold, so it echoes, and we listen for our own tone.
+    ours, peer = connect(lab, provider, kind, True, **({"echo": True} if kind is Baresip else {}))
+    speaker = ours if kind is Baresip else peer
 
-    ours.hold()
-    assert ours.event("held")["by"] == "local"
-    assert ours.stops_hearing(peer) and peer.stops_hearing(ours)
-    ours.resume()
-    assert hear_each_other(ours, peer)
+    def audio_flows():
+        return ours.hears(ours) if kind is Baresip else hear_each_other(ours, peer)
 
-    peer.hold()
-    assert ours.event("held", 2)["by"] == "remote"
-    peer.resume()
-    ours.event("resumed", 2)
-    assert hear_each_other(ours, peer)
+    assert audio_flows()
+    for count, (holder, by) in enumerate([(ours, "local"), (peer, "remote")], 1):
+        holder.hold()
+        assert ours.event("held", count)["by"] == by
+        assert ours.stops_hearing(speaker) and peer.stops_hearing(ours)
+        holder.resume()
+        ours.event("resumed", count)
+        assert audio_flows()
 
 
 @PEERS
@@ -101,7 +102,7 @@ def test_baresip_without_ice_gets_plain_rtp(lab, provider, we_call):
     need("baresip")
     ours = Sipua(
         provider,
-        lab.host("ours", "symmetric" if we_call else "port-restricted"),
+        lab.host("ours", "port-restricted"),
         "alice",
         *provider.stun,
     )

@@ -97,9 +97,17 @@ class Internet:
         self.names = {}
         self.tamper = None
         self.capture = None
+        self._burst = 0.0, 0
 
     def latency(self):
-        return self.conditions.delay + self.rng.random() * self.conditions.jitter
+        # The loop does not keep the order of equal deadlines, so no two are equal.
+        now = self.loop.time()
+        self._burst = now, self._burst[1] + 1 if self._burst[0] == now else 0
+        return (
+            self.conditions.delay
+            + self.rng.random() * self.conditions.jitter
+            + 1e-8 * self._burst[1]
+        )
 
     def send(self, nat, source, destination, data):
         datagram = Datagram(self.loop.time(), source, destination, data)

@@ -1,0 +1,511 @@
+"""Gathering, TURN, TCP, IPv6, consent and handover, and the reasons given for failure."""
+
+import asyncio
+import re
+from itertools import pairwise
+
+import pytest
+
+import sdp
+from ice.stun.message import Class, Message, is_stun
+from rtp import Kind, classify
+from sipua import CallError
+from tests.audio import both_hear
+from tests.sim import Conditions, random_calls, simulate, simulated
+from tests.sim.test_ice_offers import edit_sdp
+
+
+def first_offer(world):
+    return sdp.parse(world.proxy.requests("INVITE")[0].body)
+
+
+def turn(server, suffix="", password="turn-password"):
+    return {"uri": f"turn:{server}{suffix}", "user": "u", "password": password}
+
+
+@pytest.mark.parametrize("first", range(0, 300, 50))
+def test_random_calls(first):
+    outcomes = {random_calls.run(seed) for seed in range(first, first + 50)}
+    assert outcomes == {"direct", "relayed", "no path"}
+
+
+def test_a_seed_replays_every_packet():
+    async def captured(world):
+        world.internet.capture = packets = []
+        await random_calls.random_call(world)
+        return packets
+
+    assert simulate(captured, 7) == simulate(captured, 7) != simulate(captured, 8)
+
+
+@simulated
+async def test_dead_interfaces_delay_the_offer_by_a_short_grace_only(world):
+    host = world.host("udp-blocked")
+    world.link(host, "udp-blocked", "docker0")
+    world.link(host, "port-restricted", "wlan0")
+    alice, bob = await world.phone("alice", host=host, stun=True), await world.phone("bob")
+    start = world.loop.time()
+
+    alice.dial(bob.uri)
+    await bob.next_call()
+
+    assert world.loop.time() - start < 0.2
+    assert [c.type for c in first_offer(world).media[0].candidates if c.component == 1] == [
+        *["host"] * 3,
+        "srflx",
+    ]
+
+
+@simulated
+async def test_dead_servers_delay_the_offer_by_the_gather_timeout(world):
+    alice = await world.phone("alice", ice__stun="192.0.2.1", ice__turn=turn("192.0.2.2"))
+    bob = await world.phone("bob")
+    start = world.loop.time()
+
+    calls = await world.connect(alice, bob)
+
+    assert world.loop.time() - start == pytest.approx(1.0, abs=0.1)
+    assert await both_hear(*calls)
+
+
+@pytest.mark.parametrize(
+    ("patterns", "expected"),
+    [
+        (["wlan*"], [2]),
+        (["!docker*"], [2, 0]),
+        (["198.51.100.0/24"], [0]),
+        (["!10.0.0.0/8", "*0"], [0]),
+    ],
+)
+@simulated
+async def test_interface_filter(world, patterns, expected):
+    host = world.host()
+    addresses = [
+        host.ip,
+        world.link(host, "symmetric", "docker0"),
+        world.link(host, "symmetric", "wlan0"),
+    ]
+    alice, bob = (
+        await world.phone("alice", host=host, ice__interfaces=patterns),
+        await world.phone("bob"),
+    )
+
+    alice.dial(bob.uri)
+    await bob.next_call()
+
+    offered = [c.address for c in first_offer(world).media[0].candidates if c.component == 1]
+    assert offered == [addresses[n] for n in expected]
+
+
+@simulated
+async def test_port_range_is_kept_to_and_its_end_is_a_clear_error(world):
+    alice, bob = await world.phone("alice", ice__ports="40000-40002"), await world.phone("bob")
+    first = await world.connect(alice, bob)
+    await world.connect(alice, bob)
+
+    with pytest.raises(CallError, match="every port of the range 40000-40002 is in use") as failure:
+        await alice.call(bob.uri)
+
+    assert failure.value.cause == "no-free-port"
+    assert await both_hear(*first)
+    assert {event.local.port for event in alice.events("ice.selected")} <= {40000, 40001, 40002}
+    await first[0].hangup()
+    assert await both_hear(*await world.connect(alice, bob))
+
+
+@simulated
+async def test_public_address_stands_in_for_a_stun_server(world):
+    alice = await world.phone("alice", "full-cone", ice__public_address="192.0.2.77")
+    bob = await world.phone("bob")
+
+    alice.dial(bob.uri)
+    await bob.next_call()
+
+    offer = first_offer(world)
+    host, public = (c for c in offer.media[0].candidates if c.component == 1)
+    assert (
+        offer.destination_of(offer.media[0])
+        == public.transport_address
+        == ("192.0.2.77", host.port)
+    )
+
+
+@simulated
+async def test_relay_only_shows_the_peer_no_other_address(world):
+    alice = await world.phone("alice", "full-cone", turn=True, ice__relay_only=True)
+    bob = await world.phone("bob")
+
+    calls = await world.connect(alice, bob)
+
+    assert await both_hear(*calls)
+    bodies = b"".join(m.body for m in world.proxy.requests("INVITE", "UPDATE")).decode()
+    assert set(re.findall(r"\d+\.\d+\.\d+\.\d+", bodies)) == {world.turn.host.ip, "0.0.0.0"}
+
+
+@simulated(limit=7500)
+async def test_two_relayed_hours_lose_nothing_to_expiry(world):
+    alice, bob = await world.pair(
+        "symmetric", "udp-blocked", ice__relay_only=True, turn=True, media__ptime=60
+    )
+    calls = await world.connect(alice, bob)
+
+    await asyncio.sleep(7200)
+
+    assert not world.turn.expired
+    assert sum(count for (_, code), count in world.turn.answers.items() if code == 438) >= 8
+    assert len(alice.events("ice.selected")) == 1
+    for call in calls:
+        assert call.stats.packets_lost == 0 and call.stats.packets_received > 119_000
+
+
+@simulated
+async def test_unused_allocations_are_released_during_the_call(world):
+    calls = await world.connect(*await world.pair("port-restricted", "port-restricted", turn=True))
+    assert len(world.turn.allocations) >= 2
+
+    await asyncio.sleep(5)
+
+    assert not world.turn.allocations
+    assert await both_hear(*calls)
+
+
+@simulated
+async def test_relay_survives_long_ringing_behind_a_forgetful_nat(world):
+    alice, bob = await world.pair("symmetric", "symmetric", turn=True)
+    outgoing = alice.dial(bob.uri)
+    incoming = await bob.next_call()
+
+    await asyncio.sleep(200)
+    await incoming.answer()
+
+    assert await both_hear(outgoing, incoming)
+
+
+@simulated
+async def test_hanging_up_in_the_middle_of_allocate_leaves_nothing(world):
+    alice, bob = await world.pair(turn=True)
+    for milliseconds in range(0, 90, 5):
+        call = alice.dial(bob.uri)
+        await asyncio.sleep(milliseconds / 1000)
+        await call.hangup()
+    await asyncio.sleep(10)
+
+    assert world.turn.answers["ALLOCATE", None] > 10
+    assert not world.turn.allocations
+
+
+@simulated
+async def test_turn_redirect_and_several_servers(world):
+    second = world.another_turn()
+    world.turn.alternate = second.host.ip, 3478
+    servers = [turn("192.0.2.1"), turn(world.turn.host.ip)]
+    alice, bob = await world.pair("symmetric", "symmetric", ice__turn=servers)
+
+    calls = await world.connect(alice, bob)
+
+    assert await both_hear(*calls)
+    assert second.allocations and not world.turn.allocations
+
+
+@simulated
+async def test_redirect_loop_ends(world):
+    world.turn.alternate = world.turn.host.ip, 3478
+    alice, bob = (
+        await world.phone("alice", turn=True, media__rtcp_mux=False),
+        await world.phone("bob"),
+    )
+
+    assert await both_hear(*await world.connect(alice, bob))
+    assert world.turn.answers["ALLOCATE", 300] == 8
+
+
+@pytest.mark.parametrize("fault", ["server restarts", "NAT forgets"])
+@simulated
+async def test_relayed_call_recovers_by_restart(world, fault):
+    world.expects_leftover_allocations = fault == "NAT forgets"
+    alice = await world.phone("alice", "symmetric", turn=True, tcp=True, ice__relay_only=True)
+    bob = await world.phone("bob", "symmetric", stun=True)
+    calls = await world.connect(alice, bob)
+    await asyncio.sleep(10)
+
+    if fault == "server restarts":
+        world.turn.restart()
+    else:
+        alice.host.links[alice.host.ip][1].forget()
+
+    await alice.event("ice.selected", 2)
+    assert "consent-lost" in [
+        event.reason for phone in (alice, bob) for event in phone.events("ice.restarted")
+    ]
+    assert await both_hear(*calls)
+    assert not alice.events("ice.failed")
+
+
+@pytest.mark.parametrize("blocked", [0, 1], ids=["caller", "callee"])
+@simulated
+async def test_ice_tcp_gets_through_where_udp_does_not(world, blocked):
+    nats = ["udp-blocked", "none"][:: -1 if blocked else 1]
+    phones = [await world.phone("alice", nats[0], ice__tcp=True), await world.phone("bob", nats[1])]
+
+    calls = await world.connect(*phones)
+
+    assert await both_hear(*calls)
+    assert (await phones[0].event("ice.selected")).local.transport == "tcp"
+    assert sdp.parse(world.proxy.requests("UPDATE")[0].body).media[0].protocol == "TCP/RTP/AVP"
+    await calls[1].restart_ice()
+    await asyncio.sleep(60)
+    assert await both_hear(*calls)
+    await calls[0].hangup()
+    assert not (await calls[1].wait_ended()).failed
+
+
+@simulated
+async def test_udp_is_preferred_to_tcp(world):
+    alice, bob = await world.pair("symmetric", "none", ice__tcp=True)
+
+    await world.connect(alice, bob)
+    await asyncio.sleep(5)
+
+    assert [event.local.transport for event in alice.events("ice.selected")] == ["udp"]
+    assert not alice.host.connections or {c.remote[1] for c in alice.host.connections} == {5060}
+
+
+@simulated
+async def test_families_are_matched_by_pair_and_not_by_the_c_line(world):
+    host = world.host("port-restricted")
+    world.link(host, version=6)
+    alice = await world.phone("alice", host=host)
+    host = world.host()
+    world.link(host, name="v6", version=6)
+    bob = await world.phone("bob", host=host, ice__interfaces="v6")
+
+    calls = await world.connect(alice, bob)
+
+    assert await both_hear(*calls)
+    assert ":" not in first_offer(world).connection
+    assert ":" in (await alice.event("ice.selected")).remote.address
+
+
+@simulated
+async def test_ipv6_only(world):
+    alice = await world.phone(host=world.host(version=6))
+    bob = await world.phone(host=world.host(version=6), sip__listen="[::]:5060")
+
+    outgoing = alice.dial(f"sip:bob@[{bob.host.ip}]")
+    await (incoming := await bob.next_call()).answer()
+
+    assert await both_hear(outgoing, incoming)
+
+
+@simulated
+async def test_consent_is_checked_and_sending_stops_without_it(world):
+    alice, bob = await world.pair()
+    calls = await world.connect(alice, bob)
+    await asyncio.sleep(5)
+    world.internet.capture = packets = []
+    await asyncio.sleep(60)
+    ours = [p for p in packets if p.source[0] == alice.host.ip and is_stun(p.data)]
+    times = [p.time for p in ours if Message.decode(p.data).kind is Class.REQUEST]
+    assert len(times) >= 10 and all(4 <= b - a <= 6 for a, b in pairwise(times))
+
+    world.internet.tamper = lambda p: None if is_stun(p.data) else p.data
+    cut = world.loop.time()
+    ended = await calls[0].wait_ended()
+
+    last_rtp = max(
+        p.time for p in packets if p.source[0] == alice.host.ip and classify(p.data) is Kind.RTP
+    )
+    assert 24 <= last_rtp - cut <= 30
+    assert ended.reason == "ice-failed" and alice.events("ice.restarted")
+
+
+@pytest.mark.parametrize("settings", [{"ice__consent": False}, {"ice__mode": "off"}])
+@simulated
+async def test_keepalives_hold_the_nat_open_on_hold(world, settings):
+    calls = await world.connect(
+        *await world.pair("port-restricted", "port-restricted", stun=True, **settings)
+    )
+    await calls[0].hold()
+    await calls[1].hold()
+    world.internet.capture = packets = []
+
+    await asyncio.sleep(150)
+
+    assert (
+        sum(is_stun(p.data) and Message.decode(p.data).kind is Class.INDICATION for p in packets)
+        == 20
+    )
+    await calls[0].resume()
+    await calls[1].resume()
+    assert await both_hear(*calls)
+
+
+@pytest.mark.parametrize("side", [0, 1], ids=["caller", "callee"])
+@pytest.mark.parametrize(
+    ("nat", "settings"),
+    [
+        ("port-restricted", {"stun": True}),
+        ("symmetric", {"turn": True}),
+        ("udp-blocked", {"turn": True}),
+        ("full-cone", {"stun": True, "ice__mode": "off"}),
+    ],
+)
+@simulated
+async def test_handover_without_being_told(world, side, nat, settings):
+    world.expects_leftover_allocations = "turn" in settings  # the old address cannot release it
+    phones = await world.pair(nat, nat, **settings)
+    calls = await world.connect(*phones)
+    await asyncio.sleep(10)
+    host, registrations = phones[side].host, len(phones[side].events("registered"))
+
+    host.detach(host.ip)
+    world.link(host, nat)
+
+    await asyncio.sleep(0.5)
+    received = [call.stats.packets_received for call in calls]
+    await asyncio.sleep(0.1)
+    assert all(
+        call.stats.packets_received >= n + 4 for call, n in zip(calls, received, strict=True)
+    )
+    assert await both_hear(*calls)
+    assert len(phones[side].events("registered")) > registrations
+    if "ice__mode" not in settings:
+        assert [event.reason for event in phones[side].events("ice.restarted")] == [
+            "address-changed"
+        ]
+    await calls[1 - side].hangup()
+    assert (await calls[side].wait_ended()).reason == "remote-hangup"
+    assert await both_hear(*await world.connect(phones[1 - side], phones[side]))
+
+
+@simulated
+async def test_call_moves_to_a_new_default_route_and_ignores_other_changes(world):
+    alice, bob = await world.pair("port-restricted", "none", stun=True)
+    calls = await world.connect(alice, bob)
+    await asyncio.sleep(5)
+
+    world.link(alice.host, name="tun0", version=6)
+    await asyncio.sleep(5)
+    assert not alice.events("ice.restarted")
+
+    cable = world.link(alice.host, "none", "eth1")
+    assert (await alice.event("ice.selected", 2)).local.address == cable
+    assert await both_hear(*calls)
+
+
+@pytest.mark.parametrize("offline", [10, 25, 100])
+@simulated
+async def test_call_waits_a_minute_for_the_network(world, offline):
+    alice, bob = await world.pair("port-restricted", "port-restricted", stun=True)
+    calls = await world.connect(alice, bob)
+    await asyncio.sleep(5)
+
+    alice.host.detach(alice.host.ip)
+    await asyncio.sleep(offline)
+    world.link(alice.host, "port-restricted")
+
+    if offline < 60:
+        await asyncio.sleep(2)
+        assert await both_hear(*calls)
+    else:
+        assert calls[0].ended.reason == "network-lost"
+
+
+@simulated
+async def test_address_changes_while_an_offer_is_on_its_way(world):
+    alice, bob = await world.pair("port-restricted", "port-restricted", stun=True)
+    calls = await world.connect(alice, bob)
+    await asyncio.sleep(5)
+    world.internet.conditions = Conditions(delay=0.05)
+
+    restarting = asyncio.create_task(calls[0].restart_ice())
+    while not world.proxy.requests("INVITE")[1:]:
+        await asyncio.sleep(0.005)
+    alice.host.detach(alice.host.ip)
+    world.link(alice.host, "port-restricted")
+
+    await asyncio.sleep(8)
+    assert await both_hear(*calls)
+    await asyncio.gather(restarting, return_exceptions=True)
+
+
+@pytest.mark.parametrize(
+    ("nats", "settings", "cause", "words"),
+    [
+        (("symmetric", "symmetric"), {"stun": True}, "no-relay", "configure a TURN server"),
+        (("port-restricted", "port-restricted"), {}, "no-relay", "configure a STUN server"),
+        (
+            ("symmetric", "symmetric"),
+            {"ice__stun": "192.0.2.1"},
+            "stun-unreachable",
+            "192.0.2.1:3478 did not answer",
+        ),
+        (
+            ("symmetric", "symmetric"),
+            {"ice__stun": "stun.invalid"},
+            "stun-unreachable",
+            "no address in DNS",
+        ),
+        (
+            ("symmetric", "symmetric"),
+            {"ice__turn": turn("192.0.2.1")},
+            "turn-unreachable",
+            "turn:192.0.2.1",
+        ),
+        (
+            ("symmetric", "symmetric"),
+            {"turn": True, "ice__turn__password": "x"},
+            "turn-credentials",
+            "password",
+        ),
+    ],
+)
+@simulated
+async def test_failure_names_its_cause(world, nats, settings, cause, words):
+    phones = await world.pair(*nats, **settings)
+    start = world.loop.time()
+
+    calls = await world.connect(*phones)
+
+    for phone, call in zip(phones, calls, strict=True):
+        ended, (failure,) = await call.wait_ended(), phone.events("ice.failed")
+        assert (failure.cause, ended.reason, ended.failed) == (cause, "ice-failed", True)
+        assert words in failure.explanation == ended.explanation
+    assert world.loop.time() - start > 39.5, "RFC 8863 wants this much patience"
+
+
+@simulated
+async def test_changed_password_is_named(world):
+    alice, bob = await world.pair()
+    edit_sdp(world, lambda text: re.sub("a=ice-pwd:.", "a=ice-pwd:++", text))
+
+    await world.connect(alice, bob)
+
+    assert (await alice.event("ice.failed")).cause == "ice-credentials"
+
+
+@simulated
+async def test_no_common_family_is_named_and_late_checks_are_waited_for(world):
+    host = world.host()
+    world.link(host, name="v6", version=6)
+    alice, bob = (
+        await world.phone("alice"),
+        await world.phone("bob", host=host, ice__interfaces="v6"),
+    )
+
+    await world.connect(alice, bob)
+
+    assert (await alice.event("ice.failed")).cause == "no-common-family"
+    assert world.loop.time() > 39.5
+
+
+@simulated
+async def test_hanging_up_on_silence_tells_why(world):
+    alice, bob = await world.pair("symmetric", "symmetric", stun=True)
+    calls = await world.connect(alice, bob)
+
+    await asyncio.sleep(5)
+    await calls[0].hangup()
+
+    assert (await calls[1].wait_ended()).reason == calls[0].ended.reason == "ice-failed"
+    assert (await bob.event("ice.failed")).cause == "no-relay"
