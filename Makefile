@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint
+.PHONY: demo test lint browser
 
 demo: $(VENV)/.runtime
 	$(BIN)/sipua demo
@@ -16,6 +16,13 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# JsSIP, bundled for the tests with Chromium. Needs npm.
+browser: $(VENV)/web/jssip.js
+
+$(VENV)/web/jssip.js: | $(BIN)/pip
+	npm install --prefix $(@D) --silent --no-audit --no-fund jssip@3.10 esbuild@0.25
+	cd $(@D) && npx esbuild jssip --bundle --global-name=JsSIP --outfile=jssip.js
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("sipua needs Python 3.11 or later: try make PYTHON=python3.11")'

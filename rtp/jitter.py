@@ -19,6 +19,7 @@ MARGIN = 0.004
 MEMORY = 10  # seconds of transit times
 SHRINK_IN_SPEECH_AFTER = 3.0
 LEAP = 0.25
+PAUSE = 1.0
 QUIET = 400  # peak level, about -38 dBFS
 MAX_PACKETS = 200
 
@@ -82,7 +83,7 @@ class JitterBuffer:
         else:
             last_timestamp, last_position, last_arrival = self._newest
             advance = ((timestamp - last_timestamp + 0x80000000) & 0xFFFFFFFF) - 0x80000000
-            if step >= 0 and (advance != self._frame or step != 1):
+            if step >= 0 and (advance != self._frame or step != 1 or now - last_arrival > PAUSE):
                 advance = self._without_leap(advance, step, now - last_arrival)
             position = last_position + advance
             if step >= 0:
@@ -115,7 +116,7 @@ class JitterBuffer:
 
     def _without_leap(self, advance: int, step: int, elapsed: float) -> int:
         ahead = (advance - step * self._frame) / self._clock_rate > elapsed + LEAP
-        paused = elapsed - advance / self._clock_rate > 1.0 and not self._packets
+        paused = elapsed - advance / self._clock_rate > PAUSE and not self._packets
         if paused:  # earlier transit times say nothing about what follows
             self._seconds.clear()
             self._second, self._lag = float("-inf"), None

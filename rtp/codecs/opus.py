@@ -6,7 +6,7 @@ RATE = 48000
 BITRATE = 32000
 LONGEST_FRAME = RATE * 120 // 1000
 SHORTEST_FRAME = RATE // 400
-MIN_EXPECTED_LOSS = 5  # percent; at none, the encoder adds no FEC until a report has come
+MIN_EXPECTED_LOSS = 10  # percent; told of 5, libopus adds no FEC at this bit rate
 
 
 class OpusEncoder(Encoder):
@@ -16,6 +16,7 @@ class OpusEncoder(Encoder):
         self._state = opuslib_next.Encoder(RATE, 1, "voip")
         self._state.bitrate = BITRATE
         self._state.complexity = 5
+        self._state.signal = opuslib_next.SIGNAL_VOICE  # the mode for music has no FEC
         self._state.inband_fec = 1
         self.expect_loss(0)
 

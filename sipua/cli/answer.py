@@ -29,7 +29,7 @@ class Answerer(Runner):
     async def _serve(self, call: Call) -> None:
         with suppress(CallEndedError):
             await call.answer()
-            await self.start_files(call)
+            self.start_files(call)
             if self._echo:
                 await call.bridge(call)
         ended = await call.wait_ended()

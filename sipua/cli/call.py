@@ -34,6 +34,7 @@ class Caller(Runner):
     async def work(self, agent: UserAgent) -> None:
         self.spawn(self.be_busy(agent))
         call = agent.dial(self._target, headers=self._headers)
+        self.start_files(call)
         try:
             await call.wait_answered()
         except CallError as error:
@@ -52,7 +53,6 @@ class Caller(Runner):
     async def _talk(self, call: Call) -> None:
         with suppress(TimeoutError):
             async with asyncio.timeout(self._duration):
-                await self.start_files(call)
                 if self._keys:
                     self.spawn(call.send_dtmf(self._keys))
                 if self._restart_after is not None:

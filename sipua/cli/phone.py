@@ -9,7 +9,7 @@ from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from typing import Any
 
-from sipua import AudioError, Call, CallEndedError, CallError, SipuaError, UsageError, UserAgent
+from sipua import AudioError, Call, CallEndedError, SipuaError, UsageError, UserAgent
 from sipua.cli.runner import Runner
 from sipua.trace import printable
 
@@ -195,9 +195,7 @@ class Phone(Runner):
             self.spawn(self._talk(call))
 
     async def _attend(self, call: Call) -> None:
-        with suppress(CallError):
-            await call.wait_answered()
-            await self.start_files(call)
+        self.start_files(call)
         if (ended := await call.wait_ended()).failed:
             self.output.failure(
                 ended.reason, f"the call with {call.peer} failed: {ended.explanation}"

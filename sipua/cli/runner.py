@@ -10,7 +10,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from sipua import AudioError, Call, CallEndedError, SipuaError, UserAgent
+from sipua import AudioError, Call, CallEndedError, CallError, SipuaError, UserAgent
 from sipua.cli.options import build_config
 from sipua.cli.output import Output
 from sipua.media.files import open_sound
@@ -71,15 +71,22 @@ class Runner(ABC):
         async for call in agent.incoming():
             await call.reject(486)
 
-    async def start_files(self, call: Call) -> None:
+    def start_files(self, call: Call) -> None:
+        self.spawn(self._use_files(call))
+
+    async def _use_files(self, call: Call) -> None:
+        """Record from the first sound, early media too, and play once the call is answered."""
         if self._record:
+            await call.wait_connected()
             self._recorded += 1
             path = Path(self._record.replace("{call}", call.id))
             if self._recorded > 1 and "{call}" not in self._record:
                 path = path.with_stem(f"{path.stem}-{self._recorded}")
             await self.reporting(call.record(path))
         if self._play:
-            self.spawn(call.play(self._play))
+            with suppress(CallError):
+                await call.wait_answered()
+                await call.play(self._play)
 
     async def _run(self) -> None:
         agent = UserAgent(self.config)

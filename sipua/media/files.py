@@ -34,6 +34,7 @@ class _AnyFormat(Sound):
             self._file = soundfile.SoundFile(path)
         except (self._error, TypeError):
             raise AudioError("bad-file", f"{path} is not a sound file of a known format") from None
+        self._file.seekable = lambda: False  # or each read seeks, which leaves a gap in an MP3
         self.rate = self._file.samplerate
 
     def read(self, seconds: float) -> bytes:

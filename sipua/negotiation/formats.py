@@ -66,16 +66,21 @@ def agree(
 ) -> Agreement:
     listed = [codec for codec in codecs if any(_is(f, codec) for f in ours)]
     chosen, codec = _first_common(listed, theirs)
-    receive: dict[int, Codec | str] = {}
     # Some peers send with their own numbers, so those count where they clash with none of ours.
-    for format_ in theirs + ours:
-        if meaning := next((c for c in codecs if _is(format_, c)), None):
-            receive[format_.payload_type] = meaning
-        elif format_.name.lower() in (EVENTS, NOISE):
-            receive[format_.payload_type] = format_.name.lower()
+    receive = meanings(codecs, theirs + ours)
     ptime = max((t for t in codec.packet_times if t <= ptime), default=codec.packet_times[0])
     events = _events_for(codec, theirs)
     return Agreement(codec, chosen.payload_type, events, receive, direction, ptime, rtcp_bandwidth)
+
+
+def meanings(codecs: list[Codec], formats: list[Format]) -> dict[int, Codec | str]:
+    found: dict[int, Codec | str] = {}
+    for format_ in formats:
+        if codec := next((c for c in codecs if _is(format_, c)), None):
+            found[format_.payload_type] = codec
+        elif format_.name.lower() in (EVENTS, NOISE):
+            found[format_.payload_type] = format_.name.lower()
+    return found
 
 
 def _first_common(codecs: list[Codec], formats: list[Format]) -> tuple[Format, Codec]:

@@ -137,11 +137,13 @@ class Security:
 
     def path_changed(self) -> None:
         """DTLS runs once for each component, and outlives any change of path (RFC 5763 §6.7.1)."""
-        if self.terms.method != "dtls" or self._handshakes or not self._transport.connected:
+        if self.terms.method != "dtls":
             return
         from rtp.dtls import Handshake
 
         for component in self._transport.components:
+            if component in self._handshakes or not self._transport.has_path(component):
+                continue
             send = partial(self._transport.send, component)
             self._handshakes[component] = Handshake(
                 self._context.identity(),
@@ -149,8 +151,9 @@ class Security:
                 send,
                 client=self.terms.we_are_client,
             )
-        self._deadline.start(HANDSHAKE_TIMEOUT)
-        self._retransmit.start(0)
+            self._retransmit.start(0)
+            if component == 1:
+                self._deadline.start(HANDSHAKE_TIMEOUT)
 
     def receive_dtls(self, component: int, data: bytes) -> None:
         if component in self._handshakes:
@@ -165,8 +168,8 @@ class Security:
     def _advance_all(self) -> None:
         early, self._early = list(self._early), deque(maxlen=8)
         for component, data in [*((c, b"") for c in self._handshakes), *early]:
-            if component in self._handshakes:
-                self._advance(component, data)
+            if data or component in self._handshakes:
+                self.receive_dtls(component, data)
 
     def _advance(self, component: int, data: bytes) -> None:
         from rtp.dtls import DtlsError

@@ -1,7 +1,7 @@
 """One audio `m=` line: what was offered and agreed on it, and the packets that go through it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from ice.address import is_unspecified
 from ice.agent import Agent
@@ -155,10 +155,15 @@ class Stream:
         if codecs or self.agreement:
             in_use = [self.agreement.codec] if self.agreement else []
             self._formats = formats.offered_formats(codecs or in_use, self._known)
+        if self.agreement:  # the peer may use what we offer before its answer gets here (§5.1)
+            receive = self.agreement.receive | formats.meanings(context.codecs, self._formats)
+            self.agreement = replace(self.agreement, receive=receive)
         self._direction = Direction.of(
             sends=self.peer_direction.receives or not hold, receives=not hold
         )
-        self._mux_offered = self.transport.muxed if self.agreement else context.config.media.rtcp_mux
+        self._mux_offered = (
+            self.transport.muxed if self.agreement else context.config.media.rtcp_mux
+        )
         self.transport.describe(None)
         media = self._write(is_offer=True, rtcp_mux=self._mux_offered)
         self.security.write_offer(media)
@@ -190,9 +195,11 @@ class Stream:
         if is_offer or self._direction is Direction.SENDRECV:
             self.peer_direction = remote.direction
         ptime = remote.media.ptime or context.config.media.ptime
-        self.agreement = formats.agree(
+        earlier = self.agreement.receive if self.agreement else {}  # packets still on their way
+        agreement = formats.agree(
             context.codecs, self._formats, remote.formats, direction, ptime, remote.rtcp_bandwidth
         )
+        self.agreement = replace(agreement, receive=earlier | agreement.receive)
         known = {f.payload_type: f for f in [*self._known, *(remote.formats if is_offer else [])]}
         self._known = [*self._formats, *known.values()]
         self.precondition = remote.precondition
@@ -200,7 +207,7 @@ class Stream:
             context.emit(IceMismatch, stream=self.index, explanation=remote.transport.mismatch)
         self.security.start(remote.terms)
         self.transport.start(remote.transport)
-        if not direction.sends:
+        if not direction.sends or not self.security.ready:  # RFC 5763 §6.7.2
             self.transport.open_pinhole()
 
     def close(self) -> None:

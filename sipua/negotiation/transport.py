@@ -60,9 +60,12 @@ class Transport:
 
     @property
     def connected(self) -> bool:
+        return self.has_path(1)
+
+    def has_path(self, component: int) -> bool:
         if self._plain:
-            return self._plain[1].destination is not None
-        return self.ice is not None and 1 in self.ice.in_use
+            return component in self._plain and self._plain[component].destination is not None
+        return self.ice is not None and component in self.ice.in_use
 
     @property
     def session(self) -> Session | None:

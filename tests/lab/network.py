@@ -81,8 +81,8 @@ class Host:
         )
         return self.lab.processes[-1]
 
-    def sipua(self, *arguments, env=None):
-        return self.start(*SIPUA, *arguments, "--json", "-vv", env=env)
+    def sipua(self, *arguments, verbose=True, program=None):
+        return self.start(*(program or SIPUA), *arguments, "--json", *["-vv"] * verbose)
 
     def wait_for_port(self, port, protocol="udp"):
         poll(

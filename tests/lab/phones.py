@@ -18,6 +18,9 @@ class Phone:
         samples = np.repeat(tone(pitch, 90, rate), channels)
         self.tone_file = write_wav(host.folder / f"{user}-tone.wav", samples, rate, channels)
 
+    def recordings(self):
+        return sorted(self.host.folder.glob(f"{self.user}-heard*.wav"), key=lambda p: len(p.name))
+
     def heard(self, other, start=0):
         """For each 20 ms of the recording so far, whether it holds the other's tone."""
         frames = [np.zeros(0, bool)]
@@ -53,11 +56,16 @@ def hear_each_other(one, other):
 
 
 class Sipua(Phone):
-    def __init__(self, provider, host, user, *options, pitch=440, transport=None):
+    def __init__(self, provider, host, user, *options, pitch=440, transport=None, program=None):
         super().__init__(provider, host, user, pitch)
         files = ["--play", self.tone_file, "--record", f"{user}-heard.wav"]
         self.process = host.sipua(
-            "phone", "--auto-answer", *provider.account(user, transport), *files, *options
+            "phone",
+            "--auto-answer",
+            *provider.account(user, transport),
+            *files,
+            *options,
+            program=program,
         )
         self.event, self.events, self.type = (
             self.process.event,
@@ -68,9 +76,6 @@ class Sipua(Phone):
     def ready(self):
         self.event("registered")
         return self
-
-    def recordings(self):
-        return sorted(self.host.folder.glob(f"{self.user}-heard*.wav"), key=lambda p: len(p.name))
 
     def call(self, other):
         self.type(f"call {other.user}")
@@ -100,7 +105,6 @@ class Baresip(Phone):
         codec="PCMU",
         encryption=None,
         rtcp_mux=False,
-        echo=False,
     ):
         rate, channels = {"G722": (16000, 1), "opus": (48000, 2)}.get(codec, (8000, 1))
         super().__init__(provider, host, user, pitch, rate, channels)
@@ -122,7 +126,7 @@ class Baresip(Phone):
         ]
         settings = [
             "module_path /usr/lib/baresip/modules",
-            "audio_source " + ("aubridge,speaker" if echo else f"aufile,{self.tone_file}"),
+            f"audio_source aufile,{self.tone_file}",
             "audio_player aubridge,speaker",
             "audio_alert aubridge,bell",
             f"snd_path {folder}",
@@ -133,7 +137,7 @@ class Baresip(Phone):
         ]
         (folder / "config").write_text("\n".join(settings) + "\n")
         account = f"<{self.uri}>;auth_pass={PASSWORD};answermode=auto"
-        account += f";audio_codecs={codec}/{rate}/{channels}"
+        account += f";audio_codecs={codec}/{rate}/{channels},PCMA/8000/1"
         if server:
             account += f';medianat=ice;stunserver="{server}:{provider.ip}:3478"'
         if server == "turn":

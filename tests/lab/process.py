@@ -9,8 +9,11 @@ import sys
 import threading
 import time
 from contextlib import suppress
+from pathlib import Path
 
-SIPUA = [sys.executable, "-m", "sipua"]
+PYTHON = sys.executable
+SIPUA = [PYTHON, "-m", "sipua"]
+CHECKOUT = Path(__file__).parents[2]
 
 
 class Process:
@@ -24,7 +27,7 @@ class Process:
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=subprocess.PIPE,
-            env={**os.environ, **(env or {})},
+            env={**os.environ, "PYTHONPATH": str(CHECKOUT), **(env or {})},
             cwd=cwd,
             start_new_session=True,
         )

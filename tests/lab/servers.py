@@ -2,16 +2,16 @@
 
 import signal
 import subprocess
-from pathlib import Path
 
 from tests.certificates import write_certificate
+from tests.lab.process import CHECKOUT
 
-CONFIGS = Path(__file__).parents[2] / "configs"
+CONFIGS = CHECKOUT / "configs"
 PASSWORD = "sip-password"
 TURN_USER, TURN_PASSWORD = "lab", "turn-password"
 
 
-def kamailio(host, *, tls_name=None, websocket=False, **defines):
+def kamailio(host, *, tls_name=None, websocket=False, alias=None, **defines):
     listen = [f"udp:{host.ip}:5060", f"tcp:{host.ip}:5060"]
     defines = {"PASSWORD": PASSWORD, **defines}
     if tls_name:
@@ -20,6 +20,7 @@ def kamailio(host, *, tls_name=None, websocket=False, **defines):
     arguments = [word for address in listen for word in ("-l", address)]
     arguments += [word for name, value in defines.items() for word in ("-A", f'{name}="{value}"')]
     arguments += ["-A", "WITH_WEBSOCKET"] if websocket else []
+    arguments += [f"--alias={alias}"] if alias else []
     process = host.start(
         "kamailio", "-DD", "-E", "-f", CONFIGS / "kamailio.cfg", "-Y", host.folder, *arguments
     )

@@ -61,21 +61,22 @@ def test_audio_goes_on_after_our_restart(lab, provider, kind, we_call):
 
 @PEERS
 def test_hold_and_resume_from_either_side(lab, provider, kind):
-    # baresip stops recording for good at a hold, so it echoes, and we listen for our own tone.
-    ours, peer = connect(lab, provider, kind, True, **({"echo": True} if kind is Baresip else {}))
-    speaker = ours if kind is Baresip else peer
+    ours, peer = connect(lab, provider, kind, True)
+    assert hear_each_other(ours, peer)
 
-    def audio_flows():
-        return ours.hears(ours) if kind is Baresip else hear_each_other(ours, peer)
-
-    assert audio_flows()
-    for count, (holder, by) in enumerate([(ours, "local"), (peer, "remote")], 1):
+    for count, (holder, by, codec) in enumerate(
+        [(ours, "local", "PCMA"), (peer, "remote", "PCMU")], 1
+    ):
         holder.hold()
         assert ours.event("held", count)["by"] == by
-        assert ours.stops_hearing(speaker) and peer.stops_hearing(ours)
+        # A peer that holds us may play music, so only our own hold is silent both ways.
+        assert peer.stops_hearing(ours) and (holder is peer or ours.stops_hearing(peer))
         holder.resume()
         ours.event("resumed", count)
-        assert audio_flows()
+        assert ours.hears(peer)
+        if kind is Baresip:  # a hold ends its recording, and only a new codec begins another
+            ours.type(f"codec {codec}")
+        assert peer.hears(ours)
 
 
 @PEERS

@@ -1,0 +1,70 @@
+"""`ice.aio` against other ICE libraries, without SIP."""
+
+from ctypes.util import find_library
+
+import pytest
+
+from tests.lab.conftest import cannot, need
+from tests.lab.process import PYTHON
+from tests.lab.servers import coturn
+
+pytestmark = pytest.mark.peers
+
+ROLES = pytest.mark.parametrize(
+    "roles",
+    [
+        ("controlling", "controlled"),
+        ("controlled", "controlling"),
+        ("controlling",) * 2,
+        ("controlled",) * 2,
+    ],
+    ids=" against ".join,
+)
+
+
+def connect(hosts, kind, roles, *options):
+    if kind == "libnice" and not find_library("nice"):
+        cannot("needs libnice: .ci/run lists the Debian packages")
+    ours, theirs = (
+        host.start(PYTHON, "-m", "tests.lab.ice_peer", name, role, *options)
+        for host, name, role in zip(hosts, ("ours", kind), roles, strict=True)
+    )
+    descriptions = ours.expect("ufrag"), theirs.expect("ufrag")
+    ours.type(descriptions[1])
+    theirs.type(descriptions[0])
+    assert (ours.expect("got"), theirs.expect("got")) == (f"got {kind}", "got sipua")
+    return ours.expect("selected")
+
+
+@ROLES
+@pytest.mark.parametrize("peer", ["aioice", "libnice", "libnice regular"])
+def test_udp_between_nats(lab, peer, roles):
+    need("turnserver")
+    coturn(server := lab.host("server"))
+    hosts = [lab.host(name, "port-restricted") for name in ("ours", "theirs")]
+    kind, *options = peer.split()
+
+    selected = connect(hosts, kind, roles, f"stun={server.ip}", *options)
+
+    assert hosts[1].public_ip in selected
+    assert roles[0] == roles[1] or selected.endswith(str(roles[0] == "controlling"))
+
+
+@pytest.mark.parametrize(
+    "roles", [("controlling", "controlled"), ("controlled", "controlling")], ids=" against ".join
+)
+@pytest.mark.parametrize(
+    "nats", [("udp-blocked", "none"), ("none", "udp-blocked")], ids=["active", "passive"]
+)
+def test_tcp_with_libnice(lab, roles, nats):
+    hosts = [lab.host(name, nat) for name, nat in zip(("ours", "theirs"), nats, strict=True)]
+
+    assert "/tcp" in connect(hosts, "libnice", roles, "tcp")
+
+
+def test_mdns_name_is_resolved(lab):
+    hosts = lab.host("ours"), lab.host("theirs")
+
+    selected = connect(hosts, "aioice", ("controlling", "controlled"), "mdns")
+
+    assert f"host {hosts[1].ip}" in selected
