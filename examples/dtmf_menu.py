@@ -23,7 +23,8 @@ async def offer_menu(call: Call, prompt: str, targets: dict[str, str]) -> None:
             await call.play(prompt)
             with suppress(TimeoutError):
                 if target := targets.get(await asyncio.wait_for(keys.get(), PATIENCE)):
-                    return await call.transfer(target)
+                    await call.transfer(target)
+                    return
 
 
 async def serve(agent: UserAgent, prompt: str, *targets: str) -> None:

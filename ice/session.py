@@ -145,7 +145,10 @@ class Session(ABC):
     def in_role_conflict(self, request: Message) -> bool:
         # Later checks only test consent, and may straddle a restart that swapped the roles.
         settled = self.state in (State.COMPLETED, State.FAILED)
-        return not settled and self._context.role.must_refuse(request)
+        refused = not settled and self._context.role.must_refuse(request)
+        if refused:
+            self._note(f"role conflict: we stay {self._context.role}, and answer 487")
+        return refused
 
     def accept_data(self, base: Base, source: Address) -> None:
         if len(self.sources) < 2 * self._context.config.max_pairs:

@@ -14,10 +14,12 @@ from rtp.codecs import Codec
 from rtp.conceal import ComfortNoise
 
 MIN_DELAY = 0.02
+CAUTIOUS_DELAY = 0.06
 MAX_DELAY = 0.3
 MARGIN = 0.004
 MEMORY = 10  # seconds of transit times
-SHRINK_IN_SPEECH_AFTER = 3.0
+SHRINK_IN_PAUSE_AFTER = 0.2  # longer than the gaps between words
+SHRINK_IN_SPEECH_AFTER = 6.0
 LEAP = 0.25
 PAUSE = 1.0
 QUIET = 400  # peak level, about -38 dBFS
@@ -37,12 +39,13 @@ class JitterBuffer:
         "_next",
         "_noise",
         "_packets",
-        "_quiet",
+        "_played",
         "_scale",
         "_second",
         "_seconds",
         "_shrink_at",
         "_slowest",
+        "_speech_at",
         "codec",
         "concealed",
         "discarded",
@@ -63,9 +66,9 @@ class JitterBuffer:
         self._leftover = b""
         self._lag: float | None = None
         self._gap = 0.0  # how long the present gap has been filled
-        self._quiet = b""
+        self._played = b""
         self._noise: ComfortNoise | None = None
-        self._shrink_at = 0.0
+        self._shrink_at = self._speech_at = 0.0
         self._seconds: deque[list[float]] = deque(maxlen=MEMORY)  # each [fastest, slowest]
         self._second = float("-inf")
         self._fastest = self._slowest = 0.0
@@ -152,28 +155,26 @@ class JitterBuffer:
         assert position is not None
         lag = now - position / self._clock_rate
         tick = size / self._scale / self._clock_rate
-        target = min(
-            max(self._slowest + MARGIN, self._fastest + MIN_DELAY), self._fastest + MAX_DELAY
-        )
+        spread = self._slowest - self._fastest
+        # The first packets can show that there is jitter, but not yet how much.
+        least = CAUTIOUS_DELAY if len(self._seconds) < 2 and spread > MARGIN else MIN_DELAY
+        target = self._fastest + min(max(spread + MARGIN, least), MAX_DELAY)
         if self._frame * self._scale % size:
             target += tick / 2  # such packets are needed up to a tick before they start
         if position != self._next or self._gap:
-            # After a gap, carry on at the lag from before it, unless that was wrong anyway.
-            due = (
-                target
-                if self._lag is None
-                else min(max(self._lag - tick / 2, target), target + tick)
-            )
+            # After a loss, keep the lag from before it. After a pause, take the one that is best.
+            afresh = self._lag is None or self._gap > SHRINK_IN_PAUSE_AFTER
+            due = target if afresh else max((self._lag or 0) - tick / 2, target)
             if lag < due:
                 missing = position - (self._next or 0)
                 last = lag + tick >= due and missing > 0
                 return self._fill(size, packets[position] if last else None)
-        elif lag < target and (lag < self._slowest - tick or _is_quiet(self._quiet)):
+        elif lag < target and (lag < self._slowest - tick or _is_quiet(self._played)):
             return self._fill(size, None)
         payload = packets.pop(position)
         frame = self._frame / self._clock_rate
         if lag - frame < target + MARGIN:
-            self._shrink_at = now + SHRINK_IN_SPEECH_AFTER
+            self._shrink_at, self._speech_at = now + SHRINK_IN_SPEECH_AFTER, now
         elif position + self._frame in packets and self._may_shrink(now, lag - target):
             self._decoder.skip(payload)
             self._next, self._gap = position + self._frame, 0.0
@@ -183,16 +184,18 @@ class JitterBuffer:
     def _may_shrink(self, now: float, excess: float) -> bool:
         if excess > MAX_DELAY:
             return True
-        if now < self._shrink_at and not _is_quiet(self._quiet):
+        if not _is_quiet(self._played):
+            self._speech_at = now
+        if now < self._shrink_at and now - self._speech_at < SHRINK_IN_PAUSE_AFTER:
             return False
-        self._shrink_at, self._quiet = now + 0.2, b""
+        self._shrink_at, self._speech_at = max(self._shrink_at, now + 0.2), now - 0.15
         return True
 
     def _play(self, position: int, payload: bytes, lag: float) -> bytes:
         pcm = self._decoder.play(payload)
         if ticks := len(pcm) // self._scale:
             self._frame, self._next = ticks, position + ticks
-            self._lag, self._gap, self._quiet = lag, 0.0, pcm
+            self._lag, self._gap, self._played = lag, 0.0, pcm
             if self._packets:
                 self._noise = None
         return pcm

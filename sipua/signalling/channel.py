@@ -1,5 +1,6 @@
 """A call's dialog as a channel: requests out, 2xx responses until their ACK, and the BYE."""
 
+from collections import deque
 from collections.abc import Callable, Iterable, Sequence
 
 import sdp
@@ -53,6 +54,7 @@ class Channel:
         self._call = call
         self._unacknowledged: tuple[int, Retransmitter, Callable[[Request], None]] | None = None
         self._ack_timer = Timer(call.env.clock, self._no_ack)
+        self._acknowledged: deque[int] = deque(maxlen=4)
         self._ack_matters = True
         self._bye: list[Header] | None = None
         call.dialogs[dialog.id] = self._receive
@@ -181,9 +183,11 @@ class Channel:
             self.on_request(received)
 
     def _receive_ack(self, ack: Request) -> None:
-        if self._unacknowledged is None or ack.cseq[0] != self._unacknowledged[0]:
+        # JsSIP 3.10 makes up the number, so only that of an earlier INVITE disqualifies an ACK.
+        if self._unacknowledged is None or ack.cseq[0] in self._acknowledged:
             return
-        on_ack = self._unacknowledged[2]
+        number, _, on_ack = self._unacknowledged
+        self._acknowledged.append(number)
         self._stop_repeating()
         self.peer_knows_it = True
         if self._bye is None:

@@ -140,7 +140,7 @@ class Lab:
     def close(self):
         for process in reversed(self.processes):
             process.kill()
-            print(f"----- {process.name}\n" + "\n".join(process.lines[-400:]))  # shown on failure
+            print(f"----- {process.name}\n" + process.output[-100_000:])  # shown on failure
         for host in self.hosts:
             subprocess.run(["ip", "netns", "del", host.namespace], check=True)
 

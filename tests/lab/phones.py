@@ -137,7 +137,7 @@ class Baresip(Phone):
         ]
         (folder / "config").write_text("\n".join(settings) + "\n")
         account = f"<{self.uri}>;auth_pass={PASSWORD};answermode=auto"
-        account += f";audio_codecs={codec}/{rate}/{channels},PCMA/8000/1"
+        account += f";audio_codecs={codec}/{rate}/{channels}"
         if server:
             account += f';medianat=ice;stunserver="{server}:{provider.ip}:3478"'
         if server == "turn":

@@ -17,6 +17,7 @@ def kamailio(host, *, tls_name=None, websocket=False, alias=None, **defines):
     if tls_name:
         defines["CERTIFICATE"], defines["KEY"] = write_certificate(host.folder, tls_name)
         listen.append(f"tls:{host.ip}:5061")
+    listen += [f"tcp:{host.ip}:8080"] if websocket else []  # browsers refuse port 5060
     arguments = [word for address in listen for word in ("-l", address)]
     arguments += [word for name, value in defines.items() for word in ("-A", f'{name}="{value}"')]
     arguments += ["-A", "WITH_WEBSOCKET"] if websocket else []

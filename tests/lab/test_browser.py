@@ -52,9 +52,9 @@ def test_call_through_kamailio(lab, we_call):
     ours = Sipua(provider, lab.host("ours"), "alice", *options).ready()
     account = {"uri": f"sip:browser@{provider.ip}", "password": PASSWORD}
     page = open_page(
-        lab.host("browser", "port-restricted"), server=f"ws://{provider.ip}:5060", **account
+        lab.host("browser", "port-restricted"), server=f"ws://{provider.ip}:8080", **account
     )
-    page.expect("PAGE registered", timeout=60)
+    page.expect("PAGE registered", timeout=45)
 
     ours.type("call browser" if we_call else f"message browser call {ours.uri}")
 
@@ -89,6 +89,6 @@ def test_browser_calls_us_without_any_server(lab):
         call=f"sip:echo@{host.ip}",
     )
 
-    page.expect("PAGE hears 700", count=5, timeout=60)
+    page.expect("PAGE hears 700", count=5, timeout=45)
     assert ours.stop() == 0
     page.expect("PAGE ended")

@@ -1,10 +1,13 @@
 """Calls with other people's phones, through Kamailio and across NATs."""
 
+import numpy as np
 import pytest
 
+from rtp.codecs import CODECS
+from tests.audio import frames_with
 from tests.lab.conftest import need
 from tests.lab.phones import Baresip, Linphone, Sipua, hear_each_other
-from tests.lab.servers import Provider
+from tests.lab.servers import Capture, Provider
 
 pytestmark = pytest.mark.peers
 
@@ -64,19 +67,25 @@ def test_hold_and_resume_from_either_side(lab, provider, kind):
     ours, peer = connect(lab, provider, kind, True)
     assert hear_each_other(ours, peer)
 
-    for count, (holder, by, codec) in enumerate(
-        [(ours, "local", "PCMA"), (peer, "remote", "PCMU")], 1
-    ):
+    for count, (holder, by) in enumerate([(ours, "local"), (peer, "remote")], 1):
         holder.hold()
         assert ours.event("held", count)["by"] == by
         # A peer that holds us may play music, so only our own hold is silent both ways.
         assert peer.stops_hearing(ours) and (holder is peer or ours.stops_hearing(peer))
         holder.resume()
         ours.event("resumed", count)
-        assert ours.hears(peer)
-        if kind is Baresip:  # a hold ends its recording, and only a new codec begins another
-            ours.type(f"codec {codec}")
-        assert peer.hears(ours)
+        # A hold ends baresip's recording for good, so we listen to what arrives at its host.
+        assert arrives_during(ours, peer) if kind is Baresip else hear_each_other(ours, peer)
+
+
+def arrives_during(ours, peer):
+    """Whether our tone is in the RTP that reaches the peer while we hear its own."""
+    need("tcpdump", "tshark")
+    capture = Capture(peer.host)
+    ours.hears(peer, 2)
+    rows = capture.read(f"rtp.p_type == 0 && ip.dst == {peer.host.ip}", "rtp.payload")
+    pcm = CODECS["pcmu"].decoder().decode(bytes.fromhex("".join(row[0] for row in rows)))
+    return frames_with(ours.pitch, np.frombuffer(pcm, np.int16)).sum() >= 50
 
 
 @PEERS
