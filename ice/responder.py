@@ -66,6 +66,10 @@ class Responder:
             (session or self.sessions[-1]).refused_checks += 1
             base.send(request.failure(401, "Unauthorized").encode(), source)
             return
+        if session.remote and session.remote.ufrag != remote_ufrag:
+            # Chrome restarts by checking its new ufrag against our old one, before its offer is
+            # here. If that succeeds, it never moves to our new one.
+            return
         priority = request.integer(Attribute.PRIORITY)
         if refusal := _refusal(session, request):
             base.send(refusal.encode(session.local.key), source)
@@ -76,12 +80,11 @@ class Responder:
             return  # a keepalive or consent check of a peer that leaves PRIORITY out of those
         nominates = Attribute.USE_CANDIDATE in request.attributes
         check = InboundCheck(base, source, local_ufrag, remote_ufrag, priority, nominates)
-        if session.remote and session.remote.ufrag == remote_ufrag:
+        if session.remote:
             session.receive_check(check)
         elif check not in self._early:
             self._early.append(check)
-            if session.remote is None:  # the peer may send as soon as it has our response
-                session.accept_data(base, source)
+            session.accept_data(base, source)  # the peer may send as soon as it has our response
 
     def _find(self, local_ufrag: str, remote_ufrag: str) -> Checked | None:
         """The session with this peer, else one that has no peer yet, else any with our ufrag."""

@@ -74,7 +74,7 @@ class Prober:
             request.encode(key or credentials.key), self.target.candidates[0].transport_address
         )
         await asyncio.sleep(0.1)
-        return next(m for m in self.received if m.transaction_id == request.transaction_id)
+        return next((m for m in self.received if m.transaction_id == request.transaction_id), None)
 
     async def answer_checks(self):
         for request in [m for m in self.received if m.kind is Class.REQUEST]:
@@ -303,3 +303,13 @@ async def test_all_agents_together_start_a_check_at_most_every_5_ms(world):
     assert [round(b.time - a.time, 4) for a, b in pairwise(packets)] == [0.005] * 9
     for side in sides:
         side.agent.close()
+
+
+@simulated
+async def test_check_that_mixes_two_sessions_credentials_gets_no_answer(world):
+    side = Side(world)
+    prober = Prober(world, await side.gather())
+    side.start(Description(PEER), initiating=False)
+
+    assert await prober.check(username=f"{prober.target.credentials.ufrag}:next".encode()) is None
+    side.agent.close()
