@@ -29,10 +29,16 @@ class Agent:
         self.role = Role(env.rng, self._role_switched)
         self.streams: dict[int, Stream] = {}
         self._offered = self.dialect = DIALECTS[config.dialect]
-        self._context = Context(env, config, self.role, Scheduler(env, config.max_pairs), note)
+        config = self.dialect.adapt(config)
+        scheduler = Scheduler(env, config.max_pairs)
+        self._context = Context(env, config, self.role, scheduler, note, self.dialect)
         self._emit = emit
         self._met = False
         self._controlling_before = False
+
+    def new_gatherer(self) -> Gatherer:
+        context = self._context
+        return Gatherer(context.env, context.config, self._offered, context.note)
 
     def add_stream(
         self, index: int, gatherer: Gatherer, credentials: Credentials | None = None
@@ -64,7 +70,7 @@ class Agent:
     def describe(self, stream: Stream) -> Description:
         """All candidates, or once ICE has completed, the selected ones (RFC 8839 §4.4.1.2)."""
         session, config = stream.latest, self._context.config
-        if session.state is State.COMPLETED:
+        if session.narrowed:
             pairs = [session.checklist.selected(component) for component in session.components]
             candidates = [pair.local for pair in pairs if pair]
         else:

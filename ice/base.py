@@ -8,13 +8,15 @@ from ice.address import Address
 from ice.candidate import Candidate
 from ice.clock import Clock
 from ice.environment import DatagramSocket, ignore
-from ice.stun.message import COOKIE, Class, Message, StunError
+from ice.stun.message import Class, Message, StunError, is_stun
 from ice.stun.transaction import Transactions
 
 Receiver = Callable[[bytes], None]
 
 
 class BaseOwner(Protocol):
+    def decode(self, data: bytes) -> Message: ...
+
     def receive_request(self, base: "Base", request: Message, source: Address) -> None: ...
 
     def unreachable(self, base: "Base", remote: Address | None, reason: str) -> None:
@@ -56,22 +58,23 @@ class Base(ABC):
         self.on_stray = ignore
 
     def receive(self, data: bytes, source: Address) -> None:
-        if data[4:8] == COOKIE and data[0] < 4:  # is_stun, inline: this runs for every packet
-            self._receive_stun(data, source)
-        elif route := self.routes.get(source):
+        if data[:1] < b"\x04" and self._receive_stun(data, source):
+            return
+        if route := self.routes.get(source):
             route(data)
         else:
             self.on_stray(data, source)
 
-    def _receive_stun(self, data: bytes, source: Address) -> None:
+    def _receive_stun(self, data: bytes, source: Address) -> bool:
         try:
-            message = Message.decode(data)
+            message = self._owner.decode(data)
         except StunError:
-            return
+            return is_stun(data)
         if message.kind is Class.REQUEST:
             self._owner.receive_request(self, message, source)
         elif message.kind is not Class.INDICATION:
             self.transactions.receive(message, source)
+        return True
 
 
 class UdpBase(Base):

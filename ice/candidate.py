@@ -131,6 +131,11 @@ def default_candidate(candidates: "list[Candidate]", component: int) -> Candidat
     likelihood = {RELAY: 2, SRFLX: 1}
     return max(
         (c for c in candidates if c.component == component),
-        key=lambda c: (c.transport == UDP, likelihood.get(c.type, 0), c.priority),
+        key=lambda c: (
+            c.transport == UDP,
+            c.tcp_type != "active",
+            likelihood.get(c.type, 0),
+            c.priority,
+        ),
         default=None,
     )

@@ -55,10 +55,11 @@ class IceConfig:
     """docs/configuration.md explains each key."""
 
     mode: Literal["full", "lite", "off"] = "full"
-    dialect: Literal["rfc8445", "rfc5245"] = "rfc8445"
+    dialect: Literal["rfc8445", "rfc5245", "ms-ice2", "draft-03"] = "rfc8445"
     stun: tuple[str, ...] = ()
     turn: tuple[TurnServer, ...] = ()
     relay_only: bool = False
+    udp: bool = True
     tcp: bool = False
     interfaces: tuple[str, ...] = ()
     ports: str | None = None
@@ -89,6 +90,12 @@ class IceConfig:
             raise ValueError(f"public_address {self.public_address!r} is not an IP address")
         if self.relay_only and not self.turn:
             raise ValueError("relay_only needs a TURN server")
+        if not self.udp and (self.relay_only or self.mode == "off"):
+            raise ValueError(
+                "udp = false leaves TCP host candidates, so it needs ICE and no relay_only"
+            )
+        if self.lite and self.dialect not in ("rfc8445", "rfc5245"):
+            raise ValueError(f"the dialect {self.dialect} has no mode lite")
         if self.lite and (self.stun or self.turn):
             raise ValueError("mode lite uses no STUN or TURN server: use public_address instead")
 

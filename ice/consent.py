@@ -1,14 +1,14 @@
 """Keeps the pair in use alive: consent checks (RFC 7675), or else keepalives (RFC 8445 §11)."""
 
 from collections import deque
+from functools import partial
 
 from ice.address import Address
-from ice.checks import check_request
 from ice.clock import Timer
 from ice.failure import Failure
 from ice.pair import Pair
 from ice.session import Context, Session
-from ice.stun.keepalive import TR, keepalive
+from ice.stun.keepalive import TR
 from ice.stun.message import Class, Message
 from ice.stun.transaction import Schedule, Transaction
 
@@ -20,8 +20,8 @@ _ONCE = Schedule(sends=1, timeout=10.0)
 class Keepalive:
     """Sent whether or not data flows: that is cheaper than watching every packet."""
 
-    def __init__(self, context: Context, pair: Pair) -> None:
-        self._rng = context.env.rng
+    def __init__(self, context: Context, session: Session, pair: Pair) -> None:
+        self._packet = partial(session.wire.keepalive, context.env.rng)
         self._pair = pair
         self._timer = Timer(context.env.clock, self._send)
         self._timer.start(TR)
@@ -30,7 +30,7 @@ class Keepalive:
         self._timer.cancel()
 
     def _send(self) -> None:
-        self._pair.base.send(keepalive(self._rng), self._pair.path[1])
+        self._pair.base.send(self._packet(), self._pair.path[1])
         self._timer.start(TR)
 
 
@@ -55,13 +55,18 @@ class Consent:
         rng, pair, remote = self._context.env.rng, self._pair, self._session.remote
         self._next.start(rng.uniform(*INTERVAL))
         if remote:
-            request = check_request(
-                rng, pair, self._session.local, remote, self._context.role, False
-            )
+            wire = self._session.wire
+            request = wire.consent_check(rng, pair, self._session.local, remote, self._context.role)
             table = pair.base.transactions
             self._checks.append(
                 Transaction(
-                    table, request, pair.path[1], self._answered, key=remote.key, schedule=_ONCE
+                    table,
+                    request,
+                    pair.path[1],
+                    self._answered,
+                    key=remote.key,
+                    format_=wire,
+                    schedule=_ONCE,
                 )
             )
 

@@ -4,8 +4,6 @@ from dataclasses import replace
 from functools import partial
 
 from ice.address import Address
-from ice.candidate import PRFLX, Candidate
-from ice.checks import check_request
 from ice.clock import Timer
 from ice.description import Description
 from ice.failure import Failure
@@ -87,15 +85,17 @@ class FullSession(Session):
         if len(pair.checks) >= MAX_CHECKS_PER_PAIR:
             pair.checks.pop(0).cancel()
         sent_at = context.env.clock.time()
+        request = self.wire.check(context.env.rng, pair, self.local, self.remote, context.role)
+        if nominate:
+            request.attributes[Attribute.USE_CANDIDATE] = b""
         pair.checks.append(
             Transaction(
                 pair.base.transactions,
-                check_request(
-                    context.env.rng, pair, self.local, self.remote, context.role, nominate
-                ),
+                request,
                 pair.path[1],
                 partial(self._answered, pair, context.role.controlling, nominate, sent_at),
                 key=self.remote.key,
+                format_=self.wire,
                 schedule=replace(schedule, rto=rto, timeout=context.config.timeout),
                 on_unsigned_error=partial(_record_refusal, pair),
             )
@@ -143,13 +143,6 @@ class FullSession(Session):
         self._note(f"valid {pair} ({pair.rtt * 1000:.1f} ms)")
         self.accept_data(*pair.path)
         self._context.scheduler.unfreeze(pair.foundation)
-
-    def _local_at(self, pair: Pair, mapped: Address) -> Candidate:
-        """§7.2.5.3.1."""
-        for candidate, base in self.local_candidates.items():
-            if base is pair.base and candidate.transport_address == mapped:
-                return candidate
-        return pair.base.candidate.reflexive(PRFLX, mapped)
 
     def _may_still_win(self, pair: Pair) -> bool:
         """After selection, only a better pair of a peer that nominates aggressively (§8.1.1)."""

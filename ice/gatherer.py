@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection
 from dataclasses import replace
+from functools import partial
 from typing import Protocol
 
 from ice.address import Address, family, is_loopback
@@ -9,12 +10,11 @@ from ice.base import Base
 from ice.candidate import SRFLX, UDP, Candidate
 from ice.clock import Timer
 from ice.config import IceConfig, TurnServer
-from ice.environment import Environment, Note, ignore
+from ice.environment import Environment, Note
 from ice.errors import IceError
 from ice.hosts import host_addresses, host_candidate, open_base
 from ice.reflexive import Binding
 from ice.responder import Responder
-from ice.tcp import ACTIVE, PASSIVE
 from ice.turn.relay import Relay
 
 MIN_GRACE = 0.05
@@ -29,11 +29,19 @@ class User(Protocol):
     def gathered_more(self) -> None: ...
 
 
+class Rules(Protocol):
+    """What a gatherer asks of its dialect."""
+
+    def responder(self) -> Responder: ...
+    def host_kinds(self, config: IceConfig, component: int, *, tcp: bool) -> list[str]: ...
+
+
 class Gatherer:
     """Closes when its last user leaves."""
 
-    def __init__(self, env: Environment, config: IceConfig, note: Note = ignore) -> None:
-        self.responder = Responder()
+    def __init__(self, env: Environment, config: IceConfig, rules: Rules, note: Note) -> None:
+        self.responder = rules.responder()
+        self._rules = rules
         self._env = env
         self._config = config
         self._note = note
@@ -84,9 +92,8 @@ class Gatherer:
         self.keep_components(components)
         self.drop_vanished()
         if not self._config.relay_only:
-            self._open_hosts(
-                [UDP, ACTIVE, PASSIVE] if (tcp or self._config.tcp) and not single else [UDP]
-            )
+            kinds = partial(self._rules.host_kinds, self._config, tcp=tcp)
+            self._open_hosts([(c, k) for c in components for k in ([UDP] if single else kinds(c))])
         self._start_relays()
         self._start_bindings()
         self._done = done
@@ -182,10 +189,10 @@ class Gatherer:
     def _address_behind(self, public: str) -> str | None:
         return next((ip for ip in self._addresses if family(ip) == family(public)), None)
 
-    def _open_hosts(self, kinds: list[str]) -> None:
+    def _open_hosts(self, wanted: list[tuple[int, str]]) -> None:
         failure = ""
         for rank, ip in enumerate(self._addresses):
-            for component, kind in ((c, k) for c in self._components for k in kinds):
+            for component, kind in wanted:
                 if base := self._hosts.get((ip, component, kind)):
                     port = base.candidate.port
                 else:
@@ -201,7 +208,7 @@ class Gatherer:
                         continue
                     self._hosts[ip, component, kind] = base
                 base.candidate = host_candidate(ip, port, component, kind, rank)
-        if {key[1] for key in self._hosts} != set(self._components):
+        if {component for component, _ in wanted} - {key[1] for key in self._hosts}:
             raise IceError("no-socket", failure)
 
     def _close_host(self, key: tuple[str, int, str]) -> Base:
@@ -219,7 +226,8 @@ class Gatherer:
                 self._bindings[base, server].query()
 
     def _start_relays(self) -> None:
-        for server, component in ((s, c) for s in self._config.turn for c in self._components):
+        servers = self._config.turn if self._config.udp else ()
+        for server, component in ((s, c) for s in servers for c in self._components):
             relay = self._relays.get((server, component))
             if relay and not relay.closed:
                 relay.confirm()

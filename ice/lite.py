@@ -20,7 +20,7 @@ class LiteSession(Session):
     def is_confirmed(self, component: int, local: Address, remote: Address) -> bool | None:
         """A lite agent takes the peer's word for it (RFC 8839 §4.4.2.3)."""
         for candidate, base in self.local_candidates.items():
-            theirs = self.remote_candidates.get((component, candidate.transport, remote))
+            theirs = self._remote_at(candidate, remote)
             if theirs and (candidate.component, candidate.transport_address) == (component, local):
                 self._validate(self.checklist.add(base, theirs))
         return bool(super().is_confirmed(component, local, remote))

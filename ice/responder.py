@@ -11,6 +11,7 @@ from ice.address import Address
 from ice.base import Base
 from ice.description import Credentials
 from ice.stun.message import Attribute, Message, Method
+from ice.wire import Fault, Wire
 
 MAX_EARLY_CHECKS = 100
 
@@ -29,6 +30,7 @@ class Checked(Protocol):
     local: Credentials
     remote: Credentials | None
     refused_checks: int
+    wire: Wire
 
     def in_role_conflict(self, request: Message) -> bool: ...
     def accept_data(self, base: Base, source: Address) -> None: ...
@@ -37,7 +39,9 @@ class Checked(Protocol):
 
 
 class Responder:
-    def __init__(self) -> None:
+    def __init__(self, wire: Wire) -> None:
+        self.wire = wire
+        self.decode = wire.decode
         self.sessions: list[Checked] = []
         self._early: deque[InboundCheck] = deque(maxlen=MAX_EARLY_CHECKS)
 
@@ -56,26 +60,24 @@ class Responder:
     def receive_request(self, base: Base, request: Message, source: Address) -> None:
         if request.method != Method.BINDING or not self.sessions:
             return
-        username = request.attributes.get(Attribute.USERNAME)
-        if username is None or Attribute.MESSAGE_INTEGRITY not in request.attributes:
-            base.send(request.failure(400, "Bad Request").encode(), source)
-            return
+        username = request.attributes.get(Attribute.USERNAME, b"").rstrip(b"\0")
         local_ufrag, _, remote_ufrag = username.decode(errors="replace").partition(":")
         session = self._find(local_ufrag, remote_ufrag)
-        if session is None or not request.verify(session.local.key):
-            (session or self.sessions[-1]).refused_checks += 1
-            base.send(request.failure(401, "Unauthorized").encode(), source)
+        if session is None or not session.wire.verify(request, session.local.key):
+            self._refuse(base, request, source, session)
             return
         if session.remote and session.remote.ufrag != remote_ufrag:
             # Chrome restarts by checking its new ufrag against our old one, before its offer is
             # here. If that succeeds, it never moves to our new one.
             return
         priority = request.integer(Attribute.PRIORITY)
-        if refusal := _refusal(session, request):
-            base.send(refusal.encode(session.local.key), source)
+        refusal = _refusal(session, request)
+        for data in session.wire.encode(
+            refusal or session.wire.success(request, source), session.local.key
+        ):
+            base.send(data, source)
+        if refusal:
             return
-        response = request.success().set_address(Attribute.XOR_MAPPED_ADDRESS, source)
-        base.send(response.encode(session.local.key), source)
         if priority is None:
             return  # a keepalive or consent check of a peer that leaves PRIORITY out of those
         nominates = Attribute.USE_CANDIDATE in request.attributes
@@ -85,6 +87,20 @@ class Responder:
         elif check not in self._early:
             self._early.append(check)
             session.accept_data(base, source)  # the peer may send as soon as it has our response
+
+    def _refuse(
+        self, base: Base, request: Message, source: Address, session: Checked | None
+    ) -> None:
+        if Attribute.USERNAME not in request.attributes:
+            fault = Fault.NO_USERNAME
+        elif not request.signed and session:
+            fault = Fault.UNSIGNED
+        else:
+            fault = Fault.WRONG_SIGNATURE if session else Fault.UNKNOWN_USERNAME
+            (session or self.sessions[-1]).refused_checks += 1
+        wire = session.wire if session else self.wire
+        if refusal := wire.refusal(request, fault):
+            base.send(wire.encode(refusal, None)[0], source)
 
     def _find(self, local_ufrag: str, remote_ufrag: str) -> Checked | None:
         """The session with this peer, else one that has no peer yet, else any with our ufrag."""
@@ -97,7 +113,11 @@ class Responder:
 
 def _refusal(session: Checked, request: Message) -> Message | None:
     if unknown := request.unknown_attributes():
-        response = request.failure(420, "Unknown Attribute")
+        response = session.wire.failure(request, 420, "Unknown Attribute")
         response.attributes[Attribute.UNKNOWN_ATTRIBUTES] = b"".join(n.to_bytes(2) for n in unknown)
         return response
-    return request.failure(487, "Role Conflict") if session.in_role_conflict(request) else None
+    return (
+        session.wire.failure(request, 487, "Role Conflict")
+        if session.in_role_conflict(request)
+        else None
+    )

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from enum import Enum
+from typing import Protocol
 
 from ice.address import Address, family, is_loopback, parse_ip
 from ice.base import Base, Receiver
@@ -21,9 +22,12 @@ from ice.role import Role
 from ice.scheduler import Scheduler
 from ice.stun.message import Message
 from ice.tcp import OPPOSITE
+from ice.wire import Wire
 
 MAX_REMOTE_CANDIDATES = 200
 MAX_LOOKUPS = 16
+
+_Identity = tuple[int, str, str | None, Address]
 
 
 class State(Enum):
@@ -31,6 +35,14 @@ class State(Enum):
     RUNNING = "running"
     COMPLETED = "completed"
     FAILED = "failed"
+
+
+class Rules(Protocol):
+    """What sessions ask of their dialect."""
+
+    def wire(self) -> Wire: ...
+    def session_class(self, config: IceConfig) -> "type[Session]": ...
+    def one_tcp_connection(self, candidate: Candidate) -> bool: ...
 
 
 @dataclass(frozen=True, slots=True)
@@ -42,10 +54,13 @@ class Context:
     role: Role
     scheduler: Scheduler
     note: Note
+    rules: Rules
 
 
 class Session(ABC):
     """What full and lite agents have in common. `on_change` is the last thing that a step calls."""
+
+    narrows = True  # once it has completed, only the selected candidates are told of and kept
 
     def __init__(
         self,
@@ -56,13 +71,14 @@ class Session(ABC):
         on_change: Callable[[], None],
     ) -> None:
         self.local = local
+        self.wire = context.rules.wire()
         self.remote: Credentials | None = None
         self.state = State.NEW
         self.failure: Failure | None = None
         self.components: list[int] = []
         self.checklist = Checklist(context.role)
         self.local_candidates: dict[Candidate, Base] = {}
-        self.remote_candidates: dict[tuple[int, str, Address], Candidate] = {}
+        self.remote_candidates: dict[_Identity, Candidate] = {}
         self.sources: set[Path] = set()
         self.refused_checks = 0
         self.started_at = 0.0
@@ -75,6 +91,10 @@ class Session(ABC):
         self._lookups: dict[Candidate, Cancellable] = {}
         self._patience = Timer(context.env.clock, self._time_is_up)
         gatherer.responder.sessions.append(self)
+
+    @property
+    def narrowed(self) -> bool:
+        return self.narrows and self.state is State.COMPLETED
 
     def publish(self) -> list[Candidate]:
         """Take up newly gathered candidates: the peer is about to hear of them."""
@@ -183,6 +203,13 @@ class Session(ABC):
     @abstractmethod
     def _form_pairs(self) -> None: ...
 
+    def _local_at(self, pair: Pair, mapped: Address) -> Candidate:
+        """§7.2.5.3.1."""
+        for candidate, base in self.local_candidates.items():
+            if base is pair.base and candidate.transport_address == mapped:
+                return candidate
+        return pair.base.candidate.reflexive(PRFLX, mapped)
+
     def _adopt(self, pair: Pair) -> None:
         if self.checklist.selected(pair.component) is not pair:
             for other in self.checklist:
@@ -208,23 +235,26 @@ class Session(ABC):
         self.accept_data(check.base, check.source)
         pair = self.checklist.find(check.base, check.source)
         if pair is None:
-            remote = self.remote_candidates.get((local.component, local.transport, check.source))
-            remote = remote or _peer_reflexive(local, check)
+            remote = self._remote_at(local, check.source) or _peer_reflexive(local, check)
             pair = self.checklist.add(check.base, remote)
         pair.heard = True
         self.checklist.limit(self._context.scheduler.pairs_per_checklist)
         return self.checklist.find(check.base, check.source)
 
+    def _remote_at(self, local: Candidate, address: Address) -> Candidate | None:
+        tcp_type = OPPOSITE.get(local.tcp_type or "")
+        return self.remote_candidates.get((local.component, local.transport, tcp_type, address))
+
     def _learn(self, candidate: Candidate) -> bool:
         if not parse_ip(candidate.address):
             self._look_up(candidate)
             return False
-        key = (candidate.component, candidate.transport, candidate.transport_address)
+        key = _identity(candidate)
         if key in self.remote_candidates or len(self.remote_candidates) >= MAX_REMOTE_CANDIDATES:
             return False
         self.remote_candidates[key] = candidate
         for pair in self.checklist:  # it may have been known as peer-reflexive until now
-            if (pair.component, pair.remote.transport, pair.path[1]) == key:
+            if _identity(pair.remote) == key:
                 pair.remote = candidate
         return True
 
@@ -249,6 +279,9 @@ class Session(ABC):
         self._lookups[candidate] = self._context.env.network.resolve(candidate.address, resolved)
 
     def _update(self) -> None:
+        main = self.checklist.selected(1)
+        if main and self._context.rules.one_tcp_connection(main.local):
+            self.components = [1]
         if self.state is State.RUNNING and all(map(self.checklist.selected, self.components)):
             self.state = State.COMPLETED
             self._patience.cancel()
@@ -269,6 +302,11 @@ class Session(ABC):
             self.stop_checking()
             self.state, self.failure = State.FAILED, failure
         self._on_change()
+
+
+def _identity(candidate: Candidate) -> _Identity:
+    tcp_type = candidate.tcp_type if candidate.transport == TCP else None
+    return candidate.component, candidate.transport, tcp_type, candidate.transport_address
 
 
 def _peer_reflexive(local: Candidate, check: InboundCheck) -> Candidate:

@@ -10,9 +10,7 @@ from ice.consent import Consent, Keepalive
 from ice.description import Credentials, Description
 from ice.environment import ignore
 from ice.events import Event, Failed, Progress, Selected
-from ice.full import FullSession
 from ice.gatherer import Gatherer, Path
-from ice.lite import LiteSession
 from ice.pair import Pair
 from ice.session import Context, Session, State
 
@@ -71,7 +69,7 @@ class Stream:
     def propose(self, credentials: Credentials | None = None) -> None:
         """Begin a restart. The current session goes on until `start`."""
         self.withdraw()
-        kind = LiteSession if self._context.config.lite else FullSession
+        kind = self._context.rules.session_class(self._context.config)
         credentials = credentials or Credentials.generate(self._context.env.rng)
         self.proposed = kind(
             self._context, self.gatherer, credentials, self._receiver, self._changed
@@ -118,7 +116,7 @@ class Stream:
         self.gatherer.leave(self)
 
     def paths_in_use(self) -> Collection[Path] | None:
-        if not self._settled or self.proposed:
+        if not self._settled or self.proposed or not self.latest.narrows:
             return None
         return list(self._paths.values())
 
@@ -156,7 +154,7 @@ class Stream:
                 events.append(
                     Failed(self.index, session.failure.cause, session.failure.explanation)
                 )
-            else:
+            elif session.state is State.COMPLETED:
                 self._settle.start(FREE_AFTER)
         for event in [*events, Progress(self.index)]:
             if not self._closed:
@@ -185,11 +183,8 @@ class Stream:
         if owner and pair:
             self.in_use[component], self._paths[component] = pair, pair.path
             config = self._context.config
-            self._keepers[component] = (
-                Consent(self._context, owner, pair)
-                if config.consent and not config.lite
-                else Keepalive(self._context, pair)
-            )
+            asks = config.consent and not config.lite and owner.wire.peer_gives_consent
+            self._keepers[component] = (Consent if asks else Keepalive)(self._context, owner, pair)
 
     def _free(self) -> None:
         self._settled = True

@@ -138,6 +138,13 @@ class IceMismatch(Event):
 
 
 @dataclass(frozen=True, kw_only=True)
+class IceDialect(Event):
+    event = "ice.dialect"
+    dialect: str
+    explanation: str
+
+
+@dataclass(frozen=True, kw_only=True)
 class Dtmf(Event):
     event = "dtmf"
     digit: str

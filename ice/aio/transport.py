@@ -10,8 +10,8 @@ from ice.aio.network import SystemNetwork
 from ice.candidate import Candidate
 from ice.config import IceConfig
 from ice.description import Description
+from ice.dialects import DIALECTS
 from ice.errors import IceError
-from ice.gatherer import Gatherer
 from ice.session import State
 
 MAX_QUEUED = 1024
@@ -36,6 +36,8 @@ class Transport:
         config = config or IceConfig()
         if config.mode == "off":
             raise ValueError("a Transport needs mode full or lite")
+        if not DIALECTS[config.dialect].has_stream_credentials:
+            raise ValueError(f"the dialect {config.dialect} is spoken only in SIP calls")
         self._network = SystemNetwork()
         env = self._network.environment()
         self._initiating = initiating
@@ -44,7 +46,7 @@ class Transport:
         self._changed = asyncio.Event()
         self._closed = False
         self._agent = Agent(env, config, lambda _: self._changed.set())
-        self._stream = self._agent.add_stream(0, Gatherer(env, config))
+        self._stream = self._agent.add_stream(0, self._agent.new_gatherer())
         self._stream.on_data = self._deliver
 
     async def __aenter__(self) -> Self:

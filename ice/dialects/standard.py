@@ -1,40 +1,11 @@
 """The two standard versions, which share a wire format."""
 
-from abc import ABC, abstractmethod
-
 from ice.description import Description
-
-
-class Dialect(ABC):
-    name: str
-    options: tuple[str, ...]
-    keeps_roles_on_restart: bool
-
-    @abstractmethod
-    def with_peer(self, remote: Description) -> "Dialect":
-        """What to speak with a peer that sent this description."""
-
-    @abstractmethod
-    def proposed_pacing(self, configured: int) -> int | None: ...
-
-    @abstractmethod
-    def ta(self, configured: int, remote: Description) -> float:
-        """Seconds between two checks."""
+from ice.dialects.base import Dialect
 
 
 class Rfc5245(Dialect):
     name = "rfc5245"
-    options = ()
-    keeps_roles_on_restart = False  # §5.2
-
-    def with_peer(self, remote: Description) -> Dialect:
-        return self
-
-    def proposed_pacing(self, configured: int) -> int | None:
-        return None
-
-    def ta(self, configured: int, remote: Description) -> float:
-        return max(configured, remote.pacing or 0, 20) / 1000  # §16.1
 
 
 class Rfc8445(Dialect):

@@ -81,17 +81,18 @@ class Message:
     kind: Class
     transaction_id: bytes
     attributes: dict[int, bytes] = field(default_factory=dict)
-    _signed: bytes = field(default=b"", repr=False, compare=False)
+    cookie: bytes = COOKIE  # in RFC 3489, the first part of the transaction ID
+    signed: bytes = field(default=b"", repr=False, compare=False)  # what came before the signature
 
     @classmethod
-    def decode(cls, data: bytes) -> "Message":
-        if len(data) < HEADER_SIZE or not is_stun(data):
+    def decode(cls, data: bytes, *, classic: bool = False) -> "Message":
+        if len(data) < HEADER_SIZE or not (data[0] < 4 if classic else is_stun(data)):
             raise StunError("no STUN header")
         kind, length = _PAIR.unpack_from(data)
         if length % 4 or length != len(data) - HEADER_SIZE:
             raise StunError("the length field does not fit the message")
         message = cls(kind & ~Class.ERROR, Class(kind & Class.ERROR), data[8:HEADER_SIZE])
-        offset = HEADER_SIZE
+        message.cookie, offset = data[4:8], HEADER_SIZE
         while offset < len(data):
             name, size = _PAIR.unpack_from(data, offset)
             end = offset + 4 + size
@@ -99,31 +100,36 @@ class Message:
                 raise StunError("an attribute runs past the end")
             value = data[offset + 4 : end]
             if name == Attribute.FINGERPRINT:
-                if end != len(data) or value != _fingerprint(data[:offset]):
+                if end != len(data) or value != fingerprint_of(data[:offset]):
                     raise StunError("wrong FINGERPRINT")
                 message.attributes[name] = value
-            elif not message._signed:  # §15.4: what follows the signature is not covered by it
+            elif not message.signed:  # §15.4: what follows the signature is not covered by it
                 message.attributes.setdefault(name, value)
                 if name == Attribute.MESSAGE_INTEGRITY:
-                    message._signed = data[:offset]
+                    message.signed = data[:offset]
             offset = end + -size % 4
         return message
 
     def encode(self, key: bytes | None = None, *, fingerprint: bool = True) -> bytes:
         body = b"".join(_attribute(name, value) for name, value in self.attributes.items())
-        data = _PAIR.pack(self.method | self.kind, len(body)) + COOKIE + self.transaction_id + body
+        data = (
+            _PAIR.pack(self.method | self.kind, len(body))
+            + self.cookie
+            + self.transaction_id
+            + body
+        )
         if key is not None:
             data = _announce(data, 24)
             data += _attribute(Attribute.MESSAGE_INTEGRITY, hmac.digest(key, data, "sha1"))
         if fingerprint:
             data = _announce(data, 8)
-            data += _attribute(Attribute.FINGERPRINT, _fingerprint(data))
+            data += _attribute(Attribute.FINGERPRINT, fingerprint_of(data))
         return data
 
     def verify(self, key: bytes) -> bool:
         """Whether the decoded message carries a MESSAGE-INTEGRITY made with `key`."""
-        return bool(self._signed) and hmac.compare_digest(
-            hmac.digest(key, _announce(self._signed, 24), "sha1"),
+        return bool(self.signed) and hmac.compare_digest(
+            hmac.digest(key, _announce(self.signed, 24), "sha1"),
             self.attributes[Attribute.MESSAGE_INTEGRITY],
         )
 
@@ -132,11 +138,17 @@ class Message:
         return [name for name in self.attributes if name < 0x8000 and name not in _KNOWN]
 
     def success(self) -> "Message":
-        return Message(self.method, Class.SUCCESS, self.transaction_id)
+        return Message(self.method, Class.SUCCESS, self.transaction_id, {}, self.cookie)
 
     def failure(self, code: int, reason: str) -> "Message":
         value = bytes((0, 0, code // 100, code % 100)) + reason.encode()
-        return Message(self.method, Class.ERROR, self.transaction_id, {Attribute.ERROR_CODE: value})
+        return Message(
+            self.method,
+            Class.ERROR,
+            self.transaction_id,
+            {Attribute.ERROR_CODE: value},
+            self.cookie,
+        )
 
     @property
     def error_code(self) -> int | None:
@@ -163,13 +175,13 @@ class Message:
         ip = ".".join(map(str, value[2:])) if len(value) == 6 else str(ip_address(value[2:]))
         return ip, int.from_bytes(value[:2])
 
-    def set_address(self, name: Attribute, address: Address) -> "Message":
+    def set_address(self, name: int, address: Address) -> "Message":
         ip = parse_ip(address[0]) or ip_address(address[0].partition("%")[0])
         prefix = b"\0\x01" if ip.version == 4 else b"\0\x02"
         self.attributes[name] = prefix + self._mask(name, address[1].to_bytes(2) + ip.packed)
         return self
 
-    def _mask(self, name: Attribute, port_and_ip: bytes) -> bytes:
+    def _mask(self, name: int, port_and_ip: bytes) -> bytes:
         if name not in _XORED:
             return port_and_ip
         size = len(port_and_ip)
@@ -195,5 +207,5 @@ def _announce(data: bytes, more: int) -> bytes:
     return data[:2] + (len(data) - HEADER_SIZE + more).to_bytes(2) + data[4:]
 
 
-def _fingerprint(data: bytes) -> bytes:
+def fingerprint_of(data: bytes) -> bytes:
     return (zlib.crc32(data) ^ _FINGERPRINT_MASK).to_bytes(4)

@@ -27,6 +27,20 @@ PERSISTENT = Schedule(longest=1.0, sends=40)
 Done = Callable[[Message | None, Address], None]  # the response, or None, and where it came from
 
 
+class Format:
+    """How messages are signed and written. This is the way of RFC 5389."""
+
+    def encode(self, message: Message, key: bytes | None) -> list[bytes]:
+        """The datagrams that carry it."""
+        return [message.encode(key)]
+
+    def verify(self, message: Message, key: bytes) -> bool:
+        return message.verify(key)
+
+
+RFC5389 = Format()
+
+
 class Transactions:
     """The requests that wait for an answer on one socket."""
 
@@ -58,12 +72,13 @@ class Transaction:
         done: Done,
         *,
         key: bytes | None = None,
+        format_: Format = RFC5389,
         schedule: Schedule = STANDARD,
         on_unsigned_error: Callable[[Message], bool] | None = None,
     ) -> None:
         self._table = table
         self._request = request
-        self._data = request.encode(key)
+        self._format = format_
         self._destination = destination
         self._done = done
         self._key = key
@@ -91,7 +106,7 @@ class Transaction:
     def receive(self, response: Message, source: Address) -> None:
         if response.method != self._request.method:
             return
-        if self._key is not None and not response.verify(self._key):
+        if self._key is not None and not self._format.verify(response, self._key):
             consult = self._on_unsigned_error
             if not (response.kind is Class.ERROR and consult and consult(response)):
                 return
@@ -99,7 +114,8 @@ class Transaction:
         self._done(response, source)
 
     def _transmit(self) -> None:
-        self._table.send(self._data, self._destination)
+        for data in self._format.encode(self._request, self._key):
+            self._table.send(data, self._destination)
         self._sends_left -= 1
         again = self._table.clock.time() + self._interval
         self._interval = min(self._interval * 2, max(self._schedule.longest, self._schedule.rto))

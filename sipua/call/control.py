@@ -100,6 +100,8 @@ class Call(CallAudio):
             raise UsageError(f"the call has no stream {stream!r}")
         if not all(s.transport.session for s in chosen):
             raise CallError("no-ice", "this call does not use ICE")
+        if not (dialect := leg.negotiation.agent.dialect).restarts:
+            raise CallError("no-restart", f"the {dialect.name} dialect of ICE has no restart")
         wishes = Wishes() if by_peer else Wishes(restart={s.index: "requested" for s in chosen})
         await self._outcome(lambda done: leg.offers.change(wishes, done, solicit=by_peer))
 

@@ -38,7 +38,7 @@ _AGENT_OPTIONS = (
     click.option("--turn-user", metavar="U"),
     click.option("--turn-password", metavar="P"),
     click.option("--ice", metavar="full|lite|off"),
-    click.option("--dialect", metavar="rfc8445|rfc5245"),
+    click.option("--dialect", metavar="rfc8445|rfc5245|ms-ice2|draft-03"),
     click.option(
         "--codec", multiple=True, metavar="NAME", help="PCMU, PCMA, G722 or opus. Repeatable."
     ),

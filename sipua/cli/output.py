@@ -22,6 +22,7 @@ _WORDING = {
     "ice.restarted": "ICE restarted ({reason})",
     "ice.failed": "ICE failed ({cause}): {explanation}",
     "ice.mismatch": "{explanation}",
+    "ice.dialect": "{explanation}",
     "dtmf": "Key {digit}",
     "message": "Message from {sender}: {text}",
     "voicemail": "Voicemail for {account}: {new} new, {old} old",

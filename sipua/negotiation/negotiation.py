@@ -8,12 +8,14 @@ from enum import Enum, auto
 from ice import events as ice_events
 from ice.agent import Agent
 from ice.clock import Timer
+from ice.dialects import Dialect
 from ice.errors import IceError
 from ice.session import State
 from sdp import Media, SdpError, SessionDescription
 from sipua.events import Held, IceRestarted, Resumed
 from sipua.negotiation import trickle
 from sipua.negotiation.context import Context, UnacceptableError
+from sipua.negotiation.dialect import dialect_for, named_in, remark_on, speaking
 from sipua.negotiation.precondition import Precondition
 from sipua.negotiation.stream import Reading, Stream
 from sipua.negotiation.supervisor import Supervisor
@@ -50,11 +52,10 @@ class Negotiation:
         self.holding = False
         self.held = False
         self.exclusive = True  # no other dialog shares our candidates
-        self.agent = Agent(
-            context.env, context.config.ice, self._ice_event, context.trace.note("ice")
-        )
+        self.fatal: UnacceptableError | None = None  # the call cannot go on
         self.supervisor = Supervisor(context, self.poke)
-        self._context = context
+        self._configured = context
+        self._speak(named_in(context.config))
         self._lines: list[Stream | Media] = []
         self._lines_before: list[Stream | Media] = []
         self._granting = Wishes()  # those that the offer under way is for
@@ -66,7 +67,6 @@ class Negotiation:
         self._failure: UnacceptableError | None = None
         self._done: Done | None = None
         self._fragments: deque[Media] = deque(maxlen=8)
-        self._writer = Writer(context)
         self._step = Timer(context.env.clock, self._run)
         self._race = Timer(context.env.clock, self._run)
 
@@ -106,6 +106,8 @@ class Negotiation:
             self._step.start(0)
 
     def wish(self, wishes: Wishes) -> None:
+        if not self.agent.dialect.restarts:
+            wishes = replace(wishes, restart={})
         self.wishes = self.wishes.then(wishes)
         self.poke()
 
@@ -134,10 +136,9 @@ class Negotiation:
             self._lines.append(self._new_offered_stream())
         for stream in self.streams:
             transport, reason = stream.transport, wishes.restart.get(stream.index)
-            if solicited:
-                reason = reason or "peer"
-            elif transport.ice and transport.ice.state is State.FAILED:
-                reason = reason or "failed"
+            if self.agent.dialect.restarts and not reason:
+                failed = transport.ice is not None and transport.ice.state is State.FAILED
+                reason = "peer" if solicited else "failed" if failed else None
             if stream.agreement and not reason:
                 continue
             if self._context.config.ice.mode != "off" and (
@@ -157,6 +158,8 @@ class Negotiation:
     def accept_answer(self, answer: SessionDescription) -> None:
         """Raises UnacceptableError, after which the offer counts as refused."""
         self._context.trace.add("sdp", "answer received", answer)
+        if not self.agreed:
+            remark_on(self._configured, answer)
         try:
             readings = self._read_answer(answer)
         except UnacceptableError:
@@ -179,6 +182,9 @@ class Negotiation:
     def accept_offer(self, offer: SessionDescription) -> None:
         """Begin to gather for the answer. Raises UnacceptableError, having changed nothing."""
         self._context.trace.add("sdp", "offer received", offer)
+        if not self._lines:
+            remark_on(self._configured, offer)
+            self._speak(dialect_for(self._configured, offer))
         if len(offer.media) < len(self._lines):
             raise UnacceptableError("bad-sdp", "the offer has fewer m= lines than the last one")
         self._begin(Phase.MAKING_ANSWER, None)
@@ -253,6 +259,13 @@ class Negotiation:
             for stream in self.streams:
                 stream.close()
             self._step.cancel()
+
+    def _speak(self, dialect: Dialect) -> None:
+        self._context = context = speaking(self._configured, dialect)
+        self._writer = Writer(context)
+        self.agent = Agent(
+            context.env, context.config.ice, self._ice_event, context.trace.note("ice")
+        )
 
     def _new_offered_stream(self) -> Stream:
         stream = Stream(self._context, self.agent, len(self._lines), self.poke)
@@ -333,8 +346,12 @@ class Negotiation:
             return
         for stream in self.agreed:
             stream.security.path_changed()
+            if stream.security.failure:
+                self.fatal = UnacceptableError("dtls-failed", stream.security.failure)
         if self.phase is Phase.STABLE:
-            self.wishes = self.wishes.then(self.supervisor.review(self.agreed, self.peer_trickles))
+            late = self.supervisor.review(self.agreed, self.peer_trickles)
+            if late and self.agent.dialect.restarts:
+                self.wishes = self.wishes.then(late)
         self.on_change()
 
     def _awaits_checks(self) -> bool:
@@ -343,7 +360,12 @@ class Negotiation:
         if any(verdicts.values()) and self._race.running:
             return True
         for stream in self._readings:
-            if verdicts[stream.index] is not False and not stream.transport.connected:
+            if verdicts[stream.index] is False:
+                continue
+            if self.agent.dialect.strict_final_offer:
+                words = "the final offer names a pair that our checks have not found"
+                self._failure = self.fatal = UnacceptableError("ice-failed", words)
+            elif not stream.transport.connected:
                 self.wishes.restart.setdefault(stream.index, "path-lost")
         return False
 

@@ -6,9 +6,10 @@ from ice.address import Address, can_reach, format_address, parse_ip
 from ice.base import Base, Receiver
 from ice.clock import Cancellable, Timer
 from ice.environment import ignore
-from ice.stun.keepalive import TR, keepalive
+from ice.stun.keepalive import TR
 from rtp.packet import Kind, Packet, classify
 from sipua.negotiation.context import Context
+from sipua.negotiation.dialect import named_in
 
 PROOF = 3  # packets in sequence, before another source than the SDP's is believed
 QUIET = 0.5  # how long the source must have been silent, before its stream may move
@@ -60,8 +61,8 @@ class PlainPath:
         return self.destination is not None
 
     def keep_alive(self) -> None:
-        """A STUN indication, which RTP stacks drop (RFC 6263 §4.4)."""
-        self.send(keepalive(self._context.env.rng))
+        """A STUN packet, which RTP stacks drop (RFC 6263 §4.4)."""
+        self.send(named_in(self._context.config).wire().keepalive(self._context.env.rng))
         self._keepalive.start(TR)
 
     def close(self) -> None:

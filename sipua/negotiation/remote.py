@@ -7,6 +7,7 @@ from ice.candidate import PRFLX, TCP, UDP, Candidate, foundation, priority
 from ice.description import Description
 from sdp import Media, SessionDescription
 from sipua.negotiation.context import Context, UnacceptableError
+from sipua.negotiation.dialect import named_in
 
 
 @dataclass(frozen=True, slots=True)
@@ -35,8 +36,12 @@ def read_transport(
     rtp, rtcp = sdp.destination_of(media), sdp.destination_of(media, 2)
     if rtp is None or rtcp is None:
         raise UnacceptableError("bad-sdp", "the SDP has no usable c= line for its audio")
-    ice = None if settings.mode == "off" else sdp.ice_of(media)
-    if ice and len(ice.candidates) < len(media.attributes("candidate")):
+    dialect, lines = named_in(context.config), media.attributes("candidate")
+    usual = sdp.ice_of(media)
+    ice = None if settings.mode == "off" else dialect.read(lines, usual)
+    if ice and ice.lite and not dialect.checks_lite_peers:
+        ice = None
+    if ice and usual and len(usual.candidates) < len(lines):
         for line, problem in media.unusable_candidates[:10]:
             context.trace.add("sdp", f"skipped a=candidate:{line[:200]}: {problem}")
     mux = mux_allowed and media.rtcp_mux

@@ -13,6 +13,7 @@ from sdp import Direction, Format, Media, SessionDescription
 from sipua.events import IceMismatch
 from sipua.negotiation import formats
 from sipua.negotiation.context import Context, UnacceptableError
+from sipua.negotiation.dialect import named_in
 from sipua.negotiation.precondition import Precondition
 from sipua.negotiation.remote import RemoteTransport, read_transport
 from sipua.negotiation.security import Security, Terms
@@ -109,6 +110,18 @@ class Stream:
         terms = self.security.read(sdp, media, is_offer=is_offer)
         mux_allowed = context.config.media.rtcp_mux if is_offer else self._mux_offered
         transport = read_transport(context, sdp, media, mux_allowed=mux_allowed, is_offer=is_offer)
+        dialect, session = named_in(context.config), self.transport.session
+        if transport.ice and session and session.remote and not dialect.restarts:
+            # The example of [MS-ICE2] changes them in its final offer, and means no restart.
+            transport = replace(transport, ice=replace(transport.ice, credentials=session.remote))
+        if (
+            not is_offer
+            and dialect.strict_final_offer
+            and not self.transport.names_selected_pairs(transport)
+        ):
+            raise UnacceptableError(
+                "ice-failed", "the answer to our final offer names another pair"
+            )
         if transport.ice is None and carrier.startswith("TCP"):
             raise UnacceptableError("bad-sdp", "RTP over TCP is supported only with ICE")
         if transport.ice is None and context.config.ice.required:
@@ -207,7 +220,10 @@ class Stream:
             context.emit(IceMismatch, stream=self.index, explanation=remote.transport.mismatch)
         self.security.start(remote.terms)
         self.transport.start(remote.transport)
-        if not direction.sends or not self.security.ready:  # RFC 5763 §6.7.2
+        # RFC 5763 §6.7.2 and [MS-ICE2] §3.1.4.4.1 ask for it too.
+        if not (
+            direction.sends and self.security.ready and named_in(context.config).checks_lite_peers
+        ):
             self.transport.open_pinhole()
 
     def close(self) -> None:

@@ -49,10 +49,7 @@ class Transport:
         self._on_lan: bool = original._on_lan if original else False
         self._final_offer_made: Session | None = None
         self._settle = Timer(context.env.clock, self._free_unused)
-        note = context.trace.note("ice")
-        self.gatherer: Gatherer = (
-            original.gatherer if original else Gatherer(context.env, context.config.ice, note)
-        )
+        self.gatherer: Gatherer = original.gatherer if original else agent.new_gatherer()
         self.gatherer.join(self)
         if original and original.ice:
             offered = original.ice.latest
@@ -73,7 +70,12 @@ class Transport:
 
     @property
     def rtcp_component(self) -> int:
-        return 1 if self.muxed else 2
+        return 1 if self.muxed or self._shares_connection else 2
+
+    @property
+    def _shares_connection(self) -> bool:
+        pair = self.ice.in_use.get(1) if self.ice else None
+        return self._agent.dialect.one_tcp_connection(pair.local if pair else self.default)
 
     def send(self, component: int, data: bytes) -> bool:
         if self._plain:
@@ -131,7 +133,7 @@ class Transport:
             return None
         self.described = self._agent.describe(self.ice)
         session = self.ice.latest
-        if session.state is State.COMPLETED:
+        if session.narrowed:
             pairs = filter(None, map(session.checklist.selected, session.components))
             self._choose_defaults({pair.local: pair.base for pair in pairs})
         else:
@@ -142,19 +144,37 @@ class Transport:
 
     def write(self, media: Media, *, is_offer: bool, rtcp_mux: bool) -> None:
         """The lines that follow from the last `describe`."""
-        if rtcp := self.defaults.get(2):
+        dialect = self._agent.dialect
+        if (
+            rtcp := self.default
+            if dialect.one_tcp_connection(self.default)
+            else self.defaults.get(2)
+        ):
             media.rtcp = rtcp.transport_address
         media.rtcp_mux = rtcp_mux
         if self.described is None or self.ice is None:
             return
-        media.ice_ufrag = self.described.credentials.ufrag
-        media.ice_pwd = self.described.credentials.password
-        media.candidates = self.described.candidates
-        session = self.ice.latest
-        if is_offer and session.state is State.COMPLETED and self._agent.role.controlling:
-            self._final_offer_made = session
+        if dialect.has_stream_credentials:
+            media.ice_ufrag = self.described.credentials.ufrag
+            media.ice_pwd = self.described.credentials.password
+        media.set_attributes("candidate", dialect.write(self.described))
+        session, controlling = self.ice.latest, self._agent.role.controlling
+        if session.narrowed and (controlling if is_offer else dialect.strict_final_offer):
+            self._final_offer_made = session if is_offer else self._final_offer_made
             pairs = filter(None, map(session.checklist.selected, session.components))
             media.remote_candidates = [RemoteCandidate(p.component, *p.path[1]) for p in pairs]
+
+    def names_selected_pairs(self, answer: RemoteTransport) -> bool:
+        """Whether the answer to our final offer agrees with it. True for other answers."""
+        session = self.session
+        if session is None or self._final_offer_made is not session:
+            return True
+        return all(
+            answer.destinations.get(p.component) == p.path[1]
+            and answer.chosen.get(p.component, p.local.transport_address)
+            == p.local.transport_address
+            for p in filter(None, map(session.checklist.selected, session.components))
+        )
 
     @property
     def default(self) -> Candidate:

@@ -24,7 +24,7 @@ from sipua.sip.fields import NameAddress, number
 from sipua.sip.message import Header, Request, Response
 from sipua.sip.uri import Uri, parse_uri
 
-MAX_FORKS = 16
+MAX_FORKS = 20
 MAX_TARGETS = 6
 ANONYMOUS = NameAddress(parse_uri("sip:anonymous@anonymous.invalid"), "Anonymous")  # RFC 3323
 

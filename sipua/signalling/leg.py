@@ -13,7 +13,7 @@ from sipua.signalling.channel import Channel
 from sipua.signalling.context import CallContext
 from sipua.signalling.info import Info
 from sipua.signalling.messaging import answer_options, receive_message
-from sipua.signalling.offers import Offers
+from sipua.signalling.offers import Offers, incompatible
 from sipua.signalling.outcome import Ending
 from sipua.signalling.transfer import Transferor
 from sipua.sip.fields import with_parameters
@@ -141,10 +141,8 @@ class Leg:
         negotiation = self.negotiation
         negotiation.peer_trickles = self.channel.peer_trickles
         self.audio.update()
-        if problem := next(
-            (s.security.failure for s in negotiation.agreed if s.security.failure), ""
-        ):
-            self.hang_up(Ending("dtls-failed", problem, status=488))
+        if negotiation.fatal:
+            self.hang_up(incompatible(negotiation.fatal))
             return
         self.info.poll()
         self.offers.poll()

@@ -10,7 +10,6 @@ import sdp
 from ice import Candidate, Credentials, Description, IceConfig
 from ice.agent import Agent
 from ice.events import Selected
-from ice.gatherer import Gatherer
 from ice.pair import PairState
 from ice.session import State
 from ice.stun.message import Attribute, Class, Message, Method
@@ -30,7 +29,7 @@ class Side:
 
     async def gather(self, components=(1,), index=0, credentials=None):
         stream, done = (
-            self.agent.add_stream(index, Gatherer(self.env, self.config), credentials),
+            self.agent.add_stream(index, self.agent.new_gatherer(), credentials),
             asyncio.Event(),
         )
         stream.gatherer.gather(components, done.set)

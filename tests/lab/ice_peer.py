@@ -23,7 +23,12 @@ async def ours(controlling, options):
     from ice import Candidate, Credentials, Description, IceConfig
     from ice.aio import Transport
 
-    config = IceConfig(tcp="tcp" in options, stun=options.get("stun", ()))
+    config = IceConfig(
+        tcp="tcp" in options,
+        stun=options.get("stun", ()),
+        dialect="ms-ice2" if "microsoft" in options else "rfc8445",
+        udp="tcp" not in options,
+    )
     async with Transport(config, initiating=controlling) as transport:
         local = await transport.gather()
         remote = exchange(
@@ -92,7 +97,13 @@ def libnice(controlling, options):
         call("g_signal_connect_data", agent, signal, callback, None, None, 0)
 
     context = call("g_main_context_default", returns=c_void_p)
-    agent = call("nice_agent_new_full", context, 0, int("regular" in options), returns=c_void_p)
+    agent = call(
+        "nice_agent_new_full",
+        context,
+        5 if "microsoft" in options else 0,
+        int("regular" in options),
+        returns=c_void_p,
+    )
     tcp = "tcp" in options
     properties = {
         "upnp": 0,

@@ -68,3 +68,16 @@ def test_mdns_name_is_resolved(lab):
     selected = connect(hosts, "aioice", ("controlling", "controlled"), "mdns")
 
     assert f"host {hosts[1].ip}" in selected
+
+
+@pytest.mark.parametrize(
+    "roles", [("controlling", "controlled"), ("controlled", "controlling")], ids=" against ".join
+)
+@pytest.mark.parametrize("options", [[], ["regular"], ["tcp"]], ids=["udp", "udp regular", "tcp"])
+def test_microsoft_dialect_with_libnice(lab, roles, options):
+    # In this mode libnice can use no ordinary STUN server, so it is on a public host.
+    hosts = lab.host("ours", "port-restricted"), lab.host("theirs")
+
+    selected = connect(hosts, "libnice", roles, "microsoft", *options)
+
+    assert ("/tcp" in selected) == ("tcp" in options)

@@ -123,3 +123,11 @@ def test_dtls_without_ice_crosses_nats(lab, provider):
     alice.ready().call(bob.ready())
 
     assert hear_each_other(alice, bob)
+
+
+@pytest.mark.parametrize("dialect", ["ms-ice2", "draft-03"])
+@pytest.mark.parametrize("nat", ["port-restricted", "symmetric"])
+def test_old_dialects_cross_nats(lab, provider, dialect, nat):
+    alice, _ = talking(lab, provider, nat, *provider.turn, "--dialect", dialect)
+
+    alice.process.expect("TCP-ACT" if dialect == "ms-ice2" else r"a=candidate:1 0\.90 ")

@@ -1,0 +1,75 @@
+"""The questions that shared code asks of a dialect. The answers here are those of RFC 5245."""
+
+from collections.abc import Sequence
+
+from ice.candidate import UDP, Candidate
+from ice.config import IceConfig
+from ice.description import Description
+from ice.full import FullSession
+from ice.lite import LiteSession
+from ice.responder import Responder
+from ice.session import Session
+from ice.tcp import ACTIVE, PASSIVE
+from ice.wire import Wire
+
+
+class Dialect:
+    name: str
+    options: tuple[str, ...] = ()
+    opt_in = False  # its checks are weaker, so it is spoken only where the user has named it
+    keeps_roles_on_restart = False
+    restarts = True
+    trickles = True
+    muxes_rtcp = True
+    final_offer: str | None = None  # overrides the setting
+    strict_final_offer = False  # both ends verify it, and its answer names the pair too
+    checks_lite_peers = True
+    has_stream_credentials = True
+
+    def recognises(self, lines: Sequence[str]) -> bool:
+        """Whether these candidate lines can only be of this dialect."""
+        return False
+
+    def accepts(self, remote: Description) -> bool:
+        """Whether an offer that no dialect recognises may still be of this one."""
+        return True
+
+    def with_peer(self, remote: Description) -> "Dialect":
+        return self
+
+    def adapt(self, config: IceConfig) -> IceConfig:
+        """The settings, within the dialect's own limits."""
+        return config
+
+    def proposed_pacing(self, configured: int) -> int | None:
+        return None
+
+    def ta(self, configured: int, remote: Description) -> float:
+        """Seconds between two checks (§16.1)."""
+        return max(configured, remote.pacing or 0, 20) / 1000
+
+    def wire(self) -> Wire:
+        return Wire()
+
+    def responder(self) -> Responder:
+        return Responder(self.wire())
+
+    def session_class(self, config: IceConfig) -> type[Session]:
+        return LiteSession if config.lite else FullSession
+
+    def host_kinds(self, config: IceConfig, component: int, *, tcp: bool) -> list[str]:
+        """The bases to open on each address. `tcp` says that the peer has offered some."""
+        with_tcp = tcp or config.tcp or not config.udp
+        return ([UDP] if config.udp else []) + ([ACTIVE, PASSIVE] if with_tcp else [])
+
+    def write(self, description: Description) -> list[str]:
+        """The values of its `a=candidate` lines."""
+        return list(dict.fromkeys(map(str, description.candidates)))
+
+    def read(self, lines: Sequence[str], usual: Description | None) -> Description | None:
+        """`usual` is what the lines and the other attributes say by the standard grammar."""
+        return usual
+
+    def one_tcp_connection(self, candidate: Candidate) -> bool:
+        """Whether the other components share this candidate's path."""
+        return False

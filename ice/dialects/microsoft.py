@@ -1,0 +1,226 @@
+"""[MS-ICE2], the ICE of Lync and Skype for Business. docs/dialects.md has each requirement."""
+
+import re
+import zlib
+from collections.abc import Sequence
+from dataclasses import replace
+from random import Random
+
+from ice.address import Address, can_reach
+from ice.candidate import HOST, SRFLX, TCP, UDP, Candidate, foundation
+from ice.config import IceConfig
+from ice.description import Credentials, Description
+from ice.dialects.base import Dialect
+from ice.pair import Pair
+from ice.role import Role
+from ice.stun import classic
+from ice.stun.message import Attribute, Class, Message, Method, StunError, fingerprint_of
+from ice.tcp import ACTIVE, ACTIVE_PORT, PASSIVE
+from ice.wire import Fault, Wire
+
+CANDIDATE_IDENTIFIER, IMPLEMENTATION_VERSION = 0x8054, 0x8070
+RFC5389_VERSION = 3  # §3.1.5.2: from this one on, a peer knows the newer format
+RETRIED_ERRORS = (401, 430, 431, 432, 500)
+MAX_CANDIDATES, MAX_PAIRS, TIMEOUT = 40, 80, 10.0
+_TRANSPORTS = {ACTIVE: "tcp-act", PASSIVE: "tcp-pass"}
+
+# The CRC-32 table, with the one entry that early products had wrong (§3.1.4.8.2).
+_LEGACY_TABLE = [zlib.crc32(bytes([n]), 0xFFFFFFFF) ^ 0xFFFFFFFF for n in range(256)]
+_LEGACY_TABLE[90] = 0x08BBE8EA
+
+
+def legacy_fingerprint(data: bytes) -> bytes:
+    crc = 0xFFFFFFFF
+    for byte in data:
+        crc = _LEGACY_TABLE[(crc ^ byte) & 0xFF] ^ crc >> 8
+    return (crc ^ 0xFFFFFFFF ^ 0x5354554E).to_bytes(4)
+
+
+class MicrosoftWire(Wire):
+    """Until the peer's first valid message tells its format, each of ours goes out in all."""
+
+    def __init__(self) -> None:
+        self._modern: bool | None = None
+
+    @property
+    def peer_gives_consent(self) -> bool:
+        return bool(self._modern)  # §3.1.6.5 came with the newer format
+
+    def decode(self, data: bytes) -> Message:
+        try:
+            return Message.decode(data)
+        except StunError:
+            if len(data) > 1500 or data[-4:] != legacy_fingerprint(data[:-8]):
+                raise
+            return Message.decode(data[:-4] + fingerprint_of(data[:-8]))
+
+    def encode(self, message: Message, key: bytes | None) -> list[bytes]:
+        if self._modern:
+            return [message.encode(key)]
+        old = classic.encode(message, key, fingerprint=True)
+        if self._modern is False:
+            return [old]
+        return list(
+            dict.fromkeys([old, old[:-4] + legacy_fingerprint(old[:-8]), message.encode(key)])
+        )
+
+    def verify(self, message: Message, key: bytes) -> bool:
+        if Attribute.FINGERPRINT not in message.attributes:
+            return False
+        old = classic.verify(message, key)
+        if not old and not message.verify(key):
+            return False
+        if self._modern is None:
+            version = _version(message)
+            # The first products had no version attribute either, so then the signature tells.
+            self._modern = not old if version is None else version >= RFC5389_VERSION
+        return message.kind is Class.REQUEST or _counts(message, old)
+
+    def check(
+        self, rng: Random, pair: Pair, local: Credentials, remote: Credentials, role: Role
+    ) -> Message:
+        request = self.consent_check(rng, pair, local, remote, role)
+        request.attributes[CANDIDATE_IDENTIFIER] = classic.padded(
+            pair.base.candidate.foundation.encode()
+        )
+        return request
+
+    def consent_check(
+        self, rng: Random, pair: Pair, local: Credentials, remote: Credentials, role: Role
+    ) -> Message:
+        request = super().consent_check(rng, pair, local, remote, role)
+        request.attributes[IMPLEMENTATION_VERSION] = RFC5389_VERSION.to_bytes(4)
+        return request
+
+    def success(self, request: Message, source: Address) -> Message:
+        return _completed(super().success(request, source), request)
+
+    def failure(self, request: Message, code: int, reason: str) -> Message:
+        return _completed(super().failure(request, code, reason), request)
+
+    def refusal(self, request: Message, fault: Fault) -> Message | None:
+        """§3.1.5.2.2. A consent request, which has no identifier, gets no error (§3.1.6.5)."""
+        if Attribute.FINGERPRINT not in request.attributes:
+            return None
+        if fault is Fault.UNSIGNED:
+            return self.failure(request, 401, "Unauthorized")
+        if fault is Fault.WRONG_SIGNATURE and CANDIDATE_IDENTIFIER in request.attributes:
+            return self.failure(request, 431, "Integrity Check Failure")
+        return None
+
+    def keepalive(self, rng: Random) -> bytes:
+        """§2.2.3."""
+        attributes: dict[int, bytes] = {Attribute.MESSAGE_INTEGRITY: bytes(20)}
+        return Message(Method.BINDING, Class.REQUEST, rng.randbytes(12), attributes).encode(
+            fingerprint=False
+        )
+
+
+def _version(message: Message) -> int | None:
+    value = message.attributes.get(IMPLEMENTATION_VERSION)
+    return None if value is None else int.from_bytes(value)
+
+
+def _completed(response: Message, request: Message) -> Message:
+    response.attributes[Attribute.USERNAME] = request.attributes[Attribute.USERNAME]
+    response.attributes[IMPLEMENTATION_VERSION] = RFC5389_VERSION.to_bytes(4)
+    return response
+
+
+def _counts(response: Message, old: bool) -> bool:
+    """§3.1.5.3. A response that does not count is dropped, and its request is sent again."""
+    if old and Attribute.USERNAME not in response.attributes:
+        return False
+    if response.kind is Class.ERROR:
+        return response.error_code not in RETRIED_ERRORS
+    mapped = response.address(Attribute.XOR_MAPPED_ADDRESS)
+    return mapped is not None and can_reach(mapped[0], mapped[0])
+
+
+class Microsoft(Dialect):
+    name = "ms-ice2"
+    opt_in = True
+    keeps_roles_on_restart = True
+    restarts = trickles = muxes_rtcp = checks_lite_peers = False
+    final_offer = "always"  # §3.1.4.5
+    strict_final_offer = True  # §3.1.4.6, §3.1.4.7
+
+    def recognises(self, lines: Sequence[str]) -> bool:
+        return any(re.match(r"(?i)\S+ +\S+ +TCP-(ACT|PASS) ", line) for line in lines)
+
+    def accepts(self, remote: Description) -> bool:
+        return not remote.options  # its agents announce none
+
+    def adapt(self, config: IceConfig) -> IceConfig:
+        ports = config.port_range()
+        return replace(
+            config,
+            max_pairs=min(config.max_pairs, 2 * MAX_PAIRS),  # it counts both components as one
+            timeout=min(config.timeout, TIMEOUT),
+            gather_timeout=min(config.gather_timeout, TIMEOUT),
+            ports=f"{max(ports[0], 1024)}-{max(ports[-1], 1024)}" if ports else None,
+        )
+
+    def wire(self) -> Wire:
+        return MicrosoftWire()
+
+    def host_kinds(self, config: IceConfig, component: int, *, tcp: bool) -> list[str]:
+        """§3.1.4.8.1.3. RTCP has no TCP base of its own."""
+        over_tcp = [ACTIVE] if config.udp else [ACTIVE, PASSIVE]
+        return ([UDP] if config.udp else []) + (over_tcp if component == 1 else [])
+
+    def one_tcp_connection(self, candidate: Candidate) -> bool:
+        return candidate.transport == TCP
+
+    def write(self, description: Description) -> list[str]:
+        ours = description.candidates
+        written = [c for c in ours if c.transport == UDP]
+        for candidate in (c for c in ours if c.transport == TCP):
+            transport = _TRANSPORTS[candidate.tcp_type or ACTIVE]
+            first = replace(_with_usable_port(candidate, ours), transport=transport, extensions=())
+            written += [first, replace(first, component=2, priority=first.priority - 1)]
+        # Relayed and reflexive ones first, as the default is among them.
+        foundations = dict.fromkeys(
+            c.foundation for c in sorted(written, key=lambda c: c.type == HOST)
+        )
+        kept = list(foundations)[:MAX_CANDIDATES]
+        return [str(candidate) for candidate in written if candidate.foundation in kept]
+
+    def read(self, lines: Sequence[str], usual: Description | None) -> Description | None:
+        if usual is None:
+            return None
+        kinds = {transport: kind for kind, transport in _TRANSPORTS.items()}
+        candidates = (
+            replace(c, transport=TCP, extensions=(("tcptype", kinds[c.transport]),))
+            if c.transport in kinds
+            else c
+            for c in usual.candidates
+        )
+        return replace(
+            usual, candidates=tuple(c for c in candidates if c.transport == UDP or c.component == 1)
+        )
+
+
+def _with_usable_port(candidate: Candidate, ours: Sequence[Candidate]) -> Candidate:
+    """An active candidate may not say port 9, and in regular mode passes for reflexive."""
+    if candidate.port != ACTIVE_PORT:
+        return candidate
+    siblings = [
+        c
+        for c in ours
+        if c.component == 1
+        and c.port != ACTIVE_PORT
+        and c.type in (HOST, SRFLX)
+        and candidate.address in (c.address, c.related_address)
+    ]
+    sibling = max(siblings, key=lambda c: c.type == SRFLX, default=None)
+    if sibling is None or sibling.transport == TCP:
+        return replace(candidate, port=sibling.port if sibling else 1024)
+    return replace(
+        candidate.reflexive(SRFLX, sibling.transport_address),
+        foundation=foundation(SRFLX, candidate.foundation),
+        related_port=sibling.related_port or sibling.port,
+    )
+
+
+MS_ICE2 = Microsoft()

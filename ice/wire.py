@@ -1,0 +1,62 @@
+"""Checks as they go over the wire (RFC 8445 §7.1 to §7.3). Each session has one of these."""
+
+from enum import Enum, auto
+from random import Random
+
+from ice.address import Address
+from ice.candidate import PRFLX
+from ice.description import Credentials
+from ice.pair import Pair
+from ice.role import Role
+from ice.stun.keepalive import keepalive
+from ice.stun.message import Attribute, Class, Message, Method
+from ice.stun.transaction import Format
+
+
+class Fault(Enum):
+    """Why a request cannot be authenticated."""
+
+    NO_USERNAME = auto()
+    UNKNOWN_USERNAME = auto()
+    UNSIGNED = auto()
+    WRONG_SIGNATURE = auto()
+
+
+class Wire(Format):
+    @property
+    def peer_gives_consent(self) -> bool:
+        return True
+
+    def decode(self, data: bytes) -> Message:
+        """Raises StunError."""
+        return Message.decode(data)
+
+    def check(
+        self, rng: Random, pair: Pair, local: Credentials, remote: Credentials, role: Role
+    ) -> Message:
+        return self.consent_check(rng, pair, local, remote, role)
+
+    def consent_check(
+        self, rng: Random, pair: Pair, local: Credentials, remote: Credentials, role: Role
+    ) -> Message:
+        attributes: dict[int, bytes] = {
+            Attribute.USERNAME: f"{remote.ufrag}:{local.ufrag}".encode(),
+            Attribute.PRIORITY: pair.base.candidate.priority_as(PRFLX).to_bytes(4),
+            role.attribute: role.tie_breaker.to_bytes(8),
+        }
+        return Message(Method.BINDING, Class.REQUEST, rng.randbytes(12), attributes)
+
+    def success(self, request: Message, source: Address) -> Message:
+        return request.success().set_address(Attribute.XOR_MAPPED_ADDRESS, source)
+
+    def failure(self, request: Message, code: int, reason: str) -> Message:
+        return request.failure(code, reason)
+
+    def refusal(self, request: Message, fault: Fault) -> Message | None:
+        """RFC 5389 §10.1.2. None would drop the request."""
+        if fault in (Fault.NO_USERNAME, Fault.UNSIGNED):
+            return self.failure(request, 400, "Bad Request")
+        return self.failure(request, 401, "Unauthorized")
+
+    def keepalive(self, rng: Random) -> bytes:
+        return keepalive(rng)
