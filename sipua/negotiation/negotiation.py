@@ -64,6 +64,7 @@ class Negotiation:
         self._restarting: dict[int, str] = {}
         self._gathering: set[Stream] = set()
         self._solicited = False
+        self._encrypted = False
         self._failure: UnacceptableError | None = None
         self._done: Done | None = None
         self._fragments: deque[Media] = deque(maxlen=8)
@@ -201,7 +202,7 @@ class Negotiation:
                 else Stream(self._context, self.agent, index, self.poke)
             )
             try:
-                self._readings[stream] = stream.read(offer, media, is_offer=True)
+                self._readings[stream] = self._read(stream, offer, is_offer=True)
                 self._lines[index] = stream
             except UnacceptableError as error:
                 problem = error
@@ -320,9 +321,16 @@ class Negotiation:
             self._failure = UnacceptableError(error.cause, error.explanation, 503)
         self.poke()
 
+    def _read(self, stream: Stream, sdp: SessionDescription, *, is_offer: bool) -> Reading:
+        reading = stream.read(sdp, sdp.media[stream.index], is_offer=is_offer)
+        if self._encrypted and not reading.terms.method:
+            words = "the call is encrypted, and a stream in the clear cannot join it"
+            raise UnacceptableError("srtp-mismatch", words)
+        return reading
+
     def _read_answer(self, answer: SessionDescription) -> dict[Stream, Reading]:
         readings = {
-            stream: stream.read(answer, answer.media[stream.index], is_offer=False)
+            stream: self._read(stream, answer, is_offer=False)
             for stream in self.streams
             if stream.index < len(answer.media) and answer.media[stream.index].port
         }
@@ -428,6 +436,7 @@ class Negotiation:
             }
         for stream, reading in readings.items():
             stream.start(reading, is_offer=is_offer)
+            self._encrypted |= bool(reading.terms.method)
         if self.held != (not self.agreed[0].peer_direction.receives):
             self.held = not self.held
             self._context.emit(Held if self.held else Resumed, by="remote")
