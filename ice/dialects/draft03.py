@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 from ice.address import Address, canonical, parse_ip
 from ice.base import Base
@@ -13,9 +14,11 @@ from ice.candidate import HOST, PRFLX, UDP, Candidate
 from ice.checklist import can_pair
 from ice.clock import Timer
 from ice.config import IceConfig
+from ice.consent import Keepalive
 from ice.description import Credentials, Description
 from ice.dialects.base import Dialect
 from ice.failure import Failure
+from ice.gatherer import Path
 from ice.pair import Pair, PairState
 from ice.responder import InboundCheck, Responder
 from ice.session import Session, State
@@ -61,6 +64,16 @@ class ClassicSession(Session):
     """A pair is a connection. INIT and HANDSHAKING are In-Progress, GOOD is Succeeded."""
 
     narrows = False  # §5.3.6, §9.3: the peer may send to any candidate, for as long as it is listed
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self._timers: dict[Pair, list[Timer]] = {}
+        self._keepalives: dict[Path, Keepalive] = {}
+
+    def close(self) -> None:
+        super().close()
+        for keepalive in self._keepalives.values():
+            keepalive.cancel()
 
     def stop_checking(self) -> None:
         super().stop_checking()
@@ -110,12 +123,14 @@ class ClassicSession(Session):
             self._connect([(b, learned) for b in bases if can_pair(b.candidate, learned)])
         if pair := self.checklist.find(base, source):
             pair.heard = True
+            # The peer may choose this connection to send on, whichever we choose.
+            if pair.path not in self._keepalives and pair.path in self.sources:
+                self._keepalives[pair.path] = Keepalive(self._context, self, pair)
 
     def receive_check(self, check: InboundCheck) -> None:
         """Nothing is kept for later: a check that comes too early gets 430, and comes again."""
 
     def _begin(self, remote: Description) -> None:
-        self._timers: dict[Pair, list[Timer]] = {}
         self._context.scheduler.add(self.checklist, self._send)
 
     def _form_pairs(self) -> None:

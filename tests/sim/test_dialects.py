@@ -5,6 +5,7 @@ import hmac
 import json
 import re
 from itertools import pairwise
+from random import Random
 
 import pytest
 
@@ -56,6 +57,7 @@ async def test_call_across_nats(world, dialect, nats):
     await calls[1].hold()
     await asyncio.sleep(100)
     await calls[1].resume()
+    await asyncio.sleep(15)
 
     assert await both_hear(*calls)
     assert len(final_offers(world)) == (dialect == "ms-ice2")
@@ -63,7 +65,7 @@ async def test_call_across_nats(world, dialect, nats):
     relayed = any(
         "relay" in (e.local.type, e.remote.type) or e.remote.address == world.turn.host.ip
         for p in phones
-        for e in p.events("ice.selected")[-2:]
+        for e in {e.component: e for e in p.events("ice.selected")}.values()
     )
     assert relayed == (nats == ("symmetric", "symmetric"))
 
@@ -233,7 +235,9 @@ async def test_example_of_ms_ice2(world):
         lync.answer.ice_ufrag,
     )
     lync.packets.clear()
-    await asyncio.sleep(40)
+    for _ in range(2):
+        lync.socket.send(MicrosoftWire().keepalive(Random(0)), ("10.104.0.68", 50025))
+        await asyncio.sleep(20)
     assert [m.attributes for m in lync.messages()] == [{Attribute.MESSAGE_INTEGRITY: bytes(20)}] * 2
     assert classify(lync.packets[-1]) is Kind.RTP and not lync.phone.events("ice.restarted")
     with pytest.raises(CallError, match="has no restart"):
