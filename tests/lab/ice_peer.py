@@ -119,7 +119,8 @@ def libnice(controlling, options):
 
     @ctypes.CFUNCTYPE(None, c_void_p, c_uint, c_uint, c_uint, c_void_p, c_void_p)
     def receive(_agent, _stream, _component, size, data, _):
-        if not got:
+        # libnice hands over the STUN messages of a format that it does not know.
+        if not got and ctypes.string_at(data, size)[0] > 3:
             got.append(ctypes.string_at(data, size))
             print("got", got[0].decode(), flush=True)
 
