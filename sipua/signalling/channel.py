@@ -57,7 +57,7 @@ class Channel:
         self._acknowledged: deque[int] = deque(maxlen=4)
         self._ack_matters = True
         self._bye: list[Header] | None = None
-        call.dialogs[dialog.id] = self._receive
+        call.dialogs.setdefault(dialog.id, self._receive)  # two servers may choose the same tag
         flow.hold(self)
 
     @property
@@ -140,6 +140,8 @@ class Channel:
         self, invite: Received, response: Response, on_ack: Callable[[Request], None]
     ) -> None:
         """Send a 2xx, and repeat it on any transport until the ACK comes (§13.3.1.4)."""
+        if self._unacknowledged:  # this INVITE has overtaken the ACK of the last one
+            self._acknowledged.append(self._unacknowledged[0])
         self._stop_repeating()
         invite.send(response)
         repeater = Retransmitter(self._call.env.clock, lambda: invite.send(response, again=True))
@@ -161,7 +163,8 @@ class Channel:
             self.closed = True
             self.on_request = self.on_gone = ignore
             self._stop_repeating()
-            self._call.dialogs.pop(self.dialog.id, None)
+            if self._call.dialogs.get(self.dialog.id) == self._receive:
+                del self._call.dialogs[self.dialog.id]
             self.flow.release(self)
             self._call.client.finished(self)
 

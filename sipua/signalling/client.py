@@ -1,6 +1,7 @@
 """Sending a request: choosing the server, failing over, and answering challenges."""
 
 from collections.abc import Callable
+from functools import partial
 
 from ice.address import is_loopback, is_private
 from ice.clock import Timer
@@ -18,6 +19,7 @@ TCP_PATIENCE = 1.0
 NO_TCP_FOR = 600.0
 FAILOVER_AFTER = 4.0  # of silence, where there is another server to try
 MAX_CHALLENGES = 5
+SECURE_TRANSPORTS = ("tls", "wss")
 
 Way = Flow | Target
 
@@ -43,6 +45,8 @@ class Client:
             return
 
         def located(targets: list[Target]) -> None:
+            if flow and flow.target.transport in SECURE_TRANSPORTS:  # the SDP may hold keys
+                targets = [target for target in targets if target.transport in SECURE_TRANSPORTS]
             if flow is None or not any(_serves(flow, target) for target in targets):
                 done([*targets] or ([flow] if flow else []))
             else:
@@ -95,6 +99,7 @@ class Exchange:
     """One request until its outcome. `request` and `flow` are those of the latest attempt.
 
     `on_response` gets the responses that the sender has to act on, never before `start` returns.
+    `on_stray` gets a 2xx to an INVITE from a server that we had left for its silence.
     """
 
     def __init__(
@@ -107,6 +112,7 @@ class Exchange:
         authenticator: Authenticator | None = None,
         next_cseq: Callable[[], int] | None = None,
         prepare: Callable[[Request, Flow], None] = ignore,
+        on_stray: Callable[[Request, Flow, Response], None] | None = None,
     ) -> None:
         self.request = request
         self.flow: Flow | None = None
@@ -118,13 +124,15 @@ class Exchange:
         self._authenticator = authenticator
         self._next_cseq = next_cseq or (lambda: self.request.cseq[0] + 1)
         self._prepare = prepare
+        self._on_stray = on_stray
+        self._left: dict[Request, InviteClientTransaction] = {}
         self._ways: list[Way] = []
         self._transaction: ClientTransaction | None = None
         self._in_place_of: Flow | None = None  # the UDP flow, while a large request tries TCP
         self._answered: set[tuple[str, str]] = set()
         self._challenges = 0
         self._size = 0
-        self._cancel: Request | None = None
+        self._cancelled: set[InviteClientTransaction] = set()
         self._cancelling = False
         self._failure: Response | None = None
         self._timer = Timer(self._stack.env.clock, self._time_is_up)
@@ -152,14 +160,15 @@ class Exchange:
     def cancel(self) -> None:
         """RFC 3261 §9.1. The CANCEL waits for a provisional response."""
         self._cancelling = True
-        transaction, flow = self._transaction, self.flow
-        if self._cancel or flow is None or not isinstance(transaction, InviteClientTransaction):
-            return
-        if transaction.state is State.PROCEEDING:
-            self._cancel = cancel = self.request.companion("CANCEL", self.request.get("to") or "")
-            self._trace.add("sip", f"sent CANCEL to {flow.target}", cancel)
-            self._stack.send(cancel, cancel.encode(), flow, ignore)
-            transaction.give_up_soon()
+        if self.flow and isinstance(self._transaction, InviteClientTransaction):
+            self._send_cancel(self._transaction, self.request, self.flow)
+
+    def give_up_soon(self) -> None:
+        """The dialog has ended: a final response is still acknowledged, if it comes in time."""
+        self._cancelling = True
+        if isinstance(self._transaction, InviteClientTransaction):
+            self._transaction.give_up_soon()
+        self._client.finished(self)
 
     def abandon(self) -> None:
         """Nobody cares for the outcome any more."""
@@ -168,6 +177,16 @@ class Exchange:
         if self._transaction:
             self._transaction.terminate()
         self._client.finished(self)
+
+    def _send_cancel(
+        self, transaction: InviteClientTransaction, invite: Request, flow: Flow
+    ) -> None:
+        if transaction.state is State.PROCEEDING and transaction not in self._cancelled:
+            self._cancelled.add(transaction)
+            cancel = invite.companion("CANCEL", invite.get("to") or "")
+            self._trace.add("sip", f"sent CANCEL to {flow.target}", cancel)
+            self._stack.send(cancel, cancel.encode(), flow, ignore)
+            transaction.give_up_soon()
 
     def _attempt(self) -> None:
         if self._cancelling or self._stack.closed:
@@ -193,7 +212,8 @@ class Exchange:
         if self.request.method == "ACK":
             flow.send(data)
         else:
-            self._transaction = self._stack.send(self.request, data, flow, self._receive)
+            receive = partial(self._sort, self.request, flow)
+            self._transaction = self._stack.send(self.request, data, flow, receive)
         if self._in_place_of and not flow.established:
             self._timer.start(TCP_PATIENCE)
         elif self.request.method == "ACK":
@@ -220,8 +240,23 @@ class Exchange:
             self.flow.close("no answer on TCP")
             if self.request.method == "ACK":
                 self._failed_here(503, "no answer on TCP")
+        elif self._on_stray and isinstance(self._transaction, InviteClientTransaction):
+            self._left[self.request] = self._transaction  # the server may be slow, and not dead
+            self._transaction.fall_silent()
+            self._transaction = None
+            self._failed_here(408, "no response")
         elif self._transaction:
             self._transaction.fail(408, "no response")
+
+    def _sort(self, request: Request, flow: Flow, response: Response) -> None:
+        if request not in self._left:
+            self._receive(response)
+        elif not response.local_cause:
+            self._trace.add("sip", f"received {response.summary} from {flow.target}", response)
+            if not response.is_final:
+                self._send_cancel(self._left[request], request, flow)
+            elif response.is_success and self._on_stray:
+                self._on_stray(request, flow, response)
 
     def _receive(self, response: Response) -> None:
         self._timer.cancel()

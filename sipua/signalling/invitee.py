@@ -75,6 +75,7 @@ class Invitee:
         self._on_alert: Callable[[], None] | None = on_alert
         self._done = done
         self._may_be_reliable = "100rel" in request.tokens("supported", "require")
+        self._must_be_reliable = "100rel" in request.tokens("require")
         self._want_ringing = self._want_early = self._want_answer = False
         self._headers: Sequence[Header] = ()
         self._sdp: SessionDescription | None = None
@@ -106,6 +107,8 @@ class Invitee:
 
     def ring(self) -> None:
         self._want_ringing = True
+        # RFC 3262 §5: the first reliable response must hold the offer that the INVITE lacks.
+        self._want_early |= self._must_be_reliable and self._offer is None
         self._advance()
 
     def send_early(self) -> bool:
@@ -199,8 +202,7 @@ class Invitee:
         self._rang |= status == 180
         self._sdp_sent |= bool(response.body)
         self._last = response
-        required = "100rel" in self._invite.request.tokens("require")
-        if required or (response.body and self._may_be_reliable):
+        if self._must_be_reliable or (response.body and self._may_be_reliable):
             self._rseq += 1
             response.add("Require", "100rel")
             response.add("RSeq", str(self._rseq))

@@ -1,6 +1,7 @@
 """The caller's INVITE: its early dialogs, forks and redirects (RFC 3261 §13.2, RFC 3262 §4)."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -8,6 +9,7 @@ from ice.environment import ignore
 from sdp import SessionDescription
 from sipua.negotiation.context import UnacceptableError
 from sipua.negotiation.negotiation import Negotiation, Phase
+from sipua.negotiation.stream import Stream
 from sipua.negotiation.writer import decline_all
 from sipua.net.flow import Flow
 from sipua.signalling.capabilities import session_headers
@@ -44,7 +46,7 @@ class Branch:
 
     leg: Leg
     rseq: int | None = None
-    sdp: bytes | None = None  # the first that it sent
+    sdp: bytes | None = None  # the answer in use
     reliable_sdp: bool = False
 
 
@@ -71,7 +73,10 @@ class Inviter:
         self._interval, self._shortest = call.config.sip.session_timer, MIN_INTERVAL
         self._template: Negotiation | None = None  # made the offer, and answers early checks
         self._exchange: Exchange | None = None
+        self._attempt: Request | None = None  # the INVITE that the branches have come of
+        self._problem: Ending | None = None  # why we ended a branch
         self._acks: dict[str, Exchange | None] = {}
+        self._stray_acks: dict[tuple[Request, str], Exchange] = {}
 
     def start(self) -> None:
         line = self._call.line
@@ -129,6 +134,7 @@ class Inviter:
             authenticator=call.authenticator,
             next_cseq=self._next_cseq,
             prepare=self._add_contact,
+            on_stray=self._receive_stray,
         )
         self._exchange.start_on(ways, hop)
 
@@ -161,6 +167,12 @@ class Inviter:
         request.set("Contact", self._call.contact(flow))
 
     def _receive(self, response: Response) -> None:
+        assert self._exchange
+        if self._attempt is not self._exchange.request:  # after a challenge, or at another server
+            self._attempt, self._problem = self._exchange.request, None
+            for branch in self.branches.values():
+                branch.leg.discard()
+            self.branches = {}
         if response.is_success:
             self._receive_success(response)
         elif self._done is None or response.status == 100:
@@ -175,17 +187,29 @@ class Inviter:
         dialog = Dialog.as_client(self._exchange.request, response)
         return Channel(self._call, dialog, self._exchange.flow, we_called=True)
 
+    def _leg(self, channel: Channel) -> Leg:
+        negotiation = (
+            self._template.fork(ignore)
+            if self._template
+            else Negotiation(self._call, channel.flow.target.ip, ignore)
+        )
+        negotiation.peer_trickles = channel.peer_trickles
+        leg = Leg(self._call, self._owner, channel, negotiation)
+        leg.on_early_end = ignore  # other branches may still answer
+        return leg
+
+    def _renew(self, branch: Branch) -> None:
+        """Go on in the same dialog, with our offer still to be answered."""
+        old = branch.leg.channel
+        branch.leg.discard()
+        channel = Channel(self._call, old.dialog, old.flow, we_called=True)
+        channel.peer_allows, channel.peer_trickles = old.peer_allows, old.peer_trickles
+        branch.leg, branch.sdp, branch.reliable_sdp = self._leg(channel), None, False
+
     def _branch(self, response: Response) -> Branch:
         tag = response.recipient.tag
         if tag not in self.branches:
-            channel, template = self._channel(response), self._template
-            negotiation = (
-                template.fork(ignore)
-                if template
-                else Negotiation(self._call, channel.flow.target.ip, ignore)
-            )
-            self.branches[tag] = Branch(Leg(self._call, self._owner, channel, negotiation))
-            self.branches[tag].leg.on_early_end = ignore  # other branches may still answer
+            self.branches[tag] = Branch(self._leg(self._channel(response)))
         leg = self.branches[tag].leg
         leg.channel.learn(response, None)
         leg.negotiation.peer_trickles = leg.channel.peer_trickles
@@ -201,7 +225,7 @@ class Inviter:
                 return
             rseq = number(response.get("rseq")) if "100rel" in response.tokens("require") else None
             if rseq is None:
-                self._take_early_answer(branch, response)
+                self._take_early_answer(branch, response, reliable=False)
             elif branch.rseq is None or rseq == branch.rseq + 1:
                 branch.rseq = rseq
                 self._receive_reliable(branch, response, rseq)
@@ -215,8 +239,8 @@ class Inviter:
 
         def confirmed(answer: Response) -> None:
             if answer.is_success and branch.reliable_sdp:
-                leg.offers.early_updates = True
-                leg.offers.poll()
+                branch.leg.offers.early_updates = True
+                branch.leg.offers.poll()
 
         def prack(answer: SessionDescription | None = None) -> None:
             body = (SDP, str(answer).encode()) if answer else None
@@ -231,32 +255,50 @@ class Inviter:
             )
         else:
             prack()
-            self._take_early_answer(branch, response)
+            self._take_early_answer(branch, response, reliable=True)
         branch.reliable_sdp |= has_sdp
 
-    def _take_early_answer(self, branch: Branch, response: Response) -> None:
-        try:
-            self._take_answer(branch, response)
-        except UnacceptableError as error:
-            self._fail_branch(branch.leg, error)
-
-    def _take_answer(self, branch: Branch, response: Response) -> None:
-        """It must be the same in every response, but servers do change it after early media."""
-        data = find_part(response, SDP)
-        if self._template is None or branch.reliable_sdp or data == branch.sdp:
+    def _take_early_answer(self, branch: Branch, response: Response, *, reliable: bool) -> None:
+        if branch.reliable_sdp:
             return
-        if answer := sdp_of(response):
-            branch.sdp = data
-            branch.leg.negotiation.accept_answer(answer)
+        self._renew_for(branch, response)
+        negotiation = branch.leg.negotiation
+        try:
+            if answer := self._new_answer(branch, response):
+                negotiation.accept_answer(answer)
+                branch.sdp = find_part(response, SDP)
+        except UnacceptableError as error:
+            if reliable:
+                self._fail_branch(branch.leg, error)
+                return
+            self._call.trace.add("sdp", f"early answer ignored: {error}")
+            if not negotiation.streams:  # it has taken the offer for refused
+                self._renew(branch)
+
+    def _new_answer(self, branch: Branch, response: Response) -> SessionDescription | None:
+        """It must be the same in every response, but servers do change it after early media.
+
+        Raises UnacceptableError.
+        """
+        outdated = branch.reliable_sdp and branch.leg.offers.begun
+        if self._template is None or outdated or find_part(response, SDP) == branch.sdp:
+            return None
+        return sdp_of(response)
+
+    def _renew_for(self, branch: Branch, response: Response) -> None:
+        """A changed answer may take up a part of our offer that the first one had turned down."""
+        agreed = branch.leg.negotiation.agreed
+        if self._template is None or not agreed or branch.leg.offers.begun:
+            return
+        with suppress(UnacceptableError):  # it is raised again when the answer is taken
+            answer = self._new_answer(branch, response)
+            if answer and _needs_whole_offer(answer, self._template.streams[0], agreed[0]):
+                self._renew(branch)
 
     def _fail_branch(self, leg: Leg, problem: UnacceptableError | None) -> None:
-        if problem and all(b.leg is leg or b.leg.ending for b in self.branches.values()):
-            done = self._done
-            self.cancel()
-            if done:
-                done(incompatible(problem), None)
-        elif problem:
-            leg.hang_up(incompatible(problem))
+        if problem:
+            self._problem = incompatible(problem)
+            leg.hang_up(self._problem)
 
     def _receive_success(self, response: Response) -> None:
         tag = response.recipient.tag
@@ -274,6 +316,7 @@ class Inviter:
             self._turn_away(invite, response)
             return
         branch = self._branch(response)
+        self._renew_for(branch, response)
         del self.branches[tag]
         self._discard_branches()
         leg = branch.leg
@@ -305,14 +348,11 @@ class Inviter:
     def _take_final_answer(self, branch: Branch, response: Response) -> UnacceptableError | None:
         negotiation = branch.leg.negotiation
         try:
-            if (
-                not branch.reliable_sdp
-                and find_part(response, SDP) != branch.sdp
-                and (answer := sdp_of(response))
-            ):
+            if answer := self._new_answer(branch, response):
                 negotiation.accept_answer(answer)
         except UnacceptableError as error:
-            return error
+            if not branch.reliable_sdp:  # or that answer stands (RFC 3261 §13.2.1)
+                return error
         if not negotiation.agreed or (
             negotiation.phase is Phase.OFFERED and not branch.reliable_sdp
         ):
@@ -326,16 +366,28 @@ class Inviter:
         channel.dialog.local_cseq = (
             self._cseq + 100 if branch is None else branch.leg.channel.dialog.local_cseq
         )
+        self._acks[response.recipient.tag] = self._end_at_once(channel, invite, response)
+        if len(self._acks) == 1:
+            ending = Ending("refused", "the branch that answered had already ended")
+            self._finish(self._problem or ending, response)
+
+    def _receive_stray(self, invite: Request, flow: Flow, response: Response) -> None:
+        key = invite, response.recipient.tag
+        if key in self._stray_acks:
+            self._stray_acks[key].repeat()
+        elif len(self._stray_acks) < MAX_FORKS:
+            channel = Channel(self._call, Dialog.as_client(invite, response), flow, we_called=True)
+            self._stray_acks[key] = self._end_at_once(channel, invite, response)
+
+    def _end_at_once(self, channel: Channel, invite: Request, response: Response) -> Exchange:
+        """Returns the ACK."""
         try:
             offer = sdp_of(response) if self._invitation.late_offer else None
         except UnacceptableError:
             offer = None
-        self._acks[response.recipient.tag] = channel.acknowledge(
-            invite, decline_all(offer) if offer else None
-        )
+        ack = channel.acknowledge(invite, decline_all(offer) if offer else None)
         channel.hang_up()
-        if len(self._acks) == 1:
-            self._finish(Ending("refused", "the branch that answered had already ended"), response)
+        return ack
 
     def _receive_failure(self, response: Response) -> None:
         self._discard_branches()
@@ -351,6 +403,9 @@ class Inviter:
             self._tried += 1
             self._call.trace.add("call", f"redirected to {self._target}")
             self.start()
+            return
+        if self._problem and response.status == 487:  # the outcome of our own BYE
+            self._finish(self._problem, None)
             return
         line = self._call.line
         ending = Ending.refusal(response, has_password=bool(line and line.account.password))
@@ -383,3 +438,17 @@ class Inviter:
         self._discard_branches()
         if done:
             done(outcome, response)
+
+
+def _needs_whole_offer(answer: SessionDescription, offered: Stream, agreed: Stream) -> bool:
+    """Raises UnacceptableError. Never true for a change from encrypted to clear."""
+    if not answer.media or not answer.media[0].port:
+        return False
+    reading = offered.read(answer, answer.media[0], is_offer=False)
+    if agreed.security.terms.method and not reading.terms.method:
+        return False
+    try:
+        agreed.read(answer, answer.media[0], is_offer=False)
+    except UnacceptableError:
+        return True
+    return reading.transport.ice is not None and agreed.transport.ice is None

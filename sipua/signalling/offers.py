@@ -16,9 +16,10 @@ from sipua.signalling.client import Exchange
 from sipua.signalling.context import CallContext
 from sipua.signalling.outcome import Ending
 from sipua.signalling.session_timer import MIN_INTERVAL, SessionTimer, too_short
-from sipua.sip.body import SDP
+from sipua.sip.body import SDP, find_part
 from sipua.sip.fields import number
 from sipua.sip.message import Request, Response
+from sipua.sip.transaction import TIMEOUT
 
 MAX_RETRIES = 8
 AFTER_TRANSPORT_ERROR = 1.0
@@ -41,6 +42,7 @@ class Offers:
         end: Callable[[Ending], None],
     ) -> None:
         self.early_updates = False
+        self.begun = False  # there has been an offer since the first
         self.timer = SessionTimer(
             call.env.clock, call.config.sip.session_timer, self._refresh, self._expire
         )
@@ -50,6 +52,7 @@ class Offers:
         self._end = end
         self._sending = False
         self._soliciting = False
+        self._only_refreshing = False
         self._exchange: Exchange | None = None
         self._lost_request: Request | None = None
         self._answering: Received | None = None
@@ -58,6 +61,7 @@ class Offers:
         self._retries = 0
         self._closed = False
         self._back_off = Timer(call.env.clock, self.poll)
+        self._patience = Timer(call.env.clock, self._cancel)
 
     @property
     def busy(self) -> bool:
@@ -92,7 +96,8 @@ class Offers:
         lost, self._lost_request = self._lost_request, None
         if lost and lost.method == "INVITE":
             channel.acknowledge(lost)  # the peer may have accepted it, and would wait for this
-        self._sending = True
+        self._sending = self.begun = True
+        self._only_refreshing = negotiation.wishes == Wishes(refresh=True)
         self._served, self._waiting = self._waiting, []
         if self._soliciting and channel.confirmed:
             self._send("INVITE", None)
@@ -108,6 +113,7 @@ class Offers:
         if self._sending and self._negotiation.phase is not Phase.MAKING_ANSWER:
             if exchange := self._exchange:
                 self._exchange, self._lost_request = None, exchange.request
+                self._patience.cancel()
                 exchange.abandon()
             self._postpone()
 
@@ -132,7 +138,7 @@ class Offers:
             self._call.trace.add("sdp", f"offer refused: {error}")
             received.respond(error.status, warning=str(error))
             return
-        self._answering = received
+        self._answering, self.begun = received, True
         if request.method == "INVITE":
             received.respond(100)
         if offer is None:
@@ -156,18 +162,24 @@ class Offers:
     def close(self, ending: Ending) -> None:
         self._closed = True
         self._back_off.cancel()
+        self._patience.cancel()
         self.timer.cancel()
         if self._answering and self._answering.pending:
             self._answering.respond(487)  # RFC 3261 §15.1.2
         if self._exchange:
-            self._call.client.finished(self._exchange)  # no reason to keep the agent open
+            self._exchange.give_up_soon()
         self._served += self._waiting
         self._waiting = []
         self._report(ending)
 
     def _collides(self, received: Received) -> bool:
         channel, negotiation = self._channel, self._negotiation
-        too_early = received.request.method == "INVITE" and not channel.confirmed
+        method = received.request.method
+        # An answer in an unreliable response does not complete the exchange (RFC 3311 §5.2).
+        answer_is_due = not channel.we_called and not self.early_updates
+        too_early = not channel.confirmed and (
+            method == "INVITE" or (method == "UPDATE" and answer_is_due)
+        )
         if self._sending and negotiation.phase is Phase.MAKING_OFFER:  # ours has not left yet
             self._postpone()
         if self._sending or (channel.we_called and (too_early or not negotiation.agreed)):
@@ -223,8 +235,12 @@ class Offers:
         def responded(response: Response) -> None:
             if response.is_success and ack:
                 ack[0].repeat()
-            elif response.is_final and self._exchange is exchange:
+            elif not response.is_final:
+                if method == "INVITE" and not self._closed and not self._patience.running:
+                    self._patience.start(TIMEOUT)  # a provisional response has stopped timer B
+            elif self._exchange is exchange:
                 self._exchange = None
+                self._patience.cancel()
                 if not response.is_success:
                     self._refused(method, response)
                 elif offer is None:
@@ -236,11 +252,20 @@ class Offers:
         body = (SDP, str(offer).encode()) if offer else None
         self._exchange = exchange = self._channel.send(method, responded, headers, body)
 
+    def _cancel(self) -> None:
+        if self._exchange:
+            self._exchange.cancel()
+
     def _succeeded(self, request: Request, response: Response) -> None:
-        if not self._closed and self.take_answer(response):
-            if self._channel.confirmed:
-                self.timer.answered(request, response)
-            self._conclude(None)
+        if self._closed:
+            return
+        if self._only_refreshing and not (find_part(response, SDP) or b"").strip():
+            self._negotiation.rollback()  # nothing was to change, so the last answer stands
+        elif not self.take_answer(response):
+            return
+        if self._channel.confirmed:
+            self.timer.answered(request, response)
+        self._conclude(None)
 
     def _solicited(
         self,

@@ -155,6 +155,10 @@ class InviteClientTransaction(ClientTransaction):
             self._absorb(State.COMPLETED, TIMEOUT)  # timer D
         self._on_response(response)
 
+    def fall_silent(self) -> None:
+        """Stop repeating the request, but listen for another 64*T1."""
+        self._enter(self.state, TIMEOUT)
+
     def give_up_soon(self) -> None:
         """§9.1: once it is cancelled, the final response gets 64*T1 to come."""
         if self.state is State.PROCEEDING and not self._timer.running:
