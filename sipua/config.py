@@ -2,10 +2,10 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from ipaddress import ip_network
 from os import PathLike
-from typing import Literal
+from typing import Any, Literal, get_args, get_origin
 from uuid import UUID
 
 from ice import IceConfig, TurnServer
@@ -25,6 +25,21 @@ def _checking(key: str = "") -> Iterator[None]:
         yield
     except ValueError as error:
         raise ConfigError(f"{key}: {error}" if key else str(error)) from None
+
+
+def _check_fields(section: Any) -> None:
+    """What the annotations say. No number is negative, and one string stands for a list of one."""
+    for key in fields(section):
+        value = getattr(section, key.name)
+        if get_origin(key.type) is Literal:
+            choices = get_args(key.type)
+            if not any(type(value) is type(choice) and value == choice for choice in choices):
+                wanted = ", ".join(map(str, choices))
+                raise ConfigError(f"{key.name} must be one of {wanted}, not {value!r}")
+        elif key.type == tuple[str, ...] and isinstance(value, str):
+            object.__setattr__(section, key.name, (value,))
+        elif key.type in (int, float) and isinstance(value, int | float) and value < 0:
+            raise ConfigError(f"{key.name} is {value}, and cannot be negative")
 
 
 def _with_known_transport(uri: Uri) -> Uri:
@@ -48,6 +63,7 @@ class Account:
     voicemail: bool = False
 
     def __post_init__(self) -> None:
+        _check_fields(self)
         with _checking("uri"):
             if "@" not in self.uri:
                 raise ValueError(f"{self.uri!r} has no user: write sip:alice@example.org")
@@ -99,6 +115,7 @@ class SipConfig:
     dscp: int = 0
 
     def __post_init__(self) -> None:
+        _check_fields(self)
         for key in ("listen", "listen_tls", "listen_ws", "listen_wss"):
             with _checking(key):
                 if (text := getattr(self, key)) is not None and not parse_ip(
@@ -145,6 +162,7 @@ class IceSettings(IceConfig):
     handover: bool = True
 
     def __post_init__(self) -> None:
+        _check_fields(self)
         with _checking():
             super().__post_init__()
         if self.mode == "off" and (self.required or self.precondition):
@@ -161,6 +179,7 @@ class MediaConfig:
     timeout: float = 0.0
 
     def __post_init__(self) -> None:
+        _check_fields(self)
         with _checking("codecs"):
             self.enabled_codecs()
         if not self.timeout >= 0:
@@ -173,7 +192,7 @@ class MediaConfig:
 
 
 def find_codec(name: str) -> Codec:
-    codec = CODECS.get(name.lower().replace(".", ""))
+    codec = CODECS.get(str(name).lower().replace(".", ""))
     if codec is None:
         known = ", ".join(codec.name for codec in CODECS.values())
         raise ConfigError(f"{name!r} is not one of {known}")

@@ -78,6 +78,26 @@ def test_errors_name_the_key(tmp_path, text, words):
     assert "4711" not in str(error.value) and "\n" not in str(error.value)
 
 
+@pytest.mark.parametrize(
+    ("section", "key", "value"),
+    [
+        *[(MediaConfig, "srtp", value) for value in ("DTLS", "required", True)],
+        *[(MediaConfig, "ptime", value) for value in (0, 25, 20.0)],
+        (IceSettings, "mode", "Lite"),
+        (IceSettings, "trickle", True),
+        (SipConfig, "max_calls", -1),
+    ],
+)
+def test_sections_made_in_python_are_checked_too(section, key, value):
+    with pytest.raises(ConfigError, match=f"^{key} .*{value}"):
+        section(**{key: value})
+
+
+def test_one_string_is_a_list_of_one():
+    assert SipConfig(accept_from="localhost").accept_from == ("localhost",)
+    assert MediaConfig(codecs="PCMU").codecs == ("PCMU",)
+
+
 def test_repr_has_no_secret(tmp_path):
     assert not re.search("größe|turn-secret", repr(load(tmp_path, TEXT)))
 
