@@ -120,8 +120,10 @@ class JitterBuffer:
     def _without_leap(self, advance: int, step: int, elapsed: float) -> int:
         ahead = (advance - step * self._frame) / self._clock_rate > elapsed + LEAP
         paused = elapsed - advance / self._clock_rate > PAUSE and not self._packets
-        if paused:  # earlier transit times say nothing about what follows
+        misled = step == 0 and self._slowest - self._fastest > LEAP  # as by a stray packet
+        if paused or misled:  # earlier transit times say nothing about what follows
             self._seconds.clear()
+            self._packets.clear()
             self._second, self._lag = float("-inf"), None
         if step == 0 or advance <= 0 or ahead:
             assert self._newest

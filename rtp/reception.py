@@ -4,6 +4,8 @@ from rtp.rtcp import Block
 
 MAX_DROPOUT = 3000
 MAX_MISORDER = 100
+RESTART_AFTER = 3  # packets in a row that are behind, and yet are not late
+MIN_STRAY = 11  # a lone packet that is less far ahead may just have overtaken the others
 _WINDOW = (1 << MAX_MISORDER + 1) - 1
 
 
@@ -11,6 +13,7 @@ class Reception:
     """Follows one source at a time. `received` and `lost` add up over all that there have been."""
 
     __slots__ = (
+        "_behind",
         "_count",
         "_first",
         "_highest",
@@ -18,6 +21,7 @@ class Reception:
         "_reported",
         "_seen",
         "_suspect",
+        "_timestamp",
         "_transit",
         "jitter",
         "received",
@@ -33,13 +37,15 @@ class Reception:
         self._reported = (0, 0)
         self._seen = 0  # bit n: the packet n before the highest has come
         self._suspect = -1
+        self._timestamp = 0  # of the highest
+        self._behind = (0, 0, 0)  # how many in a row, and the last one's number and timestamp
         self._transit = 0.0
 
     @property
     def lost(self) -> int:
         return self._lost_before + max(0, self._highest - self._first + 1 - self._count)
 
-    def update(self, ssrc: int, sequence: int) -> int | None:
+    def update(self, ssrc: int, sequence: int, timestamp: int = 0) -> int | None:
         """How far the packet is ahead of the highest so far: negative if it is late, 0 if it
         begins a new run of numbers, and None if it is to be dropped.
         """
@@ -50,16 +56,24 @@ class Reception:
             self._highest += step
             self._seen = (self._seen << step | 1) & _WINDOW
         elif (behind := -step & 0xFFFF) <= MAX_MISORDER:
-            if self._seen >> behind & 1:
+            if self._goes_on_behind(behind, sequence, timestamp):
+                if self._follows_stray(behind):  # the numbers up to it were never due
+                    self._highest -= behind + 1
+                    self._count -= 1
+                step = self._restart(ssrc, sequence)
+            elif self._seen >> behind & 1:
                 return None
-            self._seen |= 1 << behind
-            self._first = min(self._first, self._highest - behind)
-            step = -behind
+            else:
+                self._seen |= 1 << behind
+                self._first = min(self._first, self._highest - behind)
+                step = -behind
         elif sequence == self._suspect:  # two in a row: the sender has started afresh
             step = self._restart(ssrc, sequence)
         else:
             self._suspect = (sequence + 1) & 0xFFFF
             return None
+        if step >= 0:
+            self._timestamp, self._behind = timestamp, (0, 0, 0)
         self._count += 1
         self.received += 1
         return step
@@ -87,8 +101,30 @@ class Reception:
             delay_since_sr,
         )
 
+    def _goes_on_behind(self, behind: int, sequence: int, timestamp: int) -> bool:
+        """Whether the sender has numbered back, or the highest was not one of its run.
+
+        Copies and late packets come in a row as well, but they are older than the highest.
+        """
+        count, last_sequence, last_timestamp = self._behind
+        if not (_is_after(timestamp, self._timestamp) or self._follows_stray(behind)):
+            count = 0
+        elif sequence == (last_sequence + 1) & 0xFFFF and _is_after(timestamp, last_timestamp):
+            count += 1
+        else:
+            count = 1
+        self._behind = count, sequence, timestamp
+        return count >= RESTART_AFTER
+
+    def _follows_stray(self, behind: int) -> bool:
+        return behind >= MIN_STRAY and self._seen & ((2 << behind) - 1) == 1
+
     def _restart(self, ssrc: int, sequence: int) -> int:
         self._lost_before = self.lost
         self.ssrc, self._first, self._highest, self._count = ssrc, sequence, sequence, 0
         self._reported, self._seen, self._suspect = (0, 0), 1, -1
         return 0
+
+
+def _is_after(timestamp: int, other: int) -> bool:
+    return 0 < (timestamp - other) & 0xFFFFFFFF < 0x80000000

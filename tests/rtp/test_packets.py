@@ -75,6 +75,31 @@ def test_numbers_that_start_afresh_are_no_loss():
     assert (reception.received, reception.lost) == (5, 1)
 
 
+def test_numbers_that_go_back_while_time_goes_on_start_afresh():
+    reception = Reception()
+
+    steps = [reception.update(1, n - 50 * (n >= 100), 160 * n) for n in range(105)]
+
+    assert steps[99:] == [1, None, None, 0, 1, 1] and reception.lost == 0
+
+
+@pytest.mark.parametrize(
+    ("numbers", "steps"),
+    [
+        ([20, 21, 22, 23, 40], [None, None, None, None, 1]),
+        ([45, 40, 41, 42, 43, 44], [6, -5, -4, -3, -2, -1]),
+        ([60, 61, 40, 41, 42, 43], [21, 1, -21, -20, -19, -18]),
+    ],
+    ids=["copies", "overtaken", "late"],
+)
+def test_old_packets_in_a_row_are_no_new_start(numbers, steps):
+    reception = Reception()
+    for n in range(40):
+        reception.update(1, n, 160 * n)
+
+    assert [reception.update(1, n, 160 * n) for n in numbers] == steps
+
+
 def test_jitter_converges_on_the_mean_change_of_transit():
     reception = Reception()
     for n in range(300):
