@@ -9,7 +9,13 @@ from ice.aio.network import SystemNetwork
 from ice.environment import Environment
 from sipua import events
 from sipua.call import Call
-from sipua.call.arguments import Headers, checked_headers, checked_target
+from sipua.call.arguments import (
+    Headers,
+    checked_headers,
+    checked_parts,
+    checked_target,
+    checked_text,
+)
 from sipua.config import Config
 from sipua.emitter import Emitter
 from sipua.errors import CallError, RegistrationError, UsageError
@@ -104,7 +110,11 @@ class UserAgent(Emitter):
         line = self._line(account)
         sender = NameAddress(checked_target(caller, line).bare) if caller else None
         invitation = Invitation(
-            checked_target(target, line), checked_headers(headers), parts, sender, late_offer
+            checked_target(target, line),
+            checked_headers(headers),
+            checked_parts(parts),
+            sender,
+            late_offer,
         )
         return self._wrap(self._endpoint.call(invitation, line, anonymous=anonymous))
 
@@ -136,7 +146,7 @@ class UserAgent(Emitter):
         """An instant message outside any call. Raises CallError if it is refused."""
         line, body = (
             self._line(account),
-            ("text/plain;charset=utf-8", text.encode(errors="replace")),
+            ("text/plain;charset=utf-8", checked_text(text, "a message").encode(errors="replace")),
         )
         uri, extra = checked_target(target, line), checked_headers(headers)
         response: Response = await self._result(

@@ -1,13 +1,16 @@
 """Checks of what applications hand us, made before anything is sent."""
 
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from os import PathLike, fsdecode, fsencode
 
 from sipua.errors import UsageError
 from sipua.signalling.account import Line
+from sipua.sip.body import Part
 from sipua.sip.message import Header, check_header, header_key
 from sipua.sip.uri import Uri, dial
 
-Headers = Mapping[str, str] | Iterable[tuple[str, str]]
+Headers = Mapping[str, str] | Iterable[tuple[str, str]] | None
 
 _OURS = (
     "via",
@@ -23,7 +26,10 @@ _OURS = (
 
 
 def checked_headers(headers: Headers) -> list[Header]:
-    pairs = list(headers.items() if isinstance(headers, Mapping) else headers)
+    given = headers.items() if isinstance(headers, Mapping) else headers or ()
+    pairs = list(given) if isinstance(given, Iterable) else [given]
+    if not all(isinstance(pair, tuple | list) and len(pair) == 2 for pair in pairs):
+        raise UsageError("headers must be a mapping, or pairs of a name and a value")
     for name, value in pairs:
         if not isinstance(name, str) or not isinstance(value, str):
             raise UsageError(f"the header field {name!r} and its value must be text")
@@ -36,7 +42,31 @@ def checked_headers(headers: Headers) -> list[Header]:
     return pairs
 
 
+def checked_parts(parts: Iterable[Part] | None) -> list[Part]:
+    if parts is None:
+        return []
+    if isinstance(parts, Iterable):
+        listed = list(parts)
+        if all(isinstance(part, Part) for part in listed):
+            return listed
+    raise UsageError("parts must be a list of Part(content_type, data)")
+
+
+def checked_text(text: str, what: str) -> str:
+    if not isinstance(text, str):
+        raise UsageError(f"{what} must be text, not {type(text).__name__}")
+    return text
+
+
+def checked_path(path: str | PathLike[str]) -> str:
+    with suppress(TypeError, UnicodeError):
+        if b"\0" not in fsencode(path):
+            return fsdecode(path)
+    raise UsageError(f"{path!r} cannot be the name of a file")
+
+
 def checked_target(text: str, line: Line | None) -> Uri:
+    checked_text(text, "an address")
     try:
         uri = dial(text, line.domain if line else None)
     except ValueError as error:

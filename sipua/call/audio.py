@@ -1,7 +1,7 @@
 """A call's audio: frames in and out, files, keys and devices."""
 
 import asyncio
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import AsyncIterator, Callable, Iterator
 from contextlib import contextmanager
 from os import PathLike
@@ -10,13 +10,14 @@ from typing import Any, TypeVar
 from rtp.dtmf import DIGITS
 from rtp.resample import Converter
 from sipua import events
-from sipua.call.arguments import checked_rate
+from sipua.call.arguments import checked_path, checked_rate, checked_text
 from sipua.call.state import CallState
 from sipua.errors import AudioError, CallError, UsageError
 from sipua.media.devices import Devices
 from sipua.media.files import Sound, open_sound
 from sipua.media.port import AudioPort, Feed, Sink
 from sipua.media.recording import Recording
+from sipua.negotiation.negotiation import Phase
 from sipua.signalling.session import Session
 
 Opened = TypeVar("Opened", Sound, Devices)
@@ -33,9 +34,11 @@ class CallAudio(CallState):
     def __init__(self, session: Session, report: Callable[[events.Event], None]) -> None:
         super().__init__(session, report)
         self._recordings: list[Recording] = []
+        self._turns: defaultdict[int, asyncio.Lock] = defaultdict(asyncio.Lock)
+        session.on_change = self._changed
 
     async def audio(self, rate: int = 8000, *, stream: int = 0) -> AsyncIterator[bytes]:
-        """What is heard, 20 ms at a time, until the call ends. Up to 10 s wait to be read."""
+        """What is heard, 20 ms at a time, until the stream ends. Up to 10 s wait to be read."""
         frames: deque[tuple[bytes, int]] = deque(maxlen=MAX_UNREAD_FRAMES)
         converter = Converter()
         checked_rate(rate)
@@ -44,9 +47,13 @@ class CallAudio(CallState):
             frames.append((pcm, its_rate))
             self._wake()
 
-        with self._attached(self._port(stream), sink=hear):
-            while frames or not self.ended:
-                await self._until(lambda: frames)
+        def over() -> bool:
+            return bool(self.ended) or self._session.ports.get(stream) is not port
+
+        port = self._port(stream)
+        with self._attached(port, sink=hear):
+            while frames or not over():
+                await self._until(lambda: frames or over())
                 if frames:
                     yield converter.convert(*frames.popleft(), rate)
 
@@ -67,43 +74,28 @@ class CallAudio(CallState):
 
     def interrupt(self, *, stream: int = 0) -> None:
         """Drop what is queued, and stop any `play`."""
-        self._port(stream).clear()
+        self._port(stream).interrupt()
 
     async def play(self, path: str | PathLike[str], *, stream: int = 0) -> bool:
-        """Send a sound file. False if `interrupt` or the end of the call cut it short."""
-        port = self._port(stream)
+        """Send a sound file, after any that are playing.
+
+        False if `interrupt` or the end of the stream cut it short.
+        """
+        port, name = self._port(stream), checked_path(path)
         interruptions = port.interruptions
 
         def cut_short() -> bool:
             return port.interruptions != interruptions or self.state == "ended"
 
-        sound = await _opened(lambda: open_sound(path))
-        reading: asyncio.Future[bytes] | None = None
-        try:
-            while not cut_short():
-                reading = self._loop.run_in_executor(None, sound.read, READ_AHEAD)
-                pcm = await asyncio.shield(reading)
-                if not pcm or cut_short():
-                    break
-                port.enqueue(pcm, sound.rate)
-                await self._until(lambda: port.queued <= READ_AHEAD)
-            await self._until(lambda: port.idle or cut_short())
-        except asyncio.CancelledError:
-            if not cut_short():
-                port.clear()
-            raise
-        finally:
-            if reading and not reading.done():
-                reading.add_done_callback(lambda _: sound.close())
-            else:
-                sound.close()
+        async with self._turns[stream]:
+            await self._send_file(name, port, cut_short)
         return not cut_short()
 
     async def record(
         self, path: str | PathLike[str], rate: int | None = None, *, stream: int = 0
     ) -> Recording:
         """Begin to write what is heard to a WAV file, by default at the codec's rate."""
-        session = self._session
+        session, name = self._session, checked_path(path)
 
         def failed(error: AudioError) -> None:
             now = session.context.env.unix_time()
@@ -115,7 +107,7 @@ class CallAudio(CallState):
         usual = max(c.sample_rate for c in codecs if self.codec in (None, c.name))
         recording = Recording(self._port(stream), checked_rate(rate or usual), failed)
         self._recordings.append(recording)
-        await recording._start(path)
+        await recording._start(name)
         if self.ended:
             await recording.stop()
         return recording
@@ -147,6 +139,28 @@ class CallAudio(CallState):
         assert self.ended
         return self.ended
 
+    async def _send_file(self, path: str, port: AudioPort, cut_short: Callable[[], bool]) -> None:
+        sound = await _opened(lambda: open_sound(path))
+        reading: asyncio.Future[bytes] | None = None
+        try:
+            while not cut_short():
+                reading = self._loop.run_in_executor(None, sound.read, READ_AHEAD)
+                pcm = await asyncio.shield(reading)
+                if not pcm or cut_short():
+                    break
+                port.enqueue(pcm, sound.rate)
+                await self._until(lambda: port.queued <= READ_AHEAD)
+            await self._until(lambda: port.idle or cut_short())
+        except asyncio.CancelledError:
+            if not cut_short():
+                port.clear()
+            raise
+        finally:
+            if reading and not reading.done():
+                reading.add_done_callback(lambda _: sound.close())
+            else:
+                sound.close()
+
     async def _press(self, key: str) -> None:
         leg = self._leg(early=True)
         main = leg.audio.main
@@ -156,21 +170,22 @@ class CallAudio(CallState):
             and self._session.context.config.media.dtmf == "auto"
         ):
             await self.wait_connected()
-            if not main.agreement.direction.sends:
-                raise CallError("on-hold", "keys cannot be sent while the peer has us on hold")
-            sent: list[None] = []
+            outcome: list[bool] = []
 
-            def done() -> None:
-                sent.append(None)
+            def done(sent: bool) -> None:
+                outcome.append(sent)
                 self._wake()
 
             main.press(key, done)
-            await self._until(lambda: sent or leg.ending)
+            await self._until(lambda: outcome or leg.ending)
             self._raise_if_ended()
+            if outcome == [False]:
+                raise CallError("on-hold", "keys cannot be sent while the peer has us on hold")
         else:
             await self._outcome(lambda done: leg.info.press(key, done))
 
     def _port(self, stream: int) -> AudioPort:
+        self._drop_removed_ports()
         leg = self._session.leg
         known = [s.index for s in leg.negotiation.agreed[1:]] if leg else []
         if stream and stream not in known and stream not in self._session.ports:
@@ -178,6 +193,17 @@ class CallAudio(CallState):
         port = self._session.port(stream)
         port.on_progress = self._wake
         return port
+
+    def _changed(self) -> None:
+        self._drop_removed_ports()
+        self._wake()
+
+    def _drop_removed_ports(self) -> None:
+        leg, ports = self._session.leg, self._session.ports
+        # An offer to remove a stream may yet be refused.
+        if leg and leg.negotiation.phase is Phase.STABLE:
+            for index in ports.keys() - {0, *(s.index for s in leg.negotiation.agreed[1:])}:
+                ports.pop(index).interrupt()
 
     @contextmanager
     def _attached(self, port: AudioPort, sink: Sink, feed: Feed | None = None) -> Iterator[None]:
@@ -193,11 +219,12 @@ class CallAudio(CallState):
         if isinstance(event, events.Ended):
             for recording in self._recordings:
                 recording._finish()
+        self._drop_removed_ports()
         super()._dispatch(event)
 
 
 def checked_keys(digits: str) -> str:
-    keys = "".join(digits.upper().split())
+    keys = "".join(checked_text(digits, "the keys").upper().split())
     if wrong := next((key for key in keys if key not in DIGITS + ","), None):
         raise UsageError(
             f"{wrong!r} is not a key: there are 0 to 9, *, #, A to D, and , for a pause"

@@ -4,7 +4,13 @@ from collections.abc import Callable
 from typing import Self
 
 from ice.session import State
-from sipua.call.arguments import Headers, checked_cause, checked_headers, checked_target
+from sipua.call.arguments import (
+    Headers,
+    checked_cause,
+    checked_headers,
+    checked_target,
+    checked_text,
+)
 from sipua.call.audio import CallAudio
 from sipua.config import find_codec
 from sipua.errors import CallError, UsageError
@@ -152,7 +158,7 @@ class Call(CallAudio):
         """An instant message within the call."""
         channel, body = (
             self._leg().channel,
-            ("text/plain;charset=utf-8", text.encode(errors="replace")),
+            ("text/plain;charset=utf-8", checked_text(text, "a message").encode(errors="replace")),
         )
 
         def send(done: Callable[[Ending | None], None]) -> None:

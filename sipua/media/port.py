@@ -58,10 +58,13 @@ class AudioPort:
             self._queue.append((memoryview(pcm), rate))
             self.queued += len(pcm) / 2 / rate
 
+    def interrupt(self) -> None:
+        self.interruptions += 1
+        self.clear()
+
     def clear(self) -> None:
         self._queue.clear()
         self._converted, self._converter, self.queued = b"", Converter(), 0.0
-        self.interruptions += 1
         self.on_progress()
 
     def take(self, rate: int) -> bytes:

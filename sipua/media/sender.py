@@ -37,7 +37,7 @@ class Sender:
         self._session = session
         self._send = send
         self._at: float | None = None
-        self._keys: deque[tuple[str, Callable[[], None]]] = deque()
+        self._keys: deque[tuple[str, Callable[[bool], None]]] = deque()
         self._press: tuple[int, int, Iterator[bytes]] | None = None
         self._pause = 0
         self._agreement = agreement
@@ -57,8 +57,13 @@ class Sender:
     def expect_loss(self, share: float) -> None:
         self._encoder.expect_loss(share)
 
-    def press(self, digit: str, done: Callable[[], None]) -> None:
+    def press(self, digit: str, done: Callable[[bool], None]) -> None:
         self._keys.append((digit, done))
+
+    def drop_keys(self) -> None:
+        self._press = None
+        while self._keys:
+            self._keys.popleft()[1](False)
 
     def advance(self, now: float) -> None:
         """Time passes whether or not anything is sent (RFC 3550 §5.1)."""
@@ -87,7 +92,7 @@ class Sender:
             self.pause()
             return True
         self._press, self._pause = None, PAUSE_TICKS
-        self._keys.popleft()[1]()
+        self._keys.popleft()[1](True)
         return False
 
     def send_audio(self, pcm: bytes) -> None:

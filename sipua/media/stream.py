@@ -54,9 +54,15 @@ class AudioStream:
         self._sending = connected and self.agreement.direction.sends
         if not self._sending:
             self._sender.pause()
+        if not self.agreement.direction.sends:
+            self._sender.drop_keys()
 
-    def press(self, digit: str, done: Callable[[], None]) -> None:
-        self._sender.press(digit, done)
+    def press(self, digit: str, done: Callable[[bool], None]) -> None:
+        """`done` is told whether the key was sent, or dropped because of a hold."""
+        if self.agreement.direction.sends:
+            self._sender.press(digit, done)
+        else:
+            done(False)
 
     def tick(self, now: float) -> None:
         sender, pcm = self._sender, b""
@@ -132,11 +138,11 @@ class AudioStream:
         meaning = self.agreement.receive.get(second & 0x7F)
         payload = data[HEADER.size :] if first == VERSION_2 else payload_of(data)
         self.packets_heard += 1
-        if (
-            meaning is None
-            or payload is None
-            or (step := self._reception.update(ssrc, sequence)) is None
-        ):
+        if payload is None or (meaning is None and ssrc != self._reception.ssrc):
+            return
+        # A payload type that we do not know still uses up a sequence number.
+        step = self._reception.update(ssrc, sequence, timestamp)
+        if meaning is None or step is None:
             return
         now = self._time()
         if isinstance(meaning, Codec):

@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from sipua.errors import UsageError
 from sipua.sip.fields import with_parameters
 from sipua.sip.message import Message, check_header
 from sipua.sip.parser import parse_headers
@@ -21,7 +22,12 @@ class Part:
     optional: bool = True
 
     def __post_init__(self) -> None:
-        check_header("Content-Type", self.content_type)
+        if not isinstance(self.content_type, str) or not isinstance(self.data, bytes | bytearray):
+            raise UsageError("a Part takes its content type as text, and its data as bytes")
+        try:
+            check_header("Content-Type", self.content_type)
+        except ValueError as error:
+            raise UsageError(str(error)) from None
 
     @property
     def media_type(self) -> str:

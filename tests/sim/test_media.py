@@ -15,8 +15,17 @@ import sdp
 from rtp import Kind, Packet, classify
 from rtp.codecs import CODECS
 from rtp.dtmf import event_payloads
-from sipua import AudioError, CallError, Conference, UsageError
-from tests.audio import both_hear, frames_with, listen, read_wav, seconds_of, share_heard, tone
+from sipua import AudioError, CallError, Conference, Part, UsageError
+from tests.audio import (
+    both_hear,
+    frames_with,
+    listen,
+    read_wav,
+    seconds_of,
+    share_heard,
+    tone,
+    write_wav,
+)
 from tests.sim import Conditions, simulated
 from tests.sim.test_ice_offers import edit_sdp
 
@@ -147,6 +156,26 @@ async def test_each_key_is_reported_once_on_a_bad_network(world):
     world.internet.conditions = Conditions()
 
 
+@pytest.mark.parametrize("after", [0.03, 0.15, 0.3])
+@simulated
+async def test_hold_drops_the_keys_that_are_left(world, after):
+    alice, bob = await world.pair()
+    one, other = await world.connect(alice, bob)
+    await one.wait_connected()
+    pressing = asyncio.create_task(one.send_dtmf("123456"))
+    await asyncio.sleep(after)
+
+    await other.hold()
+
+    with pytest.raises(CallError) as error:
+        await asyncio.wait_for(pressing, 1)
+    assert error.value.cause == "on-hold"
+    await other.resume()
+    await asyncio.sleep(1)
+    await one.send_dtmf("9")
+    assert "".join(event.digit for event in bob.events("dtmf")) in ("19", "129")
+
+
 @simulated
 async def test_timestamps_stay_linear_through_hold_and_keys(world):
     alice, bob = await world.pair()
@@ -183,6 +212,36 @@ async def test_statistics_follow_the_network(world):
     assert stats.packets_lost == pytest.approx(500, rel=0.2) == stats.peer_packets_lost
     assert 200 <= stats.round_trip_ms <= 260 and 5 < stats.jitter_ms < 15
     world.internet.conditions = Conditions()
+
+
+@simulated
+async def test_payload_types_that_were_not_agreed_are_no_loss(world):
+    peer, call, _, answer = await answered(world)
+
+    for n in range(50):
+        packet = Packet(77 if n % 10 == 5 else 0, n, 160 * n, 1, bytes(160))
+        peer.rtp.send(packet.encode(), answer.destination_of(answer.media[0]))
+        await asyncio.sleep(0.02)
+
+    assert call.stats.packets_lost == 0
+
+
+@pytest.mark.parametrize(("back", "stray"), [(90, 0), (20, 0), (0, 90), (0, 40), (0, 20)])
+@simulated
+async def test_audio_goes_on_after_numbers_go_back_or_a_stray_comes(world, back, stray):
+    peer, call, _, answer = await answered(world)
+    ours, encoder = answer.destination_of(answer.media[0]), CODECS["pcmu"].encoder()
+    hearing = asyncio.create_task(listen(call, 5))
+
+    for n, frame in enumerate(tone(440, 5).reshape(-1, 160)):
+        payload = encoder.encode(frame.tobytes())
+        peer.rtp.send(Packet(0, n - back * (n > 100), 160 * n, 1, payload).encode(), ours)
+        if stray and n == 100:
+            peer.rtp.send(Packet(0, n + stray, 160 * (n + stray), 1, payload).encode(), ours)
+        await asyncio.sleep(0.02)
+
+    assert frames_with(440, await hearing)[5:].sum() >= 240
+    assert call.stats.packets_lost == 0 and call.stats.buffer_ms < 100
 
 
 @pytest.mark.parametrize("lines", [[], ["b=RS:0", "b=RR:0"]])
@@ -434,6 +493,80 @@ async def test_interrupt_stops_a_file_at_once(world, tmp_path):
 
     assert frames_with(440, await listen(other, 1)).sum() <= 3
     assert await playing is False
+
+
+@pytest.mark.parametrize("then", ["wait", "cancel", "interrupt"])
+@simulated
+async def test_files_play_one_after_the_other(world, tmp_path, then):
+    one, other = await world.connect(*await world.pair())
+    hearing = asyncio.create_task(listen(other, 7))
+    first, second = (
+        asyncio.create_task(one.play(write_wav(tmp_path / f"{pitch}.wav", tone(pitch, 3))))
+        for pitch in (400, 1000)
+    )
+    await asyncio.sleep(1)
+
+    if then == "cancel":
+        first.cancel()
+    elif then == "interrupt":
+        one.interrupt()
+
+    assert await second is (then != "interrupt")
+    heard = await hearing
+    low, high = (np.flatnonzero(frames_with(pitch, heard)) for pitch in (400, 1000))
+    assert len(high) == 0 if then == "interrupt" else len(high) >= 148 and low[-1] < high[0]
+
+
+@pytest.mark.parametrize("remover", [0, 1])
+@simulated
+async def test_removing_a_stream_ends_what_waits_for_it(world, tmp_path, remover):
+    calls = await world.connect(*await world.pair())
+    call, path = calls[0], write_wav(tmp_path / "a.wav", tone(440, 10))
+    stream = await call.add_stream()
+    waiting = asyncio.gather(
+        call.play(path, stream=stream),
+        call.send_audio(tone(440, 10), stream=stream),
+        call.drain(stream=stream),
+        listen(call, 60, stream=stream),
+    )
+    await asyncio.sleep(1)
+
+    await calls[remover].remove_stream(stream)
+
+    assert (await asyncio.wait_for(waiting, 1))[0] is False
+    for attempt in (call.send_audio(bytes(16000), stream=stream), call.play(path, stream=stream)):
+        with pytest.raises(UsageError, match="no stream"):
+            await attempt
+    assert await both_hear(*calls, stream=await call.add_stream())
+
+
+@simulated
+async def test_arguments_of_the_wrong_kind_are_usage_errors(world):
+    alice, bob = await world.pair()
+    call = alice.dial(bob.uri, headers=None)
+    await (await bob.next_call()).answer()
+    await call.wait_answered()
+
+    for attempt in (
+        lambda: alice.call(1234),
+        lambda: alice.call(bob.uri, parts=[Part("text/plain", "hi")]),
+        lambda: alice.call(bob.uri, parts=[Part("text/plain\r\n", b"hi")]),
+        lambda: alice.call(bob.uri, parts=[("text/plain", b"hi")]),
+        lambda: alice.call(bob.uri, parts=Part("text/plain", b"hi")),
+        lambda: alice.call(bob.uri, headers=["X: y"]),
+        lambda: alice.call(bob.uri, headers=1),
+        lambda: alice.send_message(bob.uri, b"hi"),
+        lambda: call.send_message(b"hi"),
+        lambda: call.send_dtmf(123),
+        lambda: call.set_codec(0),
+        lambda: call.play("a\0"),
+        lambda: call.play(None),
+        lambda: call.record("a\0"),
+    ):
+        with pytest.raises(UsageError):
+            await attempt()
+
+    assert list(alice.calls) == [call.id]
 
 
 @simulated
