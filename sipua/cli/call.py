@@ -51,13 +51,14 @@ class Caller(Runner):
                 self.status = 1
 
     async def _talk(self, call: Call) -> None:
+        keys = self.spawn(call.send_dtmf(self._keys))
         with suppress(TimeoutError):
             async with asyncio.timeout(self._duration):
-                if self._keys:
-                    self.spawn(call.send_dtmf(self._keys))
                 if self._restart_after is not None:
                     self.spawn(self._restart(call, self._restart_after))
                 await call.wait_ended()
+        if not call.ended:
+            await keys
 
     async def _restart(self, call: Call, after: float) -> None:
         await asyncio.sleep(after)

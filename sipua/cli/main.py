@@ -122,6 +122,17 @@ def phone(auto_answer: bool, devices: bool | None, **options: Any) -> int:
     return Phone(options, auto_answer, devices).run()
 
 
+@sipua.command()
+@click.argument("file")
+@click.option("--offer", metavar="FILE", help="Check FILE as the answer to this offer.")
+@click.option("--json", "as_json", is_flag=True, help="Print one JSON document.")
+def sdp(file: str, offer: str | None, as_json: bool) -> int:
+    """Explain an SDP and check it. FILE may hold a whole SIP message, and - is standard input."""
+    from sipua.cli.sdp import run
+
+    return run(file, offer, as_json)
+
+
 def main() -> NoReturn:
     output = Output("--json" in sys.argv[1:])
     try:

@@ -200,6 +200,8 @@ class Phone(Runner):
             self.output.failure(
                 ended.reason, f"the call with {call.peer} failed: {ended.explanation}"
             )
+            if not self._interactive:
+                self.status = 1
 
     async def _talk(self, call: Call) -> None:
         try:

@@ -183,6 +183,24 @@ def test_busy_callee(sipua):
     assert caller.stderr == [f"sipua: cannot call {target}: 486 Busy Here"]
 
 
+def test_script_whose_call_fails_has_status_1(sipua):
+    callee, caller = (sipua("phone", *LOOPBACK, "--json") for _ in range(2))
+    callee.type("reject")
+
+    caller.type(f"call {listening(callee)}", "hold", "quit")
+
+    assert caller.wait() == 1
+
+
+def test_duration_does_not_cut_the_keys_short(sipua):
+    callee = sipua("answer", *LOOPBACK, "--json", "--calls", 1)
+
+    caller = sipua("call", listening(callee), *LOOPBACK, "--duration", 0.2, "--dtmf", "12,34")
+
+    assert caller.wait() == callee.wait() == 0
+    assert [event["digit"] for event in callee.events("dtmf")] == list("1234")
+
+
 def test_port_in_use(sipua):
     address = sipua("answer", *LOOPBACK, "--json").event("ready")["listen"]
 
