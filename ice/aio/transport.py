@@ -108,6 +108,8 @@ class Transport:
 
     async def receive(self, component: int = 1) -> bytes:
         """The oldest datagram. If they are not read, all but the latest 1,024 are dropped."""
+        if component not in self._queues:
+            raise ValueError(f"there is no component {component!r}, only {list(self._queues)}")
         queue = self._queues[component]
         while not queue:
             self._check_path()

@@ -39,6 +39,12 @@ async def test_any_bytes_cross_on_each_component_and_after_a_restart():
         assert (one.controlling, other.controlling) == (True, False)
 
 
+async def test_receiving_on_a_component_that_is_not_there():
+    async with transport(True) as one:
+        with pytest.raises(ValueError, match="no component 3"):
+            await one.receive(3)
+
+
 async def test_trickled_candidate_with_a_host_name():
     async with transport(True) as one, transport(False) as other:
         offer, answer = await one.gather(), await other.gather()
