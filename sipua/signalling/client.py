@@ -126,6 +126,7 @@ class Exchange:
         self._prepare = prepare
         self._on_stray = on_stray
         self._left: dict[Request, InviteClientTransaction] = {}
+        self._overtaken: dict[Request, ClientTransaction] = {}
         self._ways: list[Way] = []
         self._transaction: ClientTransaction | None = None
         self._in_place_of: Flow | None = None  # the UDP flow, while a large request tries TCP
@@ -174,8 +175,8 @@ class Exchange:
         """Nobody cares for the outcome any more."""
         self._cancelling, self._on_response = True, ignore
         self._timer.cancel()
-        if self._transaction:
-            self._transaction.terminate()
+        for transaction in filter(None, (self._transaction, *self._overtaken.values())):
+            transaction.terminate()
         self._client.finished(self)
 
     def _send_cancel(
@@ -245,11 +246,21 @@ class Exchange:
             self._transaction.fall_silent()
             self._transaction = None
             self._failed_here(408, "no response")
-        elif self._transaction:
+        elif isinstance(self._transaction, InviteClientTransaction):
             self._transaction.fail(408, "no response")
+        elif self._transaction:
+            # A proxy sends no 100 to other methods, so the silence may be the far end's.
+            self._overtaken[self.request], self._transaction = self._transaction, None
+            self._failed_here(408, "no response")
 
     def _sort(self, request: Request, flow: Flow, response: Response) -> None:
-        if request not in self._left:
+        if request in self._overtaken:
+            if response.is_success:
+                if self._transaction:
+                    self._transaction.terminate()
+                self.request, self.flow = request, flow
+                self._receive(response)
+        elif request not in self._left:
             self._receive(response)
         elif not response.local_cause:
             self._trace.add("sip", f"received {response.summary} from {flow.target}", response)
@@ -313,6 +324,8 @@ class Exchange:
         self._timer.start(0)
 
     def _conclude(self, response: Response) -> None:
+        for transaction in self._overtaken.values():
+            transaction.terminate()
         try:
             self._on_response(response)
         finally:

@@ -276,3 +276,16 @@ async def test_200_cannot_take_back_the_encryption_of_early_media(world):
 
     with pytest.raises(CallError):
         await call.wait_answered()
+
+
+@simulated
+async def test_late_success_counts_after_a_request_has_gone_another_way(world):
+    phone, slow, silent = await world.phone(), world.peer(), world.peer()
+    both = [Target("udp", peer.ip, 5060, peer.ip) for peer in (slow, silent)]
+    phone._core.stack.locator.locate = lambda _, done: world.loop.call_soon(done, both)
+    sending = asyncio.create_task(phone.send_message(slow.uri, "hello"))
+    first, _ = await slow.expect("MESSAGE"), await silent.expect("MESSAGE")
+
+    slow.reply(first, 200)
+
+    await asyncio.wait_for(sending, 1)
