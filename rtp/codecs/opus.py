@@ -15,12 +15,16 @@ class OpusEncoder(Encoder):
 
         self._state = opuslib_next.Encoder(RATE, 1, "voip")
         self._state.bitrate = BITRATE
-        self._state.complexity = 5
+        self._size = 0
         self._state.signal = opuslib_next.SIGNAL_VOICE  # the mode for music has no FEC
         self._state.inband_fec = 1
         self.expect_loss(0)
 
     def encode(self, pcm: bytes) -> bytes:
+        if len(pcm) != self._size:
+            # With FEC and little effort, a steady tone warbles in packets longer than 20 ms.
+            self._size = len(pcm)
+            self._state.complexity = 8 if len(pcm) > 2 * RATE // 50 else 5
         return bytes(self._state.encode(pcm, len(pcm) // 2))
 
     def expect_loss(self, share: float) -> None:
