@@ -33,6 +33,7 @@ RETRIED_ERRORS = (401, 420, 430, 500)
 CHANGE_REQUEST, SOURCE_ADDRESS, CHANGED_ADDRESS = 3, 4, 5
 
 _LINE = re.compile(
+    r"(?!\S+ +\S+ +(?i:udp|tcp)\S* +[0-9]+ )"  # a standard line would fit what follows
     r"(\S+) +([01](?:\.[0-9]{0,3})?) +(\S+) +(\S+) +(\S+) +([0-9]{1,5})"
     r"(?: +(\S+) +(\S+)(?: +(\S+) +([0-9]{1,5}))?)?"
 )
@@ -316,7 +317,7 @@ class Draft03(Dialect):
 
 def _candidates(lines: Sequence[str]) -> list[Candidate]:
     found = []
-    for match in filter(None, (_LINE.fullmatch(line) for line in lines if " typ " not in line)):
+    for match in filter(None, map(_LINE.fullmatch, lines)):
         name, q, ufrag, password, address, port, *rtcp = match.groups()
         found.append(_candidate(name, 1, q, ufrag, password, address, int(port)))
         if rtcp[0]:

@@ -1,0 +1,75 @@
+"""The SDP in what someone pasted or saved, with the numbers that its lines have there."""
+
+import codecs
+import re
+
+import sdp
+from sdp import Line, Media, SdpError, SessionDescription
+
+Level = SessionDescription | Media
+
+_MARKS = (  # UTF-32's begins with UTF-16's
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_WHAT_FOLLOWS = re.compile(r"--|```|v=|SIP/2\.0 |[A-Z]+ \S+ SIP/2\.0$")
+
+
+class Pasted:
+    """Raises SdpError. `more` is the line on which a further SDP begins."""
+
+    def __init__(self, data: bytes) -> None:
+        rows = _rows(_decode(data))
+        if "v=0" not in rows:
+            raise SdpError("there is no SDP in it: no line says v=0")
+        start = rows.index("v=0")
+        ends = (n for n in range(start + 1, len(rows)) if _ends_at(rows, n))
+        end = next(ends, len(rows))
+        self.more = rows.index("v=0", end) + 1 if "v=0" in rows[end:] else None
+        # The empty lines make the parser's errors count as the file does.
+        self.sdp = sdp.parse("\n" * start + "\n".join(rows[start:end]))
+        numbers = (n + 1 for n in range(start, end) if rows[n])
+        self._lines = {
+            id(level): [(next(numbers), line) for line in level.lines] for level in self.levels
+        }
+
+    @property
+    def levels(self) -> list[Level]:
+        return [self.sdp, *self.sdp.media]
+
+    def lines(self, level: Level) -> list[tuple[int, Line]]:
+        return self._lines[id(level)]
+
+    def attributes(self, level: Level, name: str) -> list[tuple[int, str]]:
+        parts = (
+            (n, line.value.partition(":")) for n, line in self.lines(level) if line.kind == "a"
+        )
+        return [(n, value.strip()) for n, (key, _, value) in parts if key.rstrip() == name]
+
+    def line_of(self, level: Level, attribute: str = "") -> int:
+        """That of the attribute, or else the level's first."""
+        return [*self.attributes(level, attribute), *self.lines(level)][0][0]
+
+
+def _decode(data: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return data.decode(encoding, errors="replace")
+    if b"v\0=\x000" in data:
+        odd = data.index(b"v\0=\x000") % 2
+        return data.decode("utf-16-be" if odd else "utf-16-le", errors="replace")
+    return data.decode("utf-8-sig", errors="replace")
+
+
+def _rows(text: str) -> list[str]:
+    if quoted := re.search(r'v=0(?:\\r)?\\n[^"\'\r\n]*', text):  # from JSON or a console
+        text = re.sub(r"(\\r)?\\n", "\n", quoted[0]).replace("\\/", "/")
+    text = text.replace("\xa0", " ").replace("\0", "").replace("\x1a", "")
+    return [row.lstrip("> \t").strip() for row in re.split(r"\r*\n|\r", text)]
+
+
+def _ends_at(rows: list[str], n: int) -> bool:
+    prose = rows[n] and rows[n][1:2] != "=" and not rows[n - 1]
+    return bool(prose or _WHAT_FOLLOWS.match(rows[n]))
