@@ -24,6 +24,7 @@ class Evidence:
     server_problems: list[tuple[str, str]]
     refused_checks: int
     lite: bool
+    udp_silent: int  # servers that were asked on UDP, if none of them answered
 
 
 def explain(seen: Evidence) -> Failure:
@@ -47,18 +48,34 @@ def explain(seen: Evidence) -> Failure:
             f"We have only IPv{min(ours)} candidates, and the peer only IPv{min(theirs)}.",
         )
     silence = _silence(seen, heard)
+    if seen.udp_silent > 1 and not heard:
+        return Failure(
+            "udp-blocked",
+            f"{silence}, and none of our {seen.udp_silent} servers answered on UDP, so it is "
+            "probably blocked here. Configure a TURN server that takes TCP or TLS.",
+        )
     if seen.server_problems:
         words = "; ".join(words for _, words in seen.server_problems)
         return Failure(seen.server_problems[0][0], f"{silence}, and {words}.")
     kinds = {candidate.type for candidate in seen.local + seen.remote}
     if RELAY in kinds or seen.lite:
         return Failure("no-path", f"{silence}. A firewall on either side may be dropping them.")
+    if not heard and seen.pairs and all(map(_behind_nat, (seen.local, seen.remote))):
+        return Failure(
+            "symmetric-nats",
+            f"{silence}, though UDP gets out through the NATs of both sides. So at least one NAT "
+            "is probably symmetric, and neither side has a relay: configure a TURN server.",
+        )
     advice = "a TURN server" if SRFLX in kinds else "a STUN server, or better a TURN server"
     return Failure(
         "no-relay",
         f"{silence}, and neither side has a relay. If a NAT or firewall is between them, "
         f"configure {advice}.",
     )
+
+
+def _behind_nat(candidates: list[Candidate]) -> bool:
+    return any(c.type == SRFLX and c.address != c.related_address for c in candidates)
 
 
 def _silence(seen: Evidence, heard: bool) -> str:

@@ -141,6 +141,14 @@ class Gatherer:
         bindings = [b.problem for b in self._bindings.values() if b.server not in answered]
         return list(dict.fromkeys(problem for problem in relays + bindings if problem))
 
+    @property
+    def udp_silent(self) -> int:
+        """How many hosts were asked on UDP, if none of them answered."""
+        bindings = self._bindings.values()
+        silent = {b.server[0] for b in bindings if b.unanswered}
+        heard = any(b.mapped for b in bindings) or any(r.ready for r in self._relays.values())
+        return 0 if heard else len(silent)
+
     def keep_components(self, components: Collection[int]) -> None:
         self._components = components
         for key in [key for key in self._hosts if key[1] not in components]:

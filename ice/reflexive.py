@@ -22,6 +22,7 @@ class Binding:
         self.mapped: Address | None = None
         self.pending = False
         self.problem: tuple[str, str] | None = None
+        self.unanswered = False
         self._env = env
         self._on_change = on_change
         self._destination = server
@@ -54,11 +55,12 @@ class Binding:
 
     def _send(self) -> bool:
         request = Message(Method.BINDING, Class.REQUEST, self._env.rng.randbytes(12))
+        self.unanswered = True
         self._step = Transaction(self.base.transactions, request, self._destination, self._answered)
         return True
 
     def _answered(self, response: Message | None, _source: Address) -> None:
-        self.pending = False
+        self.pending, self.unanswered = False, response is None
         self.mapped = None
         if response is None:
             self._complain("did not answer")

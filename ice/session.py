@@ -148,6 +148,7 @@ class Session(ABC):
                 self._gatherer.problems,
                 self.refused_checks,
                 self._context.config.lite,
+                self._gatherer.udp_silent,
             )
         )
 

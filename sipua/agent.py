@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
+from pathlib import Path
 from typing import Any, Self, TypeVar
 
 from ice.address import format_address
@@ -19,7 +20,10 @@ from sipua.call.arguments import (
 from sipua.config import Config
 from sipua.emitter import Emitter
 from sipua.errors import CallError, RegistrationError, UsageError
+from sipua.net.capture import captured
+from sipua.net.intercept import Hook
 from sipua.net.locate import Dns
+from sipua.net.pcap import PcapFile
 from sipua.net.system_dns import SystemDns
 from sipua.signalling.account import Line
 from sipua.signalling.endpoint import Endpoint
@@ -42,6 +46,9 @@ class UserAgent(Emitter):
             raise UsageError("UserAgent takes a Config, such as Config.load('phone.toml')")
         self.config = config or Config()
         self._core: Endpoint | None = None
+        self._hooks: list[Hook] = []
+        self._capture: Path | None = None
+        self._pcap: PcapFile | None = None
         self._closing: asyncio.Task[None] | None = None
         self._calls: dict[str, Call] = {}
         self._unclaimed: dict[str, Call] = {}
@@ -65,13 +72,26 @@ class UserAgent(Emitter):
         """Those that have not ended, by id."""
         return dict(self._calls)
 
+    def capture(self, path: str | Path) -> None:
+        """Write the agent's packets to a pcap file, from `start` to `close`."""
+        if self._core:
+            raise UsageError("capture() must come before the UserAgent starts")
+        self._capture = Path(path)
+
+    def intercept(self, hook: Hook) -> None:
+        """`hook` gets each SIP message that we send. It may return another, or "" to drop it."""
+        self._hooks.append(hook)
+
     async def start(self) -> None:
         """Listen, and register. Raises NetworkError or RegistrationError."""
         if self._core or self._closing:
             raise UsageError("a UserAgent can be started only once")
         self._loop = asyncio.get_running_loop()
+        self._pcap = PcapFile.open(self._capture) if self._capture else None
         env, dns, self._drain = self._surroundings()
+        env = captured(env, self._pcap) if self._pcap else env
         self._core = endpoint = Endpoint(env, dns, self.config, self._report, self._arrive)
+        endpoint.stack.hooks = self._hooks
 
         def start(done: Callable[[tuple[Line | None, Ending | None]], None]) -> None:
             endpoint.start(lambda line, problem: done((line, problem)))
@@ -198,6 +218,8 @@ class UserAgent(Emitter):
             for future in self._pending:
                 if not future.done():
                     future.set_exception(CallError("closed", "the UserAgent has closed"))
+            if self._pcap:
+                self._pcap.close()
             await self._drain()
 
     def _wrap(self, session: Session) -> Call:

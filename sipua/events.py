@@ -32,6 +32,12 @@ class CandidateInfo:
 
 
 @dataclass(frozen=True)
+class Finding:
+    cause: str
+    explanation: str
+
+
+@dataclass(frozen=True)
 class Stats:
     """Of the call's main audio stream. None stands for what is not known."""
 
@@ -178,6 +184,7 @@ class Ended(Event):
     failed: bool
     q850: int | None = None
     stats: Stats = field(default_factory=Stats)
+    findings: tuple[Finding, ...] = ()
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -31,6 +31,7 @@ class Trace:
     """Keeps the beginning, which says how the call was set up, and the latest entries."""
 
     def __init__(self, name: str, unix_time: Callable[[], float]) -> None:
+        self.findings: dict[str, str] = {}  # the first explanation of each cause
         self._name = name
         self._unix_time = unix_time
         self._first: list[TraceEntry] = []
@@ -49,6 +50,11 @@ class Trace:
                 log.debug(
                     "%s", "\n".join(f"    {printable(line)}" for line in entry.detail.split("\r\n"))
                 )
+
+    def find(self, cause: str, explanation: str) -> None:
+        if cause not in self.findings:
+            self.findings[cause] = explanation
+            self.add("call", f"found {cause}: {explanation}")
 
     def note(self, layer: str) -> Callable[[str], None]:
         return partial(self.add, layer)

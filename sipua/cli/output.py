@@ -42,6 +42,9 @@ class Output:
         else:
             name = f"[{fields['call'][:6]}] " if self._name_calls and "call" in fields else ""
             _write(sys.stdout, printable(name + _in_words(fields)))
+            for finding in fields.get("findings", ()):
+                if finding["explanation"] != fields["explanation"]:  # that is told as a failure
+                    _write(sys.stdout, printable("  {cause}: {explanation}".format_map(finding)))
 
     def say(self, text: str) -> None:
         """For people only. It keeps out of the way of JSON."""

@@ -28,6 +28,7 @@ class AudioStream:
         self.agreement = agreement
         self.on_first_audio: Callable[[], None] | None = None
         self.packets_heard = 0  # RTP and RTCP: the peer's signs of life
+        self.reports_heard = 0
         self._env = env
         self._time = env.clock.time
         self._stream = stream
@@ -163,6 +164,7 @@ class AudioStream:
 
     def _receive_rtcp(self, data: bytes) -> None:
         self.packets_heard += 1
+        self.reports_heard += 1
         self._session.receive_rtcp(data, self._env.unix_time())
         if block := self._session.peer_block:
             self._sender.expect_loss(block.fraction_lost / 256)

@@ -218,6 +218,14 @@ class Stream:
         self.precondition = remote.precondition
         if remote.transport.mismatch and not (before and before.mismatch):
             context.emit(IceMismatch, stream=self.index, explanation=remote.transport.mismatch)
+            context.trace.find("sdp-rewritten", remote.transport.mismatch)
+        ice = self.transport.ice
+        if not is_offer and ice and not ice.proposed and self.restarts(remote):
+            context.trace.find(
+                "credentials-changed",
+                "The peer's answer has a new ice-ufrag or ice-pwd, though we offered no restart. "
+                "We ran the checks again. A server may have put another party behind it.",
+            )
         self.security.start(remote.terms)
         self.transport.start(remote.transport)
         # RFC 5763 §6.7.2 and [MS-ICE2] §3.1.4.4.1 ask for it too.

@@ -105,6 +105,7 @@ class Supervisor:
     def report(self, failure: Failure, stream: int) -> None:
         if failure is not self._reported:
             self._reported = failure
+            self._context.trace.find(failure.cause, failure.explanation)
             self._context.emit(
                 IceFailed, stream=stream, cause=failure.cause, explanation=failure.explanation
             )

@@ -188,7 +188,7 @@ class Transport:
     def final_offer_due(self) -> bool:
         """RFC 8839 §4.3.4: tell middleboxes where media goes, if that is not where the SDP says."""
         session, policy = self.session, self._context.config.ice.final_offer
-        if session is None or session.state is not State.COMPLETED or self.remote is None:
+        if session is None or session.state is not State.COMPLETED:
             return False
         if (
             policy == "never"
@@ -196,7 +196,15 @@ class Transport:
             or self._final_offer_made is session
         ):
             return False
-        return policy == "always" or any(
+        return policy == "always" or self.differs_from_sdp
+
+    @property
+    def differs_from_sdp(self) -> bool:
+        """Whether a selected pair is another than the default one."""
+        session = self.session
+        if session is None or self.remote is None:
+            return False
+        return any(
             pair.local.transport_address
             != self.defaults.get(pair.component, _NOWHERE).transport_address
             or pair.path[1] != self.remote.destinations.get(pair.component)

@@ -8,6 +8,7 @@ from ice.address import canonical, format_address
 from ice.environment import Environment
 from sipua.config import SipConfig
 from sipua.net.flow import Flow, Target
+from sipua.net.intercept import Hook, intercepted
 from sipua.net.locate import Dns, Locator
 from sipua.net.transports import DEFAULT_PORTS, Transports
 from sipua.sip.fields import Via, quote, split
@@ -88,6 +89,7 @@ class Stack:
         self.transports = Transports(env, config, self._receive, self._malformed, self._unreachable)
         self.unanswered: dict[ServerTransaction, Received] = {}
         self.closed = False
+        self.hooks: list[Hook] = []
         fresh = UUID(bytes=env.rng.randbytes(16), version=4)
         self.instance = UUID(config.instance_id) if config.instance_id else fresh
         self._on_request = on_request
@@ -108,6 +110,11 @@ class Stack:
         ip, port = flow.local
         return ip, listener.address[1] if listener else port
 
+    def transmit(self, flow: Flow, data: bytes) -> None:
+        """The one way out for every message."""
+        if data := intercepted(data, self.hooks):
+            flow.send(data)
+
     def send(
         self, request: Request, data: bytes, flow: Flow, on_response: Callable[[Response], None]
     ) -> ClientTransaction:
@@ -123,7 +130,7 @@ class Stack:
             on_response(response)
 
         kind = InviteClientTransaction if request.method == "INVITE" else ClientTransaction
-        transaction = kind(self.env.clock, flow.send, flow.reliable, forget)
+        transaction = kind(self.env.clock, partial(self.transmit, flow), flow.reliable, forget)
         self._clients[key] = transaction, flow
         flow.hold(transaction, partial(transaction.fail, 503))
         transaction.start(request, data, responded)
@@ -206,18 +213,16 @@ class Stack:
         port = via.port or DEFAULT_PORTS[transport]
         if not flow.reliable:
             symmetric = via.wants_rport or canonical(via.host) != flow.remote[0]
-            return (
-                flow if symmetric else self.transports.datagram_flow((flow.remote[0], port))
-            ).send
+            back = flow if symmetric else self.transports.datagram_flow((flow.remote[0], port))
+            return partial(self.transmit, back)
 
         def send(data: bytes) -> None:
             if not flow.closed:
-                flow.send(data)
+                self.transmit(flow, data)
             elif transport in ("tcp", "tls") and not self.closed:
                 try:
-                    self.transports.flow(Target(transport, flow.remote[0], port, via.host)).send(
-                        data
-                    )
+                    target = Target(transport, flow.remote[0], port, via.host)
+                    self.transmit(self.transports.flow(target), data)
                 except OSError:
                     return
 
@@ -229,4 +234,5 @@ class Stack:
             response = error.request.response(
                 error.status, [("Warning", f"399 sipua {quote(str(error))}")]
             )
-            (flow.send if flow.reliable else self._way_back(via, flow))(response.encode())
+            send = partial(self.transmit, flow) if flow.reliable else self._way_back(via, flow)
+            send(response.encode())

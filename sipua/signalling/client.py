@@ -156,7 +156,7 @@ class Exchange:
     def repeat(self) -> None:
         """Send an ACK again."""
         if self.flow:
-            self.flow.send(self.request.encode())
+            self._stack.transmit(self.flow, self.request.encode())
 
     def cancel(self) -> None:
         """RFC 3261 §9.1. The CANCEL waits for a provisional response."""
@@ -211,7 +211,7 @@ class Exchange:
         self.flow = flow
         self._trace.add("sip", f"sent {self.request.method} to {flow.target}", self.request)
         if self.request.method == "ACK":
-            flow.send(data)
+            self._stack.transmit(flow, data)
         else:
             receive = partial(self._sort, self.request, flow)
             self._transaction = self._stack.send(self.request, data, flow, receive)
@@ -305,6 +305,9 @@ class Exchange:
             words += (
                 f". The request has {self._size} bytes, and its fragments may have been dropped"
             )
+            if self.request.method == "INVITE":
+                advice = "Or the server is down. To tell, use TCP, or offer fewer candidates."
+                self._trace.find("invite-fragmented", f"There was {words}. {advice}")
         self._trace.add("sip", words)
         if not self._fail_over():
             self._fail_soon(words, status)

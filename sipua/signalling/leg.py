@@ -6,8 +6,10 @@ from typing import Protocol
 from ice.clock import Timer
 from ice.session import State
 from sipua.negotiation.negotiation import Negotiation
+from sipua.negotiation.transport import Transport
 from sipua.negotiation.wishes import Wishes
 from sipua.net.stack import Received
+from sipua.signalling import diagnosis
 from sipua.signalling.audio import LegAudio
 from sipua.signalling.channel import Channel
 from sipua.signalling.context import CallContext
@@ -121,6 +123,8 @@ class Leg:
         )
         if failure and not ending.failed:
             ending = Ending("ice-failed", failure.explanation, q850=ending.q850)
+        if main and self.channel.confirmed and not failure:
+            self._diagnose(main[0].transport)
         self.ending = ending
         self._stranded.cancel()
         self._offline.cancel()
@@ -129,6 +133,14 @@ class Leg:
         self.offers.close(ending)
         if self.transferor:
             self.transferor.finish(None if ending.reason == "transferred" else ending)
+
+    def _diagnose(self, transport: Transport) -> None:
+        now, role = self._call.env.clock.time(), self.negotiation.agent.role
+        findings = list(diagnosis.of_ice(transport, now, controlling=role.controlling))
+        if self.audio.main:
+            findings += diagnosis.of_audio(self.audio.main)
+        for finding in findings:
+            self._call.trace.find(*finding)
 
     def _report(self) -> None:
         assert self.ending

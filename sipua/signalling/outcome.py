@@ -34,6 +34,8 @@ class Ending:
         words = response.summary
         if warning := (response.get("warning") or "").split(maxsplit=2)[2:]:
             words += f" ({unquote(warning[0])})"
+        elif response.status in (488, 606):
+            words += ": it does not say why. Most often a codec or the encryption is not shared"
         if reason == "unauthorized":
             words += (
                 ": the user name or password is wrong" if has_password else ": a password is needed"

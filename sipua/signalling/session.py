@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from itertools import starmap
 from typing import Literal
 
 from ice.environment import ignore
@@ -21,6 +22,7 @@ from sipua.sip.message import Header, Message, Response, check_header
 from sipua.sip.uri import Uri, dial
 
 State = Literal["calling", "ringing", "answered", "ended"]
+_OWN_CAUSES = ("no-ack", "no-common-codec", "srtp-mismatch")  # reasons that need no more words
 
 
 class Session:
@@ -114,6 +116,8 @@ class Session:
             self.leg.hang_up(ending)
             self.ended = ending = self.leg.ending or ending
         self.state = "ended"
+        if ending.failed and ending.reason in _OWN_CAUSES:
+            self.context.trace.find(ending.reason, ending.explanation)
         self.context.trace.add("call", f"ended: {ending.explanation}")
         self.context.emit(
             events.Ended,
@@ -123,6 +127,7 @@ class Session:
             failed=ending.failed,
             q850=ending.q850,
             stats=self.stats,
+            findings=tuple(starmap(events.Finding, self.context.trace.findings.items())),
         )
 
     def transfer(self, leg: Leg, target: Uri, done: Callable[[Ending | None], None]) -> None:

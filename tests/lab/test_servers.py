@@ -265,5 +265,7 @@ def test_call_without_a_path_says_why_and_exits_with_1(lab, provider):
     )
 
     assert caller.wait() == 1
-    assert caller.event("ice.failed")["cause"] == bob.event("ice.failed")["cause"] == "no-relay"
+    assert (
+        caller.event("ice.failed")["cause"] == bob.event("ice.failed")["cause"] == "symmetric-nats"
+    )
     assert "configure a TURN server" in caller.stderr[0] and len(caller.stderr) == 1

@@ -432,7 +432,13 @@ async def test_address_changes_while_an_offer_is_on_its_way(world):
 @pytest.mark.parametrize(
     ("nats", "settings", "cause", "words"),
     [
-        (("symmetric", "symmetric"), {"stun": True}, "no-relay", "configure a TURN server"),
+        (("symmetric", "symmetric"), {"stun": True}, "symmetric-nats", "configure a TURN server"),
+        (
+            ("udp-blocked",) * 2,
+            {"ice__stun": ["192.0.2.1", "192.0.2.2"]},
+            "udp-blocked",
+            "TCP or TLS",
+        ),
         (("port-restricted", "port-restricted"), {}, "no-relay", "configure a STUN server"),
         (
             ("symmetric", "symmetric"),
