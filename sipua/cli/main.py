@@ -1,62 +1,32 @@
 """The commands and their options. What does the work is imported only when it is run."""
 
 import sys
-from collections.abc import Callable
-from typing import Any, NoReturn, TypeVar
+from importlib import import_module
+from typing import Any, NoReturn
 
 import click
 
+from sipua.cli.flags import SECONDS, agent_options
 from sipua.cli.output import Output
 from sipua.errors import AudioError, SipuaError, UsageError
 
-F = TypeVar("F", bound=Callable[..., Any])
+TOOLS = ("explain", "load", "probe")  # each is the `command` of the module with its name
 
-SECONDS = click.FloatRange(min=0, max=10**9)
 
-_AGENT_OPTIONS = (
-    click.option("--config", metavar="FILE", help="TOML configuration. Options override it."),
-    click.option(
-        "--set",
-        "settings",
-        multiple=True,
-        metavar="KEY=VALUE",
-        help="Any key of the configuration.",
-    ),
-    click.option("--account", metavar="URI", help="Register as sip:alice@example.org."),
-    click.option(
-        "--password", metavar="P", help="Its password. SIPUA_PASSWORD keeps it out of ps."
-    ),
-    click.option("--proxy", metavar="URI", help="The account's outbound proxy."),
-    click.option("--listen", metavar="HOST:PORT", help="SIP address, for UDP and TCP."),
-    click.option("--stun", multiple=True, metavar="HOST[:PORT]", help="STUN server."),
-    click.option(
-        "--turn",
-        multiple=True,
-        metavar="URI",
-        help="turn:HOST[:PORT][?transport=tcp] or turns:HOST.",
-    ),
-    click.option("--turn-user", metavar="U"),
-    click.option("--turn-password", metavar="P"),
-    click.option("--ice", metavar="full|lite|off"),
-    click.option("--dialect", metavar="rfc8445|rfc5245|ms-ice2|draft-03"),
-    click.option(
-        "--codec", multiple=True, metavar="NAME", help="PCMU, PCMA, G722 or opus. Repeatable."
-    ),
-    click.option("--srtp", metavar="off|accept|optional|sdes|dtls"),
-    click.option("--play", metavar="FILE", help="A sound file to send."),
-    click.option("--record", metavar="FILE", help="Write what is heard to a WAV file."),
-    click.option("--json", "as_json", is_flag=True, help="Print events as JSON, one a line."),
-    click.option("-v", "--verbose", count=True, help="Show the trace. Twice, with whole messages."),
+class Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return sorted([*super().list_commands(ctx), *TOOLS])
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in TOOLS:
+            return super().get_command(ctx, cmd_name)
+        command: click.Command = import_module(f"sipua.cli.{cmd_name}").command
+        return command
+
+
+@click.group(
+    cls=Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100}
 )
-
-
-def agent_options(command: F) -> F:
-    for option in reversed(_AGENT_OPTIONS):
-        command = option(command)
-    return command
-
-
-@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
 @click.version_option(package_name="sipua-ice")
 def sipua() -> None:
     """A SIP user agent whose calls get through NATs, and which says why when one does not."""

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from sipua import AudioError, Call, CallEndedError, CallError, SipuaError, UserAgent
+from sipua.cli.evidence import Evidence
 from sipua.cli.options import build_config
 from sipua.cli.output import Output
 from sipua.media.files import open_sound
@@ -26,6 +27,7 @@ class Runner(ABC):
         self._play: str | None = options["play"]
         self._record: str | None = options["record"]
         self._recorded = 0
+        self._evidence = Evidence(options["pcap"], options["report"])
         self._tasks: set[asyncio.Task[None]] = set()
         if options["verbose"]:
             logging.basicConfig(format="%(asctime)s.%(msecs)03d %(message)s", datefmt="%H:%M:%S")
@@ -47,7 +49,8 @@ class Runner(ABC):
 
     def run(self) -> int:
         _allow_many_sockets()
-        asyncio.run(self._run())
+        with self._evidence:
+            asyncio.run(self._run())
         return self.status
 
     def spawn(self, job: Coroutine[Any, Any, object]) -> "asyncio.Task[None]":
@@ -90,6 +93,7 @@ class Runner(ABC):
 
     async def _run(self) -> None:
         agent = UserAgent(self.config)
+        self._evidence.watch(agent)
         agent.on("*", lambda event: self.output.event(event.to_dict()))
 
         async def start_and_work() -> None:
