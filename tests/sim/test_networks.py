@@ -514,4 +514,4 @@ async def test_hanging_up_on_silence_tells_why(world):
     await calls[0].hangup()
 
     assert (await calls[1].wait_ended()).reason == calls[0].ended.reason == "ice-failed"
-    assert (await bob.event("ice.failed")).cause == "no-relay"
+    assert (await bob.event("ice.failed")).cause == "symmetric-nats"
