@@ -66,6 +66,11 @@ async def lite(trial: Trial) -> str:
                 "our addresses are private, so its checks may not reach us"
             ) from None
         raise
+    if any(entry.text.startswith("role conflict") for entry in trial.call.trace):
+        raise FailedError(
+            "it stays controlled against a lite offer (RFC 8445 §6.1.1), and nominated only after "
+            "our 487: with a lite agent that sends none, nobody would"
+        )
     return f"it nominated {in_words(pair)}, and {await trial.audio()}"
 
 
