@@ -33,6 +33,7 @@ from sipua.signalling.session import Session
 from sipua.sip.body import Part
 from sipua.sip.fields import NameAddress
 from sipua.sip.message import Response
+from sipua.trace import TraceEntry
 
 T = TypeVar("T")
 
@@ -71,6 +72,11 @@ class UserAgent(Emitter):
     def calls(self) -> dict[str, Call]:
         """Those that have not ended, by id."""
         return dict(self._calls)
+
+    @property
+    def trace(self) -> list[TraceEntry]:
+        """Like a call's, for what belongs to no call, such as registration."""
+        return self._core.stack.trace.entries if self._core else []
 
     def capture(self, path: str | Path) -> None:
         """Write the agent's packets to a pcap file, from `start` to `close`."""

@@ -128,7 +128,7 @@ class NetworkChecks:
         alone = replace(account, required=True, voicemail=False)
         try:
             async with self._bench.agent(replace(self._bench.config, accounts=(alone,))) as agent:
-                self._registrations[account] = agent._endpoint.stack.trace.entries
+                self._registrations[account] = agent.trace
         except TimeoutError:
             raise FailedError(
                 f"no final answer to REGISTER in {self._bench.patience:g} s"
