@@ -1,0 +1,89 @@
+"""The frames of a pcap or pcapng file."""
+
+import struct
+from collections.abc import Iterator
+from typing import BinaryIO, NamedTuple
+
+MAX_RECORD = 1 << 24
+
+_PCAP = {  # byte order, ticks in a second, and the size of a record's header
+    struct.pack(order + "I", magic): (order, ticks, size)
+    for order in "<>"
+    for magic, ticks, size in ((0xA1B2C3D4, 1e6, 16), (0xA1B23C4D, 1e9, 16), (0xA1B2CD34, 1e6, 24))
+}
+_SECTION = b"\n\r\r\n"
+_ORDERS = {b"\x4d\x3c\x2b\x1a": "<", b"\x1a\x2b\x3c\x4d": ">"}
+_INTERFACE, _OLD_PACKET, _SIMPLE_PACKET, _PACKET = 1, 2, 3, 6
+_RESOLUTION = 9
+
+
+class NotCaptureError(ValueError):
+    """The file is of some other kind."""
+
+
+class DamagedError(ValueError):
+    """Nothing more can be read, but the frames so far are good."""
+
+
+class Frame(NamedTuple):
+    time: float
+    link: int
+    data: bytes
+
+
+def frames(file: BinaryIO) -> Iterator[Frame]:
+    magic = file.read(4)
+    try:
+        if magic in _PCAP:
+            yield from _pcap(file, *_PCAP[magic])
+        elif magic == _SECTION:
+            yield from _pcapng(file)
+        else:
+            raise NotCaptureError("it is neither pcap nor pcapng")
+    except (struct.error, IndexError, KeyError):
+        raise DamagedError from None
+
+
+def _take(file: BinaryIO, size: int) -> bytes:
+    if not 0 <= size <= MAX_RECORD or len(data := file.read(size)) < size:
+        raise DamagedError
+    return data
+
+
+def _pcap(file: BinaryIO, order: str, ticks: float, size: int) -> Iterator[Frame]:
+    link = struct.unpack(order + "16xI", _take(file, 20))[0] & 0xFFFF
+    while header := file.read(size):
+        seconds, fraction, length = struct.unpack_from(order + "III", header)
+        yield Frame(seconds + fraction / ticks, link, _take(file, length))
+
+
+def _pcapng(file: BinaryIO) -> Iterator[Frame]:
+    interfaces: list[tuple[int, int]] = []
+    head, order, time = _SECTION + _take(file, 8), "<", 0.0
+    while head:
+        if head[:4] == _SECTION:
+            order, interfaces = _ORDERS[head[8:]], []
+        kind, length = struct.unpack(order + "II4x", head)
+        body = (head[8:] + _take(file, length - 12))[:-4]
+        if kind == _INTERFACE:
+            interfaces.append((struct.unpack_from(order + "H", body)[0], _ticks(body[8:], order)))
+        elif kind in (_PACKET, _OLD_PACKET):
+            layout = "IIII" if kind == _PACKET else "H2xIII"
+            index, high, low, size = struct.unpack_from(order + layout, body)
+            link, ticks = interfaces[index]
+            time = (high << 32 | low) / ticks
+            yield Frame(time, link, body[20 : 20 + size])
+        elif kind == _SIMPLE_PACKET:
+            yield Frame(time, interfaces[0][0], body[4:])
+        head = file.read(12)
+
+
+def _ticks(options: bytes, order: str) -> int:
+    offset = 0
+    while offset + 4 < len(options):
+        code, size = struct.unpack_from(order + "HH", options, offset)
+        if code == _RESOLUTION:
+            power = options[offset + 4]
+            return 1 << (power & 0x7F) if power & 0x80 else int(10**power)
+        offset += 4 + size + -size % 4
+    return 10**6

@@ -1,0 +1,82 @@
+"""One direction of a TCP connection, put in order and cut into SIP, TURN or RFC 4571 frames."""
+
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+
+from ice.stun.message import HEADER_SIZE, is_stun
+from sipua.diagnose.capture.packets import Packet
+from sipua.sip.parser import Framer, SipSyntaxError
+
+MAX_EARLY = 16
+SIP_START = re.compile(rb"[\r\n]{0,8}(?:SIP/2\.0 [1-6]|[A-Z]{3,20} (?i:sips?|tel|urn):)")
+_WRAP = 1 << 32
+_ENOUGH = 32  # to tell the protocol by
+
+
+class Stream:
+    """After a gap, or in a connection older than the capture, it waits for a frame's start."""
+
+    def __init__(self) -> None:
+        self._next: int | None = None
+        self._early: dict[int, Packet] = {}
+        self._lose_track()
+
+    def feed(self, packet: Packet, sequence: int) -> Iterator[Packet]:
+        if packet.syn:
+            sequence, self._next, self._early = (sequence + 1) % _WRAP, None, {}
+            self._lose_track()
+        if self._next is None:
+            self._next = sequence
+        if packet.data:
+            self._early[sequence] = packet
+        yield from self.drain(MAX_EARLY)
+
+    def drain(self, patience: int = 0) -> Iterator[Packet]:
+        while self._early:
+            sequence = min(self._early, key=self._ahead)
+            if (ahead := self._ahead(sequence)) > 0:
+                if len(self._early) <= patience:
+                    return
+                self._lose_track()
+            packet = self._early.pop(sequence)
+            if fresh := packet.data[max(0, -ahead) :]:
+                self._next = (sequence + len(packet.data) + packet.missing) % _WRAP
+                yield from (packet._replace(data=frame) for frame in self._cut(fresh))
+                if packet.missing:
+                    self._lose_track()
+
+    def _ahead(self, sequence: int) -> int:
+        return (sequence - (self._next or 0) + _WRAP // 2) % _WRAP - _WRAP // 2
+
+    def _lose_track(self) -> None:
+        self._kind, self._buffer, self._framer = "", b"", Framer()
+
+    def _cut(self, data: bytes) -> Iterator[bytes]:
+        self._buffer += data
+        self._kind = self._kind or _kind_of(self._buffer)
+        if not self._kind and len(self._buffer) >= _ENOUGH:
+            self._kind = _kind_of(data)
+            self._buffer = data if self._kind else b""
+        if self._kind == "sip":
+            data, self._buffer = self._buffer, b""
+            with suppress(SipSyntaxError):
+                yield from self._framer.feed(data)
+                return
+            self._lose_track()
+        while self._kind and len(buffer := self._buffer) >= 4:
+            if self._kind == "turn":  # RFC 5766 §11.5
+                start, end = 0, int.from_bytes(buffer[2:4]) + (HEADER_SIZE if buffer[0] < 4 else 4)
+                end += -end % 4
+            else:
+                start, end = 2, 2 + int.from_bytes(buffer[:2])
+            if len(buffer) < end:
+                return
+            self._buffer = buffer[end:]
+            yield buffer[start:end]
+
+
+def _kind_of(data: bytes) -> str:
+    if SIP_START.match(data):
+        return "sip"
+    return "turn" if is_stun(data) else "rfc4571" if is_stun(data[2:10]) else ""

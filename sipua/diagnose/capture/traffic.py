@@ -1,0 +1,200 @@
+"""Sorts packets into SIP, STUN and RTP, unwrapping what went through a TURN server."""
+
+from collections import Counter
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import BinaryIO
+
+import sdp
+from ice.address import Address
+from ice.stun.message import Attribute, Class, Method, StunError, is_stun
+from ice.stun.message import Message as Stun
+from rtp import Kind, classify
+from sipua.diagnose.capture.exchanges import Exchanges
+from sipua.diagnose.capture.files import DamagedError, frames
+from sipua.diagnose.capture.flows import Flow
+from sipua.diagnose.capture.packets import LINKS, Decoder, Packet
+from sipua.diagnose.capture.streams import SIP_START, Stream
+from sipua.sip.body import SDP, find_part
+from sipua.sip.message import Request, Response
+from sipua.sip.parser import SipSyntaxError, parse
+
+MAX_MESSAGES = 1000  # of one call
+MAX_STREAMS = 4096
+MAX_SOURCES = 64  # on one path
+
+
+@dataclass(slots=True, eq=False)
+class Sip:
+    """A message on one hop, with its retransmissions. `whole` is false if its end is missing."""
+
+    packet: Packet
+    message: Request | Response
+    description: sdp.SessionDescription | None
+    whole: bool
+    last: float
+    repeats: int = 0
+
+    @property
+    def time(self) -> float:
+        return self.packet.time
+
+    @property
+    def method(self) -> str:
+        return self.message.cseq[1]
+
+    @property
+    def status(self) -> int:
+        """0 for a request."""
+        return self.message.status if isinstance(self.message, Response) else 0
+
+    @property
+    def transaction(self) -> tuple[object, int]:
+        """The same on every hop, and for an INVITE and its ACK."""
+        return self.message.sender.tag, self.message.cseq[0]
+
+    @property
+    def label(self) -> str:
+        return self.message.summary if isinstance(self.message, Response) else self.method
+
+
+class Traffic:
+    """Raises NotCaptureError. `problems` counts what kept packets from being read."""
+
+    def __init__(self, file: BinaryIO) -> None:
+        self.sip: dict[str, dict[tuple[object, ...], Sip]] = {}
+        self.exchanges = Exchanges()
+        self.flows: dict[tuple[Address, Address], dict[bytes, Flow]] = {}
+        self.problems: Counter[str] = Counter()
+        self.frames, self.end, self.damaged = 0, 0.0, False
+        self._rates: dict[Address, dict[int, int]] = {}  # of every address that may carry media
+        self._rates_by_ufrag: dict[str, dict[int, int]] = {}
+        self._channels: dict[tuple[Address, Address, bytes], Address] = {}
+        self._streams: dict[tuple[Address, Address], Stream] = {}
+        self._read(file)
+
+    def _read(self, file: BinaryIO) -> None:
+        decoder = Decoder()
+        try:
+            for frame in frames(file):
+                self.frames += 1
+                self.end = max(self.end, frame.time)
+                if frame.link not in LINKS:
+                    self.problems[f"are of link type {frame.link}, which cannot be read"] += 1
+                    continue
+                for packet in decoder.feed(frame):
+                    self._packet(packet)
+        except DamagedError:
+            self.damaged = True
+        for packet in decoder.finish():
+            self._packet(packet)
+        for stream in self._streams.values():
+            for packet in stream.drain():
+                self._sort(packet)
+
+    def _packet(self, packet: Packet) -> None:
+        if packet.missing:
+            self.problems["were cut short by the snap length: capture with -s 0"] += 1
+        if packet.sequence is None:
+            self._sort(packet)
+            return
+        key = packet.source, packet.destination
+        stream = self._streams.pop(key) if key in self._streams else Stream()
+        self._streams[key] = stream  # last, so that the idlest is first
+        if len(self._streams) > MAX_STREAMS:
+            del self._streams[next(iter(self._streams))]
+        for frame in stream.feed(packet, packet.sequence):
+            self._sort(frame)
+
+    def _sort(self, packet: Packet, relay: Address | None = None) -> None:
+        data, source, to = packet.data, packet.source, packet.destination
+        if classify(data) is Kind.RTP:
+            self._rtp(packet)
+        elif is_stun(data):
+            with suppress(StunError):
+                self._stun(packet, Stun.decode(data), relay)
+        elif SIP_START.match(data):
+            self._sip(packet)
+        elif data and 0x40 <= data[0] < 0x80 and not relay:  # ChannelData
+            inner = data[4 : 4 + int.from_bytes(data[2:4])]
+            if peer := self._channels.get((source, to, data[:2])):
+                self._sort(packet._replace(destination=peer, data=inner), to)
+            elif peer := self._channels.get((to, source, data[:2])):
+                self._sort(packet._replace(source=peer, data=inner), source)
+
+    def _stun(self, packet: Packet, message: Stun, relay: Address | None) -> None:
+        peer = None if relay else message.address(Attribute.XOR_PEER_ADDRESS)
+        inner = message.attributes.get(Attribute.DATA, b"")
+        if peer and message.method == Method.SEND:
+            self._sort(packet._replace(destination=peer, data=inner), packet.destination)
+        elif peer and message.method == Method.DATA:
+            self._sort(packet._replace(source=peer, data=inner), packet.source)
+        elif peer and message.method == Method.CHANNEL_BIND:
+            number = message.attributes.get(Attribute.CHANNEL_NUMBER, b"")[:2]
+            self._channels[packet.source, packet.destination, number] = peer
+        elif message.method in (Method.BINDING, Method.ALLOCATE):
+            if message.kind is Class.INDICATION:
+                return
+            exchange = self.exchanges.add(packet, message, relay)
+            for ufrag in exchange.ufrags if exchange else ():
+                if (rates := self._rates_by_ufrag.get(ufrag)) is not None:
+                    self._rates[packet.source] = self._rates[packet.destination] = rates
+
+    def _rtp(self, packet: Packet) -> None:
+        rates = self._rates.get(packet.destination, self._rates.get(packet.source))
+        if rates is None or len(packet.data) < 12:
+            return
+        path, ssrc = (packet.source, packet.destination), packet.data[8:12]
+        flows = self.flows.setdefault(path, {})
+        if ssrc not in flows and len(flows) < MAX_SOURCES:
+            flows[ssrc] = Flow(*path, packet.time)
+        if flow := flows.get(ssrc):
+            flow.add(packet.time, packet.data, rates)
+
+    def _sip(self, packet: Packet) -> None:
+        message, whole = _parse(packet)
+        if message is None:
+            self.problems["look like SIP, but are malformed or incomplete"] += 1
+            return
+        if message.call_id not in self.sip and message.cseq[1] != "INVITE":
+            return
+        seen = self.sip.setdefault(message.call_id, {})
+        identity = message.start_line, message.cseq, message.get("via"), message.get("to")
+        key = packet.source, packet.destination, *identity, message.body, whole
+        if earlier := seen.get(key):
+            if packet.time - earlier.last > 0.1:  # any sooner, it is the same packet again
+                earlier.repeats += 1
+                earlier.last = packet.time
+        elif len(seen) < MAX_MESSAGES:
+            seen[key] = Sip(packet, message, self._description(message), whole, packet.time)
+
+    def _description(self, message: Request | Response) -> sdp.SessionDescription | None:
+        try:
+            description = sdp.parse(find_part(message, SDP) or b"")
+        except sdp.SdpError:
+            return None
+        for media in description.media:
+            formats = (f for f in media.formats if f.name.lower() != "telephone-event")
+            rates = {f.payload_type: f.clock_rate for f in formats}
+            self._rates |= dict.fromkeys(addresses_of(description, media), rates)
+            if ice := description.ice_of(media):
+                self._rates_by_ufrag[ice.credentials.ufrag] = rates
+        return description
+
+
+def addresses_of(description: sdp.SessionDescription, media: sdp.Media) -> set[Address]:
+    found = {c.transport_address for c in media.candidates} | {description.destination_of(media)}
+    found |= {(c.related_address or "", c.related_port or 0) for c in media.candidates}
+    return {address for address in found if address and address[1] not in (0, 9)}
+
+
+def _parse(packet: Packet) -> tuple[Request | Response | None, bool]:
+    with suppress(SipSyntaxError):
+        return parse(packet.data), not (packet.fragment_lost or packet.missing)
+    # Without the body, the header still says which call this is.
+    lines = packet.data.partition(b"\r\n\r\n")[0].split(b"\r\n")
+    lines = lines if b"\r\n\r\n" in packet.data else lines[:-1]
+    kept = (line for line in lines if not line.lower().startswith((b"content-length", b"l:")))
+    with suppress(SipSyntaxError):
+        return parse(b"\r\n".join(kept) + b"\r\n\r\n"), False
+    return None, False

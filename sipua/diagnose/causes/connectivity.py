@@ -1,0 +1,199 @@
+"""What STUN, TURN and ICE's checks show."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import replace
+
+from ice.address import Address, family, format_address, is_private, parse_ip
+from ice.candidate import RELAY, SRFLX, Candidate
+from sipua.diagnose.capture.calls import CALLEE, CALLER, OTHER, SIDES, CapturedCall
+from sipua.diagnose.capture.exchanges import Exchange
+from sipua.diagnose.verdict import Verdict
+
+PATIENCE = 2  # seconds without something, before its absence means anything
+NOMINATION_PATIENCE = 5
+
+
+def judge_connectivity(call: CapturedCall) -> Iterator[Verdict]:
+    servers = [verdict for side in SIDES for verdict in _servers(call, side)]
+    with_ice = bool(call.agreed) and all(body.ice for body in call.agreed[0].values())
+    works = any(pair.answered is not None for pair in call.pairs)
+    failure = _failure(call) if with_ice and not works else None
+    if failure and call.two_way:
+        words = f"Audio flowed, but without ICE. {failure.message}"
+        failure = Verdict("warning", failure.code, words)
+    if failure and failure.severity == "error" and failure.code in ("no-relay", "no-path"):
+        yield from [replace(verdict, severity="error") for verdict in servers]
+    elif failure and failure.code == "symmetric-nats":
+        yield from [replace(verdict, severity=failure.severity) for verdict in servers]
+    else:
+        yield from servers
+    if failure:
+        yield failure
+    elif with_ice and works:
+        yield from _nomination(call)
+
+
+def _servers(call: CapturedCall, side: str) -> Iterator[Verdict]:
+    groups: dict[tuple[Address, bool], list[Exchange]] = defaultdict(list)
+    for asked in call.servers[side]:
+        groups[asked.destination, asked.is_turn].append(asked)
+    if _udp_blocked(call, side):
+        words = (
+            f"UDP seems to be blocked at the {side}. Its SIP works over TCP, but no STUN request "
+            "or check that it sent by UDP was answered. A server that is down would look the "
+            "same. Configure TURN over TCP or TLS, or open UDP in the firewall."
+        )
+        yield Verdict("warning", "udp-blocked", words)
+    for (address, is_turn), group in groups.items():
+        name, sent = "TURN" if is_turn else "STUN", sum(asked.sent for asked in group)
+        server = f"The {side}'s {name} server {format_address(address)}"
+        refusal = next((asked.refusal for asked in group if asked.refusal), "")
+        if any(asked.answered is not None for asked in group):
+            continue
+        if is_turn and refusal.startswith(("401", "431", "441")):
+            words = f"{server} refused its credentials with {refusal}, so it has no relay."
+            yield Verdict("warning", "turn-credentials", f"{words} Check the user and password.")
+        elif is_turn and refusal:
+            words = f"{server} gave no relay: {refusal}. Check its quotas and its log."
+            yield Verdict("warning", "turn-refused", words)
+        elif sent > len(group) and not any(asked.heard for asked in group):
+            words = (
+                f"{server} answered none of {sent} requests. Check its address, that it runs, "
+                "and the firewalls between."
+            )
+            yield Verdict("warning", f"{name.lower()}-unreachable", words)
+
+
+def _udp_blocked(call: CapturedCall, side: str) -> bool:
+    asked = [e for e in call.servers[side] if not e.tcp]
+    hosts = {e.source[0] for e in asked}
+    own = [m.packet for m in call.messages if m.packet.source[0] in hosts]
+    return (
+        bool(own)
+        and all(packet.sequence is not None for packet in own)
+        and any(e.sent > 1 for e in asked)
+        and not any(e.heard for e in (*asked, *call.checks[side]) if not e.tcp)
+    )
+
+
+def _candidates(call: CapturedCall, side: str) -> list[Candidate]:
+    return [c for body in call.bodies if body.side == side for c in body.media.candidates]
+
+
+def _failure(call: CapturedCall) -> Verdict | None:
+    ours, theirs = (_candidates(call, side) for side in SIDES)
+    a, b = ({family(c.address) for c in side} for side in (ours, theirs))
+    if a and b and not a & b and all(parse_ip(c.address) for c in ours + theirs):
+        words = (
+            f"No pair can be formed: the caller has only IPv{min(a)} candidates, and the callee "
+            f"only IPv{min(b)}. Give one of them the other family, or a TURN server with both."
+        )
+        return Verdict("error", "no-common-family", words)
+    if not call.pairs:
+        return None
+    if evidence := _wrong_credentials(call):
+        words = (
+            f"The ICE credentials are wrong. {evidence}. Look for something between the agents "
+            "that changes ice-ufrag or ice-pwd."
+        )
+        return Verdict("error", "ice-credentials", words)
+    silence = f"None of {sum(p.sent for p in call.pairs)} checks on {len(call.pairs)} pairs worked"
+    if call.end - min(pair.first for pair in call.pairs) < PATIENCE:
+        words = f"{silence}, but the call or the capture ended too soon to say that none would."
+        return Verdict("note", "ice-unfinished", words)
+    if any(c.type == RELAY for c in ours + theirs):
+        words = (
+            f"{silence}, although there is a relay. The capture does not show where they were "
+            "dropped. Check that the TURN server's relay ports are open, and its public address."
+        )
+        return Verdict("error", "no-path", words)
+    a_nat, b_nat = (_public_addresses(side) for side in (ours, theirs))
+    if a_nat and b_nat and a_nat != b_nat:
+        words = (
+            f"Both sides are behind NATs ({min(a_nat)} and {min(b_nat)}) that let no direct path "
+            f"through, and neither has a relay. {silence}. {_symmetry(call)} Configure a TURN "
+            "server on either side."
+        )
+        return Verdict("error", "symmetric-nats", words)
+    words = (
+        f"{silence}, and neither side has a relay. The capture does not show whether a NAT or a "
+        "firewall dropped them. Configure a TURN server, which gets through both."
+    )
+    return Verdict("error", "no-relay", words)
+
+
+def _public_addresses(candidates: list[Candidate]) -> set[str]:
+    return {c.address for c in candidates if c.type == SRFLX and c.address != c.related_address}
+
+
+def _symmetry(call: CapturedCall) -> str:
+    for side in SIDES:
+        candidates = _candidates(call, side)
+        listed, public = {c.transport_address for c in candidates}, _public_addresses(candidates)
+        for source in (check.source for check in call.checks[side]):
+            if source[0] in public and source not in listed and not is_private(source[0]):
+                return (
+                    f"The {side}'s NAT is symmetric: its checks left from "
+                    f"{format_address(source)}, which is not the port that its STUN server saw."
+                )
+    return (
+        "A symmetric NAT is the usual cause, but a strict firewall would look the same from here: "
+        "a capture outside the NATs would tell them apart."
+    )
+
+
+def _wrong_credentials(call: CapturedCall) -> str:
+    for side in SIDES:
+        peers = [b.sdp.ice_of(m) for b in call.bodies if b.side != side for m in b.sdp.media]
+        keys = {ice.credentials.key for ice in peers if ice}
+        for check in call.checks[side]:
+            if check.refusal.startswith(("401", "431")):
+                return f"The {OTHER[side]} refused the {side}'s checks with {check.refusal}"
+        for request in (check.request for check in call.checks[side]):
+            # MS-ICE2 signs in another way, and has this attribute.
+            if 0x8070 not in request.attributes and not any(map(request.verify, keys)):
+                return f"The {side}'s checks are not signed with the {OTHER[side]}'s ice-pwd"
+    return ""
+
+
+def _nomination(call: CapturedCall) -> Iterator[Verdict]:
+    if any(pair.nominated is not None for pair in call.pairs):
+        yield from _final_offer(call)
+        return
+    waited = call.end - min(pair.answered for pair in call.pairs if pair.answered is not None)
+    if waited < NOMINATION_PATIENCE:
+        return
+    evidence = (
+        "No check claims the controlling role, so each side waits for the other"
+        if all(pair.role == "controlled" for pair in call.pairs)
+        else f"No check with USE-CANDIDATE was answered in {waited:.0f} s"
+    )
+    words = (
+        f"Checks worked, but no pair was nominated. {evidence}. The offerer, or the full agent "
+        "facing a lite one, must control and nominate (RFC 8445 §6.1.1)."
+    )
+    yield Verdict("warning" if call.two_way else "error", "not-nominated", words)
+
+
+def _final_offer(call: CapturedCall) -> Iterator[Verdict]:
+    bodies = call.agreed[0]
+    for side in (CALLER, CALLEE):
+        chosen = [p for p in call.checks[side] if p.nominated is not None and p.component == 1]
+        defaults = bodies[side].default, bodies[OTHER[side]].default
+        if not chosen or any((p.mapped, p.destination) == defaults for p in chosen):
+            continue
+        pair = chosen[0]
+        later = [r for r in call.rounds if r.offer.sip.time > bodies[CALLEE].sip.time]
+        since = max(pair.nominated or 0, call.answer.time if call.answer else call.end)
+        if later or call.end - since < PATIENCE:
+            continue
+        optional = all(body.ice and "ice2" in body.ice.options for body in bodies.values())
+        words = (
+            f"ICE chose {format_address(pair.mapped or pair.source)} to "
+            f"{format_address(pair.destination)}, which is not what c= and m= say, and the "
+            f"capture has no further offer from the {side}. Proxies and recorders that read the "
+            "SDP then have the wrong addresses. Have it send an UPDATE or re-INVITE."
+        )
+        yield Verdict("note" if optional else "warning", "no-final-offer", words)
+        return

@@ -1,0 +1,46 @@
+"""A capture file, read and judged."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from sipua.diagnose.capture.calls import CapturedCall, calls_in
+from sipua.diagnose.capture.files import NotCaptureError
+from sipua.diagnose.capture.traffic import Traffic
+from sipua.diagnose.causes import judge
+from sipua.diagnose.verdict import Verdict
+from sipua.errors import UsageError
+
+
+@dataclass(frozen=True, slots=True)
+class Explanation:
+    """`findings` is by Call-ID, and `remarks` are about the file itself."""
+
+    frames: int
+    calls: list[CapturedCall]
+    findings: dict[str, list[Verdict]]
+    remarks: list[Verdict]
+
+
+def explain(path: Path, known: Mapping[str, Sequence[Verdict]] | None = None) -> Explanation:
+    try:
+        with path.open("rb") as file:
+            traffic = Traffic(file)
+    except OSError as error:
+        raise UsageError(f"cannot read {path}: {error.strerror}") from None
+    except NotCaptureError as error:
+        raise UsageError(f"cannot read {path}: {error}") from None
+    calls = calls_in(traffic)
+    findings = {call_id: list(verdicts) for call_id, verdicts in (known or {}).items()}
+    findings |= {call.id: judge(call, findings.get(call.id, ())) for call in calls}
+    remarks = [
+        Verdict("warning", "unread-packets", f"{count} packet(s) {what}.")
+        for what, count in traffic.problems.items()
+    ]
+    if traffic.damaged:
+        words = f"The file is cut short or damaged after {traffic.frames} packets, which were read."
+        remarks.append(Verdict("warning", "truncated", words))
+    if not findings:
+        words = "No INVITE is in the capture. SIP over TLS or WebSocket cannot be read."
+        remarks.append(Verdict("note", "no-calls", words))
+    return Explanation(traffic.frames, calls, findings, remarks)

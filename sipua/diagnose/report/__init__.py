@@ -1,0 +1,25 @@
+"""One HTML file that opens offline, with no script and no secret in it."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+from sipua.diagnose.explanation import Explanation, explain
+from sipua.diagnose.report.page import page
+from sipua.diagnose.verdict import Verdict
+from sipua.errors import UsageError
+
+
+def write_report(
+    capture: Path, report: Path, known: Mapping[str, Sequence[Verdict]] | None = None
+) -> None:
+    """`known` is what a live agent concluded, by Call-ID. Raises UsageError."""
+    save(explain(capture, known), capture, report)
+
+
+def save(explanation: Explanation, capture: Path, report: Path) -> None:
+    try:
+        if report.exists() and report.samefile(capture):
+            raise UsageError(f"the report would overwrite the capture {capture}")
+        report.write_text(page(explanation, capture.name), encoding="utf-8")
+    except OSError as error:
+        raise UsageError(f"cannot write {report}: {error.strerror}") from None

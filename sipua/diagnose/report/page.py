@@ -1,0 +1,126 @@
+"""The report's sections."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from difflib import unified_diff
+from importlib.resources import files
+
+from ice.address import Address, format_address
+from sipua.diagnose.capture.calls import Body, CapturedCall
+from sipua.diagnose.explanation import Explanation
+from sipua.diagnose.report.ladder import ladder
+from sipua.diagnose.report.plots import plots
+from sipua.diagnose.report.text import escape
+from sipua.diagnose.verdict import Verdict
+
+POLICY = "default-src 'none'; style-src 'unsafe-inline'; base-uri 'none'; form-action 'none'"
+
+
+def page(explanation: Explanation, name: str) -> str:
+    calls, findings = {call.id: call for call in explanation.calls}, explanation.findings
+    failed = [i for i, found in findings.items() if any(v.severity == "error" for v in found)]
+    if len(findings) > 1:
+        headline = f"{len(failed) or 'None'} of {len(findings)} calls went wrong"
+    else:
+        headline = "The call went wrong" if failed else "No fault found" if findings else "No calls"
+    order = dict.fromkeys([*failed, *findings])
+    style = files(__package__).joinpath("style.css").read_text(encoding="utf-8")
+    return (
+        '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
+        f'<meta http-equiv="Content-Security-Policy" content="{POLICY}">'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">'
+        f"<title>{headline}: {escape(name)}</title><style>{style}</style></head><body>"
+        f'<header><p class="quiet">sipua · {escape(name)} · {explanation.frames} packets</p>'
+        f"<h1>{headline}</h1>{_verdicts(explanation.remarks)}</header>\n"
+        + "\n".join(
+            f"<article>{''.join(_call(i, calls.get(i), findings[i]))}</article>" for i in order
+        )
+        + "</body></html>\n"
+    )
+
+
+def _verdicts(verdicts: Iterable[Verdict]) -> str:
+    return "".join(
+        f'<div class="verdict {escape(v.severity)}"><b>{escape(v.severity)}</b>'
+        f"<code>{escape(v.code)}</code><p>{escape(v.message)}</p></div>"
+        for v in verdicts
+    )
+
+
+def _call(call_id: str, call: CapturedCall | None, verdicts: Sequence[Verdict]) -> Iterator[str]:
+    if call is None:
+        yield f"<h2>Call {escape(call_id)}</h2>{_verdicts(verdicts)}"
+        yield '<p class="quiet">The capture does not show this call.</p>'
+        return
+    message = call.first.message
+    yield f"<h2>{escape(message.sender.uri.bare)} → {escape(message.recipient.uri.bare)}</h2>"
+    yield f'<p class="quiet">{escape(call.outcome)} · {call.end - call.start:.1f} s · '
+    yield f"Call-ID {escape(call_id)}</p>"
+    yield _verdicts(verdicts) or '<div class="verdict fine"><b>Nothing is wrong with it</b></div>'
+    yield f"<h3>What was sent</h3>{ladder(call)}"
+    if call.pairs:
+        yield f"<h3>Candidate pairs</h3>{_pairs(call)}"
+    if changes := "".join(_changes(call)):
+        yield f"<h3>What changed between SDPs</h3>{changes}"
+    if any(call.flows.values()):
+        rows = (
+            (s, *map(format_address, (f.source, f.destination)), f.packets, f.lost)
+            for s, flows in call.flows.items()
+            for f in flows
+        )
+        heads = "Sender", "From", "To", "Packets", "Lost"
+        yield f"<h3>Media</h3>{plots(call)}{_table(heads, (('', row) for row in rows))}"
+
+
+def _table(heads: Sequence[str], rows: Iterable[tuple[str, Sequence[object]]]) -> str:
+    body = "".join(
+        f'<tr class="{style}">{"".join(f"<td>{escape(cell)}</td>" for cell in row)}</tr>'
+        for style, row in rows
+    )
+    head = "".join(f"<th>{name}</th>" for name in heads)
+    return f'<div class="scroll"><table><tr>{head}</tr>{body}</table></div>'
+
+
+def _pairs(call: CapturedCall) -> str:
+    types = {c.transport_address: c.type for body in call.bodies for c in body.media.candidates}
+
+    def end(address: Address) -> str:
+        return f"{format_address(address)} {types.get(address, 'prflx')}"
+
+    rows = [
+        (
+            "good" if p.answered is not None else "failed",
+            (
+                f"{side}, {p.role}" if p.role else side,
+                end(p.source),
+                end(p.destination),
+                f"TURN {format_address(p.relay)}" if p.relay else "TCP" if p.tcp else "UDP",
+                p.sent,
+                p.fate,
+            ),
+        )
+        for side, pairs in call.checks.items()
+        for p in pairs
+    ]
+    return _table(("Checked by", "From", "To", "Over", "Checks", "Fate"), rows)
+
+
+def _changes(call: CapturedCall) -> Iterator[str]:
+    latest: dict[str, Body] = {}
+    seen: set[str] = set()
+    for body in call.bodies:
+        if (text := str(body.sdp)) in seen:
+            continue
+        seen.add(text)
+        before, latest[body.side] = latest.get(body.side), body
+        if before is None:
+            continue
+        same = before.sip.transaction == body.sip.transaction and before.sip.label == body.sip.label
+        yield f"<p>The {body.side}'s SDP in {escape(body.sip.label)} at "
+        yield f"{body.sip.time - call.start:.3f} s, against "
+        yield "the same message on an earlier hop:" if same else "its previous one:"
+        yield "</p><pre>"
+        lines = list(unified_diff(str(before.sdp).split("\r\n"), text.split("\r\n"), n=0))[2:]
+        for line in (line for line in lines if line[0] != "@"):
+            tag = "ins" if line[0] == "+" else "del"
+            yield f"<{tag}>{line[0]} {escape(line[1:])}</{tag}>"
+        yield "</pre>"

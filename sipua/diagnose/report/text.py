@@ -1,0 +1,24 @@
+"""The one way by which a peer's text gets into a report."""
+
+import html
+import re
+
+from sipua.trace import printable
+
+_SECRETS = re.compile(
+    r"""(ice-pwd\s*:|authorization\s*:|authentication-info\s*:|key-mgmt:|^\s*k=).*
+      | (inline:)\s*\S+
+      | (sips?:[^\s:@<>;]+:)[^\s@<>;]+(?=@)
+      | (candidate:\S+\ \d+\ )\S+(?=\ (?:udp|tcp))  # before RFC 5245, each had a password
+    """,
+    re.IGNORECASE | re.VERBOSE,
+)
+
+
+def without_secrets(line: str) -> str:
+    return printable(_SECRETS.sub(lambda found: f"{found[found.lastindex or 1]}(hidden)", line))
+
+
+def escape(text: object) -> str:
+    lines = re.split(r"\r*\n", str(text).rstrip())
+    return "\n".join(html.escape(without_secrets(line)) for line in lines)
