@@ -10,8 +10,8 @@ from sipua.diagnose.capture.calls import CALLEE, CALLER, OTHER, SIDES, CapturedC
 from sipua.diagnose.capture.exchanges import Exchange
 from sipua.diagnose.verdict import Verdict
 
-PATIENCE = 2  # seconds without something, before its absence means anything
-NOMINATION_PATIENCE = 5
+PATIENCE = 5  # seconds before silence means anything: baresip spends over 2 on a dead pair
+OFFER_PATIENCE = 2
 
 
 def judge_connectivity(call: CapturedCall) -> Iterator[Verdict]:
@@ -162,7 +162,7 @@ def _nomination(call: CapturedCall) -> Iterator[Verdict]:
         yield from _final_offer(call)
         return
     waited = call.end - min(pair.answered for pair in call.pairs if pair.answered is not None)
-    if waited < NOMINATION_PATIENCE:
+    if waited < PATIENCE:
         return
     evidence = (
         "No check claims the controlling role, so each side waits for the other"
@@ -186,7 +186,7 @@ def _final_offer(call: CapturedCall) -> Iterator[Verdict]:
         pair = chosen[0]
         later = [r for r in call.rounds if r.offer.sip.time > bodies[CALLEE].sip.time]
         since = max(pair.nominated or 0, call.answer.time if call.answer else call.end)
-        if later or call.end - since < PATIENCE:
+        if later or call.end - since < OFFER_PATIENCE:
             continue
         optional = all(body.ice and "ice2" in body.ice.options for body in bodies.values())
         words = (
