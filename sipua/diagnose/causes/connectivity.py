@@ -102,7 +102,14 @@ def _failure(call: CapturedCall) -> Verdict | None:
     if call.end - min(pair.first for pair in call.pairs) < PATIENCE:
         words = f"{silence}, but the call or the capture ended too soon to say that none would."
         return Verdict("note", "ice-unfinished", words)
-    if any(c.type == RELAY for c in ours + theirs):
+    relays = {c.address for c in ours + theirs if c.type == RELAY}
+    if all(p.relay or relays & {p.source[0], p.destination[0]} for p in call.pairs):
+        words = (
+            f"{silence}, but the capture has only those through the relay, and a direct pair may "
+            "have worked. Capture at one of the phones to tell."
+        )
+        return Verdict("warning", "no-path", words)
+    if relays:
         words = (
             f"{silence}, although there is a relay. The capture does not show where they were "
             "dropped. Check that the TURN server's relay ports are open, and its public address."
