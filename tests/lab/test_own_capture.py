@@ -47,6 +47,7 @@ def test_report_of_a_failed_call_has_the_verdict_and_no_key(tmp_path):
     key = (tmp_path / "call.pcap").read_bytes().split(b"inline:")[1][:30].decode()
     page = (tmp_path / "call.html").read_text()
     assert "INVITE" in page and key not in page
+    assert "<b>127.0.0.1 (caller)</b><b>127.0.0.1 (callee)</b></div>" in page
 
     command = [*SIPUA, "call", "sip:a@127.0.0.1:9;transport=tcp", "--report", "failed.html"]
     assert subprocess.run(command, cwd=tmp_path, capture_output=True, timeout=60).returncode == 1

@@ -62,7 +62,7 @@ class CapturedCall:
         self.ending = self.refusal or next((m for m in self.messages if m.method == "BYE"), None)
         self.end = self.ending.time if self.ending else capture_end
         self.bodies = [
-            Body(CALLER if self._from_caller(m) != bool(m.status) else CALLEE, m, m.description)
+            Body(self.sender_of(m), m, m.description)
             for m in self.messages
             if m.description and m.description.media and m.status < 300
         ]
@@ -104,6 +104,9 @@ class CapturedCall:
     def agreed(self) -> list[dict[str, Body]]:
         """For each offer that was answered, the SDP of each side, the offer first."""
         return [{r.offer.side: r.offer, r.answer.side: r.answer} for r in self.rounds if r.answer]
+
+    def sender_of(self, sip: Sip) -> str:
+        return CALLER if self._from_caller(sip) != bool(sip.status) else CALLEE
 
     def _from_caller(self, sip: Sip) -> bool:
         return sip.message.sender.tag == self.first.message.sender.tag

@@ -3,7 +3,8 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from sipua.diagnose.capture.calls import CapturedCall
+from ice.address import Address
+from sipua.diagnose.capture.calls import CALLER, OTHER, SIDES, CapturedCall
 from sipua.diagnose.capture.exchanges import Exchange
 from sipua.diagnose.report.text import escape
 
@@ -22,7 +23,7 @@ class Row(NamedTuple):
 def ladder(call: CapturedCall) -> str:
     rows = sorted(_rows(call))
     shown = rows[:MAX_ROWS]
-    ends = [call.first.packet.source[0]]
+    ends = [_lanes(CALLER, call.first.packet.source, call.first.packet.destination)[0]]
     ends += [host for row in shown if row.detail for host in (row.source, row.destination)]
     ends += [host for row in shown for host in (row.source, row.destination)]
     hosts = list(dict.fromkeys(ends))
@@ -35,9 +36,9 @@ def ladder(call: CapturedCall) -> str:
     for row in shown:
         a, b = hosts.index(row.source), hosts.index(row.destination)
         place = f"margin-left:{(min(a, b) + 0.5) * width:.3f}%;"
-        place += f"width:{(abs(a - b) or 0.45) * width:.3f}%"
+        place += f"width:{abs(a - b) * width:.3f}%"
         arrow = (
-            f"<time>{row.time - call.start:.3f}</time>"
+            f"<time>{row.time - call.start:z.3f}</time>"
             f'<span class="arrow {row.style} {"left" if b < a else "right"}" style="{place}">'
             f"{escape(row.label)}</span>"
         )
@@ -55,16 +56,29 @@ def _rows(call: CapturedCall) -> Iterator[Row]:
         label = sip.label[:40] + " + SDP" * bool(sip.description) + " (cut off)" * (not sip.whole)
         label += f", {sip.repeats + 1} times" if sip.repeats else ""
         style = "bad" if sip.status >= 400 and sip.status not in (401, 407, 487) else "sip"
-        hosts = sip.packet.source[0], sip.packet.destination[0]
+        hosts = _lanes(call.sender_of(sip), sip.packet.source, sip.packet.destination)
         yield Row(sip.time, *hosts, style, label, str(sip.message))
     groups: dict[tuple[str, str, str], list[Exchange]] = {}
-    for exchange in (e for by in (call.servers, call.checks) for side in by.values() for e in side):
-        kind = "checks" if exchange.ufrags else "TURN" if exchange.is_turn else "STUN"
-        groups.setdefault((exchange.source[0], exchange.destination[0], kind), []).append(exchange)
+    for side in SIDES:
+        for exchange in (*call.servers[side], *call.checks[side]):
+            kind = "checks" if exchange.ufrags else "TURN" if exchange.is_turn else "STUN"
+            asked = None if exchange.ufrags else "server"
+            hosts = _lanes(side, exchange.source, exchange.destination, asked)
+            groups.setdefault((*hosts, kind), []).append(exchange)
     for (source, destination, kind), group in groups.items():
         best = max(group, key=lambda e: (e.nominated is not None, e.answered is not None, e.heard))
         style = "stun" if best.answered is not None else "lost"
         yield Row(min(e.first for e in group), source, destination, style, f"{kind}: {best.fate}")
-    for flow in (flow for flows in call.flows.values() for flow in flows):
-        label = f"RTP: {flow.packets} packets"
-        yield Row(flow.first, flow.source[0], flow.destination[0], "rtp", label)
+    for side in SIDES:
+        for flow in call.flows[side]:
+            hosts = _lanes(side, flow.source, flow.destination)
+            yield Row(flow.first, *hosts, "rtp", f"RTP: {flow.packets} packets")
+
+
+def _lanes(
+    sender: str, source: Address, destination: Address, receiver: str | None = None
+) -> tuple[str, str]:
+    """One for each host, and within a host one for each party."""
+    if source[0] != destination[0]:
+        return source[0], destination[0]
+    return f"{source[0]} ({sender})", f"{source[0]} ({receiver or OTHER[sender]})"
