@@ -139,7 +139,6 @@ def replace(pattern, text):
     [
         ("symmetric-nats", pair(*SYMMETRIC, stun=True)),
         ("no-relay", pair(*CONES)),
-        ("no-path", closed_relay_ports),
         ("udp-blocked", pair("udp-blocked", "symmetric", stun=True)),
         ("stun-unreachable", pair(*CONES, ice__stun="192.0.2.1")),
         ("turn-unreachable", pair(*SYMMETRIC, ice__turn=turn("192.0.2.1"))),
@@ -211,3 +210,11 @@ def test_credentials_changed_in_an_answer(staged):
     _, findings = staged(stage, keep=at_the_caller, then=lambda call: call.hold())
 
     assert findings["credentials-changed"] == "error"
+
+
+@pytest.mark.parametrize(("seconds", "code"), [(12, "ice-unfinished"), (35, "no-path")])
+def test_slow_peer_gets_time_to_reach_its_relay(staged, seconds, code):
+    _, found = staged(closed_relay_ports, seconds)
+
+    assert set(found) - {"no-media-seen"} == {code}
+    assert (found[code] == "error") == (code == "no-path")

@@ -11,6 +11,7 @@ from sipua.diagnose.capture.exchanges import Exchange
 from sipua.diagnose.verdict import Verdict
 
 PATIENCE = 5  # seconds before silence means anything: baresip spends over 2 on a dead pair
+RELAY_PATIENCE = 25  # in a call that goes on: baresip can take 18 s to get to its relay
 OFFER_PATIENCE = 2
 
 
@@ -99,10 +100,11 @@ def _failure(call: CapturedCall) -> Verdict | None:
         )
         return Verdict("error", "ice-credentials", words)
     silence = f"None of {sum(p.sent for p in call.pairs)} checks on {len(call.pairs)} pairs worked"
-    if call.end - min(pair.first for pair in call.pairs) < PATIENCE:
+    relays = {c.address for c in ours + theirs if c.type == RELAY}
+    patience = RELAY_PATIENCE if relays and not call.ending else PATIENCE
+    if call.end - min(pair.first for pair in call.pairs) < patience:
         words = f"{silence}, but the call or the capture ended too soon to say that none would."
         return Verdict("note", "ice-unfinished", words)
-    relays = {c.address for c in ours + theirs if c.type == RELAY}
     if all(p.relay or relays & {p.source[0], p.destination[0]} for p in call.pairs):
         words = (
             f"{silence}, but the capture has only those through the relay, and a direct pair may "
