@@ -1,12 +1,12 @@
 """`--pcap` and `--report`. The report is made from a capture, and from what each call found."""
 
-import os
 import re
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING
 
 from sipua import UsageError, UserAgent
+from sipua.cli.process import check_writable
 from sipua.events import Ended
 
 if TYPE_CHECKING:
@@ -25,8 +25,7 @@ class Evidence:
         self._scratch: TemporaryDirectory[str] | None = None
         self._verdicts: dict[str, list[Verdict]] = {}
         for path in filter(None, (self._pcap, self._report)):
-            if path.is_dir() or not os.access(path if path.exists() else path.parent, os.W_OK):
-                raise UsageError(f"cannot write {path}: no such folder, or not writable")
+            check_writable(path)
         if pcap and pcap == report:
             raise UsageError("--pcap and --report need a file each")
 

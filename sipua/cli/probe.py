@@ -1,17 +1,14 @@
 """`sipua probe`."""
 
 import asyncio
-import logging
-import os
 import re
-import signal
-from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from sipua.cli.flags import agent_options
+from sipua.cli.process import cancel_on_signal, check_writable, show_log
 from sipua.errors import UsageError
 
 if TYPE_CHECKING:
@@ -46,13 +43,8 @@ def command(
     wanted = ((junit, formats.as_junit), (options["report"], formats.as_html))
     files = [(Path(name), write) for name, write in wanted if name]
     for path, _ in files:
-        if path.is_dir() or not os.access(path if path.exists() else path.parent, os.W_OK):
-            raise UsageError(f"cannot write {path}: no such folder, or not writable")
-    if options["verbose"]:
-        logging.basicConfig(format="%(asctime)s.%(msecs)03d %(message)s", datefmt="%H:%M:%S")
-        logging.getLogger("sipua").setLevel(
-            logging.INFO if options["verbose"] == 1 else logging.DEBUG
-        )
+        check_writable(path)
+    show_log(options["verbose"], "sipua")
 
     results, finished = asyncio.run(_collect(target, only, timeout, options))
 
@@ -100,9 +92,7 @@ async def _collect(
                 status.update(f"Probing: {len(results)} done, the last was {result.name}")
 
     task = asyncio.create_task(work())
-    for number in (signal.SIGINT, signal.SIGTERM):
-        with suppress(NotImplementedError):
-            asyncio.get_running_loop().add_signal_handler(number, task.cancel)
+    cancel_on_signal(task)
     await asyncio.wait([task])
     await network.close()
     if not task.cancelled():

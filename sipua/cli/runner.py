@@ -1,9 +1,6 @@
 """What the commands that make or take calls have in common."""
 
 import asyncio
-import logging
-import os
-import signal
 from abc import ABC, abstractmethod
 from collections.abc import Coroutine
 from contextlib import suppress
@@ -14,6 +11,7 @@ from sipua import AudioError, Call, CallEndedError, CallError, SipuaError, UserA
 from sipua.cli.evidence import Evidence
 from sipua.cli.options import build_config
 from sipua.cli.output import Output
+from sipua.cli.process import cancel_on_signal, is_writable, show_log
 from sipua.media.files import open_sound
 
 
@@ -29,17 +27,12 @@ class Runner(ABC):
         self._recorded = 0
         self._evidence = Evidence(options["pcap"], options["report"])
         self._tasks: set[asyncio.Task[None]] = set()
-        if options["verbose"]:
-            logging.basicConfig(format="%(asctime)s.%(msecs)03d %(message)s", datefmt="%H:%M:%S")
-            for name in ("sipua", "ice"):
-                logging.getLogger(name).setLevel(
-                    logging.INFO if options["verbose"] == 1 else logging.DEBUG
-                )
+        show_log(options["verbose"], "sipua", "ice")
         if self._play:
             open_sound(self._play).close()
         if self._record:
             path = Path(self._record)
-            if path.is_dir() or not os.access(path if path.exists() else path.parent, os.W_OK):
+            if not is_writable(path):
                 raise AudioError(
                     "cannot-record", f"cannot record to {path}: no such folder, or not writable"
                 )
@@ -101,10 +94,7 @@ class Runner(ABC):
             await self.work(agent)
 
         main = asyncio.create_task(start_and_work())
-        loop = asyncio.get_running_loop()
-        for number in (signal.SIGINT, signal.SIGTERM):
-            with suppress(NotImplementedError):
-                loop.add_signal_handler(number, main.cancel)
+        cancel_on_signal(main)
         try:
             await asyncio.wait([main])
         finally:
