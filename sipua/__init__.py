@@ -8,7 +8,7 @@ if TYPE_CHECKING:
     from sipua.agent import UserAgent
     from sipua.call import Call
     from sipua.conference import Conference
-    from sipua.config import Account, Config, IceSettings, MediaConfig, SipConfig, TurnServer
+    from sipua.config import Account, Config, IceSettings, MediaConfig, SipConfig, TurnServer, User
     from sipua.errors import (
         AudioError,
         CallEndedError,
@@ -41,6 +41,7 @@ __all__ = [
     "SipuaError",
     "TurnServer",
     "UsageError",
+    "User",
     "UserAgent",
     "events",
 ]

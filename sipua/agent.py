@@ -2,22 +2,24 @@
 
 import asyncio
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any, Self, TypeVar
 
 from ice.address import format_address
 from ice.aio.network import SystemNetwork
-from ice.environment import Environment
+from ice.environment import Environment, ignore
 from sipua import events
 from sipua.call import Call
 from sipua.call.arguments import (
     Headers,
     checked_headers,
     checked_parts,
+    checked_sender,
     checked_target,
     checked_text,
 )
-from sipua.config import Config
+from sipua.config import Account, Config, find_codec
 from sipua.emitter import Emitter
 from sipua.errors import CallError, RegistrationError, UsageError
 from sipua.net.capture import captured
@@ -29,9 +31,9 @@ from sipua.signalling.account import Line
 from sipua.signalling.endpoint import Endpoint
 from sipua.signalling.inviter import Invitation
 from sipua.signalling.outcome import Ending
+from sipua.signalling.registrar import Binding
 from sipua.signalling.session import Session
 from sipua.sip.body import Part
-from sipua.sip.fields import NameAddress
 from sipua.sip.message import Response
 from sipua.trace import TraceEntry
 
@@ -74,6 +76,19 @@ class UserAgent(Emitter):
         return dict(self._calls)
 
     @property
+    def accounts(self) -> dict[str, bool]:
+        """Each account's address, and whether it is registered or needs not be."""
+        lines = self._core.accounts.lines if self._core else []
+        return {
+            str(line.address.uri): line.flow is not None or not line.account.register
+            for line in lines
+        }
+
+    @property
+    def draining(self) -> bool:
+        return self._core is not None and self._core.draining
+
+    @property
     def trace(self) -> list[TraceEntry]:
         """Like a call's, for what belongs to no call, such as registration."""
         return self._core.stack.trace.entries if self._core else []
@@ -105,8 +120,7 @@ class UserAgent(Emitter):
         try:
             line, problem = await self._result(start)
             if line and problem:
-                words = f"cannot register {line.address.uri}: {problem.explanation}"
-                raise RegistrationError(problem.reason, words, problem.status)
+                raise _not_registered(line, problem)
         except BaseException:
             await self.close()
             raise
@@ -118,6 +132,33 @@ class UserAgent(Emitter):
         if self._closing:
             await asyncio.shield(self._closing)
 
+    def drain(self) -> None:
+        """Take and make no more calls. Those under way go on."""
+        self._endpoint.draining = True
+
+    async def add_account(self, account: Account) -> None:
+        """Returns once it is registered, if it is `required`. Raises RegistrationError."""
+        if not isinstance(account, Account):
+            raise UsageError("add_account takes an Account, such as Account('sip:al@example.org')")
+        if str(account.address.bare) in self.accounts:
+            raise UsageError(f"there is an account {account.address.bare} already")
+        accounts, line = self._endpoint.accounts, self._endpoint.add_account(account)
+        if not account.required:
+            accounts.open(line, ignore)
+            return
+        try:
+            problem: Ending | None = await self._result(partial(accounts.open, line))
+            if problem:
+                raise _not_registered(line, problem)
+        except BaseException:
+            accounts.remove(line)
+            raise
+
+    async def remove_account(self, account: str) -> None:
+        """Unregister it. Its calls go on."""
+        if line := self._line(checked_text(account, "an account")):
+            self._endpoint.accounts.remove(line)
+
     def dial(
         self,
         target: str,
@@ -126,23 +167,33 @@ class UserAgent(Emitter):
         headers: Headers = (),
         parts: Sequence[Part] = (),
         caller: str | None = None,
+        caller_name: str = "",
         anonymous: bool = False,
+        codec: str | None = None,
         late_offer: bool = False,
     ) -> Call:
         """Begin a call and return it at once, for those who want its early events and media.
 
-        `caller` replaces the account's address in From. `late_offer` leaves the offer to the peer.
+        `caller` replaces the account's address in From. `codec` is offered first, if we have it.
+        `late_offer` leaves the offer to the peer.
         """
-        line = self._line(account)
-        sender = NameAddress(checked_target(caller, line).bare) if caller else None
+        endpoint = self._endpoint
+        if endpoint.draining:
+            raise CallError("draining", "the agent is shutting down, and makes no more calls", 503)
+        if endpoint.full:
+            raise CallError("full", "there are as many calls as sip.max_calls allows", 503)
+        binding = None if account else self._binding(target)
+        line = None if binding else self._line(account)
         invitation = Invitation(
-            checked_target(target, line),
+            binding.target if binding else checked_target(target, line),
             checked_headers(headers),
             checked_parts(parts),
-            sender,
+            checked_sender(caller, caller_name, line),
             late_offer,
+            binding.flow if binding else None,
         )
-        return self._wrap(self._endpoint.call(invitation, line, anonymous=anonymous))
+        favourite = find_codec(codec) if codec else None
+        return self._wrap(endpoint.call(invitation, line, anonymous=anonymous, favourite=favourite))
 
     async def call(self, target: str, **options: Any) -> Call:
         """`dial`, and return once the call is answered. Raises CallError if it is not."""
@@ -193,8 +244,15 @@ class UserAgent(Emitter):
             raise UsageError("the UserAgent is not running: use it in 'async with'")
         return self._core
 
+    def _binding(self, target: str) -> Binding | None:
+        if all(user.name != target for user in self.config.users):
+            return None
+        if binding := self._endpoint.registrar.find(target):
+            return binding
+        raise CallError("not-registered", f"the user {target} is not registered", 480)
+
     def _line(self, account: str | None) -> Line | None:
-        lines = self._endpoint.lines
+        lines = self._endpoint.accounts.lines
         if account is None:
             return lines[0] if lines else None
         for line in lines:
@@ -247,3 +305,8 @@ class UserAgent(Emitter):
         if call and call.ended:
             del self._calls[call.id]
             self._unclaimed.pop(call.id, None)
+
+
+def _not_registered(line: Line, problem: Ending) -> RegistrationError:
+    words = f"cannot register {line.address.uri}: {problem.explanation}"
+    return RegistrationError(problem.reason, words, problem.status)

@@ -1,5 +1,7 @@
 """The settings of an agent. docs/configuration.md explains each key."""
 
+import re
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, fields
@@ -94,6 +96,21 @@ class Account:
         return proxy.with_parameter("lr")
 
 
+@dataclass(frozen=True)
+class User:
+    """Someone who may register with us and call us, by password."""
+
+    name: str
+    password: str = field(repr=False)
+    number: str | None = None
+
+    def __post_init__(self) -> None:
+        if not re.fullmatch(r"[\w.+-]+", self.name, re.ASCII):
+            raise ConfigError(f"the name {self.name!r} is not of letters, digits and . _ + -")
+        if not self.password:
+            raise ConfigError(f"the password of {self.name} is empty")
+
+
 @dataclass(frozen=True, kw_only=True)
 class SipConfig:
     listen: str | None = None
@@ -105,11 +122,14 @@ class SipConfig:
     ca_file: str | None = None
     websocket_path: str = "/"
     accept_from: tuple[str, ...] = ()
+    realm: str = "sipua"
     accept_transfer: bool = True
+    follow_redirects: bool = True
     auto_ring: bool = True
     max_calls: int = 2000
     user_agent: str = "sipua"
     keepalive: float = 25.0
+    invite_timeout: float = 32.0
     session_timer: int = 0
     instance_id: str | None = None
     dscp: int = 0
@@ -134,6 +154,8 @@ class SipConfig:
             UUID(self.instance_id or "0" * 32)
         if not self.websocket_path.startswith("/") or not self.websocket_path.isprintable():
             raise ConfigError("websocket_path must be a path that begins with /")
+        if not 0.5 <= self.invite_timeout <= 32:
+            raise ConfigError("invite_timeout is from 0.5 to 32 seconds")
         if self.session_timer and self.session_timer < 90:
             raise ConfigError("session_timer is 0 for none, or at least 90 seconds")
         if not (self.keepalive == 0 or self.keepalive >= 1) or not 0 <= self.dscp <= 63:
@@ -204,9 +226,15 @@ def find_codec(name: str) -> Codec:
 @dataclass(frozen=True, kw_only=True)
 class Config:
     accounts: tuple[Account, ...] = field(default=(), metadata={"key": "account"})
+    users: tuple[User, ...] = field(default=(), metadata={"key": "user"})
     sip: SipConfig = field(default_factory=SipConfig)
     ice: IceSettings = field(default_factory=IceSettings)
     media: MediaConfig = field(default_factory=MediaConfig)
+
+    def __post_init__(self) -> None:
+        for name, count in Counter(user.name for user in self.users).items():
+            if count > 1:
+                raise ConfigError(f"there are {count} users with the name {name}")
 
     @classmethod
     def load(
@@ -219,4 +247,4 @@ class Config:
         return configfile.build(cls, table)
 
 
-__all__ = ["Account", "Config", "IceSettings", "MediaConfig", "SipConfig", "TurnServer"]
+__all__ = ["Account", "Config", "IceSettings", "MediaConfig", "SipConfig", "TurnServer", "User"]

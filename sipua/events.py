@@ -71,6 +71,15 @@ class Registered(Event):
 
 
 @dataclass(frozen=True, kw_only=True)
+class UserRegistered(Event):
+    """`expires` is 0 when the user's last device has gone."""
+
+    event = "user.registered"
+    user: str
+    expires: int
+
+
+@dataclass(frozen=True, kw_only=True)
 class Incoming(Event):
     event = "incoming"
     caller: str

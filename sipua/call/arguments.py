@@ -7,6 +7,7 @@ from os import PathLike, fsdecode, fsencode
 from sipua.errors import UsageError
 from sipua.signalling.account import Line
 from sipua.sip.body import Part
+from sipua.sip.fields import NameAddress
 from sipua.sip.message import Header, check_header, header_key
 from sipua.sip.uri import Uri, dial
 
@@ -76,6 +77,16 @@ def checked_target(text: str, line: Line | None) -> Uri:
     if uri.scheme == "sips" and line and line.hop.transport not in ("tls", "wss"):
         raise UsageError(f"{uri} must be reached over TLS, and the account does not use TLS")
     return uri
+
+
+def checked_sender(caller: str | None, name: str, line: Line | None) -> NameAddress | None:
+    """What stands in From, where that is not the account's own."""
+    checked_text(name, "the caller's name")
+    if caller:
+        return NameAddress(checked_target(caller, line).bare, name)
+    if name and line is None:
+        raise UsageError("caller_name needs a caller or an account")
+    return NameAddress(line.address.uri, name) if line and name else None
 
 
 def checked_rate(rate: int) -> int:

@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Callable
+from typing import Literal
 
 from sipua import events
 from sipua.emitter import Emitter
@@ -37,6 +38,20 @@ class CallState(Emitter):
     def peer(self) -> str:
         """The URI of the other party."""
         return str(self._session.peer.uri)
+
+    @property
+    def direction(self) -> Literal["incoming", "outgoing"]:
+        return "incoming" if self._session.invitee else "outgoing"
+
+    @property
+    def callee(self) -> str:
+        """The URI that was called, by us or by the peer."""
+        return str(self._session.callee.bare)
+
+    @property
+    def user(self) -> str | None:
+        """The one of our `users` who has made this call, as proved by password."""
+        return self._session.user
 
     @property
     def peer_name(self) -> str:

@@ -11,6 +11,7 @@ from sipua.trace import printable
 _WORDING = {
     "ready": "Listening on {listen}",
     "registered": "Registered as {account} for {expires} s",
+    "user.registered": "{user} is registered here for {expires} s",
     "incoming": "Call from {caller} to {callee}",
     "ringing": "Ringing",
     "early_media": "Early media ({codec})",

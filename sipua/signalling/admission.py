@@ -16,7 +16,7 @@ def well_formed(received: Received, config: Config) -> bool:
     request = received.request
     required = request.items("require")
     unknown = [tag for tag in required if tag.lower() not in understood(config)]
-    if request.method not in METHODS:
+    if request.method not in METHODS and not (request.method == "REGISTER" and config.users):
         received.respond(405 if request.method in KNOWN_METHODS else 501, [ALLOW])
     elif not request.uri.is_sip and request.uri.scheme != "tel":
         received.respond(416)
@@ -30,13 +30,14 @@ def well_formed(received: Received, config: Config) -> bool:
 
 
 class Gate:
-    """With accounts, only their servers and `accept_from` may start anything."""
+    """With accounts or users, only the accounts' servers and `accept_from` need no password."""
 
     def __init__(self, config: Config, network: Network, lines: list[Line]) -> None:
         entries = config.sip.accept_from
         self._network = network
         self._lines = lines
-        self._open = "*" in entries or not (entries or lines)
+        self._anyone = "*" in entries
+        self._open = self._anyone or not (entries or lines or config.users)
         self._names: dict[str, list[str]] = {}
         self._networks = []
         for entry in entries:
@@ -45,6 +46,10 @@ class Gate:
             except ValueError:
                 self._names[entry] = []
         self._names.pop("*", None)
+
+    def shut(self) -> None:
+        """There is an account now. It stays shut when the last one has gone."""
+        self._open = self._anyone
 
     def look_up_names(self) -> None:
         for name in self._names:

@@ -1,6 +1,6 @@
 """Sending a request: choosing the server, failing over, and answering challenges."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 from ice.address import is_loopback, is_private
@@ -9,8 +9,8 @@ from ice.environment import ignore
 from sipua.net.flow import Flow, StreamFlow, Target
 from sipua.net.stack import Stack
 from sipua.sip.digest import Authenticator
-from sipua.sip.message import Request, Response
-from sipua.sip.transaction import ClientTransaction, InviteClientTransaction, State
+from sipua.sip.message import Header, Request, Response
+from sipua.sip.transaction import TIMEOUT, ClientTransaction, InviteClientTransaction, State
 from sipua.sip.uri import Uri
 from sipua.trace import Trace
 
@@ -135,6 +135,7 @@ class Exchange:
         self._size = 0
         self._cancelled: set[InviteClientTransaction] = set()
         self._cancelling = False
+        self._cancel_headers: Sequence[Header] = ()
         self._failure: Response | None = None
         self._timer = Timer(self._stack.env.clock, self._time_is_up)
         if self._stack.config.user_agent and request.method != "ACK":
@@ -158,9 +159,9 @@ class Exchange:
         if self.flow:
             self._stack.transmit(self.flow, self.request.encode())
 
-    def cancel(self) -> None:
+    def cancel(self, headers: Sequence[Header] = ()) -> None:
         """RFC 3261 §9.1. The CANCEL waits for a provisional response."""
-        self._cancelling = True
+        self._cancelling, self._cancel_headers = True, headers or self._cancel_headers
         if self.flow and isinstance(self._transaction, InviteClientTransaction):
             self._send_cancel(self._transaction, self.request, self.flow)
 
@@ -185,6 +186,8 @@ class Exchange:
         if transaction.state is State.PROCEEDING and transaction not in self._cancelled:
             self._cancelled.add(transaction)
             cancel = invite.companion("CANCEL", invite.get("to") or "")
+            for name, value in self._cancel_headers:
+                cancel.add(name, value)
             self._trace.add("sip", f"sent CANCEL to {flow.target}", cancel)
             self._stack.send(cancel, cancel.encode(), flow, ignore)
             transaction.give_up_soon()
@@ -219,8 +222,15 @@ class Exchange:
             self._timer.start(TCP_PATIENCE)
         elif self.request.method == "ACK":
             self._client.finished(self)
-        elif len(self._ways) > 1:
-            self._timer.start(FAILOVER_AFTER)
+        else:
+            self._await_response()
+
+    def _await_response(self) -> None:
+        patience = self._stack.config.invite_timeout if self._on_stray else TIMEOUT
+        if len(self._ways) > 1:
+            patience = min(patience, FAILOVER_AFTER)
+        if patience < TIMEOUT:  # or the transaction sees to it
+            self._timer.start(patience)
 
     def _write_for(self, flow: Flow) -> bytes:
         self.request = request = self._original.copy()
@@ -237,6 +247,8 @@ class Exchange:
             self._in_place_of = None
             if self.request.method == "ACK":
                 self._client.finished(self)
+            else:
+                self._await_response()
         elif self._in_place_of and self.flow:
             self.flow.close("no answer on TCP")
             if self.request.method == "ACK":

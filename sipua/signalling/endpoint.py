@@ -8,20 +8,23 @@ from weakref import WeakValueDictionary
 from ice.address import format_address
 from ice.clock import Cancellable, Timer
 from ice.environment import Environment, ignore
+from rtp.codecs import Codec
 from sipua import events
-from sipua.config import Config
+from sipua.config import Account, Config
 from sipua.negotiation.context import UnacceptableError
 from sipua.net.locate import Dns
 from sipua.net.stack import Received, Stack
 from sipua.signalling import voicemail
 from sipua.signalling.account import Line
+from sipua.signalling.accounts import Accounts
 from sipua.signalling.admission import Gate, well_formed
+from sipua.signalling.challenger import Challenger
 from sipua.signalling.client import Client, Exchange, Way, target_of
 from sipua.signalling.context import CallContext
 from sipua.signalling.inviter import Invitation
 from sipua.signalling.messaging import answer_options, receive_message
 from sipua.signalling.outcome import Ending
-from sipua.signalling.registration import Registration
+from sipua.signalling.registrar import Registrar
 from sipua.signalling.session import Session, refuse
 from sipua.signalling.session_timer import MIN_INTERVAL, too_short
 from sipua.signalling.transfer import replaced_dialog
@@ -36,6 +39,8 @@ if TYPE_CHECKING:
 
 SHUTDOWN_PATIENCE = 4.0
 LOOK_UP_AGAIN = 300.0
+RETRY_AFTER: Header = ("Retry-After", "5")
+_OUTSIDE_DIALOGS = ("INVITE", "OPTIONS", "MESSAGE", "REFER", "REGISTER")
 
 
 class Endpoint:
@@ -53,20 +58,20 @@ class Endpoint:
         self.config = config
         self.stack = Stack(env, config.sip, dns, self._receive)
         self.client = Client(self.stack)
-        self.lines = [Line(self.client, account) for account in config.accounts]
+        self.accounts = Accounts(self.client, config, partial(self._emit, None))
+        self.registrar = Registrar(env.clock, partial(self._emit, None))
+        self.draining = False
         self.sessions: dict[str, Session] = {}
         self._on_incoming = on_incoming
         self._on_event = on_event
         self._codecs = config.media.enabled_codecs()
-        self._gate = Gate(config, env.network, self.lines)
+        self._gate = Gate(config, env.network, self.accounts.lines)
+        self._challenger = Challenger(env, config, partial(self._emit, None))
         self._dialogs: dict[DialogId, Callable[[Received], None]] = {}
         self._invites: WeakValueDictionary[tuple[str, str, int, str], Session] = (
             WeakValueDictionary()
         )
-        self._registrations: list[Registration] = []
-        self._subscriptions: list[voicemail.Subscription] = []
         self._watcher: Cancellable | None = None
-        self._closing = False
         self._lookups = Timer(env.clock, self._look_up_servers)
 
     def start(self, done: Callable[[Line | None, Ending | None], None]) -> None:
@@ -76,35 +81,26 @@ class Endpoint:
         if self.config.ice.handover:
             self._watcher = self.env.network.watch(self._network_changed)
         self._look_up_servers()
-        waiting = {line for line in self.lines if line.account.required}
+        self.accounts.start(done)
 
-        def settled(line: Line, problem: Ending | None) -> None:
-            if problem is None and line.account.voicemail and not self._closing:
-                self._subscriptions.append(voicemail.Subscription(self.client, line))
-                self._subscriptions[-1].subscribe()
-            if line in waiting:
-                waiting.discard(line)
-                if problem or not waiting:
-                    waiting.clear()
-                    done(line, problem)
+    @property
+    def full(self) -> bool:
+        return len(self.sessions) >= self.config.sip.max_calls
 
-        if not waiting:
-            done(None, None)
-        for line in self.lines:
-            if line.account.register:
-                emit = partial(self._emit, None)
-                registration = Registration(
-                    self.client, self.config, line, emit, partial(settled, line)
-                )
-                self._registrations.append(registration)
-                registration.register()
-            else:
-                line.find_ways(partial(lambda trunk, _: settled(trunk, None), line))
+    def add_account(self, account: Account) -> Line:
+        self._gate.shut()
+        return self.accounts.add(account)
 
     def call(
-        self, invitation: Invitation, line: Line | None, *, anonymous: bool = False
+        self,
+        invitation: Invitation,
+        line: Line | None,
+        *,
+        anonymous: bool = False,
+        favourite: Codec | None = None,
     ) -> Session:
-        session = self._new_session(NameAddress(invitation.target), line, anonymous)
+        codecs = sorted(self._codecs, key=lambda codec: codec is not favourite)
+        session = self._new_session(NameAddress(invitation.target), line, codecs, anonymous)
         self.sessions[session.id] = session
         session.dial(invitation)
         return session
@@ -143,17 +139,15 @@ class Endpoint:
 
     def close(self, done: Callable[[], None]) -> None:
         """Hang up and unregister. `done` comes when that is confirmed, or has had its time."""
-        self._closing = True
+        self.draining = True
         self._lookups.cancel()
         if self._watcher:
             self._watcher.cancel()
         for session in list(self.sessions.values()):
             session.reject(480)
             session.hang_up()
-        for subscription in self._subscriptions:
-            subscription.stop()
-        for registration in self._registrations:
-            registration.stop()
+        self.accounts.close()
+        self.registrar.close()
 
         def finish() -> None:
             self.client.on_idle = ignore
@@ -176,13 +170,13 @@ class Endpoint:
         self._on_event(kind(time=self.env.unix_time(), call=call, **fields))
 
     def _new_session(
-        self, peer: NameAddress, line: Line | None, anonymous: bool = False
+        self, peer: NameAddress, line: Line | None, codecs: list[Codec], anonymous: bool = False
     ) -> Session:
         name = self.stack.new_token()
         context = CallContext(
             self.env,
             self.config,
-            self._codecs,
+            codecs,
             lambda: self._identity,
             Trace(name, self.env.unix_time),
             partial(self._emit, name),
@@ -197,15 +191,13 @@ class Endpoint:
     def _look_up_servers(self) -> None:
         """The addresses that may call us change with DNS."""
         self._gate.look_up_names()
-        for line in self.lines:
+        for line in self.accounts.lines:
             line.find_ways(ignore)
-        if self.lines or self.config.sip.accept_from:
-            self._lookups.start(LOOK_UP_AGAIN)
+        self._lookups.start(LOOK_UP_AGAIN)
 
     def _network_changed(self) -> None:
         self.stack.transports.network_changed()
-        for registration in self._registrations:
-            registration.network_changed()
+        self.accounts.network_changed()
         for session in list(self.sessions.values()):
             for leg in session.legs:
                 leg.network_changed()
@@ -222,25 +214,35 @@ class Endpoint:
             in_dialog(received)
         elif request.method == "NOTIFY":
             self._receive_notify(received)
-        elif request.recipient.tag or request.method not in (
-            "INVITE",
-            "OPTIONS",
-            "MESSAGE",
-            "REFER",
-        ):
+        elif request.recipient.tag or request.method not in _OUTSIDE_DIALOGS:
             received.respond(481)
-        elif not self._gate.admits(received) or request.method == "REFER":
+        elif request.method != "REGISTER" and self._gate.admits(received):
+            self._receive_admitted(received, None)
+        elif not self.config.users:
             received.respond(403)
-        elif request.method == "INVITE":
-            self._receive_invite(received)
-        elif request.method == "MESSAGE":
+        elif user := self._challenger.user_of(received):
+            self._receive_admitted(received, user)
+
+    def _receive_admitted(self, received: Received, user: str | None) -> None:
+        method = received.request.method
+        if method == "INVITE":
+            self._receive_invite(received, user)
+        elif method == "REGISTER" and user:
+            self.registrar.receive(received, user)
+        elif method == "MESSAGE":
             receive_message(received, partial(self._emit, None))
+        elif method != "OPTIONS":
+            received.respond(403)
+        elif self.draining:  # RFC 3261 §11.2: as an INVITE would be, so dispatchers pass us over
+            received.respond(503, [RETRY_AFTER], warning="shutting down")
         else:
             answer_options(received, self.config)
 
     def _receive_notify(self, received: Received) -> None:
         request = received.request
-        subscription = next((s for s in self._subscriptions if s.owns(request)), None)
+        subscription = next(
+            (s for s in self.accounts.subscriptions.values() if s.owns(request)), None
+        )
         if subscription is None and request.recipient.tag:
             received.respond(481)
         elif subscription is None and not self._gate.admits(received):
@@ -250,25 +252,27 @@ class Endpoint:
         else:
             received.respond(200)
             line = subscription.line if subscription else self._gate.line_for(received)
-            if subscription and not self._closing:
+            if subscription:
                 subscription.notified(request)
             voicemail.report_summary(request, line, partial(self._emit, None))
 
-    def _receive_invite(self, invite: Received) -> None:
+    def _receive_invite(self, invite: Received, user: str | None) -> None:
         request = invite.request
         key = request.call_id, request.sender.tag, request.cseq[0], request.uri.user
         if (twin := self._invites.get(key)) and twin.id in self.sessions:
             invite.respond(482)  # RFC 3261 §8.2.2.2: the same request has come by another way
         elif too_short(request):
             invite.respond(422, [("Min-SE", str(MIN_INTERVAL))])
-        elif self._closing:
-            invite.respond(503)
+        elif self.draining:
+            invite.respond(503, [RETRY_AFTER], warning="shutting down")
         elif request.get("replaces"):
             self._replace(invite)
-        elif len(self.sessions) >= self.config.sip.max_calls:
-            invite.respond(503, [("Retry-After", "5")], warning="too many calls")
+        elif self.full:
+            invite.respond(503, [RETRY_AFTER], warning="too many calls")
         else:
-            session = self._new_session(request.sender, self._gate.line_for(invite))
+            line = None if user else self._gate.line_for(invite)
+            session = self._new_session(request.sender, line, self._codecs)
+            session.user = user
             invite.record_in(session.context.trace)
             self.sessions[session.id] = session
             self._invites[key] = session

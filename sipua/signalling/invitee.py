@@ -4,11 +4,14 @@ RFC 3261 §13.3, RFC 3262 §3, and for the answer in a provisional response, RFC
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 from ice.clock import Timer
 from ice.environment import ignore
 from sdp import SessionDescription
+from sipua.config import find_codec
 from sipua.negotiation.context import UnacceptableError
+from sipua.negotiation.formats import answered_formats
 from sipua.negotiation.negotiation import Negotiation, Phase
 from sipua.net.stack import Received
 from sipua.signalling.channel import Channel, put_sdp, sdp_of
@@ -95,6 +98,15 @@ class Invitee:
             self._review,
         )
         invite.on_cancel = self._cancelled
+
+    @property
+    def codec(self) -> str | None:
+        """The one that our answer will choose."""
+        streams, codecs = self.leg.negotiation.streams, self._call.codecs
+        if self._offer is None or not streams:
+            return None
+        offered = answered_formats(codecs, self._offer.media[streams[0].index].formats)
+        return find_codec(offered[0].name).name
 
     def start(self) -> None:
         if self._waits_for_connectivity():
@@ -281,7 +293,7 @@ class Invitee:
 
     def _cancelled(self, cancel: Request) -> None:
         ending = Ending.by_peer(cancel, "cancelled", "the caller gave up")
-        self.reject(Ending(ending.reason, ending.explanation, failed=False, status=487))
+        self.reject(replace(ending, status=487))
 
     def _no_prack(self) -> None:
         self.reject(Ending("no-ack", "no PRACK came for our provisional response", status=500))

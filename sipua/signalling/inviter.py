@@ -38,6 +38,7 @@ class Invitation:
     parts: Sequence[Part] = ()
     sender: NameAddress | None = None
     late_offer: bool = False
+    flow: Flow | None = None  # the only way to the target, as to a user behind a NAT
 
 
 @dataclass(slots=True)
@@ -79,17 +80,20 @@ class Inviter:
         self._stray_acks: dict[tuple[Request, str], Exchange] = {}
 
     def start(self) -> None:
-        line = self._call.line
-        if line:
+        line, flow = self._call.line, self._invitation.flow
+        if flow and not self._tried:
+            self._call.client.has_no_tcp(flow.target)
+            self._located(self._target, [flow])
+        elif line:
             line.find_ways(partial(self._located, line.hop))
         else:
             self._call.client.find_ways(self._target, None, partial(self._located, self._target))
 
-    def cancel(self) -> None:
+    def cancel(self, headers: Sequence[Header] = ()) -> None:
         self._done = None
         self._discard_branches()
         if self._exchange:
-            self._exchange.cancel()
+            self._exchange.cancel(headers)
 
     @property
     def _target(self) -> Uri:
@@ -397,7 +401,7 @@ class Inviter:
             self._interval = self._shortest = shortest  # RFC 4028 §7.3
             self.start()
             return
-        if 300 <= response.status <= 302:
+        if 300 <= response.status <= 302 and self._call.config.sip.follow_redirects:
             self._add_targets(response)
         if self._tried + 1 < len(self._targets) and response.status < 600:
             self._tried += 1

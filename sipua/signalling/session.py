@@ -35,6 +35,8 @@ class Session:
         self.id = call_id
         self.context = call
         self.peer = peer
+        self.callee = peer.uri
+        self.user: str | None = None  # who has proved to be the caller
         self.state: State = "calling"
         self.message: Message | None = None
         self.leg: Leg | None = None
@@ -63,7 +65,9 @@ class Session:
     @property
     def codec(self) -> str | None:
         agreed = self.leg.negotiation.agreed if self.leg else []
-        return agreed[0].agreement.codec.name if agreed and agreed[0].agreement else None
+        if agreed and agreed[0].agreement:
+            return agreed[0].agreement.codec.name
+        return self.invitee.codec if self.invitee else None
 
     @property
     def stats(self) -> events.Stats:
@@ -84,7 +88,7 @@ class Session:
             )
             on_alert()
 
-        self.message = invite.request
+        self.message, self.callee = invite.request, invite.request.uri
         self.invitee = Invitee(self.context, self, invite, alert, self._invitee_done)
         self._listen_to(self.invitee.leg)
         self.invitee.start()
@@ -95,7 +99,7 @@ class Session:
         elif self.state == "answered" or self.invitee:
             self.end(Ending("hangup", "we hung up", failed=False, q850=q850))
         else:
-            self.end(Ending("cancelled", "we gave up", failed=False, status=487))
+            self.end(Ending("cancelled", "we gave up", failed=False, status=487, q850=q850))
 
     def reject(self, status: int, headers: Sequence[Header] = (), q850: int | None = None) -> None:
         if self.invitee:
@@ -109,7 +113,7 @@ class Session:
             return
         self.ended = ending
         if self._inviter:
-            self._inviter.cancel()
+            self._inviter.cancel(() if ending.failed else ending.headers)
         for invitee in filter(None, (self.invitee, self._successor)):
             invitee.reject(replace(ending, status=ending.status or 480))
         if self.leg and self.leg.ending is None:

@@ -782,7 +782,9 @@ async def test_calls_beyond_the_limit_get_503(world):
     calls = await world.connect(alice, bob)
 
     with pytest.raises(CallError, match="503"):
-        await alice.call("bob")
+        await (await world.phone("carol")).call("bob")
+    with pytest.raises(CallError, match="max_calls"):
+        await alice.call("carol")
 
     assert await both_hear(*calls)
 
