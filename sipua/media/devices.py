@@ -24,6 +24,8 @@ class Devices:
         except OSError:
             words = "a microphone and speaker need the PortAudio library (Debian: libportaudio2)"
             raise AudioError("no-device", words) from None
+        except Exception as error:  # its PortAudioError, which has no name until it is imported
+            raise AudioError("no-device", f"cannot start the sound system: {error}") from None
         self._streams: list[Any] = []
         common = {
             "samplerate": RATE,

@@ -1,14 +1,18 @@
 """Reading sound files. Every function here blocks, so calls use them from a thread."""
 
-import wave
+import os
+import stat
 from abc import ABC, abstractmethod
+from contextlib import ExitStack
 from importlib.util import find_spec
-from os import PathLike, fspath
+from typing import BinaryIO
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rtp.conceal import to_pcm
 from sipua.errors import AudioError
+from sipua.media.wav import Layout, read_layout
 
 MIN_RATE, MAX_RATE = 4000, 384_000
 
@@ -16,69 +20,100 @@ MIN_RATE, MAX_RATE = 4000, 384_000
 class Sound(ABC):
     rate: int
 
-    @abstractmethod
     def read(self, seconds: float) -> bytes:
         """Mono PCM, and nothing at the end."""
+        with np.errstate(all="ignore"):  # floats in a file may be anything
+            return to_pcm(np.nan_to_num(self._frames(int(seconds * self.rate)).mean(axis=1)))
 
     @abstractmethod
     def close(self) -> None: ...
 
+    @abstractmethod
+    def _frames(self, count: int) -> NDArray[np.floating]:
+        """A row for each, on the scale of 16 bits."""
+
+
+class _Wave(Sound):
+    def __init__(self, path: str, file: BinaryIO, layout: Layout) -> None:
+        self.rate = layout.rate
+        self._path = path
+        self._file = file
+        self._layout = layout
+        self._left = layout.size
+
+    def close(self) -> None:
+        self._file.close()
+
+    def _frames(self, count: int) -> NDArray[np.floating]:
+        layout = self._layout
+        try:
+            data = self._file.read(min(self._left, count * layout.width * layout.channels))
+        except OSError as error:
+            raise _bad(f"cannot read {self._path}: {error.strerror}") from None
+        self._left -= len(data)
+        return layout.frames(data)
+
 
 class _AnyFormat(Sound):
     def __init__(self, path: str) -> None:
-        import soundfile
+        unknown = f"{path} is not a WAV file of PCM, floats or G.711. Other formats need"
+        if not find_spec("soundfile"):
+            raise _bad(f'{unknown} the extra "files": pip install ".[files]"')
+        try:
+            import soundfile
+        except OSError:  # only its wheels for the usual platforms bring the library
+            raise _bad(f"{unknown} the libsndfile library (Debian: libsndfile1)") from None
 
         self._path = path
         self._error: type[Exception] = soundfile.SoundFileError
-        try:
-            self._file = soundfile.SoundFile(path)
-        except (self._error, TypeError):
-            raise AudioError("bad-file", f"{path} is not a sound file of a known format") from None
+        try:  # given text, it fails on a name that is not in the system's encoding
+            self._file = soundfile.SoundFile(os.fsencode(path) if os.name == "posix" else path)
+        except (self._error, TypeError):  # the latter for a name that ends in .raw
+            known = "WAV, FLAC, Ogg, MP3 or AIFF"
+            raise _bad(f"{path} is not a sound file such as {known}, or is damaged") from None
         self._file.seekable = lambda: False  # or each read seeks, which leaves a gap in an MP3
         self.rate = self._file.samplerate
 
-    def read(self, seconds: float) -> bytes:
+    def close(self) -> None:
+        self._file.close()
+
+    def _frames(self, count: int) -> NDArray[np.floating]:
         try:  # as integers, a file of floats would come back as silence
-            frames = self._file.read(int(seconds * self.rate), "float32", always_2d=True)
+            frames: NDArray[np.floating] = self._file.read(count, "float32", always_2d=True)
         except self._error as error:
-            raise AudioError("bad-file", f"{self._path} is damaged: {error}") from None
-        return to_pcm(np.nan_to_num(frames.mean(axis=1)) * 32768)
-
-    def close(self) -> None:
-        self._file.close()
+            raise _bad(f"{self._path} is damaged: {error}") from None
+        return frames * 32768
 
 
-class _PcmWave(Sound):
-    def __init__(self, path: str) -> None:
-        try:
-            self._file = wave.open(path)  # noqa: SIM115
-        except (wave.Error, EOFError, RuntimeError):
-            words = f'{path} is not a PCM WAV file. Other formats need: pip install ".[files]"'
-            raise AudioError("bad-file", words) from None
-        self.rate = self._file.getframerate()
-
-    def read(self, seconds: float) -> bytes:
-        width, channels = self._file.getsampwidth(), self._file.getnchannels()
-        data = self._file.readframes(int(seconds * self.rate))
-        octets = np.frombuffer(data, np.uint8, len(data) - len(data) % (width * channels))
-        if width == 1:
-            samples = (octets.astype(np.int16) - 128) << 8
-        else:  # the two most significant bytes
-            samples = np.ascontiguousarray(octets.reshape(-1, width)[:, -2:]).view(np.int16)
-        return to_pcm(samples.reshape(-1, channels).mean(axis=1))
-
-    def close(self) -> None:
-        self._file.close()
-
-
-def open_sound(path: str | PathLike[str]) -> Sound:
-    name = fspath(path)
+def open_sound(path: str | os.PathLike[str]) -> Sound:
+    name = os.fspath(path)
     try:
-        open(name, "rb").close()  # for the system's own word on what is wrong
+        sound = _open_wave(name) or _AnyFormat(name)
     except OSError as error:
-        raise AudioError("bad-file", f"cannot read {name}: {error.strerror}") from None
-    sound = _AnyFormat(name) if find_spec("soundfile") else _PcmWave(name)
+        raise _bad(f"cannot read {name}: {error.strerror}") from None
     if not MIN_RATE <= sound.rate <= MAX_RATE:
         sound.close()
-        raise AudioError("bad-file", f"{name} has a sample rate of {sound.rate} Hz")
+        raise _bad(f"{name} has a sample rate of {sound.rate} Hz, not {MIN_RATE} to {MAX_RATE}")
     return sound
+
+
+def _open_wave(name: str) -> Sound | None:
+    status = os.stat(name)
+    if not stat.S_ISREG(status.st_mode) and not stat.S_ISDIR(status.st_mode):
+        raise _bad(f"{name} is a pipe or a device: save the sound as a file")  # opening may hang
+    with ExitStack() as stack:
+        file = stack.enter_context(open(name, "rb"))
+        if not status.st_size:
+            raise _bad(f"{name} is empty")
+        try:
+            layout = read_layout(file)
+        except ValueError as error:
+            raise _bad(f"{name} is damaged: {error}") from None
+        if layout is None:
+            return None
+        stack.pop_all()
+    return _Wave(name, file, layout)
+
+
+def _bad(words: str) -> AudioError:
+    return AudioError("bad-file", words)

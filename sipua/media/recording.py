@@ -1,12 +1,13 @@
 """Recordings: WAV files that are whole after every write, so they survive a crash."""
 
 import asyncio
+import errno
+import os
 import struct
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from io import FileIO
-from os import PathLike, fspath
 
 from rtp.resample import Converter
 from sipua.errors import AudioError
@@ -20,6 +21,11 @@ _HEADER = struct.Struct("<4sI4s4sIHHIIHH4sI")
 _writer = ThreadPoolExecutor(1, "sipua-recordings")  # a single thread keeps the writes in order
 
 
+def _open_at_once(path: str, flags: int) -> int:
+    """A pipe that nobody reads would hold up the thread, and so every call's recording."""
+    return os.open(path, flags | getattr(os, "O_NONBLOCK", 0), 0o666)
+
+
 class WaveFile:
     """Blocks. Raises AudioError."""
 
@@ -28,9 +34,10 @@ class WaveFile:
         self._rate = rate
         self._size = 0
         try:
-            self._file = FileIO(path, "w")
+            self._file = FileIO(path, "w", opener=_open_at_once)
         except OSError as error:
-            raise self._failure(error.strerror) from None
+            unread = error.errno == errno.ENXIO
+            raise self._failure("it is not a file" if unread else error.strerror) from None
         self.append(b"")
 
     def append(self, pcm: bytes) -> None:
@@ -79,9 +86,9 @@ class Recording:
         self._backlog: set[asyncio.Future[None]] = set()
         self._stopped = False
 
-    async def _start(self, path: str | PathLike[str]) -> None:
+    async def _start(self, path: str | os.PathLike[str]) -> None:
         def create() -> None:
-            self._file = WaveFile(fspath(path), self._rate)
+            self._file = WaveFile(os.fspath(path), self._rate)
 
         self._port.sinks.append(self._hear)  # before the file is there, so as to miss nothing
         try:
