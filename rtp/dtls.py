@@ -29,7 +29,11 @@ class Identity:
         name = x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, "sipua")])
         now = datetime.fromtimestamp(unix_time, UTC)
         certificate = (
-            x509.CertificateBuilder(name, name, key.public_key(), x509.random_serial_number())
+            x509.CertificateBuilder()
+            .subject_name(name)
+            .issuer_name(name)
+            .public_key(key.public_key())
+            .serial_number(x509.random_serial_number())
             .not_valid_before(now - timedelta(days=1))
             .not_valid_after(now + timedelta(days=365))
             .sign(key, hashes.SHA256())
@@ -37,7 +41,7 @@ class Identity:
         self.fingerprint = f"sha-256 {_digest(certificate, 'sha-256').hex(':').upper()}"
         self.context = context = SSL.Context(SSL.DTLS_METHOD)
         context.set_max_proto_version(_DTLS_1_2)
-        context.set_options(SSL.OP_NO_QUERY_MTU | SSL.OP_NO_TICKET)
+        context.set_options(SSL.OP_NO_QUERY_MTU | SSL.OP_NO_TICKET | SSL.OP_NO_RENEGOTIATION)
         context.set_session_cache_mode(SSL.SESS_CACHE_OFF)
         context.set_verify(SSL.VERIFY_PEER | SSL.VERIFY_FAIL_IF_NO_PEER_CERT, lambda *_: True)
         context.use_certificate(certificate)
@@ -63,6 +67,7 @@ class Handshake:
         self.client = client
         self._fingerprints = fingerprints
         self._send = send
+        self._closed = False
         self._ssl = SSL.Connection(identity.context)
         self._ssl.set_ciphertext_mtu(MTU)
         if client:
@@ -77,19 +82,24 @@ class Handshake:
 
     def advance(self, data: bytes = b"") -> None:
         """Start, take a datagram, or retransmit."""
+        if self._closed:  # OpenSSL reads no more, so datagrams would pile up in its buffer
+            return
         try:
             if data:
                 self._ssl.bio_write(data)
             else:
                 self._ssl.DTLSv1_handle_timeout()
             if self.ciphers:
-                self._ssl.recv(MTU)  # this is what repeats our last flight if it was lost
+                # This repeats our last flight if it was lost. It takes a record at a time.
+                while self._ssl.recv(MTU):
+                    pass
             else:
                 self._ssl.do_handshake()
                 self._finish()
-        except (SSL.WantReadError, SSL.ZeroReturnError):
+        except SSL.WantReadError:
             pass
         except SSL.Error as error:
+            self._closed = True
             if not self.ciphers:
                 raise DtlsError(f"the DTLS handshake failed: {_reason(error)}") from None
         finally:
@@ -138,5 +148,7 @@ def _matches(certificate: x509.Certificate, fingerprints: Sequence[str]) -> bool
 
 
 def _reason(error: SSL.Error) -> str:
+    if isinstance(error, SSL.ZeroReturnError):
+        return "the peer closed it"
     queue = error.args[0] if error.args else None
     return ", ".join(entry[-1] for entry in queue) if isinstance(queue, list) else str(error)

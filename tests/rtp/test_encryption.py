@@ -1,6 +1,7 @@
 import time
 
 import pytest
+from OpenSSL import SSL
 
 from rtp import Packet
 from rtp.dtls import MTU, DtlsError, Handshake, Identity
@@ -70,3 +71,23 @@ def test_dtls_yields_matching_keys(lose):
 def test_dtls_refuses_another_certificate(side):
     with pytest.raises(DtlsError, match="fingerprint"):
         shake(wrong_side=side)
+
+
+def unread(handshake):
+    return SSL._lib.BIO_read(handshake._ssl._into_ssl, SSL._ffi.new("char[]", 1), 1) > 0
+
+
+@pytest.mark.parametrize("closed", [False, True])
+def test_dtls_after_the_handshake_does_not_pile_up(closed):
+    (client, server), _ = shake()
+    for _ in range(50):
+        client._ssl.send(b"data")
+    if closed:
+        client._ssl.shutdown()
+    datagram = client._ssl.bio_read(65536)
+
+    for _ in range(100):
+        server.advance(datagram)
+
+    assert not unread(server)
+    assert server.ciphers[1].rtp(client.ciphers[0].rtp(packet(1))) == packet(1)
