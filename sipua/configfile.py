@@ -3,10 +3,13 @@
 import codecs
 import copy
 import dataclasses
+import os
+import re
 import tomllib
+import unicodedata
+from collections.abc import Iterator
 from difflib import get_close_matches
 from functools import cache
-from os import PathLike
 from pathlib import Path
 from typing import Any, Literal, TypeVar, get_args, get_origin, get_type_hints
 
@@ -18,6 +21,7 @@ T = TypeVar("T")
 Table = dict[str, Any]
 
 MAX_SIZE = 1 << 20
+_FILE_KEY = re.compile("certificate|key|.*_file")
 _TYPE_WORDS = {
     str: "text in quotes",
     int: "a whole number",
@@ -26,46 +30,48 @@ _TYPE_WORDS = {
 }
 
 
-def read(path: str | PathLike[str]) -> Table:
+def read(path: str | os.PathLike[str]) -> Table:
+    """The files that it names are taken to be relative to its own folder."""
+    text = _read_text(path)
     try:
-        with Path(path).open("rb") as file:
-            data = file.read(MAX_SIZE + 1)
-        if len(data) > MAX_SIZE:
-            raise ConfigError(f"{path} is too large to be a configuration")
-        return tomllib.loads(_decode(data).replace("\r\n", "\n").replace("\r", "\n"))
-    except OSError as error:
-        raise ConfigError(f"cannot read {path}: {error.strerror}") from None
-    except UnicodeDecodeError as error:
-        line = data[: error.start].count(b"\n") + 1
-        raise ConfigError(f"{path}: line {line} is not UTF-8: save the file as UTF-8") from None
+        table = tomllib.loads(text)
+        _anchor(table, Path(path).absolute().parent)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise ConfigError(f"{path} is not valid TOML: {error}") from None
+        advice = _toml_advice(text, str(error))
+        raise ConfigError(f"{path} is not valid TOML: {error}{advice}") from None
+    return table
 
 
 def assign(kind: type, table: Table, dotted: str, value: object) -> None:
     """Set one key. In a list of tables, that of the first."""
-    *parents, last = dotted.split(".")
-    for depth, key in enumerate(parents):
-        kind = _element(_field(kind, key, parents[:depth])[1])
+    *parents, last = path = tuple(dotted.split("."))
+    for depth, key in enumerate(parents, 1):
+        hint = _element(_field(kind, path[:depth])[1])
         inner = table.setdefault(key, {})
         if isinstance(inner, list):
             inner[:] = inner or [{}]
             inner = inner[0]
-        if not dataclasses.is_dataclass(kind) or not isinstance(inner, dict):
-            raise ConfigError(f"{'.'.join(parents[: depth + 1])} is not a table of keys")
+        if not dataclasses.is_dataclass(hint) or not isinstance(inner, dict):
+            raise ConfigError(f"{'.'.join(path[:depth])} is not a table of keys")
         table = inner
-    hint = _field(kind, last, parents)[1]
+    hint = _field(kind, path)[1]
     table[last] = _from_text(value, hint) if isinstance(value, str) else copy.deepcopy(value)
 
 
-def build(kind: type[T], table: object, path: tuple[str, ...] = ()) -> T:
+def build(kind: type[T], table: object) -> T:
+    return _build(kind, kind, table, ())
+
+
+def _build(root: type, kind: type[T], table: object, path: tuple[str, ...]) -> T:
     where = ".".join(path)
     if not isinstance(table, dict):
         raise ConfigError(f"{where} must be a table, such as [{where}]")
     values = {}
     for key, value in table.items():
-        name, hint = _field(kind, key, list(path))
-        values[name] = _convert(value, hint, (*path, key))
+        name, hint = _field(root, (*path, key))
+        if _FILE_KEY.fullmatch(key) and isinstance(value, str | os.PathLike):
+            value = os.path.expanduser(value)
+        values[name] = _convert(root, value, hint, (*path, key))
     for field in dataclasses.fields(kind):  # type: ignore[arg-type]
         if (
             field.default is field.default_factory is dataclasses.MISSING
@@ -78,15 +84,19 @@ def build(kind: type[T], table: object, path: tuple[str, ...] = ()) -> T:
         raise ConfigError(f"{where}: {error}" if where else str(error)) from None
 
 
-def _convert(value: object, hint: Any, path: tuple[str, ...]) -> object:
+def _convert(root: type, value: object, hint: Any, path: tuple[str, ...]) -> object:
     if get_origin(hint) is tuple:  # one value stands for a list of one
         items = value if isinstance(value, list | tuple) else [value]
-        return tuple(_convert(item, _element(hint), path) for item in items)
+        return tuple(_convert(root, item, _element(hint), path) for item in items)
     if isinstance(hint, type) and dataclasses.is_dataclass(hint):
-        return value if isinstance(value, hint) else build(hint, value, path)
+        return value if isinstance(value, hint) else _build(root, hint, value, path)
     choices = get_args(hint) if get_origin(hint) is Literal else ()
+    given = value
+    if isinstance(value, str) and hint not in (str, str | None):  # a word, or a number in quotes
+        given = value.strip().lower()
+        given = given if given in choices else _from_text(given, hint)
     try:
-        return msgspec.convert(value.lower() if choices and isinstance(value, str) else value, hint)
+        return msgspec.convert(given, hint)
     except msgspec.ValidationError:
         if choices:
             wanted = f"one of {', '.join(map(str, choices))}, not {value!r}"
@@ -103,21 +113,33 @@ def _fields(kind: type) -> dict[str, tuple[str, Any]]:
     }
 
 
-def _field(kind: type, key: str, path: list[str]) -> tuple[str, Any]:
+def _field(root: type, path: tuple[str, ...]) -> tuple[str, Any]:
+    """The attribute and type of a key whose tables are known to exist."""
+    *parents, key = path
+    kind = root
+    for parent in parents:
+        kind = _element(_fields(kind)[parent][1])
     fields = _fields(kind)
     if key in fields:
         return fields[key]
-    known = {name: name for name in fields}
-    for table, (_, hint) in fields.items():  # it may be right, but outside its table
-        if dataclasses.is_dataclass(inner := _element(hint)) and isinstance(inner, type):
-            known = {name: f"{table}.{name}" for name in _fields(inner)} | known
-    near = get_close_matches(key.lower(), known, n=1)
-    advice = (
-        f"did you mean {'.'.join([*path, known[near[0]]])}?"
-        if near
-        else f"known are {', '.join(fields)}"
+    # It may be right, but in another table. Of keys with one name, the nearest counts.
+    paths = sorted(_paths(root), key=lambda other: (list(other[:-1]) != parents, len(other)))
+    known = {other[-1]: ".".join(other) for other in reversed(paths)}
+    plain = str(key).lower().replace("-", "_")
+    near = (
+        [plain]
+        if plain in known
+        else get_close_matches(plain, fields, 1) or get_close_matches(plain, known, 1)
     )
-    raise ConfigError(f"unknown key {'.'.join([*path, key])}: {advice}")
+    advice = f"did you mean {known[near[0]]}?" if near else f"known are {', '.join(fields)}"
+    raise ConfigError(f"unknown key {'.'.join(map(str, path))}: {advice}")
+
+
+def _paths(kind: type) -> Iterator[tuple[str, ...]]:
+    for key, (_, hint) in _fields(kind).items():
+        yield (key,)
+        if dataclasses.is_dataclass(inner := _element(hint)) and isinstance(inner, type):
+            yield from ((key, *path) for path in _paths(inner))
 
 
 def _element(hint: Any) -> Any:
@@ -133,6 +155,52 @@ def _from_text(text: str, hint: Any) -> object:
     except (tomllib.TOMLDecodeError, RecursionError):
         return text
     return text if _element(hint) is str and not isinstance(value, list | str) else value
+
+
+def _anchor(value: object, folder: Path) -> None:
+    if isinstance(value, list):
+        for item in value:
+            _anchor(item, folder)
+    elif isinstance(value, dict):
+        for key, item in value.items():
+            if item and isinstance(item, str) and _FILE_KEY.fullmatch(key):
+                value[key] = str(folder / os.path.expanduser(item))
+            else:
+                _anchor(item, folder)
+
+
+def _toml_advice(text: str, problem: str) -> str:
+    """The usual slips. The line is not quoted, as it may hold a password."""
+    place = re.search(r"at line ([0-9]+), column ([0-9]+)", problem)
+    if not place:
+        return ""
+    line = text.split("\n")[int(place[1]) - 1]
+    at = line[int(place[2]) - 1 :][:1]
+    if not at.isascii() and not at.isalnum():
+        return f": there is a {unicodedata.name(at, 'control character').lower()}"
+    if line.startswith("```"):
+        return ": remove the lines with ```"
+    if "\\" in line:
+        return ": put text with a backslash in 'single quotes'"
+    if re.match(r"\s*[\w.-]+\s*:", line):
+        return ": write KEY = VALUE"
+    if re.match(r"""[^=]+=\s*[^\s"'\[{]""", line) and "overwrite" not in problem:
+        return ': text needs "quotes", and true and false are in lower case'
+    return ""
+
+
+def _read_text(path: str | os.PathLike[str]) -> str:
+    try:
+        with Path(path).open("rb") as file:
+            data = file.read(MAX_SIZE + 1)
+        if len(data) > MAX_SIZE:
+            raise ConfigError(f"{path} is too large to be a configuration")
+        return _decode(data).replace("\r\n", "\n").replace("\r", "\n")
+    except OSError as error:
+        raise ConfigError(f"cannot read {path}: {error.strerror}") from None
+    except UnicodeDecodeError as error:
+        line = data[: error.start].count(b"\n") + 1
+        raise ConfigError(f"{path}: line {line} is not UTF-8: save the file as UTF-8") from None
 
 
 def _decode(data: bytes) -> str:

@@ -1,6 +1,7 @@
 """SIP URIs (RFC 3261 §19.1). Those of other schemes are carried without being understood."""
 
 import re
+import unicodedata
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from urllib.parse import quote, unquote
@@ -10,7 +11,15 @@ from ice.address import format_host, parse_address
 Parameters = tuple[tuple[str, str | None], ...]
 
 _SCHEME = re.compile(r"([A-Za-z][A-Za-z0-9+.-]*):([!#-;=?-~]+)")
-_TELEPHONE = re.compile(r"\+?[0-9*#(][0-9*#() ./\u00a0\u2010-\u2015-]*")
+_TELEPHONE = re.compile(r"[(\[]?\+?[ (\[]*[0-9*#][0-9*#()\[\] ./-]*")
+_EXTENSION = re.compile(r"(.*[0-9)]) +(?:x|ext\.?|extension) ?[0-9]+", re.IGNORECASE)
+_IPV4 = r"(?:0|[1-9][0-9]{0,2})(?:\.(?:0|[1-9][0-9]{0,2})){3}"  # unlike 1.800.555.0199
+_ADDRESS = re.compile(rf"{_IPV4}|\[[^:]*:.*\](:[0-9]+)?|[^:]+:[0-9]+")
+_NAMED = re.compile(r'(?:"(?:[^"\\]|\\.)*" *|[^<>]*)<([^<>]+)>(?:;.*)?')
+# What comes along unseen when text is copied: direction marks, soft hyphens and the like.
+_UNSEEN = re.compile("[\u00ad\u061c\u200b\u200e\u200f\u202a-\u202e\u2060\u2066-\u2069\ufeff]")
+_DASHES = re.compile("[\u2010-\u2015\u2212\u30fc\uff70]")
+_LONGEST_CACHED = 256
 _USER_SAFE = "-_.!~*'()&=+$,;?/%"
 
 
@@ -68,12 +77,16 @@ class Uri:
         return replace(self, parameters=(*others, (name, value)))
 
 
-@lru_cache(maxsize=1024)
 def parse_uri(text: str) -> Uri:
     """Raises ValueError."""
+    return _parse_cached(text) if len(text) <= _LONGEST_CACHED else _parse(text)
+
+
+def _parse(text: str) -> Uri:
     match = _SCHEME.fullmatch(text)
     if not match:
-        raise ValueError(f"{text!r} is not a URI")
+        stray = re.search(r"[^!#-;=?-~]", text)
+        raise ValueError(f"{text!r} is not a URI" + (f": it has {stray[0]!r}" if stray else ""))
     scheme, rest = match[1].lower(), match[2]
     if scheme not in ("sip", "sips"):
         return Uri(scheme, rest)
@@ -92,28 +105,31 @@ def parse_uri(text: str) -> Uri:
     return Uri(scheme, user, host.lower(), port or None, named, headers)
 
 
+_parse_cached = lru_cache(maxsize=1024)(_parse)
+
+
 def dial(text: str, home: Uri | None = None) -> Uri:
     """What a person typed: a URI, `user@host`, or a name or number at `home`. Raises ValueError."""
-    text = text.strip()
-    if match := re.fullmatch(r"[^<>]*<([^<>]+)>", text):
-        text = match[1].strip()
-    if not text or not text.replace("\u00a0", " ").isprintable():
+    text = _unwrapped(text)
+    if not text or not text.isprintable():
         raise ValueError(f"{text!r} is not a name, a number or a SIP URI")
-    scheme, _, rest = text.partition(":")
-    if scheme.lower() == "tel":
-        text = rest.partition(";")[0]
-    elif scheme.lower() in ("sip", "sips") or "@" in text:
-        scheme, rest = (scheme, rest) if scheme.lower() in ("sip", "sips") else ("sip", text)
-        user, at, host = rest.rpartition("@")
-        return parse_uri(f"{scheme}:{_user_part(user)}{at}{host}")
-    is_address = re.fullmatch(r"[0-9]+(\.[0-9]+){3}|\[.*\]|[^:]+:[0-9]+|\[.*\]:[0-9]+", text)
-    if is_address:
-        return parse_uri(f"sip:{text}")
-    if ":" in text:
+    typed = re.fullmatch(r"(?:(sips?|tel|callto): *(?://)?)?(.*)", text, re.IGNORECASE | re.ASCII)
+    assert typed
+    scheme, rest = (typed[1] or "").lower(), typed[2]
+    if scheme in ("tel", "callto") and "@" not in rest:
+        scheme, rest = "", _unwrapped(unquote(rest.partition(";")[0]))
+    elif not scheme and _ADDRESS.fullmatch(rest) and "@" not in rest:
+        return parse_uri(f"sip:{rest}")
+    user, at, host = rest.rpartition("@") if scheme or "@" in rest else (rest, "", "")
+    if not rest or (":" in user and not scheme) or re.match("(?i)sips?:", user):
         raise ValueError(f"{text!r} is not a SIP URI such as sip:alice@example.org")
+    if scheme or at:
+        # Before a host, 100-1 and 100.1 are names that exchanges really give out.
+        user = user if re.fullmatch(r"[0-9][0-9.-]*", user) else _user_part(user)
+        return parse_uri(f"{'sips' if scheme == 'sips' else 'sip'}:{user}{at}{host.strip()}")
     if home is None:
-        raise ValueError(f"without an account, {text!r} needs a host: sip:{_user_part(text)}@HOST")
-    return Uri(home.scheme, _user_part(text), home.host, home.port)
+        raise ValueError(f"without an account, {text!r} needs a host: sip:{_user_part(user)}@HOST")
+    return Uri(home.scheme, _user_part(user), home.host, home.port)
 
 
 def find_parameter(parameters: Parameters, name: str) -> str | None:
@@ -127,9 +143,30 @@ def format_parameters(parameters: Parameters) -> str:
     return "".join(f";{n}" if value is None else f";{n}={value}" for n, value in parameters)
 
 
+def _unwrapped(text: str) -> str:
+    """Without what keyboards, address books and word processors add."""
+    text = "".join(map(_narrow, _UNSEEN.sub("", text))).strip()
+    if match := _NAMED.fullmatch(text) or re.fullmatch("[\"'\u201c](.*)[\"'\u201d]", text):
+        return match[1].strip()
+    return text
+
+
+def _narrow(character: str) -> str:
+    if character == "\t" or unicodedata.category(character) == "Zs":
+        return " "
+    is_wide = "\uff01" <= character <= "\uff5e"
+    return unicodedata.normalize("NFKC", character) if is_wide else character
+
+
 def _user_part(text: str) -> str:
-    is_ip = re.fullmatch(r"[0-9]+(\.[0-9]+){3}", text)
-    if _TELEPHONE.fullmatch(text) and not is_ip:
-        # In +49 (0)30, the bracketed trunk prefix is for callers inside the country.
-        text = re.sub(r"[^0-9*#+]", "", text.replace("(0)", "") if text[0] == "+" else text)
+    text = text.strip()
+    number = re.sub(r"\d", lambda digit: str(int(digit[0])), _DASHES.sub("-", text))
+    if (extended := _EXTENSION.fullmatch(number)) and _TELEPHONE.fullmatch(extended[1]):
+        raise ValueError(
+            f"{text!r} has an extension: call {extended[1]}, and send the rest as keys"
+        )
+    if _TELEPHONE.fullmatch(number):
+        # In +49 (0)30 and 0049 (0)30, the trunk prefix is for callers inside the country.
+        number = re.sub(r"^(\(?(?:\+|00|011) ?[0-9]{1,3}\)?[ .-]*)\( ?0 ?\)", r"\1", number)
+        text = re.sub(r"[^0-9*#+]", "", number)
     return quote(re.sub(r"%(?![0-9A-Fa-f]{2})", "%25", text), _USER_SAFE + ":")
