@@ -11,6 +11,7 @@ from sipua.sip.parser import Framer, SipSyntaxError
 
 PING, PONG = b"\r\n\r\n", b"\r\n"
 IDLE_TIMEOUT = 180.0
+MESSAGE_TIMEOUT = 32.0  # from its first byte to its last: by then its transaction has given up
 
 
 class Target(NamedTuple):
@@ -49,6 +50,14 @@ class Flow(ABC):
     @property
     def established(self) -> bool:
         return True
+
+    @property
+    def holders(self) -> list[object]:
+        return list(self._holders)
+
+    @property
+    def held(self) -> bool:
+        return bool(self._holders)
 
     @abstractmethod
     def send(self, data: bytes) -> None: ...
@@ -126,6 +135,7 @@ class StreamFlow(Flow):
         self._line_ends = 0
         self._idle = Timer(env.clock, self._close_if_idle)
         self._idle.start(IDLE_TIMEOUT)
+        self._slow = Timer(env.clock, self._close_as_slow)
         connection.on_data, connection.on_close = self._receive, self.close
 
     @property
@@ -142,6 +152,7 @@ class StreamFlow(Flow):
     def close(self, reason: str = "closed") -> None:
         if not self.closed:
             self._idle.cancel()
+            self._slow.cancel()
             self._connection.close()
             self._owner.forget(self)
             super().close(reason)
@@ -154,9 +165,19 @@ class StreamFlow(Flow):
         except SipSyntaxError as error:
             self._owner.malformed(error, self)
             self.close(f"it sent what is not SIP: {error}")
+        if self._framer.unfinished:
+            self._await_the_rest()
+
+    def _await_the_rest(self) -> None:
+        if not self._slow.running and not self.closed:
+            self._slow.start(MESSAGE_TIMEOUT)
+
+    def _close_as_slow(self) -> None:
+        self.close(f"it did not finish a message in {MESSAGE_TIMEOUT:.0f} s")
 
     def _deliver(self, frame: bytes) -> None:
         self._active = True
+        self._slow.cancel()
         if frame.strip(b"\r\n"):
             self._line_ends = 0
             self._owner.receive(frame, self)

@@ -1,10 +1,11 @@
 """From a SIP URI to the servers to try, in order (RFC 3263 §4)."""
 
+from collections import OrderedDict
 from collections.abc import Callable, Iterable
 from random import Random
 from typing import NamedTuple, Protocol, TypeVar
 
-from ice.address import parse_ip
+from ice.address import canonical, is_host, parse_ip
 from ice.environment import Environment
 from sipua.net.flow import Target
 from sipua.net.transports import DEFAULT_PORTS, SECURE
@@ -14,6 +15,7 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 MAX_SERVERS = 8
+MAX_ADDRESSES = 32
 SUSPECT_FOR = 60.0
 _SERVICES = {
     "SIP+D2U": "udp",
@@ -50,12 +52,17 @@ class Locator:
     def __init__(self, env: Environment, dns: Dns) -> None:
         self._env = env
         self._dns = dns
-        self._suspects: dict[Target, float] = {}
+        self._suspects: OrderedDict[Target, float] = OrderedDict()
 
     def locate(self, uri: Uri, done: Callable[[list[Target]], None]) -> None:
         """Calls back at once where no lookup is needed."""
-        host, transport = uri.parameter("maddr") or uri.host, uri.transport
-        if not uri.is_sip or host.endswith(".invalid") or transport not in (None, *DEFAULT_PORTS):
+        maddr = canonical((uri.parameter("maddr") or "").strip("[]").lower())
+        host, transport = maddr or uri.host, uri.transport
+        if (
+            not is_host(host)
+            or host.endswith(".invalid")
+            or transport not in (None, *DEFAULT_PORTS)
+        ):
             done([])
         elif parse_ip(host):
             transport = transport or "udp"
@@ -70,8 +77,10 @@ class Locator:
     def suspect(self, target: Target) -> None:
         """It did not answer, so others go first for a while."""
         now = self._env.clock.time()
-        self._suspects = {t: until for t, until in self._suspects.items() if until > now}
         self._suspects[target] = now + SUSPECT_FOR
+        self._suspects.move_to_end(target)
+        while next(iter(self._suspects.values())) <= now:
+            self._suspects.popitem(last=False)
 
     def _by_naptr(
         self, uri: Uri, host: str, records: list[Naptr], done: Callable[[list[Target]], None]
@@ -80,6 +89,8 @@ class Locator:
         named = [(_SERVICES.get(r.service.upper(), ""), r.replacement) for r in sorted(records)]
         services = [(transport, name) for transport, name in named if transport in allowed]
         guesses = [(t, f"{prefix}.{host}") for t, prefix in _PREFIXES.items() if t in allowed]
+        if services and uri.scheme == "sip":  # §4.2: the transport stands, even without SRV
+            uri = uri.with_parameter("transport", services[0][0])
         self._by_srv(uri, host, services[:MAX_SERVERS] or guesses, done)
 
     def _by_srv(
@@ -118,7 +129,8 @@ class Locator:
                 for ip in ips
             ]
             now = self._env.clock.time()
-            done(sorted(targets, key=lambda target: self._suspects.get(target, now) > now))
+            targets.sort(key=lambda target: self._suspects.get(target, now) > now)
+            done(targets[:MAX_ADDRESSES])
 
         _all_of(self._env.network.resolve, [host for _, host, _ in servers], resolved)
 

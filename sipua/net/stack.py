@@ -1,12 +1,15 @@
 """Joins transports and transactions: messages in, and requests and responses out."""
 
+import zlib
 from collections.abc import Callable, Hashable, Iterable
+from contextlib import suppress
 from functools import partial
 from uuid import UUID
 
 from ice.address import canonical, format_address
 from ice.environment import Environment
 from sipua.config import SipConfig
+from sipua.net.answered import Answered
 from sipua.net.flow import Flow, Target
 from sipua.net.intercept import Hook, intercepted
 from sipua.net.locate import Dns, Locator
@@ -24,7 +27,7 @@ from sipua.sip.transaction import (
 )
 from sipua.trace import Trace
 
-MAX_SERVER_TRANSACTIONS = 50_000
+MAX_UNANSWERED = 50_000
 
 
 class Received:
@@ -72,10 +75,14 @@ class Received:
             self.record_in(self._stack.trace)
             assert self._trace
             self._trace.add("sip", f"sent {response.summary} to {self.request.method}", response)
+        first = None
         if response.is_final:
             self.on_cancel = None
-            self._stack.unanswered.pop(self._transaction, None)
+            first = self._stack.unanswered.pop(self._transaction, None)
         self._transaction.respond(response)
+        if first and self._transaction.state is not State.TERMINATED:
+            key_size = len(self.request.call_id) + len(self.request.get("via") or "")
+            self._stack.answered.add(self._transaction, self._transaction.kept + key_size)
 
 
 class Stack:
@@ -88,6 +95,7 @@ class Stack:
         self.locator = Locator(env, dns)
         self.transports = Transports(env, config, self._receive, self._malformed, self._unreachable)
         self.unanswered: dict[ServerTransaction, Received] = {}
+        self.answered = Answered()
         self.closed = False
         self.hooks: list[Hook] = []
         fresh = UUID(bytes=env.rng.randbytes(16), version=4)
@@ -145,9 +153,9 @@ class Stack:
         self.transports.close()
 
     def _unreachable(self, flow: Flow, reason: str) -> None:
-        for transaction, its_flow in list(self._clients.values()):
-            if its_flow is flow and transaction.state is State.TRYING:
-                transaction.fail(503, reason)
+        for holder in flow.holders:
+            if isinstance(holder, ClientTransaction) and holder.state is State.TRYING:
+                holder.fail(503, reason)
 
     def _receive(self, data: bytes, flow: Flow) -> None:
         try:
@@ -171,13 +179,13 @@ class Stack:
         if request.method == "ACK":
             self._on_request(Received(self, request, flow, None))
             return
-        via = request.via
-        if (stamped := via.stamped(flow.remote)) is not via:
-            first, *others = request.get_all("via")
-            request.set("Via", ", ".join([str(stamped), *split(first, ",")[1:]]), *others)
-        send = self._way_back(via, flow)
-        if len(self._servers) >= MAX_SERVER_TRANSACTIONS:
-            send(request.response(503, [("Retry-After", "30")], tag=self.new_token()).encode())
+        send = self._way_back(request.via, flow)
+        _note_source(request, flow)
+        # What ends a call makes room, and is answered at once.
+        if len(self.unanswered) >= MAX_UNANSWERED and request.method not in ("BYE", "CANCEL"):
+            refusal = _stateless(request, 503, "too many requests wait for an answer")
+            refusal.add("Retry-After", "5")
+            send(refusal.encode())
             return
         kind = InviteServerTransaction if request.method == "INVITE" else ServerTransaction
         transaction = kind(self.env.clock, send, flow.reliable, partial(self._forget_server, key))
@@ -194,7 +202,9 @@ class Stack:
             raise
 
     def _forget_server(self, key: Hashable) -> None:
-        self.unanswered.pop(self._servers.pop(key), None)
+        transaction = self._servers.pop(key)
+        self.unanswered.pop(transaction, None)
+        self.answered.discard(transaction)
 
     def _cancel(self, cancel: Received) -> None:
         """§9.2."""
@@ -211,8 +221,9 @@ class Stack:
         """§18.2.2 and RFC 3581. A sender that is behind a NAT is answered as if it had asked."""
         transport = flow.target.transport
         port = via.port or DEFAULT_PORTS[transport]
+        host = via.host  # and not the whole Via, which a transaction would keep
         if not flow.reliable:
-            symmetric = via.wants_rport or canonical(via.host) != flow.remote[0]
+            symmetric = via.wants_rport or canonical(host) != flow.remote[0]
             back = flow if symmetric else self.transports.datagram_flow((flow.remote[0], port))
             return partial(self.transmit, back)
 
@@ -221,7 +232,7 @@ class Stack:
                 self.transmit(flow, data)
             elif transport in ("tcp", "tls") and not self.closed:
                 try:
-                    target = Target(transport, flow.remote[0], port, via.host)
+                    target = Target(transport, flow.remote[0], port, host)
                     self.transmit(self.transports.flow(target), data)
                 except OSError:
                     return
@@ -231,8 +242,26 @@ class Stack:
     def _malformed(self, error: SipSyntaxError, flow: Flow) -> None:
         self.trace.add("sip", f"bad message from {format_address(flow.remote)}: {error}")
         if error.request and (via := readable_via(error.request)):
-            response = error.request.response(
-                error.status, [("Warning", f"399 sipua {quote(str(error))}")]
-            )
+            with suppress(ValueError):
+                via = error.request.via  # with its rport, if that much can be read
+                _note_source(error.request, flow)
             send = partial(self.transmit, flow) if flow.reliable else self._way_back(via, flow)
-            send(response.encode())
+            send(_stateless(error.request, error.status, str(error)).encode())
+
+
+def _note_source(request: Request, flow: Flow) -> None:
+    """§18.2.1."""
+    via = request.via
+    if (stamped := via.stamped(flow.remote)) is not via:
+        first, *others = request.get_all("via")
+        request.set("Via", ", ".join([str(stamped), *split(first, ",")[1:]]), *others)
+
+
+def _stateless(request: Request, status: int, why: str) -> Response:
+    """§8.2.7: a retransmission gets the same tag."""
+    warning = [("Warning", f"399 sipua {quote(why)}")]
+    identity = f"{request.call_id} {request.get('from')}".encode(errors="replace")
+    try:
+        return request.response(status, warning, tag=f"{zlib.crc32(identity):08x}")
+    except ValueError:  # To is what is malformed
+        return request.response(status, warning)

@@ -2,6 +2,7 @@
 
 import asyncio
 import threading
+from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
@@ -11,6 +12,7 @@ from sipua.net.locate import Naptr, Srv
 LIFETIME = 3.0
 NEGATIVE_TTL = 30.0
 MAX_CACHED = 1000
+MAX_THREADS = 32
 
 Done = Callable[[list[Any]], None]
 
@@ -20,6 +22,7 @@ class SystemDns:
         self._loop = asyncio.get_running_loop()
         self._cache: dict[tuple[str, str], tuple[float, list[Any]]] = {}
         self._waiting: dict[tuple[str, str], list[Done]] = {}
+        self._queued: deque[tuple[str, str]] = deque()
 
     def srv(self, name: str, done: Callable[[list[Srv]], None]) -> None:
         self._query((name, "SRV"), done)
@@ -35,7 +38,12 @@ class SystemDns:
             self._waiting[question].append(done)
         else:
             self._waiting[question] = [done]
-            threading.Thread(target=self._work, args=(question,), daemon=True).start()
+            self._queued.append(question)
+            self._start_next()
+
+    def _start_next(self) -> None:
+        if self._queued and len(self._waiting) - len(self._queued) < MAX_THREADS:
+            threading.Thread(target=self._work, args=(self._queued.popleft(),), daemon=True).start()
 
     def _work(self, question: tuple[str, str]) -> None:
         answer: tuple[float, list[Any]] = 0.0, []
@@ -51,6 +59,7 @@ class SystemDns:
         self._cache[question] = self._loop.time() + ttl, records
         for done in self._waiting.pop(question):
             self._loop.call_soon(done, records)
+        self._start_next()
 
 
 def _ask(name: str, kind: str) -> tuple[float, list[Any]]:

@@ -1,6 +1,7 @@
 """The sockets that SIP listens on, and the flows that exist (RFC 3261 §18)."""
 
 import errno
+from collections import OrderedDict
 from collections.abc import Callable
 from functools import partial
 from weakref import WeakValueDictionary
@@ -15,7 +16,8 @@ from sipua.sip.parser import SipSyntaxError
 
 DEFAULT_PORTS = {"udp": 5060, "tcp": 5060, "tls": 5061, "ws": 80, "wss": 443}
 SECURE = ("tls", "wss")
-MAX_INBOUND_CONNECTIONS = 2000
+MAX_INBOUND_CONNECTIONS = 5000
+_EVICTION_TRIES = 16
 
 
 class Transports(StreamOwner):
@@ -37,6 +39,7 @@ class Transports(StreamOwner):
         self._sockets: dict[int, DatagramSocket] = {}
         self._datagram_flows: WeakValueDictionary[Address, DatagramFlow] = WeakValueDictionary()
         self._stream_flows: dict[Target, StreamFlow] = {}
+        self._inbound: OrderedDict[Flow, None] = OrderedDict()  # the longest silent first
 
     @property
     def address(self) -> Address:
@@ -114,12 +117,15 @@ class Transports(StreamOwner):
             socket.close()
 
     def receive(self, data: bytes, flow: Flow) -> None:
+        if flow in self._inbound:
+            self._inbound.move_to_end(flow)
         self._receive(data, flow)
 
     def malformed(self, error: SipSyntaxError, flow: Flow) -> None:
         self._malformed(error, flow)
 
     def forget(self, flow: StreamFlow) -> None:
+        self._inbound.pop(flow, None)
         for key in (flow.target, flow.target._replace(name="")):
             if self._stream_flows.get(key) is flow:
                 del self._stream_flows[key]
@@ -150,13 +156,23 @@ class Transports(StreamOwner):
         self.listeners[transport] = self._env.network.listen(address, accept, config.dscp, tls)
 
     def _accept(self, transport: str, connection: Connection) -> None:
-        if len(self._stream_flows) >= MAX_INBOUND_CONNECTIONS:
+        if len(self._inbound) >= MAX_INBOUND_CONNECTIONS and not self._make_room():
             connection.close()
             return
         target = Target(transport, *connection.remote)
         if old := self._stream_flows.get(target):
             old.close("it has connected anew")
-        self._adopt(target, target, connection, inbound=True)
+        self._inbound[self._adopt(target, target, connection, inbound=True)] = None
+
+    def _make_room(self) -> bool:
+        """Strangers who connect and stay silent must not lock callers out."""
+        for _ in range(_EVICTION_TRIES):
+            flow = next(iter(self._inbound))
+            if not flow.held:
+                flow.close("there are too many connections")
+                return True
+            self._inbound.move_to_end(flow)
+        return False
 
     def _adopt(
         self, key: Target, target: Target, connection: Connection, *, inbound: bool

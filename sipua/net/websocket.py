@@ -20,6 +20,7 @@ class WebSocketFlow(StreamFlow):
         self._unsent: list[bytes] = []
         self._fragments: list[bytes] = []
         self._protocol: Protocol
+        self._await_the_rest()  # of the handshake
         if self.inbound:
             self._protocol = ServerProtocol(subprotocols=_SIP, max_size=MAX_MESSAGE)
             return
@@ -52,7 +53,10 @@ class WebSocketFlow(StreamFlow):
     def _receive(self, data: bytes) -> None:
         protocol = self._protocol
         protocol.receive_data(data)
-        for event in protocol.events_received():
+        events = protocol.events_received()
+        if events and not self._fragments:
+            self._slow.cancel()
+        for event in events:
             if isinstance(event, Frame):
                 self._receive_frame(event)
             elif isinstance(event, Request) and isinstance(protocol, ServerProtocol):
@@ -63,8 +67,11 @@ class WebSocketFlow(StreamFlow):
         elif protocol.state in (State.CLOSING, State.CLOSED):
             self.close("the other end closed the WebSocket")
         elif protocol.state is State.OPEN:
-            while self._unsent:
-                self.send(self._unsent.pop(0))
+            unsent, self._unsent = self._unsent, []
+            for message in unsent:
+                self.send(message)
+            if self._fragments or not events:
+                self._await_the_rest()
 
     def _receive_frame(self, frame: Frame) -> None:
         self._active = True

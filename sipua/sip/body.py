@@ -11,6 +11,11 @@ from sipua.sip.parser import parse_headers
 
 SDP = "application/sdp"
 MAX_DEPTH = 4
+MAX_PARTS = 64
+MAX_BOUNDARY = 200  # RFC 2046 §5.1.1 allows 70
+
+_PADDING = re.compile(rb"[ \t]*(?=\r?\n)")
+_BLANK_LINE = re.compile(rb"\r?\n\r?\n")
 
 
 @dataclass(frozen=True, slots=True)
@@ -35,23 +40,37 @@ class Part:
 
 
 def parts_of(message: Message, depth: int = 0) -> list[Part]:
+    """A multipart body that is past a limit stays one part, of a type that nobody accepts."""
     if not message.body:
         return []
     content_type = message.get("content-type") or ("text/plain" if depth else SDP)
     media_type, parameters = with_parameters(content_type)
-    boundary = parameters.get("boundary")
-    if not media_type.lower().startswith("multipart/") or not boundary or depth >= MAX_DEPTH:
-        handling = with_parameters(message.get("content-disposition") or "")[1].get("handling")
-        printable = "".join(filter(str.isprintable, content_type))
-        return [Part(printable, message.body, optional=handling == "optional")]
-    delimiter = rb"(?:\A|\r?\n)--" + re.escape(boundary.encode(errors="surrogateescape"))
-    enclosed = re.split(delimiter + rb"--", message.body, maxsplit=1)[0]
-    parts = []
-    for piece in re.split(delimiter + rb"[ \t]*(?=\r?\n)", enclosed)[1:]:
-        head, *rest = re.split(rb"\r?\n\r?\n", piece, maxsplit=1)
+    if media_type.lower().startswith("multipart/") and depth < MAX_DEPTH:
+        parts = _enclosed(message.body, parameters.get("boundary", ""), depth)
+        if parts is not None:
+            return parts
+    handling = with_parameters(message.get("content-disposition") or "")[1].get("handling", "")
+    printable = "".join(filter(str.isprintable, content_type))
+    return [Part(printable, message.body, optional=handling.lower() == "optional")]
+
+
+def _enclosed(body: bytes, boundary: str, depth: int) -> list[Part] | None:
+    if not 0 < len(boundary) <= MAX_BOUNDARY:
+        return None
+    delimiter = b"\n--" + boundary.encode(errors="surrogateescape")
+    enclosed = (b"\n" + body).partition(delimiter + b"--")[0]
+    pieces: list[list[bytes]] = [[]]  # the first is the preamble
+    for text in enclosed.split(delimiter):
+        if padding := _PADDING.match(text) if pieces[0] else None:
+            pieces.append([text[padding.end() :]])
+        else:  # the line only begins like a delimiter
+            pieces[-1].append(text)
+    parts: list[Part] = []
+    for piece in pieces[1 : MAX_PARTS + 1]:
+        head, *rest = _BLANK_LINE.split(delimiter.join(piece).removesuffix(b"\r"), maxsplit=1)
         headers, _ = parse_headers(head.decode(errors="surrogateescape").strip())
         parts += parts_of(Message(headers, rest[0] if rest else b""), depth + 1)
-    return parts
+    return parts if max(len(pieces) - 1, len(parts)) <= MAX_PARTS else None
 
 
 def find_part(message: Message, media_type: str) -> bytes | None:

@@ -53,7 +53,7 @@ class Dialog:
     def refresh_target(self, message: Message) -> None:
         contacts = message.addresses("contact")
         if contacts and contacts[0].uri.is_sip:
-            self.target = replace(contacts[0].uri, headers="")
+            self.target = _as_request_uri(contacts[0].uri)
 
     def in_order(self, request: Request) -> bool:
         """§12.2.2."""
@@ -70,12 +70,15 @@ class Dialog:
         """§12.2.1.1."""
         uri, routes = self.target, self.routes
         if routes and routes[0].uri.parameter("lr") is None:  # a strict router
-            uri, routes = (
-                replace(routes[0].uri, headers=""),
-                [*routes[1:], NameAddress(self.target)],
-            )
+            uri, routes = _as_request_uri(routes[0].uri), [*routes[1:], NameAddress(self.target)]
         number = self.next_cseq() if cseq is None else cseq
         return new_request(method, uri, self.local, self.remote, self.call_id, number, routes)
+
+
+def _as_request_uri(uri: Uri) -> Uri:
+    """Without what the table of §19.1.1 does not allow there."""
+    allowed = tuple(p for p in uri.parameters if p[0].lower() != "method")
+    return replace(uri, parameters=allowed, headers="")
 
 
 def new_request(

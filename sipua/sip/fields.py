@@ -6,6 +6,8 @@ from dataclasses import dataclass, replace
 from ice.address import Address, canonical, format_host, parse_address
 from sipua.sip.uri import Parameters, Uri, find_parameter, format_parameters, parse_uri
 
+MAX_URI = 8192  # and of a Via's host: caches keep both
+
 TOKEN = r"[A-Za-z0-9.!%*_+`'~-]+"
 QUOTED = r'"(?:[^"\\]|\\.)*"'
 
@@ -54,9 +56,13 @@ def with_parameters(text: str) -> tuple[str, dict[str, str]]:
     return value, {name.strip().lower(): unquote(given.strip()) for name, _, given in pairs}
 
 
+def on_one_line(text: str) -> str:
+    """With a space for each line break or control character."""
+    return text if text.isprintable() else "".join(c if c.isprintable() else " " for c in text)
+
+
 def quote(text: str) -> str:
-    printable = "".join(c if c.isprintable() else " " for c in text)
-    return '"' + printable.replace("\\", "\\\\").replace('"', '\\"') + '"'
+    return '"' + on_one_line(text).replace("\\", "\\\\").replace('"', '\\"') + '"'
 
 
 def unquote(text: str) -> str:
@@ -71,6 +77,12 @@ def number(text: str | None) -> int | None:
     return int(match[1]) if match and int(match[1]) < 2**32 else None
 
 
+def _uri(text: str) -> Uri:
+    if len(text) > MAX_URI:
+        raise ValueError(f"a URI is longer than {MAX_URI} characters")
+    return parse_uri(text.strip())
+
+
 @dataclass(frozen=True, slots=True)
 class NameAddress:
     """The value of From, To, Contact, Route and their kin."""
@@ -83,9 +95,9 @@ class NameAddress:
     def parse(cls, text: str) -> "NameAddress":
         if match := _NAME_ADDRESS.fullmatch(text.strip()):
             name = unquote(match[1]) if match[1] else match[2].strip()
-            return cls(parse_uri(match[3].strip()), name, parse_parameters(match[4]))
+            return cls(_uri(match[3]), name, parse_parameters(match[4]))
         uri, semicolon, rest = text.partition(";")  # §20: without brackets they are the field's
-        return cls(parse_uri(uri.strip()), "", parse_parameters(semicolon + rest))
+        return cls(_uri(uri), "", parse_parameters(semicolon + rest))
 
     def __str__(self) -> str:
         name = f"{quote(self.name)} " if self.name else ""
@@ -114,7 +126,7 @@ class Via:
     @classmethod
     def parse(cls, text: str) -> "Via":
         match = _VIA.fullmatch(text.strip())
-        if not match:
+        if not match or len(match[3]) > MAX_URI:
             raise ValueError(f"{text!r} is not SIP/2.0/TRANSPORT HOST")
         host, port = parse_address("".join(match[3].split()), 0)
         return cls(match[2].lower(), host, port or None, parse_parameters(match[4]), match[1])

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable
 from functools import cached_property
 
-from sipua.sip.fields import TOKEN, NameAddress, Via, number, split
+from sipua.sip.fields import TOKEN, NameAddress, Via, number, on_one_line, split
 from sipua.sip.status import PHRASES
 from sipua.sip.uri import Uri
 
@@ -146,6 +146,9 @@ class Message:
             if key != "content-length":
                 hide = redact and key in _SECRET
                 lines += [f"{name}: {'(hidden)' if hide else value}" for value in values]
+        head = "".join(lines)
+        if "\n" in head or "\r" in head:  # whoever set it, no value ends its line
+            lines = list(map(on_one_line, lines))
         lines.append(f"Content-Length: {len(self.body)}\r\n\r\n")
         return "\r\n".join(lines)
 
@@ -172,8 +175,12 @@ class Request(Message):
         response = Response(status, reason or PHRASES.get(status, "Unknown"))
         for name in ("Via", "From", "To", "Call-ID", "CSeq"):
             response.set(name, *self.get_all(name))
-        if tag and not self.recipient.tag:
+        if status == 100:  # §8.2.6.1
+            response.set("Timestamp", *self.get_all("timestamp")[:1])
+        if tag and (to := self.recipient).parameter("tag") is None:
             response.set("To", f"{self.get('to')};tag={tag}")
+        elif tag and not to.tag:
+            response.set("To", str(to.with_tag(tag)))
         for name, value in headers:
             response.add(name, value)
         return response

@@ -4,18 +4,24 @@ import re
 from collections.abc import Iterator
 from dataclasses import replace
 
-from sipua.sip.fields import TOKEN, Via, number, split
+from sipua.sip.fields import MAX_URI, TOKEN, Via, number, on_one_line, split
 from sipua.sip.message import Header, Message, Request, Response
 from sipua.sip.uri import Uri, parse_uri
 
 MAX_MESSAGE = 65_535
 MAX_HEADERS = 500
+MAX_ITEMS = 1000  # parameters in one header, and as many members of lists: each becomes an object
 
+_TOO_LARGE = f"the message is too large: the limit is {MAX_MESSAGE} bytes"
+_NO_URI = Uri("invalid")
 _BLANK_LINE = re.compile(rb"\r?\n\r?\n")
 _HEADER = re.compile(rf"({TOKEN})[ \t]*:(.*)", re.DOTALL)
 _REQUEST_LINE = re.compile(rf"({TOKEN}) +(\S.*?) +SIP/([0-9]+\.[0-9]+) *", re.IGNORECASE)
 _STATUS_LINE = re.compile(r"SIP/2\.0 +([1-6][0-9]{2})(?: (.*))?", re.IGNORECASE)
-_LENGTH = re.compile(rb"^(?:content-length|l)[ \t]*:\s*(\S*)", re.IGNORECASE | re.MULTILINE)
+_LINE_ENDS = re.compile(rb"[\r\n]+")
+_LENGTH = re.compile(
+    rb"^(?:content-length|l)(?:[ \t]|\r?\n[ \t])*:\s*(\S*)", re.IGNORECASE | re.MULTILINE
+)
 
 
 class SipSyntaxError(ValueError):
@@ -29,30 +35,47 @@ class SipSyntaxError(ValueError):
 
 def parse(data: bytes) -> Request | Response:
     """One datagram or frame. Raises SipSyntaxError."""
+    if len(data) > MAX_MESSAGE:
+        raise SipSyntaxError(_TOO_LARGE, status=513)
     head, *rest = _BLANK_LINE.split(data.lstrip(b"\r\n"), maxsplit=1)
     start, _, fields = head.decode(errors="surrogateescape").partition("\n")
     start = start.rstrip("\r")
     headers, problem = parse_headers(fields)
-    status = 400
-    message: Request | Response
+    message, fault, status = _from_start_line(start, headers)
+    if len(head) > MAX_ITEMS and max(head.count(b";"), head.count(b",")) > MAX_ITEMS:
+        problem = f"the header has more than {MAX_ITEMS} parameters or list members"
+    problem = fault or problem
+    problem = problem or _check(message) or _take_body(message, rest[0] if rest else b"")
+    if problem:
+        raise SipSyntaxError(problem, _answerable(message), status)
+    return message
+
+
+def _answerable(message: Message) -> Request | None:
+    if isinstance(message, Request) and message.method != "ACK" and message.get("via"):
+        return message
+    return None
+
+
+def _from_start_line(start: str, headers: list[Header]) -> tuple[Request | Response, str, int]:
+    """With what is wrong with that line, and the status that says so."""
     if match := _STATUS_LINE.fullmatch(start):
-        message = Response(int(match[1]), match[2] or "", headers)
-    elif len(start) < 8192 and (match := _REQUEST_LINE.fullmatch(" ".join(start.split()))):
+        return Response(int(match[1]), on_one_line(match[2] or ""), headers), "", 400
+    match = _REQUEST_LINE.fullmatch(" ".join(start.split()))
+    if not match:
+        raise SipSyntaxError("it does not begin with a request line or status line")
+    uri, problem, status = _NO_URI, "", 400
+    if match[3] != "2.0":
+        problem, status = f"SIP/{match[3][:10]} is not supported", 505
+    elif len(match[2]) > MAX_URI:
+        problem, status = f"the Request-URI is longer than {MAX_URI} characters", 414
+    else:
         try:
             uri = parse_uri(match[2])
         except ValueError:
-            uri, problem = Uri("invalid"), "the Request-URI is malformed"
-        message = Request(match[1], replace(uri, headers="") if uri.headers else uri, headers)
-        if match[3] != "2.0":
-            problem, status = f"SIP/{match[3]} is not supported", 505
-    else:
-        raise SipSyntaxError("it does not begin with a request line or status line")
-    problem = problem or _check(message) or _take_body(message, rest[0] if rest else b"")
-    if problem:
-        answerable = isinstance(message, Request) and message.method != "ACK" and message.get("via")
-        request = message if answerable and isinstance(message, Request) else None
-        raise SipSyntaxError(problem, request, status)
-    return message
+            problem = "the Request-URI is malformed"
+    uri = replace(uri, headers="") if uri.headers else uri
+    return Request(match[1], uri, headers), problem, status
 
 
 def parse_headers(text: str) -> tuple[list[Header], str]:
@@ -70,7 +93,9 @@ def parse_headers(text: str) -> tuple[list[Header], str]:
             headers.append((match[1], match[2].strip(" \t")))
         else:
             problem = "a header line is malformed"
-    return headers, "there are too many header fields" if len(lines) > MAX_HEADERS else problem
+    if len(lines) > MAX_HEADERS:
+        problem = f"there are too many header fields: the limit is {MAX_HEADERS}"
+    return headers, problem
 
 
 def _check(message: Request | Response) -> str:
@@ -122,6 +147,10 @@ class Framer:
         self._searched = 0
         self._size: int | None = None
 
+    @property
+    def unfinished(self) -> bool:
+        return bool(self._buffer)
+
     def feed(self, data: bytes) -> Iterator[bytes]:
         """Raises SipSyntaxError where the stream cannot be followed any further."""
         buffer = self._buffer
@@ -138,25 +167,26 @@ class Framer:
 
     def _measure(self) -> int | None:
         buffer = self._buffer
-        if buffer[0] in b"\r\n":
-            return len(buffer) - len(buffer.lstrip(b"\r\n"))
+        if line_ends := _LINE_ENDS.match(buffer):
+            return line_ends.end()
         blank = _BLANK_LINE.search(buffer, self._searched)
         if blank is None:
             self._searched = max(0, len(buffer) - 3)
             if len(buffer) > MAX_MESSAGE:
-                raise SipSyntaxError("the header does not end", status=513)
+                raise SipSyntaxError(_TOO_LARGE, self._head(MAX_MESSAGE), 513)
             return None
         lengths = {value.decode("latin-1") for value in _LENGTH.findall(buffer, 0, blank.start())}
         text = lengths.pop() if lengths else "0"
         if lengths or not text.isdigit() or (length := number(text)) is None:
-            raise SipSyntaxError("Content-Length is malformed")
+            raise SipSyntaxError("Content-Length is malformed", self._head(blank.end()))
         if blank.end() + length > MAX_MESSAGE:
-            raise SipSyntaxError("the message is too large", self._head(blank.end()), 513)
+            raise SipSyntaxError(_TOO_LARGE, self._head(blank.end()), 513)
         return blank.end() + length
 
     def _head(self, size: int) -> Request | None:
+        """Enough of a request to refuse it."""
         try:
-            parse(bytes(self._buffer[:size]))
+            message = parse(bytes(self._buffer[: min(size, MAX_MESSAGE)]))
         except SipSyntaxError as error:
             return error.request
-        return None
+        return _answerable(message)

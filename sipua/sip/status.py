@@ -19,6 +19,7 @@ PHRASES = {
     407: "Proxy Authentication Required",
     408: "Request Timeout",
     410: "Gone",
+    414: "Request-URI Too Long",
     415: "Unsupported Media Type",
     416: "Unsupported URI Scheme",
     420: "Bad Extension",

@@ -169,6 +169,11 @@ class ServerTransaction(Transaction):
     """§17.2.2, for every method but INVITE."""
 
     @property
+    def kept(self) -> int:
+        """The size of the response that it would repeat."""
+        return len(self._last)
+
+    @property
     def pending(self) -> bool:
         return self.state in (State.TRYING, State.PROCEEDING)
 
@@ -190,15 +195,17 @@ class ServerTransaction(Transaction):
 class InviteServerTransaction(ServerTransaction):
     """§17.2.1."""
 
+    _accepted = False
+
     def respond(self, response: Response) -> None:
-        if self.state is State.ACCEPTED and response.is_success:
+        if self._accepted and response.is_success:
             self._send(response.encode())  # the transaction user repeats a 2xx itself
         elif self.pending:
             self._transmit(response.encode())
             if not response.is_final:
                 self.state = State.PROCEEDING
             elif response.is_success:
-                self._last = b""
+                self._last, self._accepted = b"", True
                 self._enter(State.ACCEPTED, TIMEOUT)  # timer L
             else:
                 self._enter(State.COMPLETED, TIMEOUT)  # timer H
