@@ -107,14 +107,14 @@ def decode(data: bytes) -> Iterator[Report | Bye | VoipMetrics]:
         if kind in (SR, RR):
             start = _SENDER.size if kind == SR else 0
             stop = start + _BLOCK.size * (first & 0x1F)
-            if stop > len(body):
+            if stop > len(body) or not words:
                 return
             blocks = tuple(
                 Block(source, fraction, int.from_bytes(lost, signed=True), *rest)
                 for source, fraction, lost, *rest in _BLOCK.iter_unpack(body[start:stop])
             )
             yield Report(ssrc, SenderInfo(*_SENDER.unpack_from(body)) if start else None, blocks)
-        elif kind == BYE and first & 0x1F:
+        elif kind == BYE and first & 0x1F and words:
             yield Bye(ssrc)
         elif kind == XR:
             yield from _voip_metrics(ssrc, body)

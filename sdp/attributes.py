@@ -5,7 +5,7 @@ from enum import Enum
 from typing import NamedTuple
 
 from sdp.grammar import number
-from sdp.lines import Section
+from sdp.lines import Section, word
 
 
 class Direction(Enum):
@@ -104,4 +104,4 @@ class Words:
         return tuple(" ".join(section.attributes(self._name)).split())
 
     def __set__(self, section: Section, value: tuple[str, ...]) -> None:
-        section.set_attribute(self._name, " ".join(value) or None)
+        section.set_attribute(self._name, " ".join(map(word, value)) or None)

@@ -19,9 +19,13 @@ from sdp.attributes import (
     Words,
 )
 from sdp.grammar import number
-from sdp.lines import Line, SdpError, Section
+from sdp.lines import Line, SdpError, Section, word
 
 _DIRECTIONS = {direction.value: direction for direction in Direction}
+
+
+def _host(text: str) -> str | None:
+    return canonical(text) if len(text) < 256 and is_host(text) else None  # a cache keeps the text
 
 
 class Origin(NamedTuple):
@@ -42,13 +46,13 @@ class Level(Section):
     @property
     def connection(self) -> str | None:
         for value in self.values("c"):
-            if (fields := grammar.read("c", value)) and is_host(host := fields["ip"].split("/")[0]):
-                return canonical(host)
+            if (fields := grammar.read("c", value)) and (host := _host(fields["ip"].split("/")[0])):
+                return host
         return None
 
     @connection.setter
     def connection(self, host: str) -> None:
-        self.set_values("c", [grammar.write("c", version=family(host), ip=host)])
+        self.set_values("c", [grammar.write("c", version=family(host), ip=word(host))])
 
     @property
     def direction(self) -> Direction | None:
@@ -73,7 +77,10 @@ class Media(Level):
     @classmethod
     def create(cls, kind: str, port: int, protocol: str, formats: Iterable[str] = ()) -> "Media":
         media = cls()
-        payloads = " ".join(formats)
+        payloads = " ".join(map(word, formats))
+        kind, protocol = word(kind), word(protocol)
+        if number(str(port), 65535) is None:
+            raise SdpError(f"{port!r} is not a port")
         line = grammar.write("m", type=kind, port=port, protocol=protocol, payloads=payloads)
         media.set_values("m", [line.rstrip()])
         return media
@@ -120,6 +127,8 @@ class Media(Level):
 
     @formats.setter
     def formats(self, formats: Sequence[Format]) -> None:
+        if odd := [f.name for f in formats if "/" in f.name or " " in f.name]:
+            raise SdpError(f"{odd[0]!r} is not the name of an encoding")
         tokens = [str(f.payload_type) for f in formats]
         self.lines[0] = Media.create(self.kind, self.port, self.protocol, tokens).lines[0]
         maps = [
@@ -151,7 +160,7 @@ class Media(Level):
         fields = grammar.read("rtcp", f"rtcp:{self.attribute('rtcp')}")
         if fields is None or (port := number(fields["port"], 65535)) is None:
             return None
-        return canonical(fields["address"]) or None, port
+        return _host(fields["address"]), port
 
     @rtcp.setter
     def rtcp(self, value: tuple[str | None, int] | None) -> None:
@@ -159,7 +168,7 @@ class Media(Level):
             self.set_attribute("rtcp", None)
             return
         host, port = value
-        where = {"netType": "IN", "ipVer": family(host), "address": host} if host else {}
+        where = {"netType": "IN", "ipVer": family(host), "address": word(host)} if host else {}
         self.set_attribute("rtcp", grammar.write("rtcp", port=port, **where).partition(":")[2])
 
     @property
@@ -172,13 +181,17 @@ class Media(Level):
 
     @candidates.setter
     def candidates(self, candidates: Iterable[Candidate]) -> None:
-        values = [str(candidate) for candidate in dict.fromkeys(candidates)]
-        for value in values:
+        values = {candidate: str(candidate) for candidate in candidates}
+        for candidate, value in values.items():
             try:
                 Candidate.parse(value)
             except ValueError as error:
                 raise SdpError(f"the candidate {value!r} is not valid: {error}") from None
-        self.set_attributes("candidate", values)
+            related = (candidate.related_address, candidate.related_port)
+            pairs = len(candidate.extensions) + 2 - related.count(None)
+            if not value.count(" ") + 1 == len(value.split()) == 8 + 2 * pairs:
+                raise SdpError(f"each field of the candidate {value!r} must be one word")
+        self.set_attributes("candidate", values.values())
 
     @property
     def unusable_candidates(self) -> list[tuple[str, str]]:
@@ -195,14 +208,14 @@ class Media(Level):
     def remote_candidates(self) -> list[RemoteCandidate]:
         words = " ".join(self.attributes("remote-candidates")).split()
         found = []
-        for component, host, port in zip(words[::3], words[1::3], words[2::3], strict=False):
-            if (c := number(component, 256)) and (p := number(port, 65535)) and is_host(host):
-                found.append(RemoteCandidate(c, canonical(host), p))
+        for component, text, port in zip(words[::3], words[1::3], words[2::3], strict=False):
+            if (c := number(component, 256)) and (p := number(port, 65535)) and (h := _host(text)):
+                found.append(RemoteCandidate(c, h, p))
         return found
 
     @remote_candidates.setter
     def remote_candidates(self, candidates: Iterable[RemoteCandidate]) -> None:
-        words = " ".join(str(word) for candidate in candidates for word in candidate)
+        words = " ".join(word(field) for candidate in candidates for field in candidate)
         self.set_attribute("remote-candidates", words or None)
 
 
@@ -236,12 +249,12 @@ class SessionDescription(Level):
     def origin(self, origin: Origin) -> None:
         line = grammar.write(
             "o",
-            username=origin.username,
-            sessionId=origin.session_id,
+            username=word(origin.username),
+            sessionId=word(origin.session_id),
             sessionVersion=origin.version,
             netType="IN",
             ipVer=family(origin.address),
-            address=origin.address,
+            address=word(origin.address),
         )
         self.set_values("o", [line])
 

@@ -27,7 +27,10 @@ class Section:
         self.lines = list(lines)
 
     def __str__(self) -> str:
-        return "".join(f"{line}\r\n" for line in self.lines)
+        text = "".join(f"{line}\r\n" for line in self.lines)
+        if not text.count("\r") == text.count("\n") == len(self.lines):
+            raise SdpError("a Line holds a line break")
+        return text
 
     def __eq__(self, other: object) -> bool:
         return type(other) is type(self) and str(other) == str(self)
@@ -51,6 +54,8 @@ class Section:
 
     def set_attributes(self, name: str, values: Iterable[str]) -> None:
         """Replace every `a=name`, in the place of the first. An empty value writes a flag."""
+        if not name or ":" in name or " " in name:
+            raise SdpError(f"{name!r} is not the name of an attribute")
         fresh = [_line("a", f"{name}:{value}" if value else name) for value in values]
         old = [
             i
@@ -74,6 +79,14 @@ class Section:
             del self.lines[index]
         position = old[0] if old else otherwise
         self.lines[position:position] = fresh
+
+
+def word(value: object) -> str:
+    """A field of a line. With a space in it, it would pass for several."""
+    text = str(value)
+    if not text or " " in text:
+        raise SdpError(f"{text!r} must be one word")
+    return text
 
 
 def _name(attribute: str) -> str:

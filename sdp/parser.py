@@ -6,7 +6,9 @@ from sdp import grammar
 from sdp.description import Media, SessionDescription
 from sdp.lines import Line, SdpError
 
+MAX_SIZE = 1 << 20
 MAX_LINES = 2000
+MAX_MEDIA = 128
 
 _LINE_END = re.compile(r"\r\n|\r|\n")  # not str.splitlines, which also splits at U+2028 and others
 
@@ -23,11 +25,13 @@ def parse(text: str | bytes) -> SessionDescription:
 
 def parse_fragment(text: str | bytes) -> SessionDescription:
     """The same without the session's first lines, as trickle ICE sends it (RFC 8840 §9)."""
+    if len(text) > MAX_SIZE:
+        raise SdpError(f"the SDP is too large: the limit is {MAX_SIZE} bytes")
     if isinstance(text, bytes):
         text = text.decode(errors="surrogateescape")
     rows = _LINE_END.split(text.removeprefix("\ufeff").strip("\0"))
-    if len(rows) > MAX_LINES:
-        raise SdpError(f"the SDP has {len(rows)} lines, and the limit is {MAX_LINES}")
+    if (count := len(rows) - rows.count("")) > MAX_LINES:
+        raise SdpError(f"the SDP has {count} lines, and the limit is {MAX_LINES}")
     description = SessionDescription()
     lines = description.lines
     for position, row in enumerate(map(str.lstrip, rows), 1):
@@ -41,6 +45,8 @@ def parse_fragment(text: str | bytes) -> SessionDescription:
                 raise SdpError(
                     f"line {position} is not m=MEDIA PORT PROTOCOL FORMATS: {row[:80]!r}"
                 )
+            if len(description.media) == MAX_MEDIA:
+                raise SdpError(f"the SDP has too many m= lines: the limit is {MAX_MEDIA}")
             description.media.append(Media())
             lines = description.media[-1].lines
         if row:

@@ -16,13 +16,12 @@ class Precondition:
     def read(cls, media: Media, *, has_ice: bool) -> "Precondition | None":
         """Raises UnacceptableError for a mandatory one that we could never meet."""
         found = None
+        says_met = ["conn", "e2e", "sendrecv"] in _words(media, "curr")
+        wants_word = any(words[:1] == ["conn"] for words in _words(media, "conf"))
         for kind, strength, status, *_ in (d for d in _words(media, "des") if len(d) >= 3):
             if (kind, status) == ("conn", "e2e") and has_ice:
-                found = cls(
-                    strength == "mandatory" or (found is not None and found.mandatory),
-                    ["conn", "e2e", "sendrecv"] in _words(media, "curr"),
-                    any(words[:1] == ["conn"] for words in _words(media, "conf")),
-                )
+                mandatory = strength == "mandatory" or (found is not None and found.mandatory)
+                found = cls(mandatory, says_met, wants_word)
             elif strength == "mandatory":
                 why = "needs ICE" if kind == "conn" else "is not supported"
                 raise UnacceptableError("precondition", f"the precondition {kind[:20]} {why}", 580)

@@ -1,9 +1,13 @@
 """Puts media descriptions together into our SDP, and keeps its version (RFC 3264 §8)."""
 
+import re
+
 from sdp import Media, Origin, SessionDescription
 from sipua.negotiation import trickle
 from sipua.negotiation.context import Context
 from sipua.negotiation.stream import Stream
+
+_TIMES = re.compile(r"[0-9]+ [0-9]+")
 
 
 def declined(media: Media) -> Media:
@@ -43,7 +47,7 @@ class Writer:
         sdp = SessionDescription.create(origin)
         sdp.connection, sdp.media = address, lines
         if offer:
-            sdp.set_values("t", [t for t in offer.values("t") if t.isprintable()] or ["0 0"])
+            sdp.set_values("t", [t for t in offer.values("t") if _TIMES.fullmatch(t)] or ["0 0"])
         for stream in streams:
             media, ice = lines[stream.index], stream.transport.described
             if media.connection == address:
