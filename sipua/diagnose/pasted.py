@@ -67,7 +67,8 @@ def _rows(text: str) -> list[str]:
     if quoted := re.search(r'v=0(?:\\r)?\\n[^"\'\r\n]*', text):  # from JSON or a console
         text = re.sub(r"(\\r)?\\n", "\n", quoted[0]).replace("\\/", "/")
     text = text.replace("\xa0", " ").replace("\0", "").replace("\x1a", "")
-    return [row.lstrip("> \t").strip() for row in re.split(r"\r*\n|\r", text)]
+    rows = (row for line in text.split("\n") for row in line.rstrip("\r").split("\r"))
+    return [row.lstrip("> \t").strip() for row in rows]
 
 
 def _ends_at(rows: list[str], n: int) -> bool:

@@ -85,7 +85,7 @@ def _destination(pasted: Pasted, media: Media) -> Iterator[Finding]:
 
 
 def _formats(pasted: Pasted, media: Media) -> Iterator[Finding]:
-    n, tokens = pasted.line_of(media), media.format_tokens
+    n, tokens = pasted.line_of(media), set(media.format_tokens)
     if not tokens or not all(re.fullmatch("[0-9]{1,3}", t) and int(t) < 128 for t in tokens):
         words = "The m= line must end with payload types, from 0 to 127."
         yield Finding("error", "bad-format", n, words, "RFC 4566 §5.14")

@@ -1,5 +1,6 @@
 """One call: its messages, its offers and answers, and the STUN and RTP that belong to it."""
 
+from bisect import bisect_right, insort
 from collections import defaultdict
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,6 +15,9 @@ from sipua.diagnose.capture.traffic import Sip, Traffic, addresses_of
 CALLER, CALLEE = SIDES = "caller", "callee"
 OTHER = {CALLER: CALLEE, CALLEE: CALLER}
 GATHERING = 15  # how long before the INVITE a server may have been asked, in seconds
+TOGETHER = 2  # the two legs of a back-to-back agent begin together and share their media
+
+Claim = tuple["CapturedCall", str]  # with the side
 
 
 @dataclass(frozen=True)
@@ -112,28 +116,55 @@ class CapturedCall:
         return sip.message.sender.tag == self.first.message.sender.tag
 
 
+class _Claims:
+    """The calls that have used one address or name, by their start."""
+
+    def __init__(self) -> None:
+        self._known: set[Claim] = set()
+        self._claims: list[Claim] = []
+        self._longest = 0.0
+
+    def add(self, call: CapturedCall, side: str) -> None:
+        if (call, side) not in self._known:
+            self._known.add((call, side))
+            insort(self._claims, (call, side), key=_start)
+            self._longest = max(self._longest, call.end - call.start)
+
+    def at(self, time: float, lead: float) -> list[Claim]:
+        """The latest of those that last then."""
+        found, earliest = [], time - self._longest - 1
+        for index in reversed(range(bisect_right(self._claims, time + lead, key=_start))):
+            call, side = self._claims[index]
+            if call.start < earliest:
+                break
+            if time <= call.end + 0.1:
+                found.append((call, side))
+                earliest = max(earliest, call.start - TOGETHER)
+        return found[::-1]
+
+
+def _start(claim: Claim) -> float:
+    return claim[0].start
+
+
 class _Owners:
     """Ports are used again, so a claim counts only while its call lasts, and the latest wins."""
 
     def __init__(self) -> None:
-        self._claims: dict[object, list[tuple[CapturedCall, str]]] = defaultdict(list)
+        self._claims: dict[object, _Claims] = defaultdict(_Claims)
 
     def claim(self, key: object, call: CapturedCall, side: str) -> None:
-        if (call, side) not in self._claims[key]:
-            self._claims[key].append((call, side))
+        self._claims[key].add(call, side)
 
     def sender(
         self, time: float, source: object, destination: object, lead: float = 0
-    ) -> list[tuple[CapturedCall, str]]:
-        claims = self._claims.get(source, [])
-        claims = claims + [(c, OTHER[side]) for c, side in self._claims.get(destination, [])]
+    ) -> list[Claim]:
         found: dict[CapturedCall, str] = {}
-        for call, side in claims:
-            if call.start - lead <= time <= call.end + 0.1:
-                found.setdefault(call, side)
+        for key, sends in ((source, True), (destination, False)):
+            for call, side in self._claims[key].at(time, lead) if key in self._claims else ():
+                found.setdefault(call, side if sends else OTHER[side])
         latest = max((call.start for call in found), default=0)
-        # The two legs of a back-to-back agent begin together and share their media.
-        return [(call, side) for call, side in found.items() if call.start > latest - 2]
+        return [(call, side) for call, side in found.items() if call.start > latest - TOGETHER]
 
 
 def calls_in(traffic: Traffic) -> list[CapturedCall]:

@@ -1,5 +1,6 @@
 """STUN requests, added up for each path with what came back."""
 
+from collections import OrderedDict
 from dataclasses import dataclass, field
 
 from ice.address import Address
@@ -7,6 +8,7 @@ from ice.stun.message import Attribute, Class, Message, Method
 from sipua.diagnose.capture.packets import Packet
 
 MAX_PENDING = 20_000
+MAX_COPIES = 16  # of one request, on different paths
 _ROLES = {Attribute.ICE_CONTROLLING: "controlling", Attribute.ICE_CONTROLLED: "controlled"}
 
 
@@ -54,7 +56,7 @@ class Exchanges:
     def __init__(self) -> None:
         self.all: dict[tuple[object, ...], Exchange] = {}
         # A capture on a router has one request twice, with different addresses.
-        self._pending: dict[bytes, tuple[Message, set[Exchange]]] = {}
+        self._pending: OrderedDict[bytes, tuple[Message, set[Exchange]]] = OrderedDict()
 
     def add(self, packet: Packet, message: Message, relay: Address | None) -> Exchange | None:
         if message.kind is Class.REQUEST:
@@ -84,7 +86,9 @@ class Exchanges:
         exchange = self.all[key]
         exchange.sent += 1
         exchange.role = next((r for a, r in _ROLES.items() if a in message.attributes), "")
-        self._pending.setdefault(message.transaction_id, (message, set()))[1].add(exchange)
+        _, copies = self._pending.setdefault(message.transaction_id, (message, set()))
+        if len(copies) < MAX_COPIES:
+            copies.add(exchange)
         if len(self._pending) > MAX_PENDING:
-            del self._pending[next(iter(self._pending))]
+            self._pending.popitem(last=False)
         return exchange

@@ -50,16 +50,16 @@ class Stream:
         return (sequence - (self._next or 0) + _WRAP // 2) % _WRAP - _WRAP // 2
 
     def _lose_track(self) -> None:
-        self._kind, self._buffer, self._framer = "", b"", Framer()
+        self._kind, self._buffer, self._framer = "", bytearray(), Framer()
 
     def _cut(self, data: bytes) -> Iterator[bytes]:
         self._buffer += data
-        self._kind = self._kind or _kind_of(self._buffer)
+        self._kind = self._kind or _kind_of(bytes(self._buffer[: _ENOUGH * 2]))
         if not self._kind and len(self._buffer) >= _ENOUGH:
             self._kind = _kind_of(data)
-            self._buffer = data if self._kind else b""
+            self._buffer = bytearray(data if self._kind else b"")
         if self._kind == "sip":
-            data, self._buffer = self._buffer, b""
+            data, self._buffer = bytes(self._buffer), bytearray()
             with suppress(SipSyntaxError):
                 yield from self._framer.feed(data)
                 return
@@ -72,8 +72,9 @@ class Stream:
                 start, end = 2, 2 + int.from_bytes(buffer[:2])
             if len(buffer) < end:
                 return
-            self._buffer = buffer[end:]
-            yield buffer[start:end]
+            frame = bytes(buffer[start:end])
+            del buffer[:end]
+            yield frame
 
 
 def _kind_of(data: bytes) -> str:

@@ -1,6 +1,6 @@
 """Sorts packets into SIP, STUN and RTP, unwrapping what went through a TURN server."""
 
-from collections import Counter
+from collections import Counter, OrderedDict
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import BinaryIO
@@ -19,7 +19,9 @@ from sipua.sip.body import SDP, find_part
 from sipua.sip.message import Request, Response
 from sipua.sip.parser import SipSyntaxError, parse
 
+MAX_CALLS = 20_000
 MAX_MESSAGES = 1000  # of one call
+MAX_PATHS = 200_000  # of STUN, and as many of RTP
 MAX_STREAMS = 4096
 MAX_SOURCES = 64  # on one path
 
@@ -70,7 +72,7 @@ class Traffic:
         self._rates: dict[Address, dict[int, int]] = {}  # of every address that may carry media
         self._rates_by_ufrag: dict[str, dict[int, int]] = {}
         self._channels: dict[tuple[Address, Address, bytes], Address] = {}
-        self._streams: dict[tuple[Address, Address], Stream] = {}
+        self._streams: OrderedDict[tuple[Address, Address], Stream] = OrderedDict()
         self._read(file)
 
     def _read(self, file: BinaryIO) -> None:
@@ -102,7 +104,7 @@ class Traffic:
         stream = self._streams.pop(key) if key in self._streams else Stream()
         self._streams[key] = stream  # last, so that the idlest is first
         if len(self._streams) > MAX_STREAMS:
-            del self._streams[next(iter(self._streams))]
+            self._streams.popitem(last=False)
         for frame in stream.feed(packet, packet.sequence):
             self._sort(frame)
 
@@ -135,6 +137,9 @@ class Traffic:
         elif message.method in (Method.BINDING, Method.ALLOCATE):
             if message.kind is Class.INDICATION:
                 return
+            if message.kind is Class.REQUEST and len(self.exchanges.all) >= MAX_PATHS:
+                self._left_out(f"{MAX_PATHS} paths")
+                return
             exchange = self.exchanges.add(packet, message, relay)
             for ufrag in exchange.ufrags if exchange else ():
                 if (rates := self._rates_by_ufrag.get(ufrag)) is not None:
@@ -145,6 +150,9 @@ class Traffic:
         if rates is None or len(packet.data) < 12:
             return
         path, ssrc = (packet.source, packet.destination), packet.data[8:12]
+        if path not in self.flows and len(self.flows) >= MAX_PATHS:
+            self._left_out(f"{MAX_PATHS} paths")
+            return
         flows = self.flows.setdefault(path, {})
         if ssrc not in flows and len(flows) < MAX_SOURCES:
             flows[ssrc] = Flow(*path, packet.time)
@@ -158,6 +166,9 @@ class Traffic:
             return
         if message.call_id not in self.sip and message.cseq[1] != "INVITE":
             return
+        if message.call_id not in self.sip and len(self.sip) >= MAX_CALLS:
+            self._left_out(f"{MAX_CALLS} calls")
+            return
         seen = self.sip.setdefault(message.call_id, {})
         identity = message.start_line, message.cseq, message.get("via"), message.get("to")
         key = packet.source, packet.destination, *identity, message.body, whole
@@ -167,6 +178,11 @@ class Traffic:
                 earlier.last = packet.time
         elif len(seen) < MAX_MESSAGES:
             seen[key] = Sip(packet, message, self._description(message), whole, packet.time)
+        else:
+            self._left_out(f"{MAX_MESSAGES} messages in one call")
+
+    def _left_out(self, limit: str) -> None:
+        self.problems[f"are left out, as the limit is {limit}: filter or split the file"] += 1
 
     def _description(self, message: Request | Response) -> sdp.SessionDescription | None:
         try:
