@@ -28,6 +28,8 @@ class TurnServer:
         self._parse()
         if self.password and self.secret:
             raise ValueError(f"{self.uri} has both a password and a secret: give one")
+        if len(self.user.encode()) > 500:  # RFC 5389 §15.3, with room for a secret's time stamp
+            raise ValueError(f"the user name for {self.uri} is longer than 500 bytes")
 
     @property
     def address(self) -> Address:

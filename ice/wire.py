@@ -54,7 +54,7 @@ class Wire(Format):
 
     def refusal(self, request: Message, fault: Fault) -> Message | None:
         """RFC 5389 §10.1.2. None would drop the request."""
-        if fault in (Fault.NO_USERNAME, Fault.UNSIGNED):
+        if fault is Fault.NO_USERNAME or not request.signed:
             return self.failure(request, 400, "Bad Request")
         return self.failure(request, 401, "Unauthorized")
 

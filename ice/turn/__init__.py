@@ -1,1 +1,1 @@
-"""The TURN client (RFC 5766, RFC 8656)."""
+"""The TURN client. Sections are those of RFC 5766."""

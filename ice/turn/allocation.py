@@ -131,16 +131,20 @@ class Allocation:
 
     def _allocated(self, response: Message | None) -> None:
         relayed = response and response.address(Attribute.XOR_RELAYED_ADDRESS)
-        if self._closing and relayed:
+        granted = response is not None and response.kind is Class.SUCCESS
+        if self._closing and granted:
             self._release()
         elif self._closing:
             self._disconnect()
         elif response is None:
             self._fail("did not answer")
-        elif response.kind is Class.SUCCESS and relayed and self._client:
+        elif granted and not relayed:  # §6.3
+            self._release()
+            self._fail("gave no usable address", "turn-refused", release=True)
+        elif granted and relayed and self._client:
             self.relayed = relayed
             self.mapped = response.address(Attribute.XOR_MAPPED_ADDRESS)
-            self.peers = Peers(self._env, self._client, self._deliver, self._note)
+            self.peers = Peers(self._env, self._client, self._deliver, self._refreshed, self._note)
             self._keepalive.start(TR)
             self._refreshed(response)
         else:
@@ -213,7 +217,7 @@ class Allocation:
             self._client.close()
             self._client = None
 
-    def _fail(self, what: str, cause: str = "turn-unreachable") -> None:
-        self.close(release=False)
+    def _fail(self, what: str, cause: str = "turn-unreachable", *, release: bool = False) -> None:
+        self.close(release=release)
         self.failed = cause, f"the TURN server {self._server.uri} {what}"
         self._on_change()

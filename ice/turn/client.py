@@ -2,6 +2,7 @@
 
 import base64
 import hmac
+import unicodedata
 from collections.abc import Callable
 
 from ice.address import Address
@@ -13,15 +14,17 @@ from ice.turn.link import Link
 
 SECRET_LIFETIME = 24 * 3600
 MAX_CHALLENGES = 4  # for each request, not for the allocation: a long call meets many
+MAX_TEXT = 763  # bytes of a REALM or NONCE (§15.7, §15.8)
 
 Done = Callable[[Message | None], None]
 
 
 def credentials(server: TurnServer, now: float) -> tuple[str, str]:
     """User name and password; from a secret, those of the "TURN REST API" that coturn checks."""
+    user = unicodedata.normalize("NFKC", server.user)  # §15.3
     if not server.secret:
-        return server.user, server.password
-    name = f"{int(now) + SECRET_LIFETIME}:{server.user or 'sipua'}"
+        return user, server.password
+    name = f"{int(now) + SECRET_LIFETIME}:{user or 'sipua'}"
     return name, base64.b64encode(
         hmac.digest(server.secret.encode(), name.encode(), "sha1")
     ).decode()
@@ -86,6 +89,8 @@ class Client:
         realm = response.attributes.get(Attribute.REALM, self._challenge.get(Attribute.REALM))
         nonce = response.attributes.get(Attribute.NONCE)
         if realm is None or nonce is None or not self._name:
+            return False
+        if max(len(realm), len(nonce)) > MAX_TEXT:
             return False
         self._challenge = {
             Attribute.USERNAME: self._name,

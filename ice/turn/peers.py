@@ -3,32 +3,38 @@
 import struct
 from collections import deque
 from collections.abc import Callable, Collection
+from typing import Any
 
 from ice.address import Address
 from ice.clock import Timer
 from ice.environment import Environment, Note
 from ice.stun.message import Attribute, Class, Message, Method
-from ice.turn.client import Client
+from ice.turn.client import Client, Done
 
 # Permissions last 300 s and channels 600 s. This leaves time for a request to be retransmitted.
 REFRESH = 240.0
+MAX_PERMISSIONS = 256  # restarts that never conclude would otherwise add more for ever
 CHANNELS = range(0x4000, 0x5000)
 _CHANNEL_HEADER = struct.Struct("!HH")
 
 
 class Peers:
+    """`on_mismatch` gets a 437, which says that the allocation is gone (§4)."""
+
     def __init__(
         self,
         env: Environment,
         client: Client,
         deliver: Callable[[bytes, Address], None],
+        on_mismatch: Done,
         note: Note,
     ) -> None:
         self._rng = env.rng
         self._client = client
         self._deliver = deliver
+        self._on_mismatch = on_mismatch
         self._note = note
-        self._permitted: set[str] = set()
+        self._permitted: dict[str, None] = {}  # oldest first
         self._waiting: dict[str, deque[tuple[bytes, Address]]] = {}
         # The server remembers a number well after its last use, so each peer keeps its own.
         self._numbers: dict[Address, int] = {}
@@ -41,6 +47,7 @@ class Peers:
         if ip not in self._permitted and ip not in self._waiting:
             self._waiting[ip] = deque(maxlen=8)
             self._create_permission(ip)
+            _trim(self._waiting)
 
     def bind(self, peer: Address) -> None:
         if peer in self._wanted or len(self._numbers) == len(CHANNELS):
@@ -51,7 +58,7 @@ class Peers:
 
     def retain(self, peers: Collection[Address]) -> None:
         """Let all other permissions and channels run out."""
-        self._permitted &= {ip for ip, _ in peers}
+        self._permitted = {ip: None for ip, _ in peers if ip in self._permitted}
         self._wanted &= set(peers)
         self._bound = {peer: n for peer, n in self._bound.items() if peer in peers}
 
@@ -83,17 +90,19 @@ class Peers:
         def answered(response: Message | None) -> None:
             if response is None:
                 self._waiting.pop(ip, None)  # the next packet asks again
-                self._permitted.discard(ip)
+                self._permitted.pop(ip, None)
             elif response.kind is Class.ERROR:
                 self._note(f"the TURN server refused a permission for {ip}: {response.error}")
-                self._permitted.discard(ip)
+                self._permitted.pop(ip, None)
                 self._waiting[ip] = deque(maxlen=0)
+                _trim(self._waiting)
             else:
-                self._permitted.add(ip)
+                self._permitted[ip] = None
+                _trim(self._permitted)
                 for data, peer in self._waiting.pop(ip, ()):
                     self.send(data, peer)
 
-        self._client.request(Method.CREATE_PERMISSION, {}, answered, (ip, 9))
+        self._request(Method.CREATE_PERMISSION, {}, answered, (ip, 9))
         if not self._timer.running:
             self._timer.start(REFRESH)
 
@@ -107,10 +116,24 @@ class Peers:
                 self._bound.pop(peer, None)  # Send indications still carry the data
 
         attributes: dict[int, bytes] = {Attribute.CHANNEL_NUMBER: _CHANNEL_HEADER.pack(number, 0)}
-        self._client.request(Method.CHANNEL_BIND, attributes, answered, peer)
+        self._request(Method.CHANNEL_BIND, attributes, answered, peer)
+
+    def _request(
+        self, method: Method, attributes: dict[int, bytes], done: Done, peer: Address
+    ) -> None:
+        def answered(response: Message | None) -> None:
+            (self._on_mismatch if response and response.error_code == 437 else done)(response)
+
+        self._client.request(method, attributes, answered, peer)
 
     def _refresh(self) -> None:
         for ip in sorted(self._permitted):
             self._create_permission(ip)
         for peer in sorted(self._wanted):
             self._bind_channel(peer)
+
+
+def _trim(by_ip: dict[str, Any]) -> None:
+    """Forget the oldest. If it is still in use, the next packet asks for it again."""
+    if len(by_ip) > MAX_PERMISSIONS:
+        del by_ip[next(iter(by_ip))]
