@@ -53,11 +53,17 @@ class Checklist:
             self.triggered.remove(pair)
 
     def limit(self, most: int) -> int:
-        """Drop the worst unchecked pairs until `most` are left (§6.1.2.5). Returns how many."""
+        """Drop the worst pairs until `most` are left (§6.1.2.5). Returns how many.
+
+        Valid pairs stay. Those that the peer has checked go last, and before them those we have.
+        """
         if len(self) <= most:
             return 0
-        unchecked = [p for p in self if p.state in (PairState.FROZEN, PairState.WAITING)]
-        excess = sorted(unchecked, key=lambda p: (p.heard, self.priority(p)))[: len(self) - most]
+        unchecked = (PairState.FROZEN, PairState.WAITING)
+        excess = sorted(
+            (pair for pair in self if not pair.valid),
+            key=lambda p: (p.heard, p.state not in unchecked, self.priority(p)),
+        )[: len(self) - most]
         for pair in excess:
             self.remove(pair)
         return len(excess)

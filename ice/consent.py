@@ -42,8 +42,8 @@ class Consent:
         self._checks: deque[Transaction] = deque(maxlen=3)  # older ones have timed out
         self._next = Timer(context.env.clock, self._send)
         self._expiry = Timer(context.env.clock, self._expire)
-        self._next.start(context.env.rng.uniform(*INTERVAL))
-        self._expiry.start(EXPIRY)
+        self._next.start_at(pair.consented_at + context.env.rng.uniform(*INTERVAL))
+        self._expiry.start_at(pair.consented_at + EXPIRY)
 
     def cancel(self) -> None:
         self._next.cancel()
@@ -74,6 +74,7 @@ class Consent:
         if response is None or source != self._pair.path[1]:
             return
         if response.kind is Class.SUCCESS:
+            self._pair.consented_at = self._context.env.clock.time()
             self._expiry.start(EXPIRY)
         elif response.error_code == 403:  # §5.2
             self._expire("withdrew its consent")

@@ -98,6 +98,7 @@ class FullSession(Session):
                 format_=self.wire,
                 schedule=replace(schedule, rto=rto, timeout=context.config.timeout),
                 on_unsigned_error=partial(_record_refusal, pair),
+                may_send=None if pair.valid else context.scheduler.allowance.spend,
             )
         )
 
@@ -134,11 +135,12 @@ class FullSession(Session):
         self._update()
 
     def _succeed(self, pair: Pair, mapped: Address, sent_at: float) -> None:
+        pair.consented_at = self._context.env.clock.time()
         if pair.valid:
             return
         pair.state, pair.refusal = PairState.SUCCEEDED, ""
         pair.local = self._local_at(pair, mapped)
-        pair.validated_at = self._context.env.clock.time()
+        pair.validated_at = pair.consented_at
         pair.rtt = pair.validated_at - sent_at
         self._note(f"valid {pair} ({pair.rtt * 1000:.1f} ms)")
         self.accept_data(*pair.path)

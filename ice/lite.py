@@ -18,10 +18,15 @@ class LiteSession(Session):
             self._update()
 
     def is_confirmed(self, component: int, local: Address, remote: Address) -> bool | None:
-        """A lite agent takes the peer's word for it (RFC 8839 §4.4.2.3)."""
+        """A lite agent takes the peer's word for it (RFC 8839 §4.4.2.2).
+
+        But a full peer can only have chosen a pair that it has checked. To believe more would
+        let it send our media to anyone.
+        """
         for candidate, base in self.local_candidates.items():
             theirs = self._remote_at(candidate, remote)
-            if theirs and (candidate.component, candidate.transport_address) == (component, local):
+            named = (candidate.component, candidate.transport_address) == (component, local)
+            if theirs and named and (self._peer_is_lite or (base, remote) in self.sources):
                 self._validate(self.checklist.add(base, theirs))
         return bool(super().is_confirmed(component, local, remote))
 

@@ -40,6 +40,7 @@ class Pair:
     use_candidate: bool = False  # nominated, by either side, as soon as it is confirmed
     nominated: bool = False
     validated_at: float = 0.0
+    consented_at: float = 0.0  # when a check of ours last succeeded (RFC 7675 §5.1)
     rtt: float = 0.0
     refusal: str = ""
     checks: list[Transaction] = field(default_factory=list)

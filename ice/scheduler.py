@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+from ice.allowance import Allowance
 from ice.checklist import Checklist
 from ice.clock import Timer
 from ice.environment import Environment
@@ -13,6 +14,7 @@ _ACTIVE = (PairState.WAITING, PairState.IN_PROGRESS)
 class Scheduler:
     def __init__(self, env: Environment, max_pairs: int) -> None:
         self.ta = 0.05
+        self.allowance = Allowance(env.clock, max_pairs)
         self._env = env
         self._max_pairs = max_pairs
         self._checklists: dict[Checklist, Callable[[Pair], None]] = {}
@@ -69,6 +71,9 @@ class Scheduler:
                 seen.add(pair.foundation)
 
     def _check(self) -> bool:
+        if wait := self.allowance.wait:
+            self._timer.start(max(wait, self.ta))
+            return False
         self._unfreeze_idle_foundations()
         checklists = list(self._checklists)
         for step in range(len(checklists)):

@@ -7,6 +7,7 @@ from enum import Enum
 from typing import Protocol
 
 from ice.address import Address, family, is_loopback, parse_ip
+from ice.allowance import LOOKUP_COST
 from ice.base import Base, Receiver
 from ice.candidate import PRFLX, TCP, Candidate, foundation
 from ice.checklist import Checklist, can_pair
@@ -267,6 +268,9 @@ class Session(ABC):
             return
         if candidate.address != "localhost" and all(map(is_loopback, ours)):
             self._note(f"skipped the candidate {candidate.label}: this call stays on loopback")
+            return
+        if not self._context.scheduler.allowance.spend(LOOKUP_COST):
+            self._note(f"skipped the candidate {candidate.label}: too many names and checks")
             return
 
         def resolved(addresses: list[str]) -> None:

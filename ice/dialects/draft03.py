@@ -79,7 +79,7 @@ class ClassicSession(Session):
     def stop_checking(self) -> None:
         super().stop_checking()
         self._context.scheduler.remove(self.checklist)
-        for pair in self.checklist:
+        for pair in [*self.checklist, *self._timers]:  # a pair may have made room for another
             self._cease(pair)
 
     def add_remote(self, candidates: Iterable[Candidate]) -> None:
@@ -172,6 +172,7 @@ class ClassicSession(Session):
                 format_=self.wire,
                 schedule=RFC3489,
                 on_unsigned_error=lambda _: True,  # a server of RFC 3489 signs no error
+                may_send=self._context.scheduler.allowance.spend,
             )
         ]
 

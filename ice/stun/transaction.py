@@ -62,6 +62,7 @@ class Transaction:
     """A response that fails the integrity check is dropped as if it never came (§10.1.3).
 
     If it was an error, `on_unsigned_error` sees it, and may return True to let it count.
+    `may_send` is asked with the size of each transmission. One that it refuses is as if lost.
     """
 
     def __init__(
@@ -75,6 +76,7 @@ class Transaction:
         format_: Format = RFC5389,
         schedule: Schedule = STANDARD,
         on_unsigned_error: Callable[[Message], bool] | None = None,
+        may_send: Callable[[int], bool] | None = None,
     ) -> None:
         self._table = table
         self._request = request
@@ -84,6 +86,7 @@ class Transaction:
         self._key = key
         self._schedule = schedule
         self._on_unsigned_error = on_unsigned_error
+        self._may_send = may_send
         self._interval = schedule.rto
         self._sends_left = schedule.sends
         self._deadline = table.clock.time() + schedule.timeout
@@ -114,8 +117,10 @@ class Transaction:
         self._done(response, source)
 
     def _transmit(self) -> None:
-        for data in self._format.encode(self._request, self._key):
-            self._table.send(data, self._destination)
+        datagrams = self._format.encode(self._request, self._key)
+        if self._may_send is None or self._may_send(sum(map(len, datagrams))):
+            for data in datagrams:
+                self._table.send(data, self._destination)
         self._sends_left -= 1
         again = self._table.clock.time() + self._interval
         self._interval = min(self._interval * 2, max(self._schedule.longest, self._schedule.rto))
