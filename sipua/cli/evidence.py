@@ -13,7 +13,6 @@ if TYPE_CHECKING:
     from sipua.diagnose.verdict import Verdict
 
 _CALL_ID = re.compile(r"(?im)^(?:call-id|i) *: *(\S+)")
-_SPOILS_THE_CALL = ("one-way-audio", "srtp-mismatch")
 
 
 class Evidence:
@@ -46,27 +45,14 @@ class Evidence:
 
     def watch(self, agent: UserAgent) -> None:
         def ended(event: Ended) -> None:
-            details = (entry.detail for entry in agent.calls[event.call or ""].trace)
+            call = agent.calls.get(event.call or "")  # none if it ended before it rang
+            details = (entry.detail for entry in (call.trace if call else ()))
             call_id = next(filter(None, map(_CALL_ID.search, details)), None)
-            self._verdicts[call_id[1] if call_id else event.call or ""] = _verdicts(event)
+            self._verdicts[call_id[1] if call_id else event.call or ""] = verdicts_of(event)
 
         if self._pcap:
             agent.capture(self._pcap)
         if self._report:
+            from sipua.diagnose.report.ending import verdicts_of
+
             agent.on("ended", ended)
-
-
-def _verdicts(ended: Ended) -> "list[Verdict]":
-    from sipua.diagnose.verdict import Verdict
-
-    verdicts = [
-        Verdict(
-            "error" if ended.failed or f.cause in _SPOILS_THE_CALL else "warning",
-            f.cause,
-            f.explanation,
-        )
-        for f in ended.findings
-    ]
-    if ended.failed and all(f.explanation != ended.explanation for f in ended.findings):
-        verdicts.insert(0, Verdict("error", ended.reason, ended.explanation))
-    return verdicts

@@ -4,9 +4,13 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from sipua.diagnose.explanation import Explanation, explain
-from sipua.diagnose.report.page import page
+from sipua.diagnose.report.page import POLICY, page
+from sipua.diagnose.report.text import redacted
+from sipua.diagnose.report.traced import traced_report
 from sipua.diagnose.verdict import Verdict
 from sipua.errors import UsageError
+
+__all__ = ["POLICY", "redacted", "save", "traced_report", "write_report"]
 
 
 def write_report(

@@ -1,6 +1,6 @@
 """Who sent what to whom, in order. A SIP message unfolds to its text."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from ice.address import Address
@@ -26,19 +26,22 @@ def ladder(call: CapturedCall) -> str:
     ends = [_lanes(CALLER, call.first.packet.source, call.first.packet.destination)[0]]
     ends += [host for row in shown if row.detail for host in (row.source, row.destination)]
     ends += [host for row in shown for host in (row.source, row.destination)]
-    hosts = list(dict.fromkeys(ends))
+    return draw(rows, list(dict.fromkeys(ends)), call.start)
+
+
+def draw(rows: Sequence[Row], hosts: Sequence[str], start: float) -> str:
     width = 100 / len(hosts)
     heads = "".join(f"<b>{escape(host)}</b>" for host in hosts)
     parts = [
         f'<div class="scroll"><div class="ladder" style="--lane:{width:.4f}%;'
         f'min-width:{125 * len(hosts)}px"><div class="hosts">{heads}</div>'
     ]
-    for row in shown:
+    for row in rows[:MAX_ROWS]:
         a, b = hosts.index(row.source), hosts.index(row.destination)
         place = f"margin-left:{(min(a, b) + 0.5) * width:.3f}%;"
         place += f"width:{abs(a - b) * width:.3f}%"
         arrow = (
-            f"<time>{row.time - call.start:z.3f}</time>"
+            f"<time>{row.time - start:z.3f}</time>"
             f'<span class="arrow {row.style} {"left" if b < a else "right"}" style="{place}">'
             f"{escape(row.label)}</span>"
         )

@@ -13,6 +13,7 @@ from sipua.diagnose.report.text import escape
 from sipua.diagnose.verdict import Verdict
 
 POLICY = "default-src 'none'; style-src 'unsafe-inline'; base-uri 'none'; form-action 'none'"
+FINE = '<div class="verdict fine"><b>Nothing is wrong with it</b></div>'
 
 
 def page(explanation: Explanation, name: str) -> str:
@@ -23,22 +24,24 @@ def page(explanation: Explanation, name: str) -> str:
     else:
         headline = "The call went wrong" if failed else "No fault found" if findings else "No calls"
     order = dict.fromkeys([*failed, *findings])
+    articles = (f"<article>{''.join(_call(i, calls.get(i), findings[i]))}</article>" for i in order)
+    body = verdict_boxes(explanation.remarks) + "\n".join(articles)
+    return document(headline, f"{name} · {explanation.frames} packets", body)
+
+
+def document(headline: str, subject: str, body: str) -> str:
     style = files(__package__).joinpath("style.css").read_text(encoding="utf-8")
     return (
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
         f'<meta http-equiv="Content-Security-Policy" content="{POLICY}">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
-        f"<title>{headline}: {escape(name)}</title><style>{style}</style></head><body>"
-        f'<header><p class="quiet">sipua · {escape(name)} · {explanation.frames} packets</p>'
-        f"<h1>{headline}</h1>{_verdicts(explanation.remarks)}</header>\n"
-        + "\n".join(
-            f"<article>{''.join(_call(i, calls.get(i), findings[i]))}</article>" for i in order
-        )
-        + "</body></html>\n"
+        f"<title>{headline}: {escape(subject)}</title><style>{style}</style></head><body>"
+        f'<header><p class="quiet">sipua · {escape(subject)}</p><h1>{headline}</h1></header>\n'
+        f"{body}</body></html>\n"
     )
 
 
-def _verdicts(verdicts: Iterable[Verdict]) -> str:
+def verdict_boxes(verdicts: Iterable[Verdict]) -> str:
     return "".join(
         f'<div class="verdict {escape(v.severity)}"><b>{escape(v.severity)}</b>'
         f"<code>{escape(v.code)}</code><p>{escape(v.message)}</p></div>"
@@ -48,14 +51,14 @@ def _verdicts(verdicts: Iterable[Verdict]) -> str:
 
 def _call(call_id: str, call: CapturedCall | None, verdicts: Sequence[Verdict]) -> Iterator[str]:
     if call is None:
-        yield f"<h2>Call {escape(call_id)}</h2>{_verdicts(verdicts)}"
+        yield f"<h2>Call {escape(call_id)}</h2>{verdict_boxes(verdicts)}"
         yield '<p class="quiet">The capture does not show this call.</p>'
         return
     message = call.first.message
     yield f"<h2>{escape(message.sender.uri.bare)} → {escape(message.recipient.uri.bare)}</h2>"
     yield f'<p class="quiet">{escape(call.outcome)} · {call.end - call.start:.1f} s · '
     yield f"Call-ID {escape(call_id)}</p>"
-    yield _verdicts(verdicts) or '<div class="verdict fine"><b>Nothing is wrong with it</b></div>'
+    yield verdict_boxes(verdicts) or FINE
     yield f"<h3>What was sent</h3>{ladder(call)}"
     if call.pairs:
         yield f"<h3>Candidate pairs</h3>{_pairs(call)}"
@@ -68,10 +71,10 @@ def _call(call_id: str, call: CapturedCall | None, verdicts: Sequence[Verdict]) 
             for f in flows
         )
         heads = "Sender", "From", "To", "Packets", "Lost"
-        yield f"<h3>Media</h3>{plots(call)}{_table(heads, (('', row) for row in rows))}"
+        yield f"<h3>Media</h3>{plots(call)}{table(heads, (('', row) for row in rows))}"
 
 
-def _table(heads: Sequence[str], rows: Iterable[tuple[str, Sequence[object]]]) -> str:
+def table(heads: Sequence[str], rows: Iterable[tuple[str, Sequence[object]]]) -> str:
     body = "".join(
         f'<tr class="{style}">{"".join(f"<td>{escape(cell)}</td>" for cell in row)}</tr>'
         for style, row in rows
@@ -101,7 +104,7 @@ def _pairs(call: CapturedCall) -> str:
         for side, pairs in call.checks.items()
         for p in pairs
     ]
-    return _table(("Checked by", "From", "To", "Over", "Checks", "Fate"), rows)
+    return table(("Checked by", "From", "To", "Over", "Checks", "Fate"), rows)
 
 
 def _changes(call: CapturedCall) -> Iterator[str]:

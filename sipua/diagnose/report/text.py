@@ -19,6 +19,10 @@ def without_secrets(line: str) -> str:
     return printable(_SECRETS.sub(lambda found: f"{found[found.lastindex or 1]}(hidden)", line))
 
 
+def redacted(text: str) -> str:
+    """The same for a text of several lines."""
+    return "\n".join(map(without_secrets, re.split(r"\r*\n", text.rstrip())))
+
+
 def escape(text: object) -> str:
-    lines = re.split(r"\r*\n", str(text).rstrip())
-    return "\n".join(html.escape(without_secrets(line)) for line in lines)
+    return html.escape(redacted(str(text)))
