@@ -10,7 +10,7 @@ from sipua.cli.flags import SECONDS, agent_options
 from sipua.cli.output import Output
 from sipua.errors import AudioError, SipuaError, UsageError
 
-TOOLS = ("explain", "load", "probe")  # each is the `command` of the module with its name
+TOOLS = ("explain", "load", "probe", "serve")  # each is the `command` of its own module
 
 
 class Commands(click.Group):

@@ -16,21 +16,24 @@ _KEYS = {
     "dialect": "ice.dialect",
     "codec": "media.codecs",
     "srtp": "media.srtp",
+    "http": "http.listen",
 }
 
 
-def build_config(options: dict[str, Any], *, takes_calls: bool) -> Config:
+def build_config(
+    options: dict[str, Any], *, takes_calls: bool, kind: type[Config] = Config
+) -> Config:
     overrides: dict[str, object] = {}
     if options["turn"]:
         overrides["ice.turn"] = [{"uri": uri} for uri in options["turn"]]
-    overrides |= {key: options[name] for name, key in _KEYS.items() if options[name]}
+    overrides |= {key: options[name] for name, key in _KEYS.items() if options.get(name)}
     for setting in options["settings"]:
         key, equals, value = setting.partition("=")
         if not equals:
             raise ConfigError("--set takes KEY=VALUE, such as ice.timeout=10")
         overrides[key.strip()] = value
     try:
-        config = Config.load(options["config"], overrides)
+        config = kind.load(options["config"], overrides)
     except ConfigError as error:
         if str(error) == "account.uri is missing" and (options["password"] or options["proxy"]):
             raise ConfigError("--password and --proxy need an --account") from None

@@ -3,7 +3,9 @@
 import json
 import os
 import sys
+import threading
 import time
+from queue import SimpleQueue
 from typing import Any, TextIO
 
 from sipua.trace import printable
@@ -27,7 +29,9 @@ _WORDING = {
     "dtmf": "Key {digit}",
     "message": "Message from {sender}: {text}",
     "voicemail": "Voicemail for {account}: {new} new, {old} old",
+    "draining": "Draining: waiting up to {timeout:g} s for {calls} call(s)",
 }
+MAX_UNWRITTEN = 20_000
 
 
 class Output:
@@ -57,7 +61,44 @@ class Output:
         _write(sys.stderr, printable(f"sipua: {message}"))
 
 
+class PatientOutput(Output):
+    """Writes events from a thread, so that a log that is not read stops no call."""
+
+    def __enter__(self) -> None:
+        self._queue: SimpleQueue[dict[str, Any] | None] = SimpleQueue()
+        self._dropped = 0
+        self._thread = threading.Thread(target=self._write_all, name="sipua-output", daemon=True)
+        self._thread.start()
+
+    def __exit__(self, *_: object) -> None:
+        self._tell_dropped()
+        self._queue.put(None)
+        self._thread.join()
+
+    def event(self, fields: dict[str, Any]) -> None:
+        if self._queue.qsize() >= MAX_UNWRITTEN:
+            self._dropped += 1
+        else:
+            self._tell_dropped()
+            self._queue.put(fields)
+
+    def _tell_dropped(self) -> None:
+        if self._dropped:
+            words = f"{self._dropped} events were left out, as the output was not read"
+            fields = {"time": time.time(), "cause": "slow-output", "message": words}
+            self._queue.put({"event": "error", **fields})
+            self._dropped = 0
+
+    def _write_all(self) -> None:
+        while fields := self._queue.get():
+            super().event(fields)
+
+
 def _in_words(fields: dict[str, Any]) -> str:
+    if fields["event"] == "ready" and "http" in fields:
+        return "Listening on {listen} for SIP, and on {http}".format_map(fields)
+    if fields["event"] not in (*_WORDING, "ended"):
+        return " ".join(f"{name}={value}" for name, value in fields.items() if name != "time")
     if fields["event"] != "ended":
         ends = {side: _candidate(**fields[side]) for side in ("local", "remote") if side in fields}
         return _WORDING[fields["event"]].format_map(fields | ends)

@@ -1,6 +1,7 @@
 """What commands ask of their process: a log, signals, and files to write."""
 
 import asyncio
+import json
 import logging
 import os
 import signal
@@ -15,6 +16,19 @@ def show_log(verbosity: int, *loggers: str) -> None:
         logging.basicConfig(format="%(asctime)s.%(msecs)03d %(message)s", datefmt="%H:%M:%S")
         for name in loggers:
             logging.getLogger(name).setLevel(logging.INFO if verbosity == 1 else logging.DEBUG)
+
+
+class _JsonLines(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        fields = {"time": record.created, "level": record.levelname.lower(), "logger": record.name}
+        return json.dumps(fields | {"message": super().format(record)})
+
+
+def log_as_json() -> None:
+    """Before `show_log`, which then only sets the levels."""
+    handler = logging.StreamHandler()
+    handler.setFormatter(_JsonLines())
+    logging.basicConfig(handlers=[handler])
 
 
 def cancel_on_signal(task: "asyncio.Task[None]") -> None:

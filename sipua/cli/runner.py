@@ -7,7 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from sipua import AudioError, Call, CallEndedError, CallError, SipuaError, UserAgent
+from sipua import AudioError, Call, CallEndedError, CallError, Config, SipuaError, UserAgent
 from sipua.cli.evidence import Evidence
 from sipua.cli.options import build_config
 from sipua.cli.output import Output
@@ -17,9 +17,10 @@ from sipua.media.files import open_sound
 
 class Runner(ABC):
     takes_calls = True
+    config_class = Config
 
     def __init__(self, options: dict[str, Any]) -> None:
-        self.config = build_config(options, takes_calls=self.takes_calls)
+        self.config = build_config(options, takes_calls=self.takes_calls, kind=self.config_class)
         self.output = Output(options["as_json"], name_calls=self.takes_calls)
         self.status = 0
         self._play: str | None = options["play"]
@@ -99,11 +100,14 @@ class Runner(ABC):
             await asyncio.wait([main])
         finally:
             await agent.close()
-            for task in self._tasks:
-                task.cancel()
-            await asyncio.gather(*self._tasks, return_exceptions=True)
+            await self._end_tasks()
         if not main.cancelled():
             main.result()
+
+    async def _end_tasks(self) -> None:
+        for task in self._tasks:
+            task.cancel()
+        await asyncio.gather(*self._tasks, return_exceptions=True)
 
 
 def _allow_many_sockets() -> None:

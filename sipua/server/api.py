@@ -1,0 +1,196 @@
+"""The routes for accounts and calls. Their docstrings are the OpenAPI summaries."""
+
+import asyncio
+
+from aiohttp import web
+from msgspec.structs import asdict
+
+from sipua import Account, Call, UsageError, events
+from sipua.diagnose.report import POLICY, redacted, traced_report
+from sipua.server import schemas
+from sipua.server.calls import Entry
+from sipua.server.errors import RefusedError
+from sipua.server.routing import Routes, entry_of
+from sipua.server.schemas import AccountState, CallState
+from sipua.server.service import Service
+
+route = Routes()
+
+
+@route("GET /accounts")
+async def list_accounts(service: Service) -> list[AccountState]:
+    """List the accounts."""
+    return [AccountState(*item) for item in service.agent.accounts.items()]
+
+
+@route("POST /accounts", status=201)
+async def add_account(service: Service, body: schemas.NewAccount) -> AccountState:
+    """Add an account until the process ends. Returns once it is registered."""
+    account = Account(**asdict(body))
+    uri = str(account.address.bare)
+    if uri in service.agent.accounts:
+        raise RefusedError(409, "exists", f"there is an account {uri} already")
+    await service.agent.add_account(account)
+    return AccountState(uri, service.agent.accounts.get(uri, False))
+
+
+@route("DELETE /accounts/{uri}", status=204)
+async def remove_account(service: Service, uri: str) -> None:
+    """Unregister an account and forget it."""
+    if uri not in service.agent.accounts:
+        raise RefusedError(404, "no-account", f"there is no account {uri!r}")
+    await service.agent.remove_account(uri)
+
+
+@route("GET /calls")
+async def list_calls(service: Service, query: schemas.Listing) -> list[CallState]:
+    """List the calls in progress."""
+    ended = service.calls.ended if query.ended else []
+    return [CallState.of(entry) for entry in (*ended, *service.calls.live)]
+
+
+@route("POST /calls", status=201)
+async def place_call(service: Service, body: schemas.NewCall) -> CallState:
+    """Place a call. Returns at once, and events tell how it goes."""
+    if service.state in ("draining", "closed"):
+        raise RefusedError(503, "draining", "the server is stopping, and takes no new call")
+    entry = service.calls.entry(service.agent.dial(**asdict(body)))
+    entry.caller = body.caller or entry.caller
+    return CallState.of(entry)
+
+
+@route("GET /calls/{id}")
+async def get_call(entry: Entry) -> CallState:
+    """One call, in progress or lately ended."""
+    return CallState.of(entry)
+
+
+@route("DELETE /calls/{id}")
+async def end_call(entry: Entry, query: schemas.Hangup) -> CallState:
+    """End a call in whichever state it is."""
+    await entry.call.hangup(q850=query.q850)
+    return CallState.of(entry)
+
+
+@route("POST /calls/{id}/answer")
+async def answer(entry: Entry, body: schemas.Answer) -> CallState:
+    """Answer an incoming call."""
+    await _ringing(entry).answer(headers=body.headers)
+    return CallState.of(entry)
+
+
+@route("POST /calls/{id}/reject")
+async def reject(entry: Entry, body: schemas.Rejection) -> CallState:
+    """Refuse an incoming call."""
+    await _ringing(entry).reject(body.status, headers=body.headers, q850=body.q850)
+    return CallState.of(entry)
+
+
+@route("POST /calls/{id}/hold")
+async def hold(entry: Entry) -> CallState:
+    """Put the peer on hold."""
+    await _answered(entry).hold()
+    return CallState.of(entry)
+
+
+@route("POST /calls/{id}/resume")
+async def resume(entry: Entry) -> CallState:
+    """Take the peer off hold."""
+    await _answered(entry).resume()
+    return CallState.of(entry)
+
+
+@route("POST /calls/{id}/transfer")
+async def transfer(service: Service, entry: Entry, body: schemas.Transfer) -> CallState:
+    """Have the peer call a target, or take our place in another call. Returns when it has."""
+    if body.target and not body.call:
+        await _answered(entry).transfer(body.target)
+    elif body.call and not body.target:
+        await _answered(entry).transfer(_answered(entry_of(service, body.call)))
+    else:
+        raise UsageError("a transfer takes either target or call")
+    return CallState.of(entry)
+
+
+@route("POST /calls/{id}/dtmf", status=204)
+async def send_dtmf(entry: Entry, body: schemas.Keys) -> None:
+    """Press keys. A comma is a pause."""
+    await _answered(entry).send_dtmf(body.digits)
+
+
+@route("POST /calls/{id}/restart")
+async def restart_ice(entry: Entry) -> CallState:
+    """Restart ICE. Returns once the new path is selected."""
+    await _answered(entry).restart_ice()
+    return CallState.of(entry)
+
+
+@route("POST /calls/{id}/play")
+async def play(service: Service, entry: Entry, body: schemas.Play) -> schemas.Played:
+    """Send a sound file, after any that are playing. Returns when it is over."""
+    path = await asyncio.to_thread(service.folder.existing, body.file)
+    return schemas.Played(await _answered(entry).play(path))
+
+
+@route("DELETE /calls/{id}/play", status=204)
+async def stop_playing(entry: Entry) -> None:
+    """Stop every file, and drop the audio that is queued."""
+    entry.call.interrupt()
+
+
+@route("POST /calls/{id}/record", status=204)
+async def record(service: Service, entry: Entry, body: schemas.Record) -> None:
+    """Begin to write what is heard to a new WAV file."""
+    call = in_progress(entry)
+    path = await asyncio.to_thread(service.folder.create, body.file)
+    entry.recordings.append(await call.record(path, body.rate))
+
+
+@route("DELETE /calls/{id}/record", status=204)
+async def stop_recording(entry: Entry) -> None:
+    """Stop the recordings. Returns once their files are complete."""
+    await asyncio.gather(*(recording.stop() for recording in entry.recordings))
+
+
+@route("GET /calls/{id}/stats")
+async def get_stats(entry: Entry) -> events.Stats:
+    """The statistics of the audio."""
+    return entry.call.ended.stats if entry.call.ended else entry.call.stats
+
+
+@route("GET /calls/{id}/trace")
+async def get_trace(entry: Entry) -> list[schemas.TraceLine]:
+    """The call's messages, checks and decisions, without secrets."""
+    return [
+        schemas.TraceLine(e.time, e.layer, redacted(e.text), redacted(e.detail))
+        for e in entry.call.trace
+    ]
+
+
+@route("GET /calls/{id}/report", media_type="text/html")
+async def get_report(entry: Entry) -> web.Response:
+    """The call's report, as one HTML file."""
+    call = entry.call
+    title = f"{entry.caller or 'sipua'} → {entry.callee}"
+    facts = call.trace, await get_stats(entry), entry.path, call.ended
+    text = await asyncio.to_thread(traced_report, call.id, title, *facts)
+    headers = {"Content-Security-Policy": f"{POLICY}; frame-ancestors 'none'"}
+    return web.Response(text=text, content_type="text/html", headers=headers)
+
+
+def in_progress(entry: Entry) -> Call:
+    if entry.call.state == "ended":
+        raise RefusedError(409, "ended", "the call has ended")
+    return entry.call
+
+
+def _answered(entry: Entry) -> Call:
+    if in_progress(entry).state != "answered":
+        raise RefusedError(409, "not-answered", "the call has not been answered yet")
+    return entry.call
+
+
+def _ringing(entry: Entry) -> Call:
+    if in_progress(entry).state != "ringing" or entry.call.direction != "incoming":
+        raise RefusedError(409, "not-ringing", "this is not an incoming call that rings")
+    return entry.call

@@ -1,0 +1,103 @@
+"""The calls of all the service's agents: those in progress, and the latest to have ended."""
+
+import asyncio
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+from sipua import Call, Recording, UserAgent, events
+
+
+@dataclass(eq=False)
+class Entry:
+    """What a Call does not remember. `extra` is added to its record as the call ends."""
+
+    call: Call
+    caller: str | None
+    callee: str | None
+    started: float
+    answered: float | None = None
+    path: events.IceSelected | None = None
+    held_by_peer: bool = False
+    recordings: list[Recording] = field(default_factory=list)
+    extra: dict[str, Any] = field(default_factory=dict)
+
+    def note(self, event: events.Event) -> None:
+        if isinstance(event, events.Answered):
+            self.answered = event.time
+        elif isinstance(event, events.IceSelected) and event.component == 1:
+            if self.path is None or event.stream <= self.path.stream:
+                self.path = event
+        elif isinstance(event, events.Held | events.Resumed) and event.by == "remote":
+            self.held_by_peer = isinstance(event, events.Held)
+
+    @property
+    def duration(self) -> float:
+        """Seconds since the answer."""
+        end = self.call.ended.time if self.call.ended else time.time()
+        return round(max(0.0, end - self.answered), 3) if self.answered else 0.0
+
+
+class Calls:
+    """It finds every call of its agents by itself, whoever placed it."""
+
+    def __init__(self, agents: Sequence[UserAgent], keep_ended: int) -> None:
+        self.on_started: list[Callable[[Entry], None]] = []
+        self.on_ended: list[Callable[[Entry], None]] = []
+        self._agents = agents
+        self._keep_ended = keep_ended
+        self._live: dict[str, Entry] = {}
+        self._ended: dict[str, Entry] = {}
+        self._one_ended = asyncio.Event()
+        for agent in agents:
+            agent.on("*", partial(self._note, agent))
+
+    @property
+    def live(self) -> list[Entry]:
+        return [self.entry(call) for agent in self._agents for call in agent.calls.values()]
+
+    @property
+    def ended(self) -> list[Entry]:
+        return list(self._ended.values())
+
+    def find(self, call_id: str) -> Entry | None:
+        known = self._live.get(call_id) or self._ended.get(call_id)
+        return known or next((e for e in self.live if e.call.id == call_id), None)
+
+    def entry(self, call: Call) -> Entry:
+        if known := self._live.get(call.id) or self._ended.get(call.id):
+            return known
+        caller = call.peer if call.direction == "incoming" else call.account
+        started = next((first.time for first in call.trace), time.time())
+        entry = Entry(call, caller, call.callee, started)
+        if not call.ended:
+            self._live[call.id] = entry
+            for listener in self.on_started:
+                listener(entry)
+        return entry
+
+    async def wait_none(self) -> None:
+        while any(agent.calls for agent in self._agents):
+            self._one_ended.clear()
+            await self._one_ended.wait()
+
+    def _note(self, agent: UserAgent, event: events.Event) -> None:
+        if event.call is None:
+            return
+        entry = self._live.get(event.call)
+        if entry is None:
+            if (call := agent.calls.get(event.call)) is None:
+                return
+            entry = self.entry(call)
+        entry.note(event)
+        if isinstance(event, events.Ended):
+            self._live.pop(event.call, None)
+            self._ended[event.call] = entry
+            self._one_ended.set()
+            entry.started = min(entry.started, event.time)
+            if len(self._ended) > self._keep_ended:
+                del self._ended[next(iter(self._ended))]
+            for listener in self.on_ended:
+                listener(entry)

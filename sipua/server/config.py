@@ -1,0 +1,74 @@
+"""The tables that `sipua serve` adds to a configuration. docs/api.md explains each key."""
+
+import math
+import re
+from dataclasses import dataclass, field
+
+from ice.address import is_host, parse_address, parse_ip
+from sipua import Config, ConfigError
+
+DEFAULT_ADDRESS = "127.0.0.1", 8080
+
+
+@dataclass(frozen=True, kw_only=True)
+class HttpConfig:
+    listen: str | None = None
+    token: str = field(default="", repr=False)
+    hosts: tuple[str, ...] = ()
+    origins: tuple[str, ...] = ()
+    files: str | None = None
+    max_connections: int = 512
+    max_lag: float = 5.0
+    keep_ended: int = 100
+
+    def __post_init__(self) -> None:
+        _ = self.address
+        if not re.fullmatch("[!-~]*", self.token):
+            raise ConfigError("the token must be printable ASCII, without spaces")
+        for host in self.hosts:
+            if not is_host(host):
+                raise ConfigError(f"hosts: {host!r} is not a name such as phone.example.org")
+        for origin in self.origins:
+            if not re.fullmatch(r"[a-z][a-z0-9+.-]*://[a-z0-9._:\[\]-]+", origin):
+                raise ConfigError(f"origins: {origin!r} is not like https://app.example.org")
+        if self.max_connections < 1 or not 0 < self.max_lag < math.inf:
+            raise ConfigError("max_connections and max_lag must be numbers above 0")
+        if self.keep_ended < 0:
+            raise ConfigError(f"keep_ended is {self.keep_ended}, and cannot be negative")
+
+    @property
+    def address(self) -> tuple[str, int]:
+        """Unlike for SIP, a port alone is on loopback."""
+        if self.listen is None:
+            return DEFAULT_ADDRESS
+        text = self.listen.strip()
+        if text.removeprefix(":").isdigit():
+            text = f"localhost:{text.removeprefix(':')}"
+        try:
+            host, port = parse_address(text, DEFAULT_ADDRESS[1])
+        except ValueError as error:
+            raise ConfigError(f"listen: {error}") from None
+        if host != "localhost" and not parse_ip(host):
+            raise ConfigError(f"listen: {text!r} is not IP:PORT")
+        return DEFAULT_ADDRESS[0] if host == "localhost" else host, port
+
+
+@dataclass(frozen=True, kw_only=True)
+class RecordsConfig:
+    file: str | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class DrainConfig:
+    timeout: float = 300.0
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.timeout < math.inf:
+            raise ConfigError("timeout must be 0 or more seconds")
+
+
+@dataclass(frozen=True, kw_only=True)
+class ServerConfig(Config):
+    http: HttpConfig = field(default_factory=HttpConfig)
+    records: RecordsConfig = field(default_factory=RecordsConfig)
+    drain: DrainConfig = field(default_factory=DrainConfig)

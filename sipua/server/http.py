@@ -1,0 +1,184 @@
+"""The HTTP listener: a bounded number of connections, and the way of each request."""
+
+import asyncio
+import errno
+import json
+import logging
+import os
+from collections.abc import Callable
+from functools import partial
+from typing import cast
+
+from aiohttp import web
+from aiohttp.http import HttpProcessingError
+from aiohttp.typedefs import Handler
+
+from ice.address import format_address
+from sipua import NetworkError, SipuaError
+from sipua.server import guard
+from sipua.server.errors import RETRY_AFTER, RefusedError, failure, response_to
+from sipua.server.operations import all_routes
+from sipua.server.routing import MAX_BODY, PATIENCE, Route
+from sipua.server.service import Service
+
+IDLE = 75.0  # seconds between the requests of a client that has shown the token
+SHUTDOWN_PATIENCE = 2.0
+
+_HEADERS = {
+    "Server": "sipua",
+    "Cache-Control": "no-store",
+    "X-Content-Type-Options": "nosniff",
+    "Referrer-Policy": "same-origin",
+}
+_PREFLIGHT = {
+    "Access-Control-Allow-Methods": "GET, POST, DELETE",
+    "Access-Control-Allow-Headers": "Authorization, Content-Type",
+    "Access-Control-Max-Age": "600",
+}
+_FULL_BODY = json.dumps({"cause": "full", "message": "too many connections", "status": None})
+_FULL = (
+    f"HTTP/1.1 503 Service Unavailable\r\nRetry-After: {RETRY_AFTER}\r\nConnection: close\r\n"
+    f"Content-Type: application/json\r\nContent-Length: {len(_FULL_BODY)}\r\n\r\n{_FULL_BODY}"
+).encode()
+
+log = logging.getLogger("sipua.http")
+
+
+def _is_our_fault(record: logging.LogRecord) -> bool:
+    """aiohttp logs a malformed request with a traceback that quotes it, perhaps with the token."""
+    error = record.exc_info[1] if record.exc_info else None
+    return not isinstance(error, HttpProcessingError | web.RequestPayloadError | ConnectionError)
+
+
+log.addFilter(_is_our_fault)
+
+
+class _Door(asyncio.Protocol):
+    """Stands in for a connection's protocol until it is known whether there is room."""
+
+    def __init__(self, admit: Callable[[asyncio.Transport], None]) -> None:
+        self._admit = admit
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self._admit(cast(asyncio.Transport, transport))
+
+
+class HttpServer:
+    def __init__(self, service: Service) -> None:
+        self._service = service
+        self._config = service.config.http
+        self._listener: asyncio.Server | None = None
+        self._unproven: dict[object, asyncio.TimerHandle] = {}  # by transport
+        self._turned_away = 0
+        self._routes: dict[object, Route] = {}
+
+        @web.middleware
+        async def middleware(request: web.Request, handler: Handler) -> web.StreamResponse:
+            return await self._handle(request, handler)
+
+        app = web.Application(middlewares=[middleware], client_max_size=MAX_BODY)
+        for route in all_routes():
+            added = app.router.add_route(route.method, route.path, partial(route.serve, service))
+            self._routes[added] = route
+        self._runner = web.AppRunner(
+            app,
+            access_log=None,
+            logger=log,
+            auto_decompress=False,
+            keepalive_timeout=IDLE,
+            shutdown_timeout=SHUTDOWN_PATIENCE,
+        )
+
+    async def start(self) -> str:
+        """Returns the base URL. Raises NetworkError."""
+        await self._runner.setup()
+        host, port = self._config.address
+        listen = partial(asyncio.get_running_loop().create_server, lambda: _Door(self._admit), host)
+        try:
+            try:
+                self._listener = await listen(port)
+            except OSError as error:
+                if self._config.listen is not None or error.errno != errno.EADDRINUSE:
+                    raise
+                self._listener = await listen(0)
+        except OSError as error:
+            why = os.strerror(error.errno) if error.errno and error.errno > 0 else error
+            words = f"cannot listen for HTTP on {format_address((host, port))}: {why}"
+            cause = "port-in-use" if error.errno == errno.EADDRINUSE else "cannot-listen"
+            raise NetworkError(cause, words) from None
+        port = self._listener.sockets[0].getsockname()[1]
+        reachable = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
+        return f"http://{format_address((reachable, port))}"
+
+    async def close(self) -> None:
+        if self._listener:
+            self._listener.close()
+        if self._runner.server:
+            await self._runner.cleanup()
+
+    def _admit(self, transport: asyncio.Transport) -> None:
+        server, loop = self._runner.server, asyncio.get_running_loop()
+        if server is None:
+            transport.abort()
+        elif len(server.connections) >= self._config.max_connections:
+            self._turn_away(transport)
+        else:
+            protocol = server()
+            transport.set_protocol(protocol)
+            protocol.connection_made(transport)
+            self._unproven[transport] = loop.call_later(PATIENCE, self._drop, transport)
+
+    def _drop(self, transport: asyncio.Transport) -> None:
+        """Without the token, nobody holds a connection for long."""
+        del self._unproven[transport]
+        transport.abort()
+
+    def _turn_away(self, transport: asyncio.Transport) -> None:
+        """Closing before the request is read would reset the connection, and lose the 503."""
+
+        def close() -> None:
+            self._turned_away -= 1
+            transport.abort()
+
+        transport.write(_FULL)
+        self._turned_away += 1
+        if self._turned_away > self._config.max_connections:
+            close()
+        else:
+            asyncio.get_running_loop().call_later(0.5, close)
+
+    async def _handle(self, request: web.Request, handler: Handler) -> web.StreamResponse:
+        route = self._routes.get(request.match_info.route)
+        try:
+            response = await self._guarded(request, route, handler)
+        except (RefusedError, SipuaError, web.HTTPException) as error:
+            response = response_to(error)
+        except ConnectionError:
+            response = failure(400, "usage", "the client has gone")
+        except Exception:
+            log.exception("%s %r failed", request.method, request.path)
+            response = failure(500, "internal", "a fault in sipua: see its log")
+        if not response.prepared:
+            response.headers.update(_HEADERS)
+            if (origin := request.headers.get("Origin")) in self._config.origins:
+                response.headers["Access-Control-Allow-Origin"] = origin
+                response.headers["Access-Control-Expose-Headers"] = "Retry-After"
+            if request.transport in self._unproven:
+                response.force_close()
+        self._service.metrics.requests.labels(route.name if route else "", response.status).inc()
+        log.info("%s %s %r: %d", request.remote, request.method, request.path, response.status)
+        return response
+
+    async def _guarded(
+        self, request: web.Request, route: Route | None, handler: Handler
+    ) -> web.StreamResponse:
+        guard.check_host(request, self._config)
+        guard.check_origin(request, self._config)
+        if request.method == "OPTIONS" and "Access-Control-Request-Method" in request.headers:
+            return web.Response(status=204, headers=_PREFLIGHT)
+        if not (route and route.public):
+            websocket = bool(route and route.is_websocket)
+            guard.check_token(request, self._config.token, websocket=websocket)
+            if timer := self._unproven.pop(request.transport, None):
+                timer.cancel()
+        return await handler(request)

@@ -1,0 +1,76 @@
+"""Prometheus metrics. Every label's values are words of our own, never a peer's or a client's."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+
+from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
+
+from sipua import UserAgent, events
+from sipua.server.calls import Entry
+
+DIRECTIONS = "incoming", "outgoing"
+
+
+class Metrics:
+    def __init__(self, agents: Sequence[UserAgent], ready: Callable[[], bool]) -> None:
+        self.registry = CollectorRegistry()
+        ProcessCollector(registry=self.registry)
+        counter = partial(Counter, namespace="sipua", registry=self.registry)
+        gauge = partial(Gauge, namespace="sipua", registry=self.registry)
+        histogram = partial(Histogram, namespace="sipua", registry=self.registry)
+
+        def calls(direction: str) -> int:
+            return sum(c.direction == direction for a in agents for c in a.calls.values())
+
+        def accounts(usable: bool) -> int:
+            return sum(state == usable for agent in agents for state in agent.accounts.values())
+
+        gauge("ready", "1 while new calls are taken").set_function(ready)
+        live = gauge("calls", "Calls in progress", ["direction"])
+        for direction in DIRECTIONS:
+            live.labels(direction).set_function(partial(calls, direction))
+        lines = gauge("accounts", "Accounts, by whether they can be used", ["usable"])
+        for usable in (True, False):
+            lines.labels(str(usable).lower()).set_function(partial(accounts, usable))
+        self._ended = counter("calls_ended", "Calls that have ended", ["direction", "reason"])
+        self._failed = counter("calls_failed", "Calls that have failed", ["direction"])
+        self._setup = histogram(
+            "call_setup_seconds", "From start to answer", buckets=(0.1, 0.25, 1, 2.5, 5, 10, 30, 60)
+        )
+        self._duration = histogram(
+            "call_duration_seconds", "From answer to end", buckets=(1, 10, 30, 60, 180, 600, 3600)
+        )
+        self._mos = histogram("call_mos", "Estimated quality", buckets=(2, 3, 3.5, 4, 4.3))
+        self._packets = counter("rtp_packets", "RTP packets of ended calls", ["kind"])
+        self._selected = counter("ice_selected", "Selected pairs, by type", ["local", "remote"])
+        self._ice_failed = counter("ice_failures", "Failures of ICE", ["cause"])
+        self._events = counter("events", "Events", ["event"])
+        self.requests = counter("http_requests", "HTTP requests", ["operation", "status"])
+        self.slow_clients = counter("slow_clients", "WebSockets cut off for reading too slowly")
+        self.records_lost = counter("records_lost", "Call records that could not be written")
+        for agent in agents:
+            agent.on("*", self._count)
+
+    def call_ended(self, entry: Entry) -> None:
+        call, ended = entry.call, entry.call.ended
+        assert ended
+        self._ended.labels(call.direction, ended.reason).inc()
+        self._failed.labels(call.direction).inc(ended.failed)
+        if entry.answered:
+            self._setup.observe(max(0.0, entry.answered - entry.started))
+            self._duration.observe(entry.duration)
+        if ended.stats.mos is not None:
+            self._mos.observe(ended.stats.mos)
+        for kind in ("sent", "received", "lost", "late"):
+            self._packets.labels(kind).inc(max(0, getattr(ended.stats, f"packets_{kind}")))
+
+    def _count(self, event: events.Event) -> None:
+        self._events.labels(event.event).inc()
+        if isinstance(event, events.IceSelected):
+            self._selected.labels(_known(event.local.type), _known(event.remote.type)).inc()
+        elif isinstance(event, events.IceFailed):
+            self._ice_failed.labels(event.cause).inc()
+
+
+def _known(candidate_type: str) -> str:
+    return candidate_type if candidate_type in ("host", "srflx", "prflx", "relay") else "other"

@@ -1,0 +1,76 @@
+"""The routes for those who run the service: the page, health, metrics and the API's document."""
+
+import re
+from base64 import b64encode
+from functools import cache
+from hashlib import sha256
+from importlib.resources import files
+from typing import Any
+
+from aiohttp import web
+from prometheus_client import generate_latest
+
+from sipua.server import api, sockets
+from sipua.server.errors import RefusedError
+from sipua.server.openapi import document
+from sipua.server.routing import Route, Routes
+from sipua.server.schemas import Health
+from sipua.server.service import Service
+
+route = Routes()
+
+
+def all_routes() -> list[Route]:
+    return [*api.route, *sockets.route, *route]
+
+
+@route("GET /", media_type="text/html", public=True)
+async def get_page() -> web.Response:
+    """A page that shows the calls, and places, answers and ends them. It asks for the token."""
+    text, policy = _page()
+    headers = {"Content-Security-Policy": policy}
+    return web.Response(text=text, content_type="text/html", headers=headers)
+
+
+@route("GET /openapi.json", public=True)
+async def get_openapi() -> dict[str, Any]:
+    """This document."""
+    return _document()
+
+
+@route("GET /healthz", public=True)
+async def get_health(service: Service) -> Health:
+    """Succeeds as long as the process runs."""
+    return Health(service.state)
+
+
+@route("GET /readyz", public=True)
+async def get_readiness(service: Service) -> Health:
+    """Succeeds from when the required accounts work until draining begins."""
+    if service.state != "ready":
+        raise RefusedError(503, service.state, f"the server is {service.state}")
+    return Health(service.state)
+
+
+@route("GET /metrics", media_type="text/plain")
+async def get_metrics(service: Service) -> web.Response:
+    """Metrics for Prometheus."""
+    headers = {"Content-Type": "text/plain; version=0.0.4; charset=utf-8"}
+    return web.Response(body=generate_latest(service.metrics.registry), headers=headers)
+
+
+@cache
+def _document() -> dict[str, Any]:
+    return document(all_routes())
+
+
+@cache
+def _page() -> tuple[str, str]:
+    """With a policy that allows its own script and style, by their hashes, and no other."""
+    text = files(__package__).joinpath("page.html").read_text(encoding="utf-8")
+    policy = [
+        f"{tag}-src 'sha256-{b64encode(sha256(source.encode()).digest()).decode()}'"
+        for tag, source in re.findall(r"(?s)<(script|style)>(.*?)</\1>", text)
+    ]
+    policy += ["default-src 'none'", "connect-src 'self'", "img-src data:", "base-uri 'none'"]
+    return text, "; ".join([*policy, "form-action 'none'", "frame-ancestors 'none'"])

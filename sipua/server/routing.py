@@ -1,0 +1,104 @@
+"""A route is a function whose annotations say what it takes and gives.
+
+The same `Route` serves the requests and writes the OpenAPI document, so the two cannot differ.
+"""
+
+import asyncio
+import inspect
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, TypeVar, get_type_hints
+
+import msgspec
+from aiohttp import web
+from aiohttp.http import HttpProcessingError
+
+from sipua.server.calls import Entry
+from sipua.server.errors import RefusedError
+from sipua.server.service import Service
+
+Handler = TypeVar("Handler", bound=Callable[..., Awaitable[Any]])
+
+MAX_BODY = 1 << 16
+PATIENCE = 10.0  # seconds for a request's head, and again for its body
+
+
+@dataclass(frozen=True)
+class Route:
+    """A handler asks by name for `service`, `request`, `entry`, `body`, `query` or a path's part.
+
+    With a `media_type` it returns its own response, and otherwise what is to be sent as JSON.
+    """
+
+    handler: Callable[..., Awaitable[Any]]
+    method: str
+    path: str
+    status: int = 200
+    media_type: str | None = None
+    public: bool = False
+
+    @property
+    def name(self) -> str:
+        return self.handler.__name__
+
+    @property
+    def is_websocket(self) -> bool:
+        return self.status == 101
+
+    @cached_property
+    def hints(self) -> dict[str, Any]:
+        return get_type_hints(self.handler)
+
+    @property
+    def summary(self) -> str:
+        return " ".join((inspect.getdoc(self.handler) or "").split())
+
+    async def serve(self, service: Service, request: web.Request) -> web.StreamResponse:
+        known: dict[str, object] = {"service": service, "request": request, **request.match_info}
+        try:
+            if "query" in self.hints:
+                query = dict(request.query)
+                known["query"] = msgspec.convert(query, self.hints["query"], strict=False)
+            if "body" in self.hints:
+                data = await _read(request) or b"{}"
+                known["body"] = msgspec.json.decode(data, type=self.hints["body"])
+        except (msgspec.DecodeError, UnicodeError) as error:
+            raise RefusedError(400, "usage", str(error)) from None
+        if "entry" in self.hints:
+            known["entry"] = entry_of(service, request.match_info["id"])
+        result = await self.handler(**{k: v for k, v in known.items() if k in self.hints})
+        if isinstance(result, web.StreamResponse):
+            return result
+        if self.status == 204:
+            return web.Response(status=204)
+        return web.json_response(msgspec.to_builtins(result), status=self.status)
+
+
+class Routes(list[Route]):
+    def __call__(self, line: str, **options: Any) -> Callable[[Handler], Handler]:
+        method, path = line.split()
+
+        def add(handler: Handler) -> Handler:
+            self.append(Route(handler, method, path, **options))
+            return handler
+
+        return add
+
+
+def entry_of(service: Service, call_id: str) -> Entry:
+    if entry := service.calls.find(call_id):
+        return entry
+    raise RefusedError(404, "no-call", f"there is no call {call_id!r}")
+
+
+async def _read(request: web.Request) -> bytes:
+    try:
+        async with asyncio.timeout(PATIENCE):
+            return await request.read()
+    except web.HTTPRequestEntityTooLarge:
+        raise RefusedError(413, "too-large", f"a body has at most {MAX_BODY} bytes") from None
+    except TimeoutError:
+        raise RefusedError(408, "timeout", "the body did not come in time") from None
+    except (web.RequestPayloadError, HttpProcessingError, OSError):
+        raise RefusedError(400, "usage", "the body is cut short or malformed") from None

@@ -1,0 +1,96 @@
+"""Agents that run as one service, with their calls, events, records and metrics."""
+
+import asyncio
+import time
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import Any
+
+from sipua import UserAgent, events
+from sipua.server.calls import Calls
+from sipua.server.config import ServerConfig
+from sipua.server.files import Folder
+from sipua.server.metrics import Metrics
+from sipua.server.records import Records
+
+Listener = Callable[[dict[str, Any]], None]
+
+
+class Service:
+    """Takes agents that have not started. Clients dial with the first, and change its accounts."""
+
+    def __init__(self, config: ServerConfig, agents: Sequence[UserAgent]) -> None:
+        self.config = config
+        self.agents = agents
+        self.folder = Folder(config.http.files)
+        self.calls = Calls(agents, config.http.keep_ended)
+        self.metrics = Metrics(agents, lambda: self.state == "ready")
+        self.state = "starting"
+        self.listeners: list[Listener] = []
+        self.closed = asyncio.Event()
+        self._url = ""
+        self._listening = 0
+        file = config.records.file
+        self._records = None if file is None else Records(file, self._record_lost)
+        if self._records:
+            self.calls.on_ended.append(self._records.add)
+        self.calls.on_ended.append(self.metrics.call_ended)
+        for agent in agents:
+            agent.on("*", self._relay)
+
+    @property
+    def agent(self) -> UserAgent:
+        return self.agents[0]
+
+    async def start(self, url: str) -> None:
+        """`url` is where HTTP listens already, for the `ready` event."""
+        self._url = url
+        starts = [asyncio.create_task(agent.start()) for agent in self.agents]
+        try:
+            await asyncio.gather(*starts)
+        finally:
+            for start in starts:
+                start.cancel()
+            await asyncio.gather(*starts, return_exceptions=True)
+        self.state = "ready"
+
+    async def drain(self) -> None:
+        """Take no new call, and return when those in progress have ended or the time is up."""
+        self.state = "draining"
+        for agent in self.agents:
+            agent.drain()
+        timeout = self.config.drain.timeout
+        self.tell("draining", calls=len(self.calls.live), timeout=timeout)
+        with suppress(TimeoutError):
+            async with asyncio.timeout(timeout):
+                await self.calls.wait_none()
+
+    async def close(self) -> None:
+        """Hang up, and finish the records."""
+        self.state = "closed"
+        try:
+            await asyncio.gather(*(agent.close() for agent in self.agents))
+        finally:
+            if self._records:
+                await self._records.close()
+            self.closed.set()
+
+    def tell(self, event: str, **fields: Any) -> None:
+        """An event of the service's own."""
+        self._publish({"event": event, "time": time.time(), **fields})
+
+    def _relay(self, event: events.Event) -> None:
+        if not isinstance(event, events.Ready):
+            self._publish(event.to_dict())
+            return
+        self._listening += 1
+        if self._listening == len(self.agents) and self.state != "closed":
+            self.tell("ready", listen=self.agent.listen, http=self._url)
+
+    def _publish(self, fields: dict[str, Any]) -> None:
+        for listener in self.listeners:
+            listener(fields)
+
+    def _record_lost(self, call_id: str, why: str) -> None:
+        self.metrics.records_lost.inc()
+        self.tell("error", call=call_id, cause="record-lost", message=f"a record is lost: {why}")

@@ -1,0 +1,147 @@
+"""The WebSockets: events, and a call's audio. No call ever waits for one."""
+
+import asyncio
+import json
+import socket
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from typing import Any
+
+from aiohttp import WSCloseCode, WSMsgType, web
+
+from sipua.server.api import in_progress
+from sipua.server.calls import Entry
+from sipua.server.errors import RefusedError
+from sipua.server.guard import SUBPROTOCOL, subprotocols
+from sipua.server.routing import Routes
+from sipua.server.schemas import Pcm
+from sipua.server.service import Service
+
+MAX_MESSAGE = 1 << 20
+SEND_BUFFER = 1 << 15  # or the system would hide minutes of lag
+HEARTBEAT = 30.0
+CLOSE_PATIENCE = 1.0
+
+route = Routes()
+
+
+class Client:
+    """One WebSocket. It is cut off when a message has waited for it longer than `http.max_lag`."""
+
+    def __init__(self, service: Service, request: web.Request, heartbeat: float | None) -> None:
+        offered = subprotocols(request)
+        if offered and SUBPROTOCOL not in offered:  # aiohttp would log them, with the token
+            raise RefusedError(400, "usage", f"offer the subprotocol {SUBPROTOCOL} too")
+        self.socket = web.WebSocketResponse(
+            protocols=[SUBPROTOCOL],
+            compress=False,
+            max_msg_size=MAX_MESSAGE,
+            heartbeat=heartbeat,
+            timeout=CLOSE_PATIENCE,
+        )
+        if not self.socket.can_prepare(request):
+            raise RefusedError(400, "usage", "this route is a WebSocket")
+        self._service = service
+        self._request = request
+        self._loop = asyncio.get_running_loop()
+        self._outbox: asyncio.Queue[tuple[float, str | bytes | None]] = asyncio.Queue()
+
+    def send(self, message: str | bytes | None) -> None:
+        """None closes the socket, after what was sent before."""
+        self._outbox.put_nowait((self._loop.time() + self._service.config.http.max_lag, message))
+
+    async def run(
+        self,
+        produce: Callable[[], Awaitable[object]],
+        consume: Callable[[bytes], Awaitable[None]] | None = None,
+    ) -> web.WebSocketResponse:
+        """Until `produce` returns, or the client goes."""
+
+        async def produce_and_close() -> None:
+            try:
+                await produce()
+            finally:
+                self.send(None)
+
+        transport = self._request.transport
+        await self.socket.prepare(self._request)
+        assert transport
+        with suppress(OSError):
+            raw = transport.get_extra_info("socket")
+            raw.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, SEND_BUFFER)
+        producing = asyncio.create_task(produce_and_close())
+        ways = asyncio.create_task(self._write(transport)), asyncio.create_task(self._read(consume))
+        try:
+            done, _ = await asyncio.wait(ways, return_when=asyncio.FIRST_COMPLETED)
+        finally:
+            for task in (producing, *ways):
+                task.cancel()
+        code, why = done.pop().result()
+        try:
+            async with asyncio.timeout(CLOSE_PATIENCE):
+                await self.socket.close(code=code, message=why.encode())
+        except TimeoutError:
+            transport.abort()
+        if transport.get_write_buffer_size():
+            transport.abort()
+        return self.socket
+
+    async def _write(self, transport: asyncio.Transport) -> tuple[int, str]:
+        try:
+            while True:
+                deadline, message = await self._outbox.get()
+                if message is None:
+                    break
+                async with asyncio.timeout_at(deadline):
+                    if isinstance(message, str):
+                        await self.socket.send_str(message)
+                    else:
+                        await self.socket.send_bytes(message)
+        except TimeoutError:
+            transport.abort()
+            self._service.metrics.slow_clients.inc()
+            words = f"{self._request.remote} read {self._request.path} too slowly, and was cut off"
+            self._service.tell("error", cause="slow-client", message=words)
+        except OSError:
+            pass
+        return WSCloseCode.OK, ""
+
+    async def _read(self, consume: Callable[[bytes], Awaitable[None]] | None) -> tuple[int, str]:
+        with suppress(OSError):
+            async for message in self.socket:
+                if consume is None or message.type is WSMsgType.ERROR:
+                    continue
+                if message.type is not WSMsgType.BINARY or len(message.data) % 2:
+                    return WSCloseCode.UNSUPPORTED_DATA, "send whole 16-bit samples, as binary"
+                await consume(message.data)
+        return WSCloseCode.OK, ""
+
+
+@route("GET /events", status=101)
+async def stream_events(service: Service, request: web.Request) -> web.WebSocketResponse:
+    """A WebSocket with each event from now on, as one JSON object a message."""
+    client = Client(service, request, HEARTBEAT)
+
+    def listener(fields: dict[str, Any]) -> None:
+        client.send(json.dumps(fields))
+
+    service.listeners.append(listener)  # before the handshake ends, so that none is missed
+    try:
+        return await client.run(service.closed.wait)
+    finally:
+        service.listeners.remove(listener)
+
+
+@route("GET /calls/{id}/audio", status=101)
+async def stream_audio(
+    service: Service, request: web.Request, entry: Entry, query: Pcm
+) -> web.WebSocketResponse:
+    """A WebSocket with 16-bit little-endian mono PCM both ways, until the call ends."""
+    call = in_progress(entry)
+    client = Client(service, request, None)  # a pong could wait behind minutes of audio
+
+    async def hear() -> None:
+        async for frame in call.audio(query.rate):
+            client.send(frame)
+
+    return await client.run(hear, lambda pcm: call.send_audio(pcm, query.rate))
