@@ -46,8 +46,13 @@ class Session:
         self._sent_at_reports = (0, 0)
         self._last_sr = (0, 0.0)
 
-    def packet(self, payload_type: int, timestamp: int, payload: bytes, marker: bool) -> bytes:
-        self._sequence = sequence = (self._sequence + 1) & 0xFFFF
+    def packet(
+        self, payload_type: int, timestamp: int, payload: bytes, marker: bool, step: int = 1
+    ) -> bytes:
+        """`step` is its number less the highest so far."""
+        sequence = (self._sequence + step) & 0xFFFF
+        if step > 0:
+            self._sequence = sequence
         self.packets_sent += 1
         self.octets_sent += len(payload)
         second = payload_type | MARKER if marker else payload_type

@@ -44,6 +44,7 @@ class Stats:
     codec: str | None = None
     encryption: str | None = None
     packets_sent: int = 0
+    packets_relayed: int = 0
     packets_received: int = 0
     packets_lost: int = 0
     packets_late: int = 0

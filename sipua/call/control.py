@@ -171,7 +171,12 @@ class Call(CallAudio):
         await self._outcome(send)
 
     async def bridge(self, other: "Call") -> None:
-        """Let the two peers hear each other until one call ends. With itself, a call echoes."""
+        """Let the two peers hear each other until one call ends. With itself, a call echoes.
+
+        Packets are relayed untouched while the codecs match and there is nothing to mix in.
+        """
+        if not isinstance(other, Call):
+            raise UsageError(f"a call is bridged with a Call, not with {type(other).__name__}")
         there, back = Feed(), Feed()
         if other is self:
             with self._attached(self._port(0), sink=there.put, feed=there):
@@ -181,15 +186,19 @@ class Call(CallAudio):
         def wake(_: object) -> None:
             self._wake()
 
+        ours, theirs = self._port(0), other._port(0)
+        ours.relay_to, theirs.relay_to = theirs, ours
         other.on("ended", wake)
         try:
             with (
-                self._attached(self._port(0), sink=there.put, feed=back),
-                other._attached(other._port(0), sink=back.put, feed=there),
+                self._attached(ours, sink=there.put, feed=back),
+                other._attached(theirs, sink=back.put, feed=there),
             ):
                 await self._until(lambda: other.ended)
         finally:
             other.off("ended", wake)
+            ours.relay_to = None if ours.relay_to is theirs else ours.relay_to
+            theirs.relay_to = None if theirs.relay_to is ours else theirs.relay_to
 
     async def _change(self, wishes: Wishes) -> None:
         leg = self._leg()

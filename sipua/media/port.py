@@ -2,10 +2,12 @@
 
 from collections import deque
 from collections.abc import Callable
+from typing import Protocol
 
 import numpy as np
 
 from ice.environment import ignore
+from rtp.codecs import Codec
 from rtp.conceal import to_pcm
 from rtp.resample import Converter
 from sipua.media.clock import TICKS_A_SECOND
@@ -36,12 +38,26 @@ class Feed:
         return pcm if its_rate == rate else self._converter.convert(pcm, its_rate, rate)
 
 
+class Outlet(Protocol):
+    """The stream that sends a port's audio."""
+
+    def relay(
+        self, codec: Codec, ptime: int, step: int, timestamp: int, payload: bytes, marker: bool
+    ) -> bool:
+        """Send another stream's packet as it is. False if it must be decoded instead."""
+
+
 class AudioPort:
-    """What is sent is the queue mixed with the feeds. What is heard goes to every sink."""
+    """What is sent is the queue mixed with the feeds. What is heard goes to every sink.
+
+    With `relay_to`, packets go straight to that port's `outlet` whenever it will take them.
+    """
 
     def __init__(self) -> None:
         self.sinks: list[Sink] = []
         self.feeds: list[Feed] = []
+        self.relay_to: AudioPort | None = None
+        self.outlet: Outlet | None = None
         self.queued = 0.0  # seconds
         self.interruptions = 0
         self.on_progress: Callable[[], None] = ignore

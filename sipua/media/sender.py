@@ -11,6 +11,7 @@ from sipua.negotiation.formats import Agreement
 
 PRESS_TICKS = 6
 PAUSE_TICKS = 4
+RELAY_TICKS = 10  # without a packet to relay, before we send our own again
 
 
 class Sender:
@@ -20,13 +21,17 @@ class Sender:
         "_encoder",
         "_keys",
         "_marker",
+        "_offset",
         "_pause",
         "_pending",
         "_press",
+        "_run",
         "_send",
         "_session",
         "_size",
         "_step",
+        "relayed",
+        "relaying",
         "timestamp",
     )
 
@@ -34,6 +39,10 @@ class Sender:
         self, session: Session, agreement: Agreement, send: Callable[[bytes], None], rng: Random
     ) -> None:
         self.timestamp = rng.getrandbits(31)  # of the current tick
+        self.relaying = 0  # ticks
+        self.relayed = 0  # packets
+        self._offset = 0  # from the relayed timestamps to ours
+        self._run = 0  # how many sequence numbers have gone to relayed packets, in a row
         self._session = session
         self._send = send
         self._at: float | None = None
@@ -59,6 +68,7 @@ class Sender:
 
     def press(self, digit: str, done: Callable[[bool], None]) -> None:
         self._keys.append((digit, done))
+        self.relaying = 0
 
     def drop_keys(self) -> None:
         self._press = None
@@ -72,7 +82,30 @@ class Sender:
         self._at = now
 
     def pause(self) -> None:
-        self._pending, self._marker = b"", True
+        self._pending, self._marker, self.relaying = b"", True, 0
+
+    def relay(self, step: int, timestamp: int, payload: bytes, marker: bool) -> bool:
+        """Numbers and timestamps go on from ours, and keep the gaps and order of the source's."""
+        if self._keys or self._pause:
+            return False
+        agreement = self._agreement
+        ahead = ((timestamp + self._offset - self.timestamp + 2**31) & 0xFFFFFFFF) - 2**31
+        if step < 0:
+            if not self.relaying or -step >= self._run:
+                return bool(self.relaying)  # its number has been used
+        elif not self.relaying or not step or abs(ahead) > agreement.codec.clock_rate:
+            ahead, step, marker, self._run = self._step, 1, True, 0
+            self._offset, self._pending = self.timestamp + ahead - timestamp, b""
+        payload_type, timestamp = agreement.send_type, self.timestamp + ahead
+        self._send(self._session.packet(payload_type, timestamp, payload, marker, step))
+        self.relayed += 1
+        if step > 0:
+            self._run += step
+            self.relaying = RELAY_TICKS
+            # Our own next packet must come after this one.
+            end = ahead + agreement.ptime * agreement.codec.clock_rate // 1000
+            self.timestamp += max(0, end - self._step)
+        return True
 
     def send_keys(self) -> bool:
         """Whether a key takes the place of this tick's audio."""
@@ -96,7 +129,7 @@ class Sender:
         return False
 
     def send_audio(self, pcm: bytes) -> None:
-        size, payload_type = self._size, self._agreement.send_type
+        size, payload_type, self.relaying = self._size, self._agreement.send_type, 0
         bytes_a_tick = len(pcm) / self._step
         timestamp = self.timestamp - int(len(self._pending) / bytes_a_tick)
         pcm = self._pending + pcm

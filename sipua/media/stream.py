@@ -12,7 +12,7 @@ from rtp.session import Session
 from sipua.events import Stats
 from sipua.media.clock import TICKS_A_SECOND, MediaClock
 from sipua.media.port import AudioPort
-from sipua.media.sender import Sender
+from sipua.media.sender import RELAY_TICKS, Sender
 from sipua.negotiation.formats import EVENTS, Agreement
 from sipua.negotiation.stream import Stream
 
@@ -40,6 +40,7 @@ class AudioStream:
         self._late_before = 0
         self._dtmf = DtmfReceiver()
         self._started = self._sending = False
+        self._undecoded = 0  # ticks for which our packets count as relayed, with nobody listening
         self._report_at = self._time() + self._session.report_interval(first=True)
         self._clock = MediaClock.of(env.clock)
         self._clock.add(self)
@@ -65,17 +66,46 @@ class AudioStream:
         else:
             done(False)
 
+    def attach(self, port: AudioPort | None) -> None:
+        if self.port and self.port.outlet is self:
+            self.port.outlet = None
+        self.port = port
+        if port:
+            port.outlet = self
+
+    def relay(
+        self, codec: Codec, ptime: int, step: int, timestamp: int, payload: bytes, marker: bool
+    ) -> bool:
+        agreement, port = self.agreement, self.port
+        if (
+            codec is agreement.codec
+            and ptime == agreement.ptime
+            and self._sending
+            and not self.muted
+            and port
+            and port.idle
+            and len(port.feeds) == 1  # the bridge's own, so there is nothing to mix in
+        ):
+            return self._sender.relay(step, timestamp, payload, marker)
+        self._sender.relaying = 0
+        return False
+
     def tick(self, now: float) -> None:
         sender, pcm = self._sender, b""
         heard_rate, rate = self._buffer.codec.sample_rate, self.agreement.codec.sample_rate
-        heard = self._buffer.get(2 * heard_rate // TICKS_A_SECOND, now)
+        if self._undecoded:
+            self._undecoded, heard = self._undecoded - 1, b""
+        else:
+            heard = self._buffer.get(2 * heard_rate // TICKS_A_SECOND, now)
         # What is queued waits for the first path. After that time runs, on hold as well.
         if self._started and (port := self.port):
-            for sink in port.sinks:
+            for sink in port.sinks if heard else ():
                 sink(heard, heard_rate)
             pcm = port.take(rate)
         sender.advance(now)
-        if self._sending and not sender.send_keys():
+        if sender.relaying and (not self.port or self.port.idle):
+            sender.relaying -= 1
+        elif self._sending and not sender.send_keys():
             silent = self.muted or not pcm
             sender.send_audio(bytes(2 * rate // TICKS_A_SECOND) if silent else pcm)
         if now >= self._report_at:
@@ -87,7 +117,8 @@ class AudioStream:
 
     def close(self) -> None:
         self._clock.remove(self)
-        self._sending, self.port = False, None
+        self._sending = False
+        self.attach(None)
         if self._session.packets_sent:
             self._send_report(rtcp.Bye(self._session.ssrc).encode())
 
@@ -99,6 +130,7 @@ class AudioStream:
             codec=self.agreement.codec.name,
             encryption=security.name,
             packets_sent=session.packets_sent,
+            packets_relayed=self._sender.relayed,
             packets_received=reception.received,
             packets_lost=reception.lost,
             packets_late=self._late,
@@ -153,7 +185,8 @@ class AudioStream:
                 self._late_before, self._buffer = self._late, JitterBuffer(meaning)
             self._reception.measure(now - timestamp / meaning.clock_rate)
             if self.agreement.direction.receives:
-                self._buffer.put(timestamp, step, payload, now)
+                if not self._pass_on(meaning, step, timestamp, payload, second >= MARKER):
+                    self._buffer.put(timestamp, step, payload, now)
                 if announce := self.on_first_audio:
                     self.on_first_audio = None
                     announce()
@@ -161,6 +194,18 @@ class AudioStream:
             self._buffer.put_noise(payload, timestamp)
         elif digit := self._dtmf.receive(timestamp, payload, second >= MARKER, now):
             self._on_dtmf(digit)
+
+    def _pass_on(
+        self, codec: Codec, step: int, timestamp: int, payload: bytes, marker: bool
+    ) -> bool:
+        """Whether the packet has been relayed, and nobody else is waiting to hear it."""
+        port = self.port
+        outlet = port.relay_to.outlet if port and port.relay_to and self._started else None
+        relayed = outlet and outlet.relay(
+            codec, self.agreement.ptime, step, timestamp, payload, marker
+        )
+        self._undecoded = RELAY_TICKS if relayed and port and len(port.sinks) == 1 else 0
+        return self._undecoded > 0
 
     def _receive_rtcp(self, data: bytes) -> None:
         self.packets_heard += 1

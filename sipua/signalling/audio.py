@@ -56,7 +56,7 @@ class LegAudio:
                 )
                 self._streams[stream].on_first_audio = self._first_audio
             audio, main = self._streams[stream], stream is agreed[0]
-            audio.port = self._ports(MAIN if main else stream.index) if self._ports else None
+            audio.attach(self._ports(MAIN if main else stream.index) if self._ports else None)
             audio.muted = self._negotiation.holding
             audio.update(open_=self._open)
             self.main = audio if main else self.main
