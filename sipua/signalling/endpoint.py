@@ -1,6 +1,7 @@
 """The core of a user agent: its accounts and calls, and where each request goes."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 from weakref import WeakValueDictionary
@@ -101,6 +102,11 @@ class Endpoint:
     ) -> Session:
         codecs = sorted(self._codecs, key=lambda codec: codec is not favourite)
         session = self._new_session(NameAddress(invitation.target), line, codecs, anonymous)
+        media, flow = self.config.media, invitation.flow
+        if flow and flow.target.transport in ("ws", "wss") and media.srtp in ("accept", "optional"):
+            # A user who has come by WebSocket is a browser, and takes nothing else.
+            config = replace(self.config, media=replace(media, srtp="dtls"))
+            session.context = replace(session.context, config=config)
         self.sessions[session.id] = session
         session.dial(invitation)
         return session

@@ -56,7 +56,7 @@ class ScriptedPeer:
         self.send(response)
         return response
 
-    def request(self, method, to, body="", *, cseq=None, **headers):
+    def request(self, method, to, body="", *, cseq=None, user="you", **headers):
         """`to` is an agent, or any message of the dialog to send within."""
         number = next(self._numbers)
         if isinstance(to, Request):
@@ -79,7 +79,7 @@ class ScriptedPeer:
             "CSeq": f"{cseq} {method}",
             "Max-Forwards": "70",
         }
-        request = Request(method, parse_uri(f"sip:you@{self.source[0]}"), lines.items())
+        request = Request(method, parse_uri(f"sip:{user}@{self.source[0]}"), lines.items())
         self._fill(request, body, headers)
         self.send(request)
         return request

@@ -135,10 +135,11 @@ class World:
         turn=False,
         tcp=False,
         start=True,
+        users=(),
         **settings,
     ):
         """With `user`, it registers at the proxy. A setting's `__` stands for the key's dot."""
-        keys = {"media.codecs": "PCMU"}
+        keys = {"media.codecs": "PCMU", "user": list(users)}
         if user:
             transport = ";transport=tcp" if tcp or nat == "udp-blocked" else ""
             keys["account.uri"] = f"sip:{user}@{self.proxy.stack.transports.address[0]}{transport}"
@@ -180,7 +181,8 @@ class World:
         await asyncio.sleep(2 * LINGERING)
         for phone in running:
             assert not phone._core._dialogs, "a dialog is left"
-            assert len(phone.host.udp) <= 2, "a media socket is left"
+            sip_sockets = 1 + sum(other.host is phone.host for other in running)
+            assert len(phone.host.udp) <= sip_sockets, "a media socket is left"
         for phone in self.phones:
             await phone.close()
         await asyncio.sleep(LINGERING)

@@ -1,0 +1,179 @@
+"""The `[gateway]` table, and the agent's configuration for each side. See docs/gateway.md."""
+
+import re
+from collections import Counter
+from dataclasses import dataclass, field, replace
+from ipaddress import ip_network
+from typing import Literal, TypeVar
+
+from sipua import Account, Config, ConfigError, IceSettings, MediaConfig, SipConfig
+from sipua.gateway.numbers import Format, Numbering, is_number
+
+C = TypeVar("C", bound=Config)
+
+_PATTERN = re.compile(r"(?:[0-9+#*?]|\[!?[0-9*#-]+\])+")
+_WIDEST = {4: 8, 6: 16}  # prefix lengths; a wider network is as good as everybody
+
+
+def _check_patterns(patterns: tuple[str, ...]) -> None:
+    for pattern in patterns or ("",):
+        if not _PATTERN.fullmatch(pattern):
+            raise ConfigError(f'match has {pattern!r}, which is not a pattern such as "+49*"')
+
+
+@dataclass(frozen=True, kw_only=True)
+class Trunk:
+    name: str
+    server: str
+    user: str = "sipua"
+    password: str = field(default="", repr=False)
+    auth_user: str = ""
+    proxy: str | None = None
+    register: bool = False
+    accept_from: tuple[str, ...] = ()
+    format: Format = "e164"
+    caller_in_from: bool = True
+    max_calls: int = 0
+
+    def __post_init__(self) -> None:
+        if "@" in self.server:
+            raise ConfigError(f"server is {self.server!r}: write HOST[:PORT], and set user")
+        if self.max_calls < 0:
+            raise ConfigError("max_calls is 0 for no limit, or a number of calls")
+        _ = self.account
+
+    @property
+    def account(self) -> Account:
+        return Account(
+            self.uri_of(self.user),
+            self.password,
+            self.auth_user,
+            proxy=self.proxy,
+            register=self.register,
+            required=False,  # one dead trunk must not keep the others from starting
+        )
+
+    def uri_of(self, user: str) -> str:
+        scheme, server = "sip", self.server.strip()
+        if match := re.match(r"(?i)(sips?):(?![0-9]+$)(.*)", server):
+            scheme, server = match[1].lower(), match[2]
+        return f"{scheme}:{user}@{server}"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Outbound:
+    match: tuple[str, ...]
+    trunks: tuple[str, ...] = ()
+    strip: int = 0
+    prepend: str = ""
+
+    def __post_init__(self) -> None:
+        _check_patterns(self.match)
+        if self.strip < 0 or not is_number(self.prepend + "0"):
+            raise ConfigError('strip is a count, and prepend the start of a number, such as "+49"')
+
+
+@dataclass(frozen=True, kw_only=True)
+class Inbound:
+    match: tuple[str, ...]
+    to: str
+
+    def __post_init__(self) -> None:
+        _check_patterns(self.match)
+
+
+@dataclass(frozen=True, kw_only=True)
+class GatewayConfig:
+    trunks: tuple[Trunk, ...] = field(default=(), metadata={"key": "trunk"})
+    outbound: tuple[Outbound, ...] = ()
+    inbound: tuple[Inbound, ...] = ()
+    listen: str = "0.0.0.0:5080"
+    codecs: tuple[str, ...] = ("PCMA", "PCMU")
+    country_code: str = ""
+    national_prefix: str = "0"
+    international_prefix: str = "00"
+    caller: str | None = None
+    trunk_timeout: float = 4.0
+    max_calls_per_user: int = 0
+    max_duration: float = 14400.0
+    ringback: Literal["eu", "uk", "us", "off"] = "eu"
+
+    def __post_init__(self) -> None:
+        for key in ("country_code", "national_prefix", "international_prefix"):
+            if not re.fullmatch(r"[0-9]{0,5}", getattr(self, key)):
+                raise ConfigError(f'{key} is {getattr(self, key)!r}, not digits such as "49"')
+        if self.caller and not self.numbering.read(self.caller):
+            raise ConfigError(f"caller is {self.caller!r}, which is not a telephone number")
+        if not 0.5 <= self.trunk_timeout <= 32:
+            raise ConfigError("trunk_timeout is from 0.5 to 32 seconds")
+        if self.max_calls_per_user < 0 or not self.max_duration > 0:
+            raise ConfigError("max_calls_per_user is 0 or more, and max_duration more than 0")
+        names = [trunk.name for trunk in self.trunks]
+        for what in (names, [str(trunk.account.address.bare) for trunk in self.trunks]):
+            for name, count in Counter(what).items():
+                if count > 1:
+                    raise ConfigError(f"{count} trunks are {name}")
+        for name in (name for rule in self.outbound for name in rule.trunks):
+            if name not in names:
+                known = ", ".join(names) or "none"
+                raise ConfigError(f"outbound names the trunk {name!r}, and there are: {known}")
+
+    @property
+    def numbering(self) -> Numbering:
+        return Numbering(self.country_code, self.national_prefix, self.international_prefix)
+
+
+def client_side(config: C) -> C:
+    """Raises ConfigError where strangers could reach a trunk."""
+    if not config.users and not config.sip.accept_from:
+        raise ConfigError("a gateway needs a [[user]] or sip.accept_from, to say who may call out")
+    if config.accounts:
+        words = "whoever calls an account would reach the trunks. List a proxy in sip.accept_from"
+        raise ConfigError(f"a gateway can have no [account]: {words}")
+    _check_not_everybody("sip.accept_from", config.sip.accept_from)
+    # A redirect or a transfer would have us call wherever a client says, and trunks trust us.
+    sip = replace(config.sip, auto_ring=False, accept_transfer=False, follow_redirects=False)
+    return replace(config, sip=sip, ice=replace(config.ice, early="required"))
+
+
+def trunk_side(config: Config, gateway: GatewayConfig) -> Config:
+    sources = tuple(entry for trunk in gateway.trunks for entry in trunk.accept_from)
+    _check_not_everybody("gateway.trunk.accept_from", sources)
+    ours, ice = config.sip, config.ice
+    try:
+        sip = SipConfig(
+            listen=gateway.listen,
+            ca_file=ours.ca_file,
+            accept_from=sources,
+            accept_transfer=False,
+            follow_redirects=False,
+            auto_ring=False,
+            max_calls=ours.max_calls,
+            invite_timeout=gateway.trunk_timeout,
+            session_timer=ours.session_timer,
+            user_agent=ours.user_agent,
+            dscp=ours.dscp,
+        )
+        media = MediaConfig(
+            codecs=gateway.codecs, rtcp_mux=False, srtp="off", timeout=config.media.timeout
+        )
+    except ConfigError as error:
+        raise ConfigError(f"gateway: {error}") from None
+    return Config(
+        accounts=tuple(trunk.account for trunk in gateway.trunks),
+        sip=sip,
+        ice=IceSettings(
+            mode="off", ports=ice.ports, public_address=ice.public_address, dscp=ice.dscp
+        ),
+        media=media,
+    )
+
+
+def _check_not_everybody(key: str, entries: tuple[str, ...]) -> None:
+    for entry in entries:
+        try:
+            network = ip_network("::/0" if entry == "*" else entry, strict=False)
+        except ValueError:
+            continue
+        if network.prefixlen < _WIDEST[network.version] and not network.is_private:
+            raise ConfigError(f"{key} has {entry!r}, which would open the gateway to everybody")

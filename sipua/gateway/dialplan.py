@@ -1,0 +1,84 @@
+"""Where a number goes."""
+
+from dataclasses import dataclass
+from fnmatch import fnmatchcase
+from typing import TypeVar
+
+from sipua import Config, ConfigError
+from sipua.gateway.causes import Refusal
+from sipua.gateway.config import GatewayConfig, Inbound, Outbound, Trunk
+from sipua.gateway.numbers import is_number
+
+Rule = TypeVar("Rule", Outbound, Inbound)
+
+
+@dataclass(frozen=True)
+class Route:
+    """To `trunks`, in that order, or else to a `client`: a user's name or a URI."""
+
+    number: str
+    trunks: tuple[Trunk, ...] = ()
+    client: str = ""
+
+
+class DialPlan:
+    def __init__(self, config: Config, gateway: GatewayConfig) -> None:
+        """Raises ConfigError."""
+        self.numbering = gateway.numbering
+        self.numbers: dict[str, str] = {}  # by user
+        self._gateway = gateway
+        self._trunks = {trunk.name: trunk for trunk in gateway.trunks}
+        self._users = {user.name for user in config.users}
+        self._owners: dict[str, str] = {}
+        for user in (user for user in config.users if user.number):
+            if not (number := self.numbering.read(user.number or "")):
+                raise ConfigError(f"user {user.name}: {user.number!r} is not a telephone number")
+            self.numbers[user.name] = number
+            self._owners.setdefault(number, user.name)
+        for to in (rule.to for rule in gateway.inbound):
+            if to not in self._users and not to.lower().startswith(("sip:", "sips:")):
+                raise ConfigError(f"gateway.inbound: to is {to!r}, not a user or a SIP URI")
+
+    def outbound(self, dialled: str) -> Route | Refusal:
+        if dialled in self._users:
+            return Route(self.numbers.get(dialled, dialled), client=dialled)
+        number = self.numbering.read(dialled)
+        if number is None:
+            return Refusal(404, 28, f"{dialled[:40]!r} is neither a user nor a telephone number")
+        if number in self._owners:
+            return Route(number, client=self._owners[number])
+        rule = _first(self._gateway.outbound, number)
+        if rule is None:
+            return Refusal(404, 3, f"no outbound rule matches {number}")
+        if not rule.trunks:
+            return Refusal(403, 21, f"{number} is barred")
+        rewritten = rule.prepend + number[rule.strip :]
+        if not is_number(rewritten):
+            return Refusal(484, 28, f"{number} becomes {rewritten!r}, which is not a number")
+        # A rule that bars a number holds for every way of dialling it.
+        if (other := _first(self._gateway.outbound, rewritten)) and not other.trunks:
+            return Refusal(403, 21, f"{rewritten} is barred")
+        if rewritten in self._owners:
+            return Route(rewritten, client=self._owners[rewritten])
+        return Route(rewritten, tuple(self._trunks[name] for name in rule.trunks))
+
+    def inbound(self, number: str) -> Route | Refusal:
+        """Never to a trunk."""
+        if number in self._owners:
+            return Route(number, client=self._owners[number])
+        if rule := _first(self._gateway.inbound, number):
+            return Route(number, client=rule.to.replace("{number}", number))
+        return Refusal(404, 1, f"no user has {number}, and no inbound rule matches it")
+
+    def describe(self, route: Route | Refusal) -> str:
+        if isinstance(route, Refusal):
+            return f"refused with {route.status}, cause {route.q850}: {route.explanation}"
+        ways = [f"{self.uri(route.number, trunk)} ({trunk.name})" for trunk in route.trunks]
+        return ", then ".join(ways) or route.client
+
+    def uri(self, number: str, trunk: Trunk) -> str:
+        return trunk.uri_of(self.numbering.write(number, trunk.format))
+
+
+def _first(rules: tuple[Rule, ...], number: str) -> Rule | None:
+    return next((r for r in rules if any(fnmatchcase(number, p) for p in r.match)), None)

@@ -1,0 +1,41 @@
+"""Who is calling, and how that is told to the other side (RFC 3323, RFC 3325)."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from sipua import Call
+from sipua.gateway.config import Trunk
+from sipua.gateway.dialplan import DialPlan
+from sipua.gateway.numbers import Format, user_of
+
+
+@dataclass(frozen=True)
+class Caller:
+    number: str | None
+    name: str
+    withheld: bool
+
+    @classmethod
+    def of(cls, call: Call, plan: DialPlan, format_: Format = "national") -> "Caller":
+        """A user is who the password says. Only a listed address is believed on its word."""
+        privacy = {word.strip() for word in (call.header("Privacy") or "").lower().split(";")}
+        withheld = bool(privacy & {"id", "user"}) or user_of(call.peer).lower() == "anonymous"
+        if call.user:
+            return cls(plan.numbers.get(call.user), call.user, withheld)
+        number = plan.numbering.read(user_of(call.identity or call.peer), format_)
+        return cls(number, call.peer_name[:80], withheld)
+
+    def towards_trunk(self, trunk: Trunk, plan: DialPlan, default: str | None) -> dict[str, Any]:
+        """Arguments of `dial`. A trunk is trusted with a number that is withheld."""
+        number = self.number or default
+        uri = plan.uri(number, trunk) if number else None
+        return {
+            "headers": {"P-Asserted-Identity": f"<{uri.replace('#', '%23')}>"} if uri else {},
+            "caller": uri if trunk.caller_in_from else None,
+            "anonymous": self.withheld,
+        }
+
+    def towards_client(self, domain: str) -> dict[str, Any]:
+        if self.withheld or not (self.number or self.name):
+            return {"anonymous": True}
+        return {"caller": f"sip:{self.number or self.name}@{domain}", "caller_name": self.name}

@@ -1,0 +1,52 @@
+"""Telephone numbers: from how people dial them to E.164, and on to how a trunk wants them."""
+
+import re
+from dataclasses import dataclass
+from typing import Literal
+from urllib.parse import unquote
+
+Format = Literal["e164", "digits", "national"]
+
+_NUMBER = re.compile(r"\+[0-9]{1,15}|[0-9*#]{1,32}")
+_USER = re.compile(r"sips?:([^@;]*)[^@]*@|tel:([^;]*)", re.IGNORECASE)
+_SEPARATORS = re.compile(r"[\s().\-/\u2010-\u2015]")
+
+
+def user_of(uri: str) -> str:
+    """Without its parameters, such as `;npdi`."""
+    match = _USER.match(uri)
+    return unquote(match[1] or match[2] or "") if match else ""
+
+
+def is_number(text: str) -> bool:
+    return _NUMBER.fullmatch(text) is not None
+
+
+@dataclass(frozen=True)
+class Numbering:
+    country_code: str
+    national_prefix: str
+    international_prefix: str
+
+    def read(self, text: str, format_: Format = "national") -> str | None:
+        """In E.164, or as it is if it has no prefix, like 112. None if it is not a number."""
+        text = text.strip()
+        number = _SEPARATORS.sub("", text.replace("(0)", "") if text.startswith("+") else text)
+        abroad, at_home = self.international_prefix, self.national_prefix
+        if number.isascii() and number.isdigit():
+            if abroad and number.startswith(abroad):
+                number = "+" + number.removeprefix(abroad)
+            elif format_ == "digits" and not number.startswith("0"):
+                number = "+" + number
+            elif self.country_code and at_home and number.startswith(at_home):
+                number = f"+{self.country_code}{number.removeprefix(at_home)}"
+        return number if is_number(number) else None
+
+    def write(self, number: str, format_: Format) -> str:
+        if format_ == "e164" or not number.startswith("+"):
+            return number
+        if format_ == "digits":
+            return number[1:]
+        if self.country_code and number.startswith(home := f"+{self.country_code}"):
+            return self.national_prefix + number.removeprefix(home)
+        return self.international_prefix + number[1:]
