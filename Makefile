@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint browser
+.PHONY: demo test bench lint browser
 
 demo: $(VENV)/.runtime
 	$(BIN)/sipua demo
@@ -10,6 +10,10 @@ demo: $(VENV)/.runtime
 # ARGS goes to pytest: make test ARGS="-m 'not peers'"
 test: $(VENV)/.dev
 	$(BIN)/pytest -n 3 $(ARGS)
+
+# As root. ARGS chooses among the parts and peers: make bench ARGS="echo --only sipua --runs 1"
+bench: $(VENV)/.bench
+	$(BIN)/python -m benchmarks $(ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -35,3 +39,7 @@ $(VENV)/.runtime: pyproject.toml | $(BIN)/pip
 $(VENV)/.dev: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable ".[dev]"
 	@touch $@ $(VENV)/.runtime
+
+$(VENV)/.bench: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable ".[bench]"
+	@touch $@ $(VENV)/.dev $(VENV)/.runtime

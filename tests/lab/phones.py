@@ -1,4 +1,4 @@
-"""sipua, baresip and linphone behind one interface: each plays its own tone and records."""
+"""sipua, baresip, linphone and pjsua behind one interface: each plays its own tone and records."""
 
 from pathlib import Path
 
@@ -9,6 +9,11 @@ from tests.lab.process import poll
 from tests.lab.servers import PASSWORD, TURN_PASSWORD, TURN_USER
 
 WAV_HEADER = 44
+PJSUA_PCMU = (
+    *("--null-audio", "--auto-answer=200", "--no-vad", "--no-tones", "--no-tcp", "--ec-tail=0"),
+    *("--clock-rate=8000", "--dis-codec=*", "--add-codec=PCMU"),
+    *("--log-level=3", "--app-log-level=3"),
+)
 
 
 class Phone:
@@ -56,7 +61,7 @@ def hear_each_other(one, other):
 
 
 class Sipua(Phone):
-    def __init__(self, provider, host, user, *options, pitch=440, transport=None, program=None):
+    def __init__(self, provider, host, user, *options, pitch=440, transport=None, **how):
         super().__init__(provider, host, user, pitch)
         files = ["--play", self.tone_file, "--record", f"{user}-heard.wav"]
         self.process = host.sipua(
@@ -65,7 +70,7 @@ class Sipua(Phone):
             *provider.account(user, transport),
             *files,
             *options,
-            program=program,
+            **how,
         )
         self.event, self.events, self.type = (
             self.process.event,
@@ -171,7 +176,9 @@ class Baresip(Phone):
 
 
 class Linphone(Phone):
-    def __init__(self, provider, host, user, *, pitch=700, server="stun", encryption="none"):
+    def __init__(
+        self, provider, host, user, *, pitch=700, server="stun", encryption="none", disable=()
+    ):
         super().__init__(provider, host, user, pitch)
         self.folder = folder = host.folder / user
         Path(folder, ".local/share/linphone").mkdir(parents=True)
@@ -203,6 +210,10 @@ class Linphone(Phone):
                 policy,
             ],
         }
+        rates = [(name, rate) for name in disable for rate in (8000, 16000, 32000, 48000)]
+        for number, (name, rate) in enumerate(rates):
+            codec = [f"mime={name}", f"rate={rate}", f"channels={2 if name == 'opus' else 1}"]
+            sections[f"audio_codec_{number}"] = [*codec, "enabled=0"]
         text = "".join(f"[{name}]\n" + "\n".join(lines) + "\n" for name, lines in sections.items())
         (folder / "rc").write_text(text)
         self.process = host.start(
@@ -234,3 +245,27 @@ class Linphone(Phone):
 
     def transfer(self, other):
         self.process.type(f"transfer {other.uri}")
+
+
+class Pjsua(Phone):
+    """With ICE and TURN. Debian has no pjsua, so only the benchmarks use it, where it is found."""
+
+    def __init__(self, provider, host, user, *, pitch=700):
+        super().__init__(provider, host, user, pitch)
+        self.process = host.start(
+            *("stdbuf", "-oL", "pjsua", *PJSUA_PCMU),
+            *(f"--id={self.uri}", f"--registrar=sip:{provider.ip}", "--realm=*"),
+            *(f"--username={user}", f"--password={PASSWORD}"),
+            *(f"--play-file={self.tone_file}", "--auto-play"),
+            *(f"--rec-file={user}-heard.wav", "--auto-rec"),
+            *("--use-ice", f"--stun-srv={provider.ip}"),
+            *("--use-turn", f"--turn-srv={provider.ip}:3478"),
+            *(f"--turn-user={TURN_USER}", f"--turn-passwd={TURN_PASSWORD}"),
+        )
+
+    def ready(self):
+        self.process.expect("registration success")
+        return self
+
+    def call(self, other):
+        self.process.type("m", other.uri)

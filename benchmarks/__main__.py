@@ -1,0 +1,97 @@
+"""python -m benchmarks"""
+
+import os
+import platform
+import shutil
+import signal
+import sys
+from importlib.util import find_spec
+
+import click
+
+from benchmarks import connect, load, report, rest, rig, wire
+
+PARTS = {
+    part.__name__: part for part in (load.echo, load.scale, connect.audio, rest.idle, load.secure)
+}
+PEERS = ("sipua", "baresip", "aiosipua", "linphone", "pjsua")
+ON_REQUEST = {("audio", "baresip")}  # it takes up to 18 s to connect
+
+
+def _peers(_context: click.Context, _option: click.Parameter, text: str | None) -> list[str]:
+    names = text.split(",") if text else []
+    if unknown := [name for name in names if name not in PEERS]:
+        raise click.BadParameter(f"{unknown[0]!r} is not one of {', '.join(PEERS)}")
+    return names
+
+
+@click.command(context_settings={"help_option_names": ["-h", "--help"], "show_default": True})
+@click.argument("parts", nargs=-1, type=click.Choice(list(PARTS)))
+@click.option("--only", callback=_peers, metavar="A,B", help=f"Of {', '.join(PEERS)}.")
+@click.option("--runs", type=click.IntRange(1, 99), default=3, help="Give the median of so many.")
+@click.option("--calls", type=click.IntRange(1, 2000), default=200, help="Calls held at once.")
+@click.option(
+    "--window",
+    type=click.FloatRange(2, wire.NOISE_SECONDS - 5),
+    default=4,
+    help="Seconds for which they are measured.",
+)
+@click.option("--uvloop/--no-uvloop", default=True, help="Let sipua use it, if it is installed.")
+@click.option("--timeline", is_flag=True, help="List the packets before audio.")
+def main(parts: tuple[str, ...], only: list[str], runs: int, **options: object) -> None:
+    """Measure sipua beside other agents. The status is 1 if a measurement was void."""
+    if os.geteuid() or not all(map(shutil.which, ("ip", "nft", "ss"))):
+        raise click.ClickException("network namespaces need root, iproute2 and nftables")
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the lab is taken down
+    settings = rig.Settings(**options)
+    tables: dict[str, report.Table] = {}
+    voids = 0
+    for name in parts or PARTS:
+        if cases := _chosen(name, settings, only):
+            table = tables[name] = {case.row: {} for case in cases}
+            # The peers take turns, so that a slow minute of the machine falls on them all.
+            voids += sum(not _measure(name, case, table) for case in cases * runs)
+            print(f"\n{PARTS[name].__doc__}:\n\n{report.figures(table)}\n", flush=True)
+    print(report.verdicts(tables))
+    print(
+        f"\nMedian (and range) of {runs}, with {settings.calls} calls unless a row says otherwise. "
+        f"Python {platform.python_version()}, {len(rig.CORES)} cores. "
+        f"sipua's event loop: {' and '.join(sorted(rig.event_loops)) or 'not run'}.",
+        flush=True,
+    )
+    sys.exit(1 if voids else 0)
+
+
+def _chosen(part: str, settings: rig.Settings, only: list[str]) -> list[rig.Case]:
+    cases, notes = [], {}
+    for case in PARTS[part](settings):
+        if case.peer not in only if only else (part, case.peer) in ON_REQUEST:
+            continue
+        program = {"linphone": "linphonec"}.get(case.peer, case.peer)
+        there = find_spec(program) if program.endswith("sipua") else shutil.which(program)
+        if missing := [program] * (not there) + [p for p in case.needs if not shutil.which(p)]:
+            notes[case.row] = f"{part}, {case.row}: left out, as it needs {', '.join(missing)}"
+        else:
+            cases.append(case)
+    for note in notes.values():
+        print(note)
+    return cases
+
+
+def _measure(part: str, case: rig.Case, table: report.Table) -> bool:
+    valid = False
+    try:
+        figures, valid = case.measure(), True
+    except (rig.VoidError, AssertionError, OSError) as error:  # the lab asserts what it waits for
+        print(f"{part}, {case.row}: void: {error}", flush=True)
+        figures = error.figures if isinstance(error, rig.VoidError) else {}
+    for column, value in figures.items():
+        table[case.row].setdefault(column, []).append(value)
+    words = "; ".join(f"{report.number(name, value)} {name}" for name, value in figures.items())
+    if words:
+        print(f"{part}, {case.row}: {words}", file=sys.stderr)
+    return valid
+
+
+if __name__ == "__main__":
+    main()
