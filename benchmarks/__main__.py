@@ -83,7 +83,8 @@ def _measure(part: str, case: rig.Case, table: report.Table) -> bool:
     try:
         figures, valid = case.measure(), True
     except (rig.VoidError, AssertionError, OSError) as error:  # the lab asserts what it waits for
-        print(f"{part}, {case.row}: void: {error}", flush=True)
+        why, *output = str(error).split("\n")
+        print(f"{part}, {case.row}: void: {why}", *output[-3:], sep="\n  ", flush=True)
         figures = error.figures if isinstance(error, rig.VoidError) else {}
     for column, value in figures.items():
         table[case.row].setdefault(column, []).append(value)

@@ -32,6 +32,7 @@ OTHERS = "others' % of its core"
 NEEDS = ("sipp", "tcpdump", "taskset")
 FEW, MANY = 50, 500
 SETTLE = 1.5
+ICE_CALLS_A_SECOND = 50
 WARM_UP_CALLS, SHORT_CALLS = 50, 300
 VOID_BELOW = 0.95
 
@@ -40,7 +41,6 @@ class Window(NamedTuple):
     """A steady stretch of calls: who used the service's core, and the caller's RTP."""
 
     calls: int
-    seconds: float
     share: float
     others: float
     sent: wire.Streams
@@ -50,7 +50,7 @@ class Window(NamedTuple):
         """Costs count only if every call had its packets, both ways."""
         figures = {**figures, OTHERS: round(100 * self.others)}
         for way, streams in (("to", self.sent), ("from", self.received)):
-            packets = sum(map(len, streams.values())) / (50 * self.calls * self.seconds)
+            packets = wire.packets_a_second(streams) / (50 * self.calls)
             if len(streams) != self.calls or packets < VOID_BELOW:
                 why = f"{len(streams)} of {self.calls} calls had RTP {way} the service"
                 raise self._void(f"{why}, with {packets:.0%} of the packets due", figures)
@@ -73,7 +73,7 @@ def watch(service: Process, caller: Host, calls: int, seconds: float) -> Window:
     tcpdump.stop(signal.SIGINT)
     if "0 packets dropped by kernel" not in tcpdump.lines:
         raise VoidError("the capture lost packets")
-    return Window(calls, seconds, share, others, *wire.streams(wire.read(path), caller.ip))
+    return Window(calls, share, others, *wire.streams(wire.read(path), caller.ip))
 
 
 def hold_calls(service: Process, ip: str, caller: Host, calls: int, seconds: float) -> Figures:
@@ -113,7 +113,7 @@ def set_up(peer: str, settings: Settings) -> Figures:
 
 def sipua_dials(caller: Host, ip: str, calls: int, settings: Settings, *options: str) -> Process:
     return caller.sipua(
-        *("load", f"sip:echo@{ip}", "--calls", calls, "--rate", sipp.CALLS_A_SECOND),
+        *("load", f"sip:echo@{ip}", "--calls", calls, "--rate", ICE_CALLS_A_SECOND),
         *("--duration", sipp.HOLD, *options),
         verbose=False,
         program=settings.sipua,

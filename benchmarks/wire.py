@@ -63,6 +63,11 @@ def streams(packets: Iterable[Packet], caller: str) -> tuple[Streams, Streams]:
     return dict(sent), dict(received)
 
 
+def packets_a_second(calls: Streams) -> float:
+    times = [packet.time for stream in calls.values() for packet in stream]
+    return len(times) / (max(times) - min(times)) if len(set(times)) > 1 else 0
+
+
 def lateness(stream: list[Packet], rate: int = RATE) -> list[float]:
     """Timestamps say when packets are due, counted from the one that was earliest for its own."""
     first = int.from_bytes(stream[0].data[4:8])
