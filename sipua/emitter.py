@@ -1,8 +1,10 @@
 """Listeners for events, on pyee. A listener's exception is logged, and harms nothing else."""
 
+import asyncio
 import inspect
 import logging
-from collections.abc import Awaitable, Callable
+from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar, overload
 
 from pyee.asyncio import AsyncIOEventEmitter
@@ -13,6 +15,9 @@ from sipua.events import EVENTS, Event
 Listener = TypeVar("Listener", bound=Callable[[Any], object])
 
 log = logging.getLogger("sipua")
+
+# The loop holds tasks weakly, and pyee only while the emitter lives: a listener outlives its call.
+_running: set[asyncio.Future[object]] = set()
 
 
 class Emitter:
@@ -30,6 +35,8 @@ class Emitter:
             raise UsageError(f"there is no event {event!r}: there are {', '.join(EVENTS)}")
         if listener is None:
             return lambda decorated: self.on(event, decorated)
+        if not callable(listener):
+            raise UsageError(f"a listener must be a function, not {type(listener).__name__}")
         self.off(event, listener)
         self._pyee = self._pyee or AsyncIOEventEmitter()
         self._guards[event, listener] = guard = _guarded(listener)
@@ -51,18 +58,18 @@ def _channel(event: str) -> str:
 
 
 def _guarded(listener: Callable[[Any], object]) -> Callable[[Event], object]:
-    async def finish(event: Event, pending: Awaitable[object]) -> None:
+    def guard(event: Event) -> None:
         try:
-            await pending
-        except Exception:
+            if inspect.isawaitable(result := listener(event)):
+                _running.add(task := asyncio.ensure_future(result))
+                task.add_done_callback(partial(_finished, event))
+        except (Exception, asyncio.CancelledError):  # the latter from a cancelled task's result
             log.exception("a listener for %s failed", event.event)
-
-    def guard(event: Event) -> object:
-        try:
-            result = listener(event)
-        except Exception:
-            log.exception("a listener for %s failed", event.event)
-            return None
-        return finish(event, result) if inspect.isawaitable(result) else None
 
     return guard
+
+
+def _finished(event: Event, task: asyncio.Future[object]) -> None:
+    _running.discard(task)
+    if not task.cancelled() and (error := task.exception()):
+        log.error("a listener for %s failed", event.event, exc_info=error)
