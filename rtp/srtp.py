@@ -1,6 +1,9 @@
 """SRTP (RFC 3711, RFC 7714) by libsrtp, which keeps rollover and replay state for each SSRC."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+
+MAX_SOURCES = 1000  # libsrtp never forgets an SSRC, and searches them in turn for each packet
 
 
 @dataclass(frozen=True, slots=True)
@@ -38,6 +41,7 @@ class Cipher:
         self._rtp = session.unprotect if inbound else session.protect
         self._rtcp = session.unprotect_rtcp if inbound else session.protect_rtcp
         self._errors = (Error, ValueError)
+        self._sources: set[bytes] = set()
         self.replays = 0
         self.failures = 0
 
@@ -45,21 +49,22 @@ class Cipher:
         return (suite, key) == (self.suite, self._key)
 
     def rtp(self, data: bytes) -> bytes | None:
-        try:
-            return self._rtp(data)
-        except self._errors as error:
-            self._count(error)
-            return None
+        return self._apply(self._rtp, data, data[8:12])
 
     def rtcp(self, data: bytes) -> bytes | None:
-        try:
-            return self._rtcp(data)
-        except self._errors as error:
-            self._count(error)
-            return None
+        return self._apply(self._rtcp, data, data[4:8])
 
-    def _count(self, error: Exception) -> None:
-        if "replay" in str(error):
-            self.replays += 1
-        else:
+    def _apply(self, step: Callable[[bytes], bytes], data: bytes, source: bytes) -> bytes | None:
+        if len(self._sources) >= MAX_SOURCES and source not in self._sources:
             self.failures += 1
+            return None
+        try:
+            result = step(data)
+        except self._errors as error:
+            if "replay" in str(error):
+                self.replays += 1
+            else:
+                self.failures += 1
+            return None
+        self._sources.add(source)
+        return result

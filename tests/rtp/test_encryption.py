@@ -5,7 +5,7 @@ from OpenSSL import SSL
 
 from rtp import Packet
 from rtp.dtls import MTU, DtlsError, Handshake, Identity
-from rtp.srtp import SUITES, Cipher
+from rtp.srtp import MAX_SOURCES, SUITES, Cipher
 
 
 def packet(sequence, ssrc=1):
@@ -27,6 +27,19 @@ def test_wrap_new_ssrc_replay_and_forgery(suite):
     )
     assert receiver.rtp(bytes(2000)) is None and sender.rtp(clear[-1]) is None
     assert (receiver.replays, receiver.failures) == (1, 2)
+
+
+def test_sources_are_limited_and_forgeries_take_none():
+    suite, key = SUITES[2], bytes(30)
+    sender, other = Cipher(suite, key, inbound=False), Cipher(suite, key, inbound=False)
+    receiver = Cipher(suite, key, inbound=True)
+
+    for ssrc in range(MAX_SOURCES):
+        assert receiver.rtp(packet(1, MAX_SOURCES + ssrc) + bytes(10)) is None
+        assert receiver.rtp(sender.rtp(packet(1, ssrc)))
+
+    assert receiver.rtp(other.rtp(packet(1, MAX_SOURCES))) is None
+    assert receiver.rtp(sender.rtp(packet(2, 0))) == packet(2, 0)
 
 
 def shake(wrong_side=None, lose=()):
@@ -80,14 +93,14 @@ def unread(handshake):
 @pytest.mark.parametrize("closed", [False, True])
 def test_dtls_after_the_handshake_does_not_pile_up(closed):
     (client, server), _ = shake()
-    for _ in range(50):
-        client._ssl.send(b"data")
+    for _ in range(20):
+        client._ssl.send(b"one record")
+        client._ssl.send(b"and another")
+        server.advance(client._ssl.bio_read(MTU))
     if closed:
         client._ssl.shutdown()
-    datagram = client._ssl.bio_read(65536)
-
-    for _ in range(100):
-        server.advance(datagram)
+        server.advance(alert := client._ssl.bio_read(MTU))
+        server.advance(alert)
 
     assert not unread(server)
     assert server.ciphers[1].rtp(client.ciphers[0].rtp(packet(1))) == packet(1)
