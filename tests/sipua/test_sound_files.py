@@ -191,3 +191,9 @@ def test_extra_whose_library_does_not_load(tmp_path, monkeypatch, module, error,
 
     with pytest.raises(AudioError, match=words):
         open_sound(path) if module == "soundfile" else Devices(None, None)
+
+
+@pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs /dev/full")
+def test_disk_that_is_full_from_the_start():
+    with pytest.raises(AudioError, match="cannot record to /dev/full: No space left on device"):
+        WaveFile("/dev/full", 8000)
