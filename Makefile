@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test bench lint browser
+.PHONY: demo test bench lint browser install-check soak
 
 demo: $(VENV)/.runtime
 	$(BIN)/sipua demo
@@ -20,6 +20,14 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# WAYS is any of wheel, sdist, git and lowest. By default, the first three.
+install-check:
+	$(PYTHON) -m tests.install $(WAYS)
+
+# Needs root, Kamailio and coturn. For a short one: make soak ARGS="--calls 2000"
+soak: $(VENV)/.dev
+	$(BIN)/python -m tests.soak $(ARGS)
 
 # JsSIP, bundled for the tests with Chromium. Needs npm.
 browser: $(VENV)/web/jssip.js

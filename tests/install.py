@@ -1,0 +1,109 @@
+"""Install as users do, and run the result away from the checkout: `make install-check`.
+
+Each way gets a fresh virtual environment and no compiler. `lowest` is no way that users take: it
+runs the tests without peers on the oldest versions that pyproject.toml allows.
+"""
+
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import zipfile
+from pathlib import Path
+
+CHECKOUT = Path(__file__).resolve().parents[1]
+PACKAGES = ("sipua/", "sdp/", "ice/", "rtp/")
+WAYS = ("wheel", "sdist", "git", "lowest")
+ENVIRONMENT = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
+ENVIRONMENT |= {"CC": "/bin/false", "CXX": "/bin/false"}
+
+PHONE = ("phone", "--listen", "127.0.0.1:0")
+NEEDS_EXTRA = (
+    ("codecs", (*PHONE, "--codec", "opus")),
+    ("codecs", (*PHONE, "--codec", "G722")),
+    ("files", (*PHONE, "--play", "a.flac")),
+    ("server", ("serve", "--listen", "127.0.0.1:0")),
+)
+
+
+def run(*command, cwd, status=0):
+    done = subprocess.run(
+        command, cwd=cwd, env=ENVIRONMENT, input="", capture_output=True, text=True, timeout=900
+    )
+    output = done.stdout + done.stderr
+    if done.returncode != status:
+        sys.exit(f"{output}\n{' '.join(map(str, command))} exited with {done.returncode}")
+    return output
+
+
+def make_environment(folder, *requirements):
+    run(sys.executable, "-m", "venv", folder, cwd=folder.parent)
+    options = ("--only-binary", ":all:", "--no-compile")
+    run(folder / "bin/pip", "install", *options, *requirements, cwd=folder)
+    return folder / "bin"
+
+
+def copy_source(source):
+    """What git would have after `git commit -a`, as a repository. Returns the packages' files."""
+    names = run("git", "ls-files", "-z", cwd=CHECKOUT).split("\0")
+    names = [name for name in names if (CHECKOUT / name).is_file()]
+    for name in names:
+        (source / name).parent.mkdir(parents=True, exist_ok=True)
+        shutil.copy(CHECKOUT / name, source / name)
+    author = ("-c", "user.name=sipua", "-c", "user.email=sipua@example.invalid")
+    for command in (["init"], ["add", "."], [*author, "commit", "--no-gpg-sign", "-m", "Source"]):
+        run("git", *command, cwd=source)
+    return {name for name in names if name.startswith(PACKAGES)}
+
+
+def build(tools, source, files):
+    run(tools / "pyproject-build", cwd=source)  # the sdist, and from that the wheel
+    [wheel], [sdist] = source.glob("dist/*.whl"), source.glob("dist/*.tar.gz")
+    with zipfile.ZipFile(wheel) as archive:
+        packed = {name for name in archive.namelist() if ".dist-info/" not in name}
+    if packed != files:
+        sys.exit(f"the wheel lacks {sorted(files - packed)} and adds {sorted(packed - files)}")
+    return {"wheel": wheel, "sdist": sdist, "git": f"git+{source.as_uri()}"}
+
+
+def check_commands(folder, requirement):
+    sipua = make_environment(folder, requirement) / "sipua"
+    if "Bob heard 440 Hz" not in (output := run(sipua, "demo", cwd=folder)):
+        sys.exit(f"{output}\nthe demo had no audio")
+    run(sipua, "--help", cwd=folder)  # which imports every command
+    (folder / "a.flac").write_bytes(b"fLaC")
+    for extra, arguments in NEEDS_EXTRA:
+        if f"[{extra}]" not in (output := run(sipua, *arguments, cwd=folder, status=2)):
+            sys.exit(f"{output}\nsipua {' '.join(arguments)} does not name the extra {extra}")
+    opening = "from sipua.media.devices import Devices; Devices(None, None)"  # as a call does
+    if "[devices]" not in (output := run("bin/python", "-c", opening, cwd=folder, status=1)):
+        sys.exit(f"{output}\nopening the microphone does not name the extra devices")
+
+
+def check_lowest(folder, tools, source):
+    python = folder / "bin/python"
+    run(sys.executable, "-m", "venv", "--without-pip", folder, cwd=source)
+    options = ("--python", python, "--resolution", "lowest-direct", "--editable", ".[dev]")
+    run(tools / "uv", "pip", "install", *options, cwd=source)
+    print(run(python, "-m", "pytest", "-qn3", "-m", "not peers", cwd=source).splitlines()[-1])
+
+
+def main(ways):
+    if not set(ways) <= set(WAYS):
+        sys.exit(f"the ways are {', '.join(WAYS)}")
+    with tempfile.TemporaryDirectory(prefix="sipua-install-") as name:
+        folder = Path(name)
+        source = folder / "source"
+        tools = make_environment(folder / "tools", "build", *["uv"] * ("lowest" in ways))
+        requirements = build(tools, source, copy_source(source))
+        for way in ways:
+            if way == "lowest":
+                check_lowest(folder / way, tools, source)
+            else:
+                check_commands(folder / way, requirements[way])
+            print(f"{way}: installs and runs", flush=True)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:] or WAYS[:3])
