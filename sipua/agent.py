@@ -56,6 +56,7 @@ class UserAgent(Emitter):
         self._calls: dict[str, Call] = {}
         self._unclaimed: dict[str, Call] = {}
         self._arrival = asyncio.Event()
+        self._departure = asyncio.Event()
         self._pending: set[asyncio.Future[Any]] = set()
 
     async def __aenter__(self) -> Self:
@@ -83,10 +84,6 @@ class UserAgent(Emitter):
             str(line.address.uri): line.flow is not None or not line.account.register
             for line in lines
         }
-
-    @property
-    def draining(self) -> bool:
-        return self._core is not None and self._core.draining
 
     @property
     def trace(self) -> list[TraceEntry]:
@@ -132,9 +129,13 @@ class UserAgent(Emitter):
         if self._closing:
             await asyncio.shield(self._closing)
 
-    def drain(self) -> None:
-        """Take and make no more calls. Those under way go on."""
-        self._endpoint.draining = True
+    async def drain(self) -> None:
+        """Take no more calls, for good, and return when those under way have ended."""
+        endpoint = self._endpoint
+        endpoint.draining = True
+        while endpoint.sessions or self._calls:  # the former also has those that do not ring yet
+            self._departure.clear()
+            await self._departure.wait()
 
     async def add_account(self, account: Account) -> None:
         """Returns once it is registered, if it is `required`. Raises RegistrationError."""
@@ -178,8 +179,6 @@ class UserAgent(Emitter):
         `late_offer` leaves the offer to the peer.
         """
         endpoint = self._endpoint
-        if endpoint.draining:
-            raise CallError("draining", "the agent is shutting down, and makes no more calls", 503)
         if endpoint.full:
             raise CallError("full", "there are as many calls as sip.max_calls allows", 503)
         binding = None if account else self._binding(target)
@@ -305,6 +304,8 @@ class UserAgent(Emitter):
         if call and call.ended:
             del self._calls[call.id]
             self._unclaimed.pop(call.id, None)
+        if isinstance(event, events.Ended):
+            self._departure.set()
 
 
 def _not_registered(line: Line, problem: Ending) -> RegistrationError:

@@ -182,6 +182,7 @@ class IceSettings(IceConfig):
     precondition: bool = False
     required: bool = False
     handover: bool = True
+    shared_pacing: bool = True
 
     def __post_init__(self) -> None:
         _check_fields(self)

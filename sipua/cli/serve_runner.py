@@ -46,7 +46,7 @@ class Server(Runner):
         await self._terminated.wait()
 
     async def _run(self) -> None:
-        agents = [UserAgent(self.config)]
+        agents = [UserAgent(side) for side in self.config.sides()]
         self._evidence.watch(agents[0])
         service = Service(self.config, agents)
         service.listeners.append(self.output.event)

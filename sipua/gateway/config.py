@@ -4,12 +4,10 @@ import re
 from collections import Counter
 from dataclasses import dataclass, field, replace
 from ipaddress import ip_network
-from typing import Literal, TypeVar
+from typing import Literal
 
 from sipua import Account, Config, ConfigError, IceSettings, MediaConfig, SipConfig
 from sipua.gateway.numbers import Format, Numbering, is_number
-
-C = TypeVar("C", bound=Config)
 
 _PATTERN = re.compile(r"(?:[0-9+#*?]|\[!?[0-9*#-]+\])+")
 _WIDEST = {4: 8, 6: 16}  # prefix lengths; a wider network is as good as everybody
@@ -123,7 +121,7 @@ class GatewayConfig:
         return Numbering(self.country_code, self.national_prefix, self.international_prefix)
 
 
-def client_side(config: C) -> C:
+def client_side(config: Config) -> Config:
     """Raises ConfigError where strangers could reach a trunk."""
     if not config.users and not config.sip.accept_from:
         raise ConfigError("a gateway needs a [[user]] or sip.accept_from, to say who may call out")

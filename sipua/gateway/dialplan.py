@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from typing import TypeVar
 
-from sipua import Config, ConfigError
+from sipua import Account, Config, ConfigError
 from sipua.gateway.causes import Refusal
 from sipua.gateway.config import GatewayConfig, Inbound, Outbound, Trunk
 from sipua.gateway.numbers import is_number
@@ -36,7 +36,7 @@ class DialPlan:
             self.numbers[user.name] = number
             self._owners.setdefault(number, user.name)
         for to in (rule.to for rule in gateway.inbound):
-            if to not in self._users and not to.lower().startswith(("sip:", "sips:")):
+            if to not in self._users and not _is_uri(to):
                 raise ConfigError(f"gateway.inbound: to is {to!r}, not a user or a SIP URI")
 
     def outbound(self, dialled: str) -> Route | Refusal:
@@ -82,3 +82,12 @@ class DialPlan:
 
 def _first(rules: tuple[Rule, ...], number: str) -> Rule | None:
     return next((r for r in rules if any(fnmatchcase(number, p) for p in r.match)), None)
+
+
+def _is_uri(template: str) -> bool:
+    scheme, _, rest = template.replace("{number}", "1").partition(":")
+    try:
+        Account(f"{scheme}:{rest}" if "@" in rest else f"{scheme}:anyone@{rest}")
+    except ConfigError:
+        return False
+    return scheme.lower() in ("sip", "sips")

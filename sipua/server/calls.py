@@ -1,18 +1,17 @@
 """The calls of all the service's agents: those in progress, and the latest to have ended."""
 
-import asyncio
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
 
 from sipua import Call, Recording, UserAgent, events
+from sipua.gateway.switch import Passage
 
 
 @dataclass(eq=False)
 class Entry:
-    """What a Call does not remember. `extra` is added to its record as the call ends."""
+    """What a Call does not remember."""
 
     call: Call
     caller: str | None
@@ -22,7 +21,7 @@ class Entry:
     path: events.IceSelected | None = None
     held_by_peer: bool = False
     recordings: list[Recording] = field(default_factory=list)
-    extra: dict[str, Any] = field(default_factory=dict)
+    passage: Passage | None = None
 
     def note(self, event: events.Event) -> None:
         if isinstance(event, events.Answered):
@@ -50,7 +49,6 @@ class Calls:
         self._keep_ended = keep_ended
         self._live: dict[str, Entry] = {}
         self._ended: dict[str, Entry] = {}
-        self._one_ended = asyncio.Event()
         for agent in agents:
             agent.on("*", partial(self._note, agent))
 
@@ -78,11 +76,6 @@ class Calls:
                 listener(entry)
         return entry
 
-    async def wait_none(self) -> None:
-        while any(agent.calls for agent in self._agents):
-            self._one_ended.clear()
-            await self._one_ended.wait()
-
     def _note(self, agent: UserAgent, event: events.Event) -> None:
         if event.call is None:
             return
@@ -95,7 +88,6 @@ class Calls:
         if isinstance(event, events.Ended):
             self._live.pop(event.call, None)
             self._ended[event.call] = entry
-            self._one_ended.set()
             entry.started = min(entry.started, event.time)
             if len(self._ended) > self._keep_ended:
                 del self._ended[next(iter(self._ended))]

@@ -2,10 +2,12 @@
 
 import math
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 
 from ice.address import is_host, parse_address, parse_ip
 from sipua import Config, ConfigError
+from sipua.gateway.config import GatewayConfig, client_side, trunk_side
+from sipua.gateway.dialplan import DialPlan
 
 DEFAULT_ADDRESS = "127.0.0.1", 8080
 
@@ -72,3 +74,19 @@ class ServerConfig(Config):
     http: HttpConfig = field(default_factory=HttpConfig)
     records: RecordsConfig = field(default_factory=RecordsConfig)
     drain: DrainConfig = field(default_factory=DrainConfig)
+    gateway: GatewayConfig = field(default_factory=GatewayConfig)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.gateway != GatewayConfig():
+            DialPlan(self, self.gateway)
+            self.sides()
+
+    def sides(self) -> list[Config]:
+        """The configuration of each agent: one, or a gateway's for clients and for trunks."""
+        ours = Config(**{key.name: getattr(self, key.name) for key in fields(Config)})
+        if self.gateway == GatewayConfig():
+            return [ours]
+        if not self.gateway.trunks:
+            raise ConfigError("[gateway] needs a [[gateway.trunk]]")
+        return [client_side(ours), trunk_side(ours, self.gateway)]

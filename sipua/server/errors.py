@@ -7,7 +7,6 @@ from sipua import AudioError, CallEndedError, SipuaError, UsageError
 RETRY_AFTER = 5
 
 _STATUSES = {
-    "draining": 503,
     "full": 503,
     "closed": 503,
     "not-registered": 409,

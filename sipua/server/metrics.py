@@ -1,6 +1,6 @@
 """Prometheus metrics. Every label's values are words of our own, never a peer's or a client's."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
@@ -50,6 +50,12 @@ class Metrics:
         self.records_lost = counter("records_lost", "Call records that could not be written")
         for agent in agents:
             agent.on("*", self._count)
+
+    def watch_trunks(self, calls: Mapping[str, int]) -> None:
+        words, registry = "Calls on each trunk", self.registry
+        gauge = Gauge("trunk_calls", words, ["trunk"], namespace="sipua", registry=registry)
+        for name in calls:
+            gauge.labels(name).set_function(partial(calls.__getitem__, name))
 
     def call_ended(self, entry: Entry) -> None:
         call, ended = entry.call, entry.call.ended

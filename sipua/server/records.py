@@ -45,7 +45,7 @@ def record_of(entry: Entry) -> dict[str, Any]:
         "path": {"local": asdict(path.local), "remote": asdict(path.remote)} if path else None,
         "stats": asdict(ended.stats),
         "findings": [asdict(finding) for finding in ended.findings],
-        **entry.extra,
+        "gateway": asdict(entry.passage) if entry.passage else None,
     }
 
 

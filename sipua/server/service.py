@@ -6,7 +6,8 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any
 
-from sipua import UserAgent, events
+from sipua import Call, UserAgent, events
+from sipua.gateway.switch import Passage, Switch
 from sipua.server.calls import Calls
 from sipua.server.config import ServerConfig
 from sipua.server.files import Folder
@@ -37,6 +38,14 @@ class Service:
         self.calls.on_ended.append(self.metrics.call_ended)
         for agent in agents:
             agent.on("*", self._relay)
+        self._switch = (
+            Switch(config.gateway, agents[0], agents[1], self._note)
+            if config.gateway.trunks
+            else None
+        )
+        self._switching: asyncio.Task[None] | None = None
+        if self._switch:
+            self.metrics.watch_trunks(self._switch.trunk_calls)
 
     @property
     def agent(self) -> UserAgent:
@@ -52,24 +61,26 @@ class Service:
             for start in starts:
                 start.cancel()
             await asyncio.gather(*starts, return_exceptions=True)
+        if self._switch:
+            self._switching = asyncio.create_task(self._switch.run())
         self.state = "ready"
 
     async def drain(self) -> None:
         """Take no new call, and return when those in progress have ended or the time is up."""
         self.state = "draining"
-        for agent in self.agents:
-            agent.drain()
         timeout = self.config.drain.timeout
         self.tell("draining", calls=len(self.calls.live), timeout=timeout)
         with suppress(TimeoutError):
             async with asyncio.timeout(timeout):
-                await self.calls.wait_none()
+                await asyncio.gather(*(agent.drain() for agent in self.agents))
 
     async def close(self) -> None:
         """Hang up, and finish the records."""
         self.state = "closed"
         try:
             await asyncio.gather(*(agent.close() for agent in self.agents))
+            if self._switching:
+                await self._switching
         finally:
             if self._records:
                 await self._records.close()
@@ -78,6 +89,9 @@ class Service:
     def tell(self, event: str, **fields: Any) -> None:
         """An event of the service's own."""
         self._publish({"event": event, "time": time.time(), **fields})
+
+    def _note(self, call: Call, passage: Passage) -> None:
+        self.calls.entry(call).passage = passage
 
     def _relay(self, event: events.Event) -> None:
         if not isinstance(event, events.Ready):

@@ -9,6 +9,7 @@ from weakref import WeakValueDictionary
 from ice.address import format_address
 from ice.clock import Cancellable, Timer
 from ice.environment import Environment, ignore
+from ice.pacer import Pacer
 from rtp.codecs import Codec
 from sipua import events
 from sipua.config import Account, Config
@@ -178,9 +179,9 @@ class Endpoint:
     def _new_session(
         self, peer: NameAddress, line: Line | None, codecs: list[Codec], anonymous: bool = False
     ) -> Session:
-        name = self.stack.new_token()
+        name, env = self.stack.new_token(), self.env
         context = CallContext(
-            self.env,
+            env if self.config.ice.shared_pacing else replace(env, pacer=Pacer(env.clock)),
             self.config,
             codecs,
             lambda: self._identity,

@@ -184,11 +184,11 @@ async def test_draining_refuses_new_calls_and_keeps_the_old(world):
     ours, theirs, peer = await world.phone(), await world.phone(), world.peer()
     calls = await world.connect(theirs, ours)
 
-    ours.drain()
+    draining = asyncio.create_task(ours.drain())
 
     assert (await refused(peer, ours, 503)).get("retry-after") == "5"
     peer.request("OPTIONS", ours)
     await peer.expect(503)
-    with pytest.raises(CallError, match="shutting down"):
-        ours.dial(theirs.uri)
-    assert await both_hear(*calls)
+    assert await both_hear(*calls) and not draining.done()
+    await calls[0].hangup()
+    await draining

@@ -1,0 +1,113 @@
+"""The gateway's configuration, `--check`, and the set-ups that the manual shows."""
+
+import re
+import shlex
+import tomllib
+
+import pytest
+
+from sipua import ConfigError, configfile
+from sipua.gateway.config import GatewayConfig, Inbound, Outbound, Trunk
+from sipua.gateway.dialplan import DialPlan
+from sipua.gateway.numbers import Numbering, user_of
+from sipua.server.config import ServerConfig
+from tests.lab.process import CHECKOUT, SIPUA, Process
+
+MANUAL = (CHECKOUT / "docs/gateway.md").read_text()
+BASE = re.search(r"```toml\n(.*?)```", MANUAL, re.DOTALL)[1]
+
+
+def load(text):
+    return configfile.build(ServerConfig, tomllib.loads(text))
+
+
+def where(config, dialled):
+    plan = DialPlan(config, config.gateway)
+    return plan.describe(plan.outbound(dialled))
+
+
+@pytest.mark.parametrize(
+    "dialled", ["+49301234", "030 1234", "0049-30-1234", "(030) 12.34", "+49 (0)30 1234"]
+)
+def test_every_way_to_dial_a_number_gives_the_same(dialled):
+    assert where(load(BASE), dialled) == "sip:+49301234@sip.example.org (main)"
+
+
+@pytest.mark.parametrize(
+    ("format_", "at_home", "abroad"),
+    [
+        ("e164", "+12125550100", "+49301234"),
+        ("digits", "12125550100", "49301234"),
+        ("national", "12125550100", "01149301234"),
+    ],
+)
+def test_a_trunks_format_is_read_as_it_is_written(format_, at_home, abroad):
+    numbering = Numbering("1", "1", "011")
+    for number, written in (("+12125550100", at_home), ("+49301234", abroad)):
+        assert numbering.write(number, format_) == written
+        assert numbering.read(written, format_) == number
+    assert numbering.write("911", format_) == "911"
+
+
+@pytest.mark.parametrize("text", ["", "alice", "+", "1;x=y", "+49@30", "1\r\nVia", "٤٩", "9" * 33])
+def test_what_is_no_number_goes_nowhere(text):
+    assert Numbering("49", "0", "00").read(text) is None
+
+
+def test_the_number_in_a_uri():
+    uris = ["sip:%2B4930;npdi@example.org;user=phone", "TEL:+4930;ext=1", "sip:example.org"]
+    assert [user_of(uri) for uri in uris] == ["+4930", "+4930", ""]
+
+
+def test_rewriting_does_not_get_round_a_bar():
+    rules = '[[gateway.outbound]]\nmatch = "+1900*"\n'
+    rules += '[[gateway.outbound]]\nmatch = "9*"\nstrip = 1\nprepend = "+1"\ntrunks = "main"\n'
+
+    assert where(load(BASE + rules), "9 212 555").startswith("sip:+1212555@")
+    assert where(load(BASE + rules), "9 900 555").endswith("+1900555 is barred")
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        (BASE[BASE.index("[media]") :], "who may call out"),
+        (BASE + '[sip]\naccept_from = "*"', "open the gateway to everybody"),
+        (BASE + '[sip]\naccept_from = "0.0.0.0/0"', "open the gateway to everybody"),
+        (BASE + '[sip]\naccept_from = "128.0.0.0/1"', "open the gateway to everybody"),
+        (BASE + '[account]\nuri = "sip:a@example.org"', r"can have no \[account\]"),
+        (BASE.replace('trunks = "main"', 'trunks = "mian"'), "'mian', and there are: main"),
+        (BASE.replace('"+49*"', '"^[+]49.*"'), "not a pattern"),
+        (BASE.replace('"49"', '"+49"'), "country_code"),
+        (BASE.replace("+49 30 555 0101", "home"), "alice: 'home' is not a telephone number"),
+        (BASE.replace("[gateway]", '[gateway]\ncodecs = "G729"'), "G729"),
+        (BASE + '[[gateway.inbound]]\nmatch = "*"\nto = "bob"', "not a user or a SIP URI"),
+        (BASE + '[[gateway.inbound]]\nmatch = "*"\nto = "sip:a b@["', "not a user or a SIP URI"),
+        (BASE + '[[gateway.trunk]]\nname = "main"\nserver = "b.example"', "2 trunks are main"),
+        ('[gateway]\ncountry_code = "49"', "needs a"),
+    ],
+)
+def test_a_wrong_or_open_configuration_is_refused(text, words):
+    with pytest.raises(ConfigError, match=words):
+        load(text)
+
+
+def test_check_prints_what_the_manual_shows():
+    command, *shown = re.search(r"```console\n(.*?)```", MANUAL, re.DOTALL)[1].splitlines()
+
+    with Process([*SIPUA, *shlex.split(command)[2:]], cwd=CHECKOUT) as check:
+        assert (check.wait(), check.stdout) == (0, shown)
+
+
+def test_the_deployment_loads():
+    page = (CHECKOUT / "docs/deployment.md").read_text()
+    cluster = ServerConfig.load(CHECKOUT / "configs/cluster/gateway.toml")
+    unit = (CHECKOUT / "configs/sipua.service").read_text()
+
+    assert load(re.search(r"```toml\n(.*?)```", page, re.DOTALL)[1]).ice.public_address
+    assert int(re.search(r"TimeoutStopSec=([0-9]+)", unit)[1]) > cluster.drain.timeout
+
+
+@pytest.mark.parametrize("table", [GatewayConfig, Trunk, Outbound, Inbound])
+def test_the_manual_has_every_key(table):
+    keys = set(table.__dataclass_fields__) - {"outbound", "inbound"}
+    assert [key for key in keys if f"`{key}`" not in MANUAL] == []
