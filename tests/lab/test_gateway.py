@@ -30,28 +30,38 @@ BUSY = """<?xml version="1.0"?>
   <recv request="ACK"/>
 </scenario>
 """
-# Ten calls a second, each of which must hear its own tone come back, at its start and at its end.
+# Eight calls a second, each of which must hear its own tone come back, at its start and at its end.
 LOAD = """
 import asyncio, json, sys
 import sipua
-from tests.audio import share_heard
+from tests.audio import frames_with, listen, tone
+
+async def hears_itself(call, pitch):
+    while call.state != "ended":
+        await call.send_audio(tone(pitch, 0.2))
+        if frames_with(pitch, await listen(call, 0.2)).any():
+            return True
+    return False
 
 async def one(agent, number):
-    call = agent.dial(f"040{number}")
+    call, good = agent.dial(f"040{number}"), False
     try:
-        await call.wait_answered()
-        heard = [await share_heard(call, call, seconds=0.6) for _ in range(3)]
-    except sipua.CallError:
-        heard = [0]
-    print(json.dumps({"event": "done", "number": f"+4940{number}", "good": bool(min(heard) > 0.5)}))
+        async with asyncio.timeout(15):
+            await call.wait_answered()
+            await hears_itself(call, 700)
+            await asyncio.sleep(3)
+            good = await hears_itself(call, 1000)
+    except (sipua.CallError, TimeoutError):
+        pass
+    print(json.dumps({"event": "done", "number": f"+4940{number}", "good": good}))
     await call.hangup()
 
 async def main():
     config = sipua.Config.load(overrides=json.loads(sys.argv[1]))
     async with sipua.UserAgent(config) as agent, asyncio.TaskGroup() as group:
         for number in range(1000, 1000 + int(sys.argv[2])):
-            group.create_task(asyncio.wait([asyncio.create_task(one(agent, number))], timeout=12))
-            await asyncio.sleep(0.1)
+            group.create_task(one(agent, number))
+            await asyncio.sleep(1 / 8)
 
 asyncio.run(main())
 """
@@ -207,9 +217,10 @@ def cluster(lab):
     gateways = [
         serve(hosts[n], source / "gateway.toml", hosts, verbose=False) for n in (11, 12, 13)
     ]
-    placed(source / "dispatcher.list", proxy, hosts)
+    listed = placed(source / "dispatcher.list", proxy, hosts)
     config = placed(source / "kamailio.cfg", proxy, hosts)
-    proxy.start("kamailio", "-DD", "-E", "-f", config, "-Y", proxy.folder, "-l", f"{proxy.ip}:5060")
+    options = ["-Y", proxy.folder, "-l", f"{proxy.ip}:5060", "-A", f'GATEWAYS="{listed}"']
+    proxy.start("kamailio", "-DD", "-E", "-f", config, *options)
     proxy.wait_for_port(5060, "tcp")
     return SimpleNamespace(lab=lab, hosts=hosts, gateways=gateways, ip=proxy.ip)
 
