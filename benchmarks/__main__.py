@@ -9,10 +9,11 @@ from importlib.util import find_spec
 
 import click
 
-from benchmarks import connect, load, report, rest, rig, wire
+from benchmarks import connect, gateway, load, report, rest, rig, wire
 
 PARTS = {
-    part.__name__: part for part in (load.echo, load.scale, connect.audio, rest.idle, load.secure)
+    part.__name__: part
+    for part in (load.echo, load.scale, connect.audio, rest.idle, load.secure, gateway.gateway)
 }
 PEERS = ("sipua", "baresip", "aiosipua", "linphone", "pjsua")
 ON_REQUEST = {("audio", "baresip")}  # it takes up to 18 s to connect
@@ -52,9 +53,10 @@ def main(parts: tuple[str, ...], only: list[str], runs: int, **options: object) 
             # The peers take turns, so that a slow minute of the machine falls on them all.
             voids += sum(not _measure(name, case, table) for case in cases * runs)
             print(f"\n{PARTS[name].__doc__}:\n\n{report.figures(table)}\n", flush=True)
-    print(report.verdicts(tables))
+    if verdicts := report.verdicts(tables):
+        print(verdicts, end="\n\n")
     print(
-        f"\nMedian (and range) of {runs}, with {settings.calls} calls unless a row says otherwise. "
+        f"Median (and range) of {runs}, with {settings.calls} calls unless a row says otherwise. "
         f"Python {platform.python_version()}, {len(rig.CORES)} cores. "
         f"sipua's event loop: {' and '.join(sorted(rig.event_loops)) or 'not run'}.",
         flush=True,

@@ -65,6 +65,7 @@ class Window(NamedTuple):
 def watch(service: Process, caller: Host, calls: int, seconds: float) -> Window:
     path = caller.folder / "window.pcap"
     # Not the lab's Capture, which wakes for each packet at the cost of whoever sent it.
+    # The price is that up to a second at the end is not written.
     tcpdump = caller.start("tcpdump", "-Z", "root", "-B", 65536, "-ni", "eth0", "-w", path, "udp")
     tcpdump.expect("listening on")
     busy = busy_seconds()
@@ -76,12 +77,12 @@ def watch(service: Process, caller: Host, calls: int, seconds: float) -> Window:
     return Window(calls, share, others, *wire.streams(wire.read(path), caller.ip))
 
 
-def hold_calls(service: Process, ip: str, caller: Host, calls: int, seconds: float) -> Figures:
-    sipp.short_calls(
-        caller, ip, 5, seconds=0.2
-    )  # what is loaded at the first call is no call's memory
+def hold_calls(
+    service: Process, ip: str, caller: Host, calls: int, seconds: float, codec: str = "PCMU"
+) -> Figures:
+    sipp.short_calls(caller, ip, 5, codec, 0.2)  # what a first call loads is no call's memory
     before = resident_kb(service)
-    sipp.long_calls(caller, ip, calls)
+    sipp.long_calls(caller, ip, calls, codec)
     time.sleep(SETTLE)
     window = watch(service, caller, calls, seconds)
     growth = resident_kb(service) - before
@@ -113,7 +114,7 @@ def set_up(peer: str, settings: Settings) -> Figures:
 
 def sipua_dials(caller: Host, ip: str, calls: int, settings: Settings, *options: str) -> Process:
     return caller.sipua(
-        *("load", f"sip:echo@{ip}", "--calls", calls, "--rate", ICE_CALLS_A_SECOND),
+        *("load", f"sip:{sipp.NUMBER}@{ip}", "--calls", calls, "--rate", ICE_CALLS_A_SECOND),
         *("--duration", sipp.HOLD, *options),
         verbose=False,
         program=settings.sipua,

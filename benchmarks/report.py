@@ -77,6 +77,8 @@ def _verdicts(tables: dict[str, Table]) -> Iterator[list[str]]:
 def number(column: str, value: float) -> str:
     if isinstance(value, int):
         return str(value)
+    if value >= 10 and column == CPU:
+        return f"{value:.1f}"
     if value >= 10:
         return f"{value:.2f}" if column.startswith("%") else f"{value:.0f}"
     return f"{value:.2f}" if value >= 0.3 else f"{value:.3f}"

@@ -3,17 +3,22 @@
 from pathlib import Path
 
 from benchmarks.rig import ON_ITS_OWN_CORE, Settings, note_event_loop
+from benchmarks.sipp import NUMBER
 from tests.lab.network import Host
 from tests.lab.phones import PJSUA_PCMU
 from tests.lab.process import PYTHON, Process
 
 
-def sipua(host: Host, settings: Settings, *options: str) -> Process:
+def start_sipua(host: Host, settings: Settings, *arguments: str) -> Process:
     program = [*ON_ITS_OWN_CORE, *settings.sipua]
-    process = host.sipua("answer", "--echo", *options, verbose=False, program=program)
+    process = host.sipua(*arguments, verbose=False, program=program)
     process.event("ready")
     note_event_loop(process)
     return process
+
+
+def sipua(host: Host, settings: Settings, *options: str) -> Process:
+    return start_sipua(host, settings, "answer", "--echo", *options)
 
 
 def baresip(host: Host, _: Settings) -> Process:
@@ -29,7 +34,7 @@ def baresip(host: Host, _: Settings) -> Process:
         "module_app echo.so",
     ]
     (host.folder / "config").write_text("\n".join(config) + "\n")
-    (host.folder / "accounts").write_text(f"<sip:echo@{host.ip}>;regint=0\n")
+    (host.folder / "accounts").write_text(f"<sip:{NUMBER}@{host.ip}>;regint=0\n")
     return _listening(host, "baresip", "-4", "-f", host.folder)
 
 

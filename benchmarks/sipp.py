@@ -11,6 +11,7 @@ from tests.lab.process import PYTHON, Process, poll
 CALLS_A_SECOND = 100
 HOLD = 120  # longer than any measurement, whose end stops the caller
 PAYLOAD_TYPES = {"PCMU": 0, "PCMA": 8}
+NUMBER = "600"
 RTP_PORT = 7000
 HERE = Path(__file__).parent
 
@@ -38,7 +39,7 @@ def long_calls(host: Host, ip: str, calls: int, codec: str = "PCMU") -> None:
 def _dial(host: Host, ip: str, calls: int, codec: str, seconds: float, *more: object) -> Process:
     keys = {"codec": codec, "payload_type": PAYLOAD_TYPES[codec], "audio_port": RTP_PORT}
     return host.start(
-        *("sipp", ip, "-sf", HERE / "caller.xml", "-s", "echo", "-i", host.ip, "-nostdin"),
+        *("sipp", ip, "-sf", HERE / "caller.xml", "-s", NUMBER, "-i", host.ip, "-nostdin"),
         *("-m", calls, "-l", calls, "-r", CALLS_A_SECOND, "-d", round(1000 * seconds), *more),
         *(word for key, value in keys.items() for word in ("-key", key, value)),
     )

@@ -83,8 +83,8 @@ def share_on_time(calls: Streams, rate: int = RATE) -> float:
 
 @cache
 def noise() -> bytes:
-    """PCMU in which no passage repeats, without the two codes for zero, which decode alike."""
-    codes = [*range(0x30, 0x70), *range(0xB0, 0xF0)]
+    """G.711 in which no passage repeats, in codes that outlast a trip through the other law."""
+    codes = [*range(0x20, 0x40), *range(0xA0, 0xC0)]
     return bytes(Random(0).choices(codes, k=NOISE_SECONDS * RATE))
 
 
