@@ -27,6 +27,7 @@ def socket_family(ip: str) -> socket.AddressFamily:
 
 
 def list_interfaces() -> list[Interface]:
+    """Raises OSError."""
     flags = _ipv6_flags()
     found = []
     for name in filter(_is_up, netifaces.interfaces()):
@@ -117,9 +118,18 @@ class Watcher:
 
     def _poll(self) -> None:
         self._timer.start(POLL_INTERVAL)
-        before, self._seen = self._seen, (list_interfaces(), netifaces.gateways())
+        before = self._seen
+        with suppress(OSError):
+            self._seen = list_interfaces(), _gateways()
         if before not in (None, self._seen):
             self._on_change()
+
+
+def _gateways() -> object:
+    try:
+        return netifaces.gateways()
+    except OSError:  # on Linux it needs netlink too
+        return None
 
 
 def _open_netlink() -> socket.socket | None:

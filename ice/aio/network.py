@@ -29,7 +29,8 @@ class SystemNetwork:
         self._registry = Registry()
         self._loop = self._registry.loop
         self.resolve = Resolver(self._loop).resolve
-        self._interfaces: list[Interface] | None = None
+        self._interfaces: list[Interface] = []
+        self._listed = False
         self._routes: dict[str, str | None] = {}
         self._cached_at = 0.0
 
@@ -39,8 +40,9 @@ class SystemNetwork:
 
     def interfaces(self) -> list[Interface]:
         self._expire(CACHE_TIME)
-        if self._interfaces is None:
-            self._interfaces = list_interfaces()
+        if not self._listed:
+            with suppress(OSError):  # out of descriptors, say: the addresses are still there
+                self._interfaces, self._listed = list_interfaces(), True
         return self._interfaces
 
     def route(self, ip: str) -> str | None:
@@ -79,14 +81,25 @@ class SystemNetwork:
         return TcpConnection(self._registry, sock, remote, tls=tls)
 
     async def close(self) -> None:
-        """Give what is still open a moment to finish, such as the release of an allocation."""
+        """Give what is still open a moment to finish, such as the release of an allocation.
+
+        That holds even if the caller is cancelled. A second cancellation cuts it short.
+        """
+        deadline = self._loop.call_later(LINGER, self._abort)
         try:
-            with suppress(TimeoutError):
-                await asyncio.wait_for(self._registry.empty.wait(), LINGER)
+            await self._registry.empty.wait()
+        except asyncio.CancelledError:
+            await self._registry.empty.wait()
+            raise
         finally:
-            for item in list(self._registry.open):
-                item.close()
+            deadline.cancel()
+            self._abort()
+
+    def _abort(self) -> None:
+        for item in list(self._registry.open):
+            item.close()
+            self._registry.remove(item)
 
     def _expire(self, age: float) -> None:
         if self._loop.time() - self._cached_at >= age:
-            self._interfaces, self._routes, self._cached_at = None, {}, self._loop.time()
+            self._listed, self._routes, self._cached_at = False, {}, self._loop.time()

@@ -49,7 +49,8 @@ class Resolver:
     def _work(self, host: str) -> None:
         addresses: list[str] = []
         try:
-            addresses = _by_mdns(host) if host.lower().endswith(".local") else _by_system(host)
+            name = host.removesuffix(".")
+            addresses = _by_mdns(name) if name.lower().endswith(".local") else _by_system(host)
         finally:
             with suppress(RuntimeError):  # the loop has closed
                 self._loop.call_soon_threadsafe(self._finish, host, addresses)

@@ -142,6 +142,8 @@ class TcpConnection(asyncio.Protocol):
         error = None if opening.cancelled() else opening.exception()
         if self._transport is None:
             self._socket.close()
+        # uvloop reports no loss of a connection that it made while it was being cancelled.
+        if self._transport is None or opening.cancelled() or error:
             self._end(describe(error) if error else "closed")
 
     def _end(self, reason: str) -> None:

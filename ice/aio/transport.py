@@ -3,8 +3,10 @@
 import asyncio
 from collections import deque
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Self
 
+from ice.address import parse_ip
 from ice.agent import Agent
 from ice.aio.network import SystemNetwork
 from ice.candidate import Candidate
@@ -12,7 +14,8 @@ from ice.config import IceConfig
 from ice.description import Description
 from ice.dialects import DIALECTS
 from ice.errors import IceError
-from ice.session import State
+from ice.session import MAX_REMOTE_CANDIDATES, State
+from ice.stun.message import is_stun
 
 MAX_QUEUED = 1024
 MAX_DATAGRAM = 65_000
@@ -38,12 +41,18 @@ class Transport:
             raise ValueError("a Transport needs mode full or lite")
         if not DIALECTS[config.dialect].has_stream_credentials:
             raise ValueError(f"the dialect {config.dialect} is spoken only in SIP calls")
+        if not 1 <= components <= 256:
+            raise ValueError(f"components is {components}, not from 1 to 256")
+        if towards is not None and not parse_ip(towards):
+            raise ValueError(f"towards {towards!r} is not an IP address")
         self._network = SystemNetwork()
         env = self._network.environment()
         self._initiating = initiating
         self._towards = towards
         self._queues = {n: deque[bytes](maxlen=MAX_QUEUED) for n in range(1, components + 1)}
         self._changed = asyncio.Event()
+        self._early: list[Candidate] = []
+        self._gathering = False
         self._closed = False
         self._agent = Agent(env, config, lambda _: self._changed.set())
         self._stream = self._agent.add_stream(0, self._agent.new_gatherer())
@@ -64,14 +73,13 @@ class Transport:
         self._check_open()
         if self._stream.proposed is None:
             self._stream.propose()
-        gathered = asyncio.Event()
-
-        def done() -> None:
-            gathered.set()
-            self._changed.set()
-
-        self._stream.gatherer.gather(list(self._queues), done, towards=self._towards)
-        await self._until(gathered.is_set)
+        gatherer = self._stream.gatherer
+        gatherer.gather(list(self._queues), self._gathered, towards=self._towards)
+        self._gathering = True
+        await self._until(lambda: not self._gathering)
+        if not gatherer.candidates and gatherer.problems:
+            cause, words = gatherer.problems[0]
+            raise IceError(cause, f"There is no candidate to offer: {words}.")
         if self._initiating:
             self._agent.initiate()
         return self._agent.describe(self._stream)
@@ -82,17 +90,19 @@ class Transport:
         if not self._stream.latest.local_candidates:
             raise IceError("not-gathered", "there is no local candidate: call gather() first")
         self._agent.meet(remote, initiating=self._initiating)
-        self._stream.start(remote, list(self._queues))
-        try:
-            await self._until(lambda: self._stream.state is not State.RUNNING)
-        finally:
-            self._changed.set()
+        candidates, self._early = (*remote.candidates, *self._early), []
+        self._stream.start(replace(remote, candidates=candidates), list(self._queues))
+        await self._until(lambda: self._stream.state is not State.RUNNING)
         if failure := self._stream.latest.failure:
             raise IceError(failure.cause, failure.explanation)
 
     def add_candidate(self, candidate: Candidate) -> None:
-        """One that the peer trickles while `connect` is waiting."""
-        self._stream.latest.add_remote([candidate])
+        """One that the peer trickles. If it comes before `connect`, it waits for that."""
+        self._check_open()
+        if self._stream.proposed is None:
+            self._stream.latest.add_remote([candidate])
+        elif len(self._early) < MAX_REMOTE_CANDIDATES:
+            self._early.append(candidate)
 
     def selected(self, component: int = 1) -> tuple[Candidate, Candidate] | None:
         """The local and remote candidate that data flows between."""
@@ -102,14 +112,16 @@ class Transport:
     def send(self, data: bytes, component: int = 1) -> None:
         if len(data) > MAX_DATAGRAM:
             raise ValueError(f"{len(data)} bytes do not fit in a datagram")
+        if is_stun(data):  # RFC 6544 §10.1, RFC 7983 §7
+            raise ValueError("these bytes begin with a header that the peer would take for STUN")
         if not self._stream.send(component, data):
+            self._check_component(component)
             self._check_path()
             raise IceError("not-connected", f"component {component} has no working pair yet")
 
     async def receive(self, component: int = 1) -> bytes:
         """The oldest datagram. If they are not read, all but the latest 1,024 are dropped."""
-        if component not in self._queues:
-            raise ValueError(f"there is no component {component!r}, only {list(self._queues)}")
+        self._check_component(component)
         queue = self._queues[component]
         while not queue:
             self._check_path()
@@ -118,11 +130,16 @@ class Transport:
         return queue.popleft()
 
     async def close(self) -> None:
+        """Waits up to 2 s for TURN servers to confirm the release, even if it is cancelled."""
         if not self._closed:
             self._closed = True
             self._agent.close()
             self._changed.set()
-            await self._network.close()
+        await self._network.close()
+
+    def _gathered(self) -> None:
+        self._gathering = False
+        self._changed.set()
 
     def _deliver(self, component: int, data: bytes) -> None:
         self._queues[component].append(data)
@@ -137,6 +154,10 @@ class Transport:
     def _check_open(self) -> None:
         if self._closed:
             raise IceError("closed", "the transport is closed")
+
+    def _check_component(self, component: int) -> None:
+        if component not in self._queues:
+            raise ValueError(f"there is no component {component!r}, only {list(self._queues)}")
 
     def _check_path(self) -> None:
         self._check_open()

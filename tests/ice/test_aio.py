@@ -1,13 +1,20 @@
 """`ice.aio.Transport` on loopback."""
 
 import asyncio
+import errno
+import socket
 from dataclasses import replace
+from random import Random
 
 import pytest
 
-from ice import Credentials, IceConfig, IceError
+import ice
+from ice import Credentials, IceConfig, IceError, TurnServer
 from ice.aio import Transport
 from ice.aio.interfaces import _is_preferred
+from ice.aio.network import SystemNetwork
+from ice.environment import Interface
+from ice.stun.keepalive import keepalive
 
 
 def transport(initiating, **settings):
@@ -61,6 +68,53 @@ async def test_trickled_candidate_with_a_host_name():
         assert one.selected()[1] == answer.candidates[0]
 
 
+async def test_candidates_that_overtake_their_description():
+    async with transport(True, timeout=1) as one, transport(False, timeout=1) as other:
+        offer, answer = await one.gather(), await other.gather()
+
+        for candidate in answer.candidates:
+            one.add_candidate(candidate)
+
+        await asyncio.gather(
+            one.connect(replace(answer, candidates=())),
+            other.connect(replace(offer, candidates=())),
+        )
+        assert one.selected()[1] == answer.candidates[0]
+
+
+async def test_gathering_twice_at_once_gives_one_description():
+    async with transport(True) as one, asyncio.timeout(5):
+        first, second = await asyncio.gather(one.gather(), one.gather())
+
+    assert first == second
+
+
+async def test_gathering_nothing_says_why():
+    with socket.socket() as unused:
+        unused.bind(("127.0.0.1", 0))
+        turn = TurnServer(f"turn:127.0.0.1:{unused.getsockname()[1]}?transport=tcp")
+        async with transport(True, turn=(turn,), relay_only=True) as one:
+            with pytest.raises(IceError, match="connection refused") as failure:
+                await one.gather()
+
+    assert failure.value.cause == "turn-unreachable"
+
+
+async def test_misuse_is_named():
+    with pytest.raises(ValueError, match="components is 0"):
+        Transport(initiating=True, components=0)
+    with pytest.raises(ValueError, match="not an IP address"):
+        Transport(initiating=True, towards="localhost")
+    async with transport(True) as one:
+        offer = await one.gather()
+        with pytest.raises(ValueError, match="no component 3"):
+            one.send(b"", 3)
+        with pytest.raises(ValueError, match="take for STUN"):
+            one.send(keepalive(Random(1)))
+    with pytest.raises(IceError, match="closed"):
+        one.add_candidate(offer.candidates[0])
+
+
 async def test_failure_is_raised_with_its_cause():
     async with transport(True, timeout=1) as one, transport(False) as other:
         await one.gather()
@@ -83,6 +137,42 @@ async def test_closing_wakes_a_reader():
 
     with pytest.raises(IceError, match="closed"):
         await reading
+
+
+def refuse(*_):
+    raise OSError(errno.EMFILE, "Too many open files")
+
+
+async def test_the_last_known_addresses_stand_while_the_system_refuses_to_list_them(monkeypatch):
+    monkeypatch.setattr("ice.aio.network.CACHE_TIME", 0)
+    network = SystemNetwork()
+    known = network.interfaces()
+    monkeypatch.setattr("netifaces.interfaces", refuse)
+
+    assert known and network.interfaces() == known
+
+
+async def test_polling_notices_a_new_address_though_routes_cannot_be_read(monkeypatch):
+    """On Linux netifaces reads them by netlink, and we poll just where that is forbidden."""
+    found, changed = [], asyncio.Event()
+    monkeypatch.setattr("ice.aio.interfaces._open_netlink", lambda: None)
+    monkeypatch.setattr("ice.aio.interfaces.POLL_INTERVAL", 0.01)
+    monkeypatch.setattr("ice.aio.interfaces.list_interfaces", found.copy)
+    monkeypatch.setattr("netifaces.gateways", refuse)
+    watcher = SystemNetwork().watch(changed.set)
+
+    found.append(Interface("eth0", "192.0.2.1"))
+
+    assert await asyncio.wait_for(changed.wait(), 5)
+    watcher.cancel()
+
+
+def test_public_names():
+    public = {"Candidate", "Credentials", "Description", "IceConfig", "IceError", "TurnServer"}
+    methods = "add_candidate close connect controlling gather receive selected send"
+
+    assert (set(ice.__all__), ice.aio.__all__) == (public, ["Transport"])
+    assert [name for name in dir(Transport) if name[0] != "_"] == methods.split()
 
 
 def test_temporary_ipv6_address_hides_the_permanent_one_of_its_prefix():
