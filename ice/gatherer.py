@@ -279,10 +279,9 @@ class Gatherer:
     def _finish(self) -> None:
         self._timer.cancel()
         done, self._done = self._done, None
-        for _, words in (
-            self.problems if self._deadline > self._started or not self.gathering else ()
-        ):
-            self._note(words)
+        if self._deadline > self._started or not self.gathering:  # else they have had no time yet
+            for _, words in self.problems:
+                self._note(words)
         self._note("gathered " + (", ".join(c.label for c in self.candidates) or "nothing"))
         if done:
             done()

@@ -76,10 +76,8 @@ class Responder:
             refusal or session.wire.success(request, source), session.local.key
         ):
             base.send(data, source)
-        if refusal:
+        if refusal or priority is None:  # some peers leave PRIORITY out of their consent checks
             return
-        if priority is None:
-            return  # a keepalive or consent check of a peer that leaves PRIORITY out of those
         nominates = Attribute.USE_CANDIDATE in request.attributes
         check = InboundCheck(base, source, local_ufrag, remote_ufrag, priority, nominates)
         if session.remote:

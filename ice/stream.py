@@ -3,8 +3,7 @@
 from collections.abc import Callable, Collection
 from functools import partial
 
-from ice.address import Address
-from ice.base import Base, Receiver
+from ice.base import Receiver
 from ice.clock import Cancellable, Timer
 from ice.consent import Consent, Keepalive
 from ice.description import Credentials, Description
@@ -37,7 +36,7 @@ class Stream:
         self._context = context
         self._emit = emit
         self._previous: Session | None = None
-        self._paths: dict[int, tuple[Base, Address]] = {}
+        self._paths: dict[int, Path] = {}
         self._keepers: dict[int, Cancellable] = {}
         self._receivers: dict[int, Receiver] = {}
         self._announced: dict[int, Pair] = {}

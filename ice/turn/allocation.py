@@ -5,7 +5,7 @@ from collections.abc import Callable
 from ice.address import Address, can_reach, format_address, is_loopback
 from ice.clock import Cancellable, Timer
 from ice.config import IceConfig, TurnServer
-from ice.environment import Environment, Interface, Note
+from ice.environment import Environment, Note
 from ice.errors import IceError
 from ice.hosts import allowed
 from ice.stun.keepalive import TR, keepalive
@@ -120,7 +120,7 @@ class Allocation:
         source = network.route(ip) or ""
         if not patterns or is_loopback(ip):
             return source
-        usable: list[Interface] = [i for i in network.interfaces() if allowed(i, patterns)]
+        usable = [i for i in network.interfaces() if allowed(i, patterns)]
         options = [i.address for i in usable if can_reach(i.address, ip)]
         return source if source in options else next(iter(options), "")
 
