@@ -4,6 +4,7 @@ from collections import deque
 from collections.abc import Callable
 from dataclasses import replace
 from enum import Enum, auto
+from itertools import count
 
 from ice import events as ice_events
 from ice.agent import Agent
@@ -23,6 +24,7 @@ from sipua.negotiation.wishes import Wishes
 from sipua.negotiation.writer import Writer, declined
 
 MAX_STREAMS = 4
+REUSE_LINES_FROM = 16  # some peers mishandle a reused m= line, so it is the last resort
 RACE_PATIENCE = 5.0  # for the check that a final offer has overtaken
 
 Done = Callable[[SessionDescription | UnacceptableError], None]
@@ -133,8 +135,9 @@ class Negotiation:
             self._lines[index] = declined(Media.create("audio", 0, "RTP/AVP", ["0"]))
             if isinstance(old := self._lines_before[index], Stream):
                 self._lines[index].mid = old.mid
-        for _ in range(wishes.add if self._lines else 1):
-            self._lines.append(self._new_offered_stream())
+        for _ in range(min(wishes.add, MAX_STREAMS - len(self.streams)) if self._lines else 1):
+            stream = self._new_offered_stream()
+            self._lines[stream.index : stream.index + 1] = [stream]
         for stream in self.streams:
             transport, reason = stream.transport, wishes.restart.get(stream.index)
             if self.agent.dialect.restarts and not reason:
@@ -241,7 +244,8 @@ class Negotiation:
         return trickle.next_fragment(self.agent, self.agreed) if self.peer_trickles else None
 
     def accept_fragment(self, fragment: SessionDescription) -> None:
-        self._fragments += trickle.accept_fragment(fragment, self.streams)
+        if self.agent.dialect.trickles:
+            self._fragments += trickle.accept_fragment(fragment, self.streams)
 
     def become_exclusive(self) -> None:
         """The other forks have ended, so RTCP's candidates can go if they are not used."""
@@ -269,13 +273,15 @@ class Negotiation:
         )
 
     def _new_offered_stream(self) -> Stream:
-        stream = Stream(self._context, self.agent, len(self._lines), self.poke)
+        index = len(self._lines)
+        if index >= REUSE_LINES_FROM:  # RFC 3264 §8.1: one that an earlier exchange has given up
+            pairs = enumerate(zip(self._lines_before, self._lines, strict=False))
+            index = next((n for n, (a, b) in pairs if a is b and isinstance(a, Media)), index)
+        stream = Stream(self._context, self.agent, index, self.poke)
         settings = self._context.config.ice
         if settings.mode != "off" or self._context.config.media.srtp == "dtls":
             taken = {line.mid for line in self._lines}
-            stream.mid = next(
-                str(n) for n in range(stream.index, 2 * stream.index + 1) if str(n) not in taken
-            )
+            stream.mid = next(str(n) for n in count(index) if str(n) not in taken)
         if settings.precondition and not self._lines:
             stream.precondition = Precondition()
         return stream

@@ -56,10 +56,15 @@ def read_transport(
     if media.ice_mismatch and not is_offer and settings.mode != "off":
         words = "The peer says that our SDP was changed on its way. Plain RTP is used."
         return replace(remote, ice=None, mismatch=words)
-    return _verify(remote, ice, settings.mismatch) if ice else remote
+    if ice is None:
+        return remote
+    return _verify(remote, ice, settings.mismatch, can_check=dialect.has_stream_credentials)
 
 
-def _verify(remote: RemoteTransport, ice: Description, policy: str) -> RemoteTransport:
+def _verify(
+    remote: RemoteTransport, ice: Description, policy: str, *, can_check: bool
+) -> RemoteTransport:
+    """`can_check` says that we have credentials for an address that no candidate line names."""
     listed = {(c.component, c.transport_address) for c in ice.candidates}
     strangers = {
         component: address
@@ -77,6 +82,8 @@ def _verify(remote: RemoteTransport, ice: Description, policy: str) -> RemoteTra
     )
     if policy == "plain":
         return replace(remote, ice=None, mismatch=words + "Plain RTP is used.")
+    if not can_check:
+        return replace(remote, mismatch=words + "ICE goes on without that address.")
     extra = tuple(
         Candidate(
             foundation(PRFLX, ip),
