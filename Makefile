@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test bench lint browser install-check soak
+.PHONY: demo test bench lint fuzz browser install-check soak
 
 demo: $(VENV)/.runtime
 	$(BIN)/sipua demo
@@ -29,6 +29,10 @@ install-check:
 soak: $(VENV)/.dev
 	$(BIN)/python -m tests.soak $(ARGS)
 
+# ARGS goes to the runner: make fuzz ARGS="--seconds 300 sip_message"
+fuzz: $(VENV)/.fuzz
+	$(BIN)/python tests/fuzz/run.py $(ARGS)
+
 # JsSIP, bundled for the tests with Chromium. Needs npm.
 browser: $(VENV)/web/jssip.js
 
@@ -42,6 +46,10 @@ $(BIN)/pip:
 
 $(VENV)/.runtime: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable .
+	@touch $@
+
+$(VENV)/.fuzz: $(VENV)/.dev
+	$(BIN)/pip install --quiet --editable ".[fuzz]"
 	@touch $@
 
 $(VENV)/.dev: pyproject.toml | $(BIN)/pip

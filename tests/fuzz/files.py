@@ -1,0 +1,85 @@
+"""Captures and configuration files."""
+
+import io
+import tempfile
+from contextlib import suppress
+from pathlib import Path
+
+from sipua import Config, ConfigError
+from sipua.diagnose.capture.calls import calls_in
+from sipua.diagnose.capture.files import NotCaptureError
+from sipua.diagnose.capture.traffic import Traffic
+from sipua.diagnose.causes import judge
+from sipua.diagnose.explanation import Explanation
+from sipua.diagnose.report.page import page
+from tests.fuzz.recorded import datagrams, sip_messages
+from tests.fuzz.target import target
+from tests.sim import pcap
+
+APART = b"\n~~\n"
+
+
+def _capture_seeds():
+    invite = next(data for data in sip_messages() if data.startswith(b"INVITE"))
+    four, six = (("192.0.2.1", 5060), ("192.0.2.2", 5060)), (("2001:db8::1", 1), ("2001:db8::2", 2))
+    segments = [pcap.tcp(*four, n, invite[n : n + 600]) for n in range(0, len(invite), 600)]
+    fragments = [bytes(12) + b"\x81\0\0\0\x86\xdd" + f for f in pcap.udp(*six, invite, mtu=800)]
+    call = [(d.time, pcap.udp(*d[1:])[0]) for d in datagrams()]
+    return [
+        pcap.pcap(enumerate(segments), order=">"),
+        pcap.pcapng(enumerate(fragments), link=1),
+        pcap.pcapng(call),
+    ]
+
+
+@target(_capture_seeds)
+def capture(data):
+    try:
+        traffic = Traffic(io.BytesIO(data))
+    except NotCaptureError:
+        return
+    calls = calls_in(traffic)
+    findings = {call.id: judge(call) for call in calls}
+    html = page(Explanation(traffic.frames, calls, findings, []), "capture")
+    assert b"<script" not in html.encode()
+
+
+def _ends():
+    return list(dict.fromkeys((d.source, d.destination) for d in datagrams()))
+
+
+def _call_seeds():
+    ends = _ends()
+    records = [bytes([ends.index((d.source, d.destination))]) + d.data for d in datagrams()]
+    return [APART.join(records), APART.join([r for r in records if b"INVITE" in r][:8])]
+
+
+@target(_call_seeds)
+def captured_call(data):
+    """Payloads in a sound file, so that mutations reach the judges. A byte picks the path."""
+    ends = _ends()
+    frames = [
+        (n / 5, pcap.udp(*ends[record[0] % len(ends)], record[1:60_000])[0])
+        for n, record in enumerate(filter(None, data.split(APART)))
+    ]
+    capture(pcap.pcap(frames))
+
+
+def _configuration_seeds():
+    examples = sorted((Path(__file__).parents[2] / "configs").glob("*.toml"))
+    full = (
+        '[[account]]\nuri = "sips:a@example.org"\nproxy = "example.org:5061"\nexpires = 60\n'
+        '[sip]\nlisten = ":5060"\naccept_from = ["10.0.0.0/8"]\nkeepalive = 2.5\n'
+        '[ice]\nstun = "example.org"\nports = "4000-5000"\ntimeout = 9\n'
+        'turn = {uri = "turns:example.org?transport=tcp", user = "u", password = "p"}\n'
+        '[media]\ncodecs = ["PCMU"]\nptime = 20\nsrtp = "sdes"\n'
+    )
+    return [full.encode(), full.encode("utf-16"), *(path.read_bytes() for path in examples)]
+
+
+@target(_configuration_seeds)
+def configuration(data):
+    with tempfile.NamedTemporaryFile() as file, suppress(ConfigError):
+        file.write(data)
+        file.flush()
+        repr(Config.load(file.name))
