@@ -86,7 +86,7 @@ def check_lowest(folder, tools, source):
     run(sys.executable, "-m", "venv", "--without-pip", folder, cwd=source)
     options = ("--python", python, "--resolution", "lowest-direct", "--editable", ".[dev]")
     run(tools / "uv", "pip", "install", *options, cwd=source)
-    print(run(python, "-m", "pytest", "-qn3", "-m", "not peers", cwd=source).splitlines()[-1])
+    print(run(python, "-m", "pytest", "-q", "-m", "not peers", cwd=source).splitlines()[-1])
 
 
 def main(ways):

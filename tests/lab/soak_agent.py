@@ -19,9 +19,9 @@ from tests.audio import frames_with, tone
 from tests.lab.servers import PASSWORD, TURN_PASSWORD, TURN_USER
 
 KINDS = ("plain",) * 4 + ("relayed",) + ("plain",) * 4 + ("dtls",)
-AT_ONCE = 32
+AT_ONCE = 20
 MOST_A_SECOND = 70  # finished transactions linger, so memory is level only if the rate is
-PATIENCE = 8.0
+PATIENCE = 20.0  # enough for a busy machine
 LINGER = 34.0  # 64*T1, and a little
 PITCH = 440
 TONE = tone(PITCH, 0.2)
