@@ -22,7 +22,7 @@ from sipua.server.routing import MAX_BODY, PATIENCE, Route
 from sipua.server.service import Service
 
 IDLE = 75.0  # seconds between the requests of a client that has shown the token
-SHUTDOWN_PATIENCE = 2.0
+SHUTDOWN_PATIENCE = 1.0
 
 _HEADERS = {
     "Server": "sipua",

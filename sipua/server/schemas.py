@@ -10,7 +10,8 @@ from sipua.server.calls import Entry
 Text = Annotated[str, Meta(max_length=1024)]
 Name = Annotated[str, Meta(min_length=1, max_length=1024)]
 Fields = Annotated[dict[Name, Text], Meta(max_length=32)]
-Rate = Annotated[int, Meta(ge=4000, le=192_000)]
+# The filter for an odd rate takes long to make, and every call would wait for it.
+Rate = Literal[8000, 11025, 12000, 16000, 22050, 24000, 32000, 44100, 48000, 96000]
 Cause = Annotated[int, Meta(ge=1, le=127, description="A Q.850 cause")]
 
 

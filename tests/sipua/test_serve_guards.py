@@ -115,7 +115,7 @@ async def test_bad_input_is_named(serve, agent):
         ("POST /accounts", {"uri": "alice"}, "no user"),
         (f"POST {path}/reject", {"status": 200}, "status"),
         (f"DELETE {path}?q850=many", None, "q850"),
-        (f"GET {path}/audio?rate=1", None, "rate"),
+        (f"GET {path}/audio?rate=47999", None, "rate"),
         (f"GET {path}/audio", None, "WebSocket"),
     ):
         assert words in (await api(line, body, status=400))["message"]
@@ -158,7 +158,7 @@ async def test_connections_are_bounded_in_number_and_time(serve, stack, monkeypa
     assert b" 408 " in await slow.readline()
 
 
-@pytest.mark.parametrize("route", ["/events", "{call}/audio?rate=192000"])
+@pytest.mark.parametrize("route", ["/events", "{call}/audio?rate=96000"])
 async def test_slow_client_is_cut_off_and_the_call_goes_on(serve, agent, route):
     api, loop = await serve({"http.max_lag": 0.1}), asyncio.get_running_loop()
     path, far = await api.call(await agent())
