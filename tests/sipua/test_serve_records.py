@@ -24,7 +24,6 @@ async def test_record_has_the_fields_of_the_manual_and_survives_rotation(serve, 
     api = await serve({"records.file": str(file)})
     file.rename(tmp_path / "calls.1")
     path, _ = await api.call(bob)
-    api.service.calls.live[0].extra["tenant"] = {"name": "a"}
     await api("POST /calls", {"target": f"sip:busy@{bob.listen}"}, status=201)
     await (await anext(bob.incoming())).reject(486, q850=17)
     await api.event("ended")
@@ -40,7 +39,7 @@ async def test_record_has_the_fields_of_the_manual_and_survives_rotation(serve, 
     )
     assert (answered["call"], answered["callee"]) == (path[7:], f"sip:bob@{bob.listen}")
     assert answered["started"] <= answered["answered"] <= answered["ended"]
-    assert answered["tenant"] == {"name": "a"}
+    assert answered["gateway"] is None
     assert [name for name in busy if f"`{name}`" not in MANUAL] == []
 
 
