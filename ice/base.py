@@ -58,7 +58,7 @@ class Base(ABC):
         self.on_stray = ignore
 
     def receive(self, data: bytes, source: Address) -> None:
-        if data[:1] < b"\x04" and self._receive_stun(data, source):
+        if (not data or data[0] < 4) and self._receive_stun(data, source):
             return
         if route := self.routes.get(source):
             route(data)

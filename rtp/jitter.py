@@ -8,8 +8,6 @@ drift shows as a slow change of transit, and so needs no treatment of its own.
 
 from collections import deque
 
-import numpy as np
-
 from rtp.codecs import Codec
 from rtp.conceal import ComfortNoise
 
@@ -22,7 +20,7 @@ SHRINK_IN_PAUSE_AFTER = 0.2  # longer than the gaps between words
 SHRINK_IN_SPEECH_AFTER = 6.0
 LEAP = 0.25
 PAUSE = 1.0
-QUIET = 400  # peak level, about -38 dBFS
+QUIET = b"\x00\x01\xfe\xff"  # the high bytes of samples below 512, which is -36 dBFS
 MAX_PACKETS = 200
 
 
@@ -46,6 +44,7 @@ class JitterBuffer:
         "_shrink_at",
         "_slowest",
         "_speech_at",
+        "_target",
         "codec",
         "concealed",
         "discarded",
@@ -72,6 +71,7 @@ class JitterBuffer:
         self._seconds: deque[list[float]] = deque(maxlen=MEMORY)  # each [fastest, slowest]
         self._second = float("-inf")
         self._fastest = self._slowest = 0.0
+        self._target = 0.0  # the lag that those call for
 
     @property
     def delay(self) -> float:
@@ -94,7 +94,9 @@ class JitterBuffer:
             elif not 0 < -advance < self._clock_rate:
                 self.discarded += 1  # a straggler from before a leap
                 return
-        self._observe(now - position / self._clock_rate, now)
+        transit = now - position / self._clock_rate
+        if now - self._second >= 1.0 or not self._seconds[-1][0] <= transit <= self._seconds[-1][1]:
+            self._observe(transit, now)
         if self._next is not None and position < self._next - self._frame // 2:
             self.discarded += 1
             return
@@ -110,7 +112,10 @@ class JitterBuffer:
 
     def get(self, size: int, now: float) -> bytes:
         """The `size` bytes of PCM to be played from `now`."""
-        pcm = self._leftover
+        pcm = self._leftover or self._produce(now, size)
+        if len(pcm) == size:
+            self._leftover = b""
+            return pcm
         while len(pcm) < size:
             start = now + len(pcm) / self._scale / self._clock_rate
             pcm += self._produce(start, size)
@@ -140,14 +145,16 @@ class JitterBuffer:
             self._seconds.append([transit, transit])
             self._fastest = min(second[0] for second in self._seconds)
             self._slowest = max(second[1] for second in self._seconds)
-            return
-        second = self._seconds[-1]
-        if transit > second[1]:
+        elif transit > (second := self._seconds[-1])[1]:
             second[1] = transit
             self._slowest = max(self._slowest, transit)
-        elif transit < second[0]:
+        else:
             second[0] = transit
             self._fastest = min(self._fastest, transit)
+        spread = self._slowest - self._fastest
+        # The first packets can show that there is jitter, but not yet how much.
+        least = CAUTIOUS_DELAY if len(self._seconds) < 2 and spread > MARGIN else MIN_DELAY
+        self._target = self._fastest + min(max(spread + MARGIN, least), MAX_DELAY)
 
     def _produce(self, now: float, size: int) -> bytes:
         packets = self._packets
@@ -156,11 +163,7 @@ class JitterBuffer:
         position = self._next if self._next in packets else min(packets)
         assert position is not None
         lag = now - position / self._clock_rate
-        tick = size / self._scale / self._clock_rate
-        spread = self._slowest - self._fastest
-        # The first packets can show that there is jitter, but not yet how much.
-        least = CAUTIOUS_DELAY if len(self._seconds) < 2 and spread > MARGIN else MIN_DELAY
-        target = self._fastest + min(max(spread + MARGIN, least), MAX_DELAY)
+        tick, target = size / self._scale / self._clock_rate, self._target
         if self._frame * self._scale % size:
             target += tick / 2  # such packets are needed up to a tick before they start
         if position != self._next or self._gap:
@@ -217,5 +220,4 @@ class JitterBuffer:
 
 
 def _is_quiet(pcm: bytes) -> bool:
-    samples = np.frombuffer(pcm, np.int16)
-    return bool(pcm) and samples.max() < QUIET and samples.min() > -QUIET
+    return bool(pcm) and not pcm[1::2].strip(QUIET)

@@ -50,7 +50,9 @@ class Reception:
         begins a new run of numbers, and None if it is to be dropped.
         """
         step = (sequence - self._highest) & 0xFFFF
-        if ssrc != self.ssrc:
+        if step == 1 and self._seen == _WINDOW and ssrc == self.ssrc:  # as nearly always
+            self._highest += 1
+        elif ssrc != self.ssrc:
             step = self._restart(ssrc, sequence)
         elif 0 < step < MAX_DROPOUT:
             self._highest += step

@@ -1,7 +1,9 @@
 """The events of an agent and its calls. Their names and fields are those of `--json`."""
 
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from typing import Any, ClassVar, Protocol
+
+_NESTED = frozenset({"local", "remote", "stats", "findings"})
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -13,10 +15,19 @@ class Event:
     call: str | None = None
 
     def to_dict(self) -> dict[str, Any]:
-        fields = asdict(self)
+        fields = {"event": self.event, **_plain(self)}
         if self.call is None:
             del fields["call"]
-        return {"event": self.event, **fields}
+        return fields
+
+
+def _plain(record: object) -> dict[str, Any]:
+    """Like `dataclasses.asdict`, which costs as much as parsing an INVITE."""
+    fields = dict(vars(record))
+    for name in _NESTED.intersection(fields):
+        inner = fields[name]
+        fields[name] = tuple(map(_plain, inner)) if isinstance(inner, tuple) else _plain(inner)
+    return fields
 
 
 class Emit(Protocol):

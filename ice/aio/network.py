@@ -20,7 +20,7 @@ from ice.pacer import Pacer
 CACHE_TIME = 1.0
 LINGER = 2.0
 
-# A pacer keeps its loop alive, so the id stays valid for as long as the entry does.
+# A pacer keeps its clock alive, so the id stays valid for as long as the entry does.
 _pacers: WeakValueDictionary[int, Pacer] = WeakValueDictionary()
 
 
@@ -35,8 +35,9 @@ class SystemNetwork:
         self._cached_at = 0.0
 
     def environment(self) -> Environment:
-        pacer = _pacers.setdefault(id(self._loop), Pacer(self._loop))
-        return Environment(self._loop, self, SystemRandom(), pacer, time.time)
+        clock = self._registry.clock
+        pacer = _pacers.setdefault(id(clock), Pacer(clock))
+        return Environment(clock, self, SystemRandom(), pacer, time.time)
 
     def interfaces(self) -> list[Interface]:
         self._expire(CACHE_TIME)

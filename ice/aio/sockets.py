@@ -10,7 +10,10 @@ from contextlib import suppress
 from typing import Protocol
 
 from ice.address import Address
+from ice.aio.clock import LoopClock
 from ice.aio.interfaces import socket_family
+from ice.aio.poller import Poller
+from ice.environment import ignore
 
 _IP_RECVERR, _IPV6_RECVERR = 11, 25  # Linux
 _UNREACHABLE = (errno.ECONNREFUSED, errno.EHOSTUNREACH, errno.ENETUNREACH)
@@ -25,6 +28,8 @@ class Registry:
 
     def __init__(self) -> None:
         self.loop = asyncio.get_running_loop()
+        self.clock = LoopClock.of(self.loop)
+        self.poller = Poller(self.clock)
         self.open: set[Closable] = set()
         self.empty = asyncio.Event()
         self.empty.set()
@@ -40,14 +45,14 @@ class Registry:
 
 
 def bound_socket(kind: socket.SocketKind, address: Address, dscp: int) -> socket.socket:
-    sock = socket.socket(socket_family(address[0]), kind)
+    sock, ipv6 = socket.socket(socket_family(address[0]), kind), ":" in address[0]
     try:
         sock.setblocking(False)
-        if sock.family == socket.AF_INET6:
+        if ipv6:
             sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, 1)
         if kind == socket.SOCK_STREAM and address[1] and os.name == "posix":
             sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-        if dscp and sock.family == socket.AF_INET6:
+        if dscp and ipv6:
             sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_TCLASS, dscp << 2)
         elif dscp:
             sock.setsockopt(socket.IPPROTO_IP, socket.IP_TOS, dscp << 2)
@@ -58,30 +63,32 @@ def bound_socket(kind: socket.SocketKind, address: Address, dscp: int) -> socket
     return sock
 
 
-class Readable:
-    def __init__(self, registry: Registry, sock: socket.socket, read: Callable[[], None]) -> None:
-        self.address: Address = sock.getsockname()[:2]
-        self._registry = registry
-        self._socket = sock
-        registry.add(self)
-        registry.loop.add_reader(sock.fileno(), read)
-
-    def close(self) -> None:
-        if self._socket.fileno() >= 0:
-            self._registry.loop.remove_reader(self._socket.fileno())
-            self._socket.close()
-            self._registry.remove(self)
-
-
-class UdpSocket(Readable):
+class UdpSocket:
     """Not an asyncio transport: those cannot be made without awaiting, and they queue."""
+
+    __slots__ = ("_on_unreachable", "_receive", "_registry", "_socket", "address")
 
     def __init__(
         self, registry: Registry, sock: socket.socket, receive: Callable[[bytes, Address], None]
     ) -> None:
-        super().__init__(registry, sock, self._read)
+        self.address: Address = sock.getsockname()[:2]
+        self._registry = registry
+        self._socket = sock
         self._receive = receive
         self._on_unreachable: Callable[[Address, str], None] | None = None
+        try:
+            registry.poller.add(sock.fileno(), self._read)
+        except OSError:
+            sock.close()
+            raise
+        registry.add(self)
+
+    def close(self) -> None:
+        if (descriptor := self._socket.fileno()) >= 0:
+            self._registry.poller.remove(descriptor)
+            self._socket.close()
+            self._registry.remove(self)
+            self._receive = ignore
 
     def report_unreachable(self, callback: Callable[[Address, str], None]) -> None:
         if sys.platform == "linux":

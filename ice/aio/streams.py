@@ -10,7 +10,7 @@ from functools import lru_cache
 from typing import cast
 
 from ice.address import Address
-from ice.aio.sockets import Readable, Registry
+from ice.aio.sockets import Registry
 from ice.clock import Timer
 from ice.environment import Tls, TlsIdentity, ignore
 
@@ -18,7 +18,7 @@ CONNECT_TIMEOUT = 10.0
 MAX_UNSENT = 1 << 20
 
 
-class TcpListener(Readable):
+class TcpListener:
     def __init__(
         self,
         registry: Registry,
@@ -31,14 +31,21 @@ class TcpListener(Readable):
         except OSError:
             sock.close()
             raise
-        super().__init__(registry, sock, self._read)
+        self.address: Address = sock.getsockname()[:2]
+        self._registry = registry
+        self._socket = sock
         self._accept = accept
         self._context = context
         self._pause = Timer(registry.loop, self._resume)
+        registry.add(self)
+        self._resume()
 
     def close(self) -> None:
         self._pause.cancel()
-        super().close()
+        if self._socket.fileno() >= 0:
+            self._registry.loop.remove_reader(self._socket.fileno())
+            self._socket.close()
+            self._registry.remove(self)
 
     def _read(self) -> None:
         try:

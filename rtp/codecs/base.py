@@ -9,6 +9,8 @@ from rtp.conceal import Concealer
 
 
 class Encoder(ABC):
+    __slots__ = ()
+
     @abstractmethod
     def encode(self, pcm: bytes) -> bytes: ...
 
@@ -18,6 +20,8 @@ class Encoder(ABC):
 
 class Decoder(ABC):
     """Conceals loss by repeating the last pitch period, unless the codec knows better."""
+
+    __slots__ = ("_concealer",)
 
     def __init__(self, sample_rate: int) -> None:
         self._concealer = Concealer(sample_rate)

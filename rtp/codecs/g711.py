@@ -7,6 +7,9 @@ from numpy.typing import NDArray
 
 from rtp.codecs.base import Codec, Decoder, Encoder
 
+_UNSIGNED = np.dtype("<u2")
+_view = np.frombuffer
+
 
 def _by_unsigned_sample() -> NDArray[np.int32]:
     return np.arange(65536, dtype=np.uint16).view(np.int16).astype(np.int32)
@@ -38,21 +41,34 @@ def _tables(name: str) -> tuple[NDArray[np.uint8], NDArray[np.int16]]:
     return (encoded & 0xFF).astype(np.uint8), decoded.astype(np.int16)
 
 
+@cache
+def _halves(name: str) -> tuple[bytes, bytes]:
+    """Each code's low and high byte. For one packet, `translate` is quicker than numpy."""
+    samples = _tables(name)[1].astype("<i2").tobytes()
+    return samples[::2], samples[1::2]
+
+
 class G711Encoder(Encoder):
+    __slots__ = ("_take",)
+
     def __init__(self, name: str) -> None:
         self._take = _tables(name)[0].take
 
     def encode(self, pcm: bytes) -> bytes:
-        return self._take(np.frombuffer(pcm, np.uint16)).tobytes()
+        return self._take(_view(pcm, _UNSIGNED)).tobytes()
 
 
 class G711Decoder(Decoder):
+    __slots__ = ("_high", "_low")
+
     def __init__(self, name: str) -> None:
         super().__init__(8000)
-        self._take = _tables(name)[1].take
+        self._low, self._high = _halves(name)
 
     def decode(self, payload: bytes) -> bytes:
-        return self._take(np.frombuffer(payload, np.uint8)).tobytes()
+        pcm = bytearray(2 * len(payload))
+        pcm[::2], pcm[1::2] = payload.translate(self._low), payload.translate(self._high)
+        return bytes(pcm)
 
 
 PCMU = Codec("PCMU", 0, 8000, 8000, partial(G711Encoder, "PCMU"), partial(G711Decoder, "PCMU"))

@@ -1,12 +1,15 @@
-"""What commands ask of their process: a log, signals, and files to write."""
+"""What commands ask of their process: a loop, a log, signals, and files to write."""
 
 import asyncio
+import gc
 import json
 import logging
 import os
 import signal
+from collections.abc import Coroutine
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 from sipua.errors import UsageError
 
@@ -29,6 +32,29 @@ def log_as_json() -> None:
     handler = logging.StreamHandler()
     handler.setFormatter(_JsonLines())
     logging.basicConfig(handlers=[handler])
+
+
+def run_for_many_calls(main: Coroutine[Any, Any, None]) -> None:
+    """`asyncio.run`, on uvloop where that is installed."""
+    with suppress(ImportError, OSError, ValueError):
+        import resource
+
+        # The usual soft limit of 1,024 descriptors is reached at a few hundred calls.
+        soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+        resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(hard, 65536)), hard))
+    # Modules never become garbage, and most of a call's objects die before 10,000 more are made.
+    gc.freeze()
+    gc.set_threshold(10_000, 5, 10)
+    with asyncio.Runner(loop_factory=_new_loop) as runner:
+        runner.run(main)
+
+
+def _new_loop() -> asyncio.AbstractEventLoop:
+    try:
+        import uvloop
+    except ImportError:
+        return asyncio.new_event_loop()
+    return uvloop.new_event_loop()
 
 
 def cancel_on_signal(task: "asyncio.Task[None]") -> None:

@@ -11,7 +11,7 @@ from sipua import AudioError, Call, CallEndedError, CallError, Config, SipuaErro
 from sipua.cli.evidence import Evidence
 from sipua.cli.options import build_config
 from sipua.cli.output import Output
-from sipua.cli.process import cancel_on_signal, is_writable, show_log
+from sipua.cli.process import cancel_on_signal, is_writable, run_for_many_calls, show_log
 from sipua.media.files import open_sound
 
 
@@ -42,9 +42,8 @@ class Runner(ABC):
     async def work(self, agent: UserAgent) -> None: ...
 
     def run(self) -> int:
-        _allow_many_sockets()
         with self._evidence:
-            asyncio.run(self._run())
+            run_for_many_calls(self._run())
         return self.status
 
     def spawn(self, job: Coroutine[Any, Any, object]) -> "asyncio.Task[None]":
@@ -108,12 +107,3 @@ class Runner(ABC):
         for task in self._tasks:
             task.cancel()
         await asyncio.gather(*self._tasks, return_exceptions=True)
-
-
-def _allow_many_sockets() -> None:
-    """The usual soft limit of 1,024 descriptors is reached at a few hundred calls."""
-    with suppress(ImportError, OSError, ValueError):
-        import resource
-
-        soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-        resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(hard, 65536)), hard))

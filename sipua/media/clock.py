@@ -26,7 +26,7 @@ class Ticker(Protocol):
 class MediaClock:
     @classmethod
     def of(cls, clock: Clock) -> "MediaClock":
-        return _instances.setdefault(id(clock), cls(clock))
+        return _instances.get(id(clock)) or _instances.setdefault(id(clock), cls(clock))
 
     def __init__(self, clock: Clock) -> None:
         self._clock = clock

@@ -30,6 +30,7 @@ class Sender:
         "_session",
         "_size",
         "_step",
+        "rate",
         "relayed",
         "relaying",
         "timestamp",
@@ -59,6 +60,7 @@ class Sender:
         if codec is not self._agreement.codec:
             self._encoder, self._pending = codec.encoder(), b""
         self._agreement = agreement
+        self.rate = codec.sample_rate
         self._step = codec.clock_rate // TICKS_A_SECOND
         self._size = 2 * codec.sample_rate * agreement.ptime // 1000
         self._marker = True
@@ -75,11 +77,20 @@ class Sender:
         while self._keys:
             self._keys.popleft()[1](False)
 
-    def advance(self, now: float) -> None:
-        """Time passes whether or not anything is sent (RFC 3550 §5.1)."""
+    def tick(self, now: float, pcm: bytes | None) -> None:
+        """Empty `pcm` is silence. With None nothing is sent, yet time passes (RFC 3550 §5.1)."""
         if self._at is not None:
-            self.timestamp += self._step * round((now - self._at) * TICKS_A_SECOND)
+            self.timestamp += self._step * int((now - self._at) * TICKS_A_SECOND + 0.5)
         self._at = now
+        if pcm is None or ((self._keys or self._pause) and self._send_keys()):
+            return
+        pcm, self.relaying = pcm or bytes(2 * self.rate // TICKS_A_SECOND), 0
+        if len(pcm) != self._size or self._pending:
+            self._repacketize(pcm)
+            return
+        payload, payload_type = self._encoder.encode(pcm), self._agreement.send_type
+        self._send(self._session.packet(payload_type, self.timestamp, payload, self._marker))
+        self._marker = False
 
     def pause(self) -> None:
         self._pending, self._marker, self.relaying = b"", True, 0
@@ -107,12 +118,10 @@ class Sender:
             self.timestamp += max(0, end - self._step)
         return True
 
-    def send_keys(self) -> bool:
+    def _send_keys(self) -> bool:
         """Whether a key takes the place of this tick's audio."""
         if self._pause:
             self._pause -= 1
-            return False
-        if not self._keys:
             return False
         events, first = self._agreement.send_events, self._press is None
         if events and first:
@@ -128,8 +137,8 @@ class Sender:
         self._keys.popleft()[1](True)
         return False
 
-    def send_audio(self, pcm: bytes) -> None:
-        size, payload_type, self.relaying = self._size, self._agreement.send_type, 0
+    def _repacketize(self, pcm: bytes) -> None:
+        size, payload_type = self._size, self._agreement.send_type
         bytes_a_tick = len(pcm) / self._step
         timestamp = self.timestamp - int(len(self._pending) / bytes_a_tick)
         pcm = self._pending + pcm

@@ -40,6 +40,7 @@ class AudioStream:
         self._late_before = 0
         self._dtmf = DtmfReceiver()
         self._started = self._sending = False
+        self._receiving = agreement.direction.receives
         self._undecoded = 0  # ticks for which our packets count as relayed, with nobody listening
         self._report_at = self._time() + self._session.report_interval(first=True)
         self._clock = MediaClock.of(env.clock)
@@ -49,7 +50,7 @@ class AudioStream:
     def update(self, *, open_: bool) -> None:
         """The agreement or the path may have changed. Until it is `open_`, no audio moves."""
         if (agreement := self._stream.agreement) and agreement != self.agreement:
-            self.agreement = agreement
+            self.agreement, self._receiving = agreement, agreement.direction.receives
             self._sender.follow(agreement)
         connected = open_ and self._stream.connected
         self._started |= connected
@@ -91,23 +92,22 @@ class AudioStream:
         return False
 
     def tick(self, now: float) -> None:
-        sender, pcm = self._sender, b""
-        heard_rate, rate = self._buffer.codec.sample_rate, self.agreement.codec.sample_rate
+        buffer, sender, port, pcm = self._buffer, self._sender, self.port, b""
         if self._undecoded:
-            self._undecoded, heard = self._undecoded - 1, b""
+            self._undecoded -= 1
         else:
-            heard = self._buffer.get(2 * heard_rate // TICKS_A_SECOND, now)
+            rate = buffer.codec.sample_rate
+            heard = buffer.get(2 * rate // TICKS_A_SECOND, now)
+            for sink in port.sinks if port and self._started else ():
+                sink(heard, rate)
         # What is queued waits for the first path. After that time runs, on hold as well.
-        if self._started and (port := self.port):
-            for sink in port.sinks if heard else ():
-                sink(heard, heard_rate)
-            pcm = port.take(rate)
-        sender.advance(now)
-        if sender.relaying and (not self.port or self.port.idle):
+        if port and self._started:
+            pcm = port.take(sender.rate)
+        if sender.relaying and (not port or port.idle):
             sender.relaying -= 1
-        elif self._sending and not sender.send_keys():
-            silent = self.muted or not pcm
-            sender.send_audio(bytes(2 * rate // TICKS_A_SECOND) if silent else pcm)
+            sender.tick(now, None)
+        else:
+            sender.tick(now, (b"" if self.muted else pcm) if self._sending else None)
         if now >= self._report_at:
             limit = self.agreement.rtcp_bandwidth
             self._report_at = now + self._session.report_interval(
@@ -165,42 +165,44 @@ class AudioStream:
         return quality.r_factor(self._buffer.codec, loss, delay if with_delay else 0)
 
     def _receive_rtp(self, data: bytes) -> None:
-        if len(data) < HEADER.size:
-            return
         first, second, sequence, timestamp, ssrc = HEADER.unpack_from(data)
-        meaning = self.agreement.receive.get(second & 0x7F)
-        payload = data[HEADER.size :] if first == VERSION_2 else payload_of(data)
+        meaning, reception = self.agreement.receive.get(second & 0x7F), self._reception
+        payload = data[12:] if first == VERSION_2 else payload_of(data)
         self.packets_heard += 1
-        if payload is None or (meaning is None and ssrc != self._reception.ssrc):
+        if payload is None or (meaning is None and ssrc != reception.ssrc):
             return
         # A payload type that we do not know still uses up a sequence number.
-        step = self._reception.update(ssrc, sequence, timestamp)
+        step = reception.update(ssrc, sequence, timestamp)
         if meaning is None or step is None:
             return
-        now = self._time()
-        if isinstance(meaning, Codec):
-            if meaning is not self._buffer.codec:
-                if step < 0:
-                    return
-                self._late_before, self._buffer = self._late, JitterBuffer(meaning)
-            self._reception.measure(now - timestamp / meaning.clock_rate)
-            if self.agreement.direction.receives:
-                if not self._pass_on(meaning, step, timestamp, payload, second >= MARKER):
-                    self._buffer.put(timestamp, step, payload, now)
-                if announce := self.on_first_audio:
-                    self.on_first_audio = None
-                    announce()
-        elif meaning != EVENTS:
+        now, codec = self._time(), self._buffer.codec
+        if meaning is not codec:
+            if isinstance(meaning, str):
+                self._receive_signal(meaning, timestamp, payload, second >= MARKER)
+                return
+            if step < 0:
+                return
+            codec, self._late_before, self._buffer = meaning, self._late, JitterBuffer(meaning)
+        reception.measure(now - timestamp / codec.clock_rate)
+        if self._receiving:
+            to = self.port.relay_to if self.port else None
+            if not (to and self._pass_on(to, step, timestamp, payload, second >= MARKER)):
+                self._buffer.put(timestamp, step, payload, now)
+            if announce := self.on_first_audio:
+                self.on_first_audio = None
+                announce()
+
+    def _receive_signal(self, kind: str, timestamp: int, payload: bytes, marker: bool) -> None:
+        if kind != EVENTS:
             self._buffer.put_noise(payload, timestamp)
-        elif digit := self._dtmf.receive(timestamp, payload, second >= MARKER, now):
+        elif digit := self._dtmf.receive(timestamp, payload, marker, self._time()):
             self._on_dtmf(digit)
 
     def _pass_on(
-        self, codec: Codec, step: int, timestamp: int, payload: bytes, marker: bool
+        self, to: AudioPort, step: int, timestamp: int, payload: bytes, marker: bool
     ) -> bool:
         """Whether the packet has been relayed, and nobody else is waiting to hear it."""
-        port = self.port
-        outlet = port.relay_to.outlet if port and port.relay_to and self._started else None
+        port, codec, outlet = self.port, self._buffer.codec, to.outlet if self._started else None
         relayed = outlet and outlet.relay(
             codec, self.agreement.ptime, step, timestamp, payload, marker
         )

@@ -8,7 +8,7 @@ from ice.agent import Agent
 from ice.environment import ignore
 from ice.session import State
 from rtp.codecs import Codec
-from rtp.packet import Kind, classify
+from rtp.packet import RTCP, RTP, Kind, classify
 from sdp import Direction, Format, Media, SessionDescription
 from sipua.events import IceMismatch
 from sipua.negotiation import formats
@@ -48,7 +48,12 @@ class Stream:
         self.index = index
         self.mid: str | None = original.mid if original else None
         self.transport: Transport = Transport(
-            context, agent, index, on_change, original.transport if original else None
+            context,
+            agent,
+            index,
+            self._receive,
+            on_change,
+            original.transport if original else None,
         )
         self.security: Security = Security(
             context, self.transport, on_change, original.security if original else None
@@ -66,7 +71,6 @@ class Stream:
         self._direction: Direction = original._direction if original else Direction.SENDRECV
         self._mux_offered = context.config.media.rtcp_mux
         self._told_met = False
-        self.transport.on_data = self._receive
 
     @property
     def connected(self) -> bool:
@@ -260,17 +264,15 @@ class Stream:
 
     def _receive(self, component: int, data: bytes) -> None:
         kind, security = classify(data), self.security
-        if kind is Kind.DTLS:
-            security.receive_dtls(component, data)
-        elif not security.ready:
-            return
-        elif not security.terms.method:
-            if kind is Kind.RTP:
+        if kind is RTP or kind is RTCP:
+            if not security.ready:
+                return
+            if security.terms.method:
+                cipher = security.inbound.get(component)
+                data = (cipher and (cipher.rtp(data) if kind is RTP else cipher.rtcp(data))) or b""
+            if kind is RTP and len(data) >= 12:
                 self.on_rtp(data)
-            elif kind is Kind.RTCP:
+            elif kind is RTCP and data:
                 self.on_rtcp(data)
-        elif cipher := security.inbound.get(component):
-            if kind is Kind.RTP and (clear := cipher.rtp(data)):
-                self.on_rtp(clear)
-            elif kind is Kind.RTCP and (clear := cipher.rtcp(data)):
-                self.on_rtcp(clear)
+        elif kind is Kind.DTLS:
+            security.receive_dtls(component, data)

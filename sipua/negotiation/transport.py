@@ -9,7 +9,6 @@ from ice.base import Base
 from ice.candidate import HOST, TCP, UDP, Candidate, default_candidate
 from ice.clock import Timer
 from ice.description import Credentials, Description
-from ice.environment import ignore
 from ice.errors import IceError
 from ice.gatherer import Gatherer, Path
 from ice.session import Session, State
@@ -29,11 +28,12 @@ class Transport:
         context: Context,
         agent: Agent,
         index: int,
+        on_data: Callable[[int, bytes], None],
         on_change: Callable[[], None],
         original: "Transport | None" = None,
     ) -> None:
         """With `original`, it serves one of the answers to the offer which that one made."""
-        self.on_data: Callable[[int, bytes], None] = ignore
+        self._on_data = on_data
         self.ice: IceStream | None = None
         self.remote: RemoteTransport | None = None
         self.components = [1, 2]
@@ -86,7 +86,7 @@ class Transport:
         """Begin ICE, or a restart of it."""
         if self.ice is None:
             self.ice = self._agent.add_stream(self._index, self.gatherer, credentials)
-            self.ice.on_data = self._deliver
+            self.ice.on_data = self._on_data
         else:
             self.ice.propose()
         return self.ice.latest
@@ -233,7 +233,7 @@ class Transport:
         self._drop_ice()
         for component in self.components:
             if component not in self._plain:
-                deliver = partial(self._deliver, component)
+                deliver = partial(self._on_data, component)
                 path = PlainPath(self._context, self._bases[component], deliver, self._on_change)
                 path.rtp_path = self._plain.get(1)
                 self._plain[component] = path
@@ -264,9 +264,6 @@ class Transport:
 
     def gathered_more(self) -> None:
         """Only ICE can use late candidates, and it hears of them itself."""
-
-    def _deliver(self, component: int, data: bytes) -> None:
-        self.on_data(component, data)
 
     def _choose_defaults(self, candidates: dict[Candidate, Base]) -> None:
         # A server on our own network could not reach us at the NAT's outer address.

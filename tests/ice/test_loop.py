@@ -1,0 +1,88 @@
+"""The real clock and poller, on asyncio's loop and on uvloop."""
+
+import asyncio
+import os
+import socket
+from contextlib import closing
+from functools import partial
+
+import pytest
+
+from ice.aio.clock import SWEEP_AT, LoopClock
+from ice.aio.network import SystemNetwork
+from ice.aio.poller import MANY
+
+
+@pytest.fixture(params=["asyncio", "uvloop"])
+def run(request):
+    new_loop = pytest.importorskip(request.param).new_event_loop
+    with asyncio.Runner(loop_factory=new_loop) as runner:
+        runner.get_loop().set_exception_handler(lambda _, about: run.faults.append(about))
+
+        def run(main):
+            runner.run(asyncio.wait_for(main(), 30))
+
+        run.faults = []
+        yield run
+
+
+def test_timers_fire_in_order_and_never_early_whatever_one_of_them_does(run):
+    async def main():
+        clock, fired, done = LoopClock.of(asyncio.get_running_loop()), [], asyncio.Event()
+        start = clock.time()
+
+        def fire(delay):
+            fired.append((delay, clock.time() >= start + delay))
+
+        for delay in (0.03, 0.0004, 0.02, -1, 0.0015):
+            clock.call_at(start + delay, partial(fire, delay))
+        for _ in range(3 * SWEEP_AT):
+            clock.call_at(start + 0.01, partial(fire, 0.01)).cancel()
+        assert len(clock._heap) <= SWEEP_AT + 1
+        clock.call_at(start + 0.02, lambda: 1 / 0)
+        clock.call_at(start + 0.04, done.set)
+        await done.wait()
+        assert fired == [(delay, True) for delay in (-1, 0.0004, 0.0015, 0.02, 0.03)]
+
+    run(main)
+    assert [type(about["exception"]) for about in run.faults] == [ZeroDivisionError]
+
+
+def test_a_timer_that_keeps_restarting_leaves_the_loop_its_turn(run):
+    async def main():
+        clock, running = LoopClock.of(asyncio.get_running_loop()), [True]
+
+        def again():
+            if running:
+                clock.call_at(0, again)
+
+        again()
+        await asyncio.sleep(0.001)
+        running.clear()
+
+    run(main)
+    assert not run.faults
+
+
+@pytest.mark.parametrize("count", [3, 2 * MANY])
+def test_every_datagram_is_read_although_one_receiver_fails_and_one_closes_another(run, count):
+    async def main():
+        before = len(os.listdir("/dev/fd"))
+        network, got = SystemNetwork(), asyncio.Queue()
+        doomed = network.bind(("127.0.0.1", 0), lambda *_: None)
+        receivers = [lambda *_: 1 / 0, lambda *_: doomed.close()]
+        receivers += [lambda data, _: got.put_nowait(data)] * count
+        sockets = [network.bind(("127.0.0.1", 0), receive) for receive in receivers]
+        with closing(socket.socket(type=socket.SOCK_DGRAM)) as sender:
+            for burst in (1, 30, 1):
+                for receiver in [*sockets, doomed] * burst:
+                    sender.sendto(b"%d" % burst, receiver.address)
+                assert {await got.get() for _ in range(count * burst)} == {b"%d" % burst}
+                await asyncio.sleep(0.02)  # long enough for the rounds to stop
+        for each in sockets:
+            each.close()
+        await network.close()
+        assert len(os.listdir("/dev/fd")) == before
+
+    run(main)
+    assert len(run.faults) == 32
