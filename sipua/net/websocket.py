@@ -57,14 +57,15 @@ class WebSocketFlow(StreamFlow):
         if events and not self._fragments:
             self._slow.cancel()
         for event in events:
-            if isinstance(event, Frame):
+            if isinstance(event, Request) and isinstance(protocol, ServerProtocol):
+                if not protocol.eof_sent:  # frames that came too early may have ended it
+                    protocol.send_response(protocol.accept(event))
+            elif isinstance(event, Frame) and protocol.state is not State.CONNECTING:
                 self._receive_frame(event)
-            elif isinstance(event, Request) and isinstance(protocol, ServerProtocol):
-                protocol.send_response(protocol.accept(event))
         self._flush()
         if problem := protocol.handshake_exc or protocol.parser_exc:
             self.close(f"WebSocket failed: {problem}")
-        elif protocol.state in (State.CLOSING, State.CLOSED):
+        elif protocol.eof_sent or protocol.state in (State.CLOSING, State.CLOSED):
             self.close("the other end closed the WebSocket")
         elif protocol.state is State.OPEN:
             unsent, self._unsent = self._unsent, []

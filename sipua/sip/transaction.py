@@ -4,6 +4,7 @@ from collections.abc import Callable
 from enum import Enum, auto
 
 from ice.clock import Clock, Timer
+from ice.environment import ignore
 from sipua.sip.message import Request, Response
 
 T1, T2, T4 = 0.5, 4.0, 5.0
@@ -61,7 +62,9 @@ class Transaction:
     def terminate(self) -> None:
         if self.state is not State.TERMINATED:
             self._enter(State.TERMINATED)
-            self._forget()
+            # Its timer makes it a cycle, which would keep all this until the next collection.
+            forget, self._forget, self._last = self._forget, ignore, b""
+            forget()
 
     def _transmit(self, data: bytes) -> None:
         self._last = data

@@ -4,6 +4,7 @@ import asyncio
 import threading
 
 import pytest
+from websockets.frames import Frame, Opcode
 
 import sdp
 from ice.candidate import Candidate
@@ -15,7 +16,7 @@ from sipua.sip.parser import Framer, parse
 from sipua.sip.uri import parse_uri
 from tests.sim import simulated
 from tests.sim.party import Table
-from tests.sim.wire import OFFER, raw_request
+from tests.sim.wire import OFFER, Pipe, raw_request
 
 
 def test_trying_repeats_the_timestamp():
@@ -61,6 +62,18 @@ def test_reason_phrase_is_one_line():
     data = parse(raw_request()).response(200).encode().replace(b"OK", b"OK\rEvil: \x1b1")
 
     assert parse(data).reason == "OK Evil:  1"
+
+
+@pytest.mark.parametrize("opcode", [Opcode.TEXT, Opcode.CLOSE, Opcode.CONT])
+@simulated
+async def test_frames_behind_a_refused_websocket_handshake_count_for_nothing(world, opcode):
+    phone = await world.phone(sip__listen_ws="0.0.0.0:80")
+    pipe, data = Pipe(phone.host, port=80), b"" if opcode is Opcode.CLOSE else raw_request("INVITE")
+
+    pipe.on_data(b"GET / HTTP/1.1\r\n\r\n" + Frame(opcode, data).serialize(mask=True))
+    await asyncio.sleep(0.1)
+
+    assert pipe.closed and not phone.calls
 
 
 async def located(world, uri):
