@@ -51,7 +51,7 @@ async def _play(world, scene, records):
         phone._core.client.may_try_tcp = lambda _: False
     _, bystander = await world.connect(other, agent)
     theirs, ours = await world.connect(peer, agent)
-    await asyncio.sleep(0.3)
+    await asyncio.sleep(0.2)
     session = ours._session.legs[0].negotiation.agreed[0].transport.session
     path = [event for event in agent.events("ice.selected") if event.call == ours.id][-1]
     signalling = (peer.host.ip, 5060), (agent.host.ip, 5060)

@@ -19,12 +19,26 @@ from tests.sim import pcap
 APART = b"\n~~\n"
 
 
+def _short_call():
+    """One packet of each kind, as a long seed is slow to run."""
+    first = {}
+    for d in datagrams():
+        if b"REGISTER" not in d.data:
+            kind = (
+                d.data[:12] + d.data[-1:]
+                if b"SIP/2.0" in d.data
+                else (d.data[:2], len(d.data) > 99)
+            )
+            first.setdefault(kind, d)
+    return list(first.values())
+
+
 def _capture_seeds():
     invite = next(data for data in sip_messages() if data.startswith(b"INVITE"))
     four, six = (("192.0.2.1", 5060), ("192.0.2.2", 5060)), (("2001:db8::1", 1), ("2001:db8::2", 2))
     segments = [pcap.tcp(*four, n, invite[n : n + 600]) for n in range(0, len(invite), 600)]
     fragments = [bytes(12) + b"\x81\0\0\0\x86\xdd" + f for f in pcap.udp(*six, invite, mtu=800)]
-    call = [(d.time, pcap.udp(*d[1:])[0]) for d in datagrams()]
+    call = [(d.time, pcap.udp(*d[1:])[0]) for d in _short_call()]
     return [
         pcap.pcap(enumerate(segments), order=">"),
         pcap.pcapng(enumerate(fragments), link=1),
@@ -50,7 +64,7 @@ def _ends():
 
 def _call_seeds():
     ends = _ends()
-    records = [bytes([ends.index((d.source, d.destination))]) + d.data for d in datagrams()]
+    records = [bytes([ends.index((d.source, d.destination))]) + d.data for d in _short_call()]
     return [APART.join(records), APART.join([r for r in records if b"INVITE" in r][:8])]
 
 
