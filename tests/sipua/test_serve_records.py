@@ -90,7 +90,7 @@ def test_configurations_that_are_shown_load(tmp_path):
     (shown,) = re.findall(r"(?s)```toml\n(.*?)```", MANUAL)
     (tmp_path / "shown.toml").write_text(shown)
 
-    for path in (tmp_path / "shown.toml", *CHECKOUT.glob("configs/serve.toml")):
+    for path in (tmp_path / "shown.toml", CHECKOUT / "configs/serve.toml"):
         config = ServerConfig.load(path, {"http.token": "sesame"})
         assert config.http.address == ("127.0.0.1", 8080)
         assert config.http.files == str(path.with_name("sounds"))
