@@ -49,7 +49,7 @@ class Allocation:
         self._request: dict[int, bytes] = {Attribute.REQUESTED_TRANSPORT: _UDP}
         self._client: Client | None = None
         self._lookup: Cancellable | None = None
-        self._attempts = 0
+        self._tried: list[Address] = []
         self._closing = False
         self._timer = Timer(env.clock, self.refresh)
         self._keepalive = Timer(env.clock, self._keep_alive)
@@ -93,7 +93,7 @@ class Allocation:
     def _connect(self, address: Address) -> None:
         self._disconnect()
         self._address = address
-        self._attempts += 1
+        self._tried.append(address)
         self.source = self._source_for(address[0])
         if not self.source:
             self._fail("has no route from here")
@@ -153,8 +153,9 @@ class Allocation:
     def _refused(self, response: Message) -> None:
         code = response.error_code
         alternate = response.address(Attribute.ALTERNATE_SERVER)
-        may_retry = self._attempts < MAX_ATTEMPTS
-        if code == 300 and alternate and can_reach(self.source, alternate[0]) and may_retry:
+        may_retry = len(self._tried) < MAX_ATTEMPTS
+        may_follow = may_retry and alternate not in self._tried  # RFC 5389 §11
+        if code == 300 and alternate and can_reach(self.source, alternate[0]) and may_follow:
             self._note(f"the TURN server sends us on to {format_address(alternate)}")
             self._connect(alternate)
         elif code == 437 and may_retry:

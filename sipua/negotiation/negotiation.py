@@ -369,7 +369,7 @@ class Negotiation:
         self.on_change()
 
     def _awaits_checks(self) -> bool:
-        """The race of a final offer with its checks (RFC 8839 §4.4.2.2)."""
+        """The race of a final offer with its checks (RFC 8839 §4.4.2)."""
         verdicts = {s.index: s.awaits_checks(reading) for s, reading in self._readings.items()}
         if any(verdicts.values()) and self._race.running:
             return True

@@ -193,7 +193,7 @@ class Stream:
         self._direction = Direction.of(
             sends=offer.direction.receives, receives=offer.direction.sends and not hold
         )
-        self.transport.describe(offer.transport)
+        self.transport.describe(offer.transport, tcp=self._protocol.upper().startswith("TCP"))
         media = self._write(is_offer=False, rtcp_mux=offer.transport.rtcp_mux)
         media.ice_mismatch = bool(offer.transport.mismatch) and offer.transport.ice is None
         if offer.rtcp_bandwidth == 0:

@@ -19,7 +19,7 @@ from sipua.negotiation.context import Context
 from sipua.negotiation.plain import PlainPath
 from sipua.negotiation.remote import RemoteTransport
 
-_NOWHERE = Candidate("0", 1, UDP, 0, "0.0.0.0", 9, HOST)  # RFC 8840 §4.1.3
+_NOWHERE = Candidate("0", 1, UDP, 0, "0.0.0.0", 9, HOST)  # RFC 8839 §4.3.1
 
 
 class Transport:
@@ -121,7 +121,7 @@ class Transport:
             single=plain,
         )
 
-    def describe(self, offer: RemoteTransport | None) -> Description | None:
+    def describe(self, offer: RemoteTransport | None, *, tcp: bool = False) -> Description | None:
         """Settle the default candidates, and return the ICE attributes if there are to be any."""
         if self.ice is None or (offer and offer.ice is None):
             self.described = None
@@ -137,9 +137,10 @@ class Transport:
             pairs = filter(None, map(session.checklist.selected, session.components))
             self._choose_defaults({pair.local: pair.base for pair in pairs})
         else:
-            self._choose_defaults(
-                {c: session.local_candidates[c] for c in self.described.candidates}
-            )
+            # RFC 8839 §4.3.2: an answer's default has the transport of the offer's m= line.
+            listed = self.described.candidates
+            fitting = [c for c in listed if tcp and c.transport == TCP] or listed
+            self._choose_defaults({c: session.local_candidates[c] for c in fitting})
         return self.described
 
     def write(self, media: Media, *, is_offer: bool, rtcp_mux: bool) -> None:

@@ -433,3 +433,12 @@ async def test_unsigned_error_responses_fail_no_pair(world):
         Message.decode(p.data) for p in packets if p.source[0] == alice.host.ip and is_stun(p.data)
     ]
     assert not [check for check in checks if Attribute.ICE_CONTROLLED in check.attributes]
+
+
+@simulated
+async def test_default_of_the_answer_has_the_offered_transport(world):
+    alice, bob = await world.phone("alice", ice__udp=False), await world.phone("bob")
+
+    _, incoming = await world.connect(alice, bob)
+
+    assert incoming._session.leg.negotiation.agreed[0].transport.over_tcp

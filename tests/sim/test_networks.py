@@ -216,7 +216,7 @@ async def test_redirect_loop_ends(world):
     )
 
     assert await both_hear(*await world.connect(alice, bob))
-    assert world.turn.answers["ALLOCATE", 300] == 8
+    assert world.turn.answers["ALLOCATE", 300] == 2
 
 
 @pytest.mark.parametrize("fault", ["server restarts", "NAT forgets"])
