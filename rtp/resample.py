@@ -1,10 +1,9 @@
 """A polyphase resampler for live audio: 20 ms in gives 20 ms out, at once."""
 
+from fractions import Fraction
 from functools import lru_cache
-from math import gcd
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from rtp.conceal import to_pcm, to_samples
@@ -12,6 +11,7 @@ from rtp.conceal import to_pcm, to_samples
 TAPS = 48  # at the lower of the two rates; the delay is half of them
 CUTOFF = 0.92  # of the lower Nyquist frequency
 KAISER_BETA = 7.0
+MAX_PHASES = 1280  # every usual pair of rates is exact; an odd one is off by under 0.04%
 
 
 @lru_cache(maxsize=16)
@@ -26,8 +26,9 @@ def _phases(up: int, down: int) -> NDArray[np.float32]:
 class Resampler:
     def __init__(self, source_rate: int, target_rate: int) -> None:
         self.rates = source_rate, target_rate
-        common = gcd(source_rate, target_rate)
-        self._up, self._down = target_rate // common, source_rate // common
+        low, high = sorted(self.rates)
+        low, high = Fraction(low, high).limit_denominator(MAX_PHASES).as_integer_ratio()
+        self._up, self._down = (high, low) if target_rate > source_rate else (low, high)
         self._phases = _phases(self._up, self._down)
         self._history = np.zeros(self._phases.shape[1] - 1, np.float32)
         self._offset = 0  # of the next output sample, in steps of 1/up input samples
@@ -37,11 +38,16 @@ class Resampler:
             return b""
         count = len(pcm) // 2
         samples = np.concatenate((self._history, to_samples(pcm)))
-        positions = np.arange(self._offset, count * self._up, self._down)
-        self._offset += len(positions) * self._down - count * self._up
         self._history = samples[count:]
-        windows = sliding_window_view(samples, self._phases.shape[1])[positions // self._up]
-        return to_pcm(np.einsum("ij,ij->i", windows, self._phases[positions % self._up]))
+        up, down, phases, first = self._up, self._down, self._phases, self._offset
+        self._offset = (first - count * up) % down
+        windows = np.ndarray((count, phases.shape[1]), np.float32, samples, strides=(4, 4))
+        if up == 1:
+            return to_pcm(windows[first::down].copy() @ phases[0])
+        if down == 1:
+            return to_pcm((windows.copy() @ phases.T).ravel())
+        positions = np.arange(first, count * up, down)
+        return to_pcm(np.einsum("ij,ij->i", windows[positions // up], phases[positions % up]))
 
 
 class Converter:

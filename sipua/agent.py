@@ -131,9 +131,8 @@ class UserAgent(Emitter):
 
     async def drain(self) -> None:
         """Take no more calls, for good, and return when those under way have ended."""
-        endpoint = self._endpoint
-        endpoint.draining = True
-        while endpoint.sessions or self._calls:  # the former also has those that do not ring yet
+        self._endpoint.draining = True
+        while self._calls:
             self._departure.clear()
             await self._departure.wait()
 
@@ -290,8 +289,10 @@ class UserAgent(Emitter):
         return self._calls[session.id]
 
     def _arrive(self, session: Session) -> None:
-        self._unclaimed[session.id] = self._wrap(session)
-        self._loop.call_soon(self._arrival.set)
+        call = self._calls.get(session.id) or self._wrap(session)
+        if session.state == "ringing":
+            self._unclaimed[session.id] = call
+            self._loop.call_soon(self._arrival.set)  # after its `incoming` event
 
     def _report(self, event: events.Event) -> None:
         """Listeners run from the loop, and so never in the middle of the core."""
@@ -304,7 +305,6 @@ class UserAgent(Emitter):
         if call and call.ended:
             del self._calls[call.id]
             self._unclaimed.pop(call.id, None)
-        if isinstance(event, events.Ended):
             self._departure.set()
 
 

@@ -116,6 +116,7 @@ class CallAudio(CallState):
         """Press keys: 0 to 9, *, # and A to D. A comma waits half a second."""
         for key in checked_keys(digits):
             if key == ",":
+                self._raise_if_ended()
                 await asyncio.sleep(PAUSE)
             else:
                 await self._press(key)

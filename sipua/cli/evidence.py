@@ -45,7 +45,7 @@ class Evidence:
 
     def watch(self, agent: UserAgent) -> None:
         def ended(event: Ended) -> None:
-            call = agent.calls.get(event.call or "")  # none if it ended before it rang
+            call = agent.calls.get(event.call or "")
             details = (entry.detail for entry in (call.trace if call else ()))
             call_id = next(filter(None, map(_CALL_ID.search, details)), None)
             self._verdicts[call_id[1] if call_id else event.call or ""] = verdicts_of(event)

@@ -46,7 +46,7 @@ _OUTSIDE_DIALOGS = ("INVITE", "OPTIONS", "MESSAGE", "REFER", "REGISTER")
 
 
 class Endpoint:
-    """`on_incoming` gets each call that may ring."""
+    """`on_incoming` gets each call as it rings, and before that if it must wait for a path."""
 
     def __init__(
         self,
@@ -290,6 +290,9 @@ class Endpoint:
                 refuse(invite, error)
                 words = f"refused a call from {request.sender.uri}: {error}"
                 self._emit(None, events.Error, cause=error.cause, message=words)
+            else:
+                if session.state == "calling":
+                    self._on_incoming(session)
 
     def _alert(self, session: Session) -> None:
         if self.config.sip.auto_ring and session.invitee:

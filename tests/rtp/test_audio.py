@@ -179,3 +179,13 @@ def test_comfort_noise_has_the_level_that_was_sent():
 
     noise = np.concatenate([samples(buffer.get(320, 1 + n / 50)) for n in range(50)])[800:]
     assert 20 * np.log10(noise.std() / 32767) == pytest.approx(-50, abs=1)
+
+
+@pytest.mark.parametrize("rate", [8001, 22_254, 47_999, 191_999])
+def test_an_odd_rate_needs_no_huge_filter(rate):
+    resampler = Resampler(rate, 8000)
+
+    heard = np.frombuffer(resampler.convert(tone(440, 1, rate).tobytes()), np.int16)
+
+    assert resampler._phases.size < 100_000
+    assert abs(len(heard) - 8000) <= 4 and frames_with(440, heard).sum() >= 48

@@ -237,10 +237,14 @@ async def test_no_trunk_is_dialled_without_a_path(world):
     account = {"account__uri": f"sip:alice@{gateway.ip};transport=tcp", "account__password": "a"}
     alice = await world.phone(nat="udp-blocked", **account)
 
+    known = []
+    gateway.clients.on("ended", lambda event: known.append(gateway.clients.calls[event.call]))
+
     with pytest.raises(CallError) as error:
         await alice.call(OUTSIDE)
 
     assert error.value.status == 580 and trunk.silent
+    assert [(call.user, call.ended.reason) for call in known] == [("alice", "ice-failed")]
 
 
 @simulated

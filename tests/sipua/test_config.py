@@ -3,7 +3,17 @@ import re
 
 import pytest
 
-from sipua import Account, Config, ConfigError, IceSettings, MediaConfig, SipConfig, TurnServer
+from sipua import (
+    Account,
+    Config,
+    ConfigError,
+    IceSettings,
+    MediaConfig,
+    SipConfig,
+    TurnServer,
+    User,
+)
+from sipua.server.config import ServerConfig
 from tests.lab.process import CHECKOUT
 
 TEXT = """[account]
@@ -106,12 +116,12 @@ def test_repr_has_no_secret(tmp_path):
     "path", sorted(CHECKOUT.glob("configs/*.toml")), ids=lambda path: path.name
 )
 def test_examples_load(path):
-    assert Config.load(path) != Config()
+    assert ServerConfig.load(path) != ServerConfig()
 
 
 def test_every_key_is_in_the_manual():
     manual = (CHECKOUT / "docs/configuration.md").read_text()
-    kinds = (Account, SipConfig, IceSettings, TurnServer, MediaConfig)
+    kinds = (Account, User, SipConfig, IceSettings, TurnServer, MediaConfig)
 
     assert [
         f.name for kind in kinds for f in dataclasses.fields(kind) if f"`{f.name}`" not in manual
