@@ -11,7 +11,7 @@ BLEND = 0.004
 
 
 def to_pcm(samples: NDArray[np.floating]) -> bytes:
-    return np.minimum(np.maximum(np.rint(samples), -32768), 32767).astype(np.int16).tobytes()
+    return bytes(np.minimum(np.maximum(np.rint(samples), -32768), 32767).astype(np.int16).data)
 
 
 def to_samples(pcm: bytes) -> NDArray[np.float32]:
