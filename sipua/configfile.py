@@ -129,7 +129,7 @@ def _field(root: type, path: tuple[str, ...]) -> tuple[str, Any]:
     near = (
         [plain]
         if plain in known
-        else get_close_matches(plain, fields, 1) or get_close_matches(plain, known, 1)
+        else get_close_matches(plain, fields, 1) or get_close_matches(plain, known, 1, 0.8)
     )
     advice = f"did you mean {known[near[0]]}?" if near else f"known are {', '.join(fields)}"
     raise ConfigError(f"unknown key {'.'.join(map(str, path))}: {advice}")

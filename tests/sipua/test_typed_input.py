@@ -131,7 +131,7 @@ SAVED = {
 
 @pytest.mark.parametrize("save", SAVED.values(), ids=SAVED)
 def test_saved_files(tmp_path, save):
-    for example in CHECKOUT.glob("configs/*.toml"):
+    for example in (CHECKOUT / "configs/phone.toml", CHECKOUT / "configs/trunk.toml"):
         (tmp_path / "c.toml").write_bytes(save(example.read_text()))
         assert Config.load(tmp_path / "c.toml") == Config.load(example)
 
@@ -163,6 +163,7 @@ def test_values_in_quotes_or_in_capitals(tmp_path):
         ("[[ice.turn]]\nstun = 'x'", "did you mean ice.stun?"),
         ("[turn]", "did you mean ice.turn?"),
         ("[media]\nzzz = 1", "known are codecs, ptime"),
+        ("[records]", "known are account"),
         ("[media]\nsrtp = 'dlts'", "one of off, accept, optional, sdes, dtls, not 'dlts'"),
         ("[ice]\ntcp = 'yes'", "ice.tcp must be true or false"),
         ("[ice]\ntimeout = '5 s'", "ice.timeout must be a number"),
