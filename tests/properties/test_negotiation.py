@@ -1,12 +1,14 @@
 """Any order of offers, answers and refusals keeps the rules of RFC 3264 and RFC 8839."""
 
 from contextlib import ExitStack
+from itertools import count
 
 from hypothesis import settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
 
 import sdp
+from rtp.packet import Packet
 from sipua.negotiation.negotiation import MAX_STREAMS, Phase
 from sipua.negotiation.wishes import Wishes
 from tests.properties import SEEDED
@@ -37,6 +39,7 @@ class OffersAndAnswers(RuleBasedStateMachine):
         self.parties = self.table.party(first), self.table.party(second)
         self.sent, self.agreed, self.meanings = [None, None], [None, None], {}
         self.offer, self.holds = None, [False, False]
+        self.sequences = count()
         self.make_offer(0)
         self.answer()
 
@@ -65,9 +68,9 @@ class OffersAndAnswers(RuleBasedStateMachine):
         party = self.parties[side]
         party.wish(Wishes(restart={s.index: "requested" for s in party.agreed if s.transport.ice}))
 
-    @rule(side=sides, count=st.integers(1, 2))
-    def wish_for_streams(self, side, count):
-        self.parties[side].wish(Wishes(add=count))
+    @rule(side=sides, more=st.integers(1, 2))
+    def wish_for_streams(self, side, more):
+        self.parties[side].wish(Wishes(add=more))
 
     @rule(side=sides)
     def wish_to_remove_a_stream(self, side):
@@ -160,12 +163,13 @@ class OffersAndAnswers(RuleBasedStateMachine):
         for ours, theirs in zip(*(party.agreed for party in self.parties), strict=True):
             if not any(self.holds):
                 assert ours.agreement.direction is sdp.Direction.SENDRECV
-            heard = []
-            ours.transport.on_data = theirs.transport.on_data = lambda _, d, h=heard: h.append(d)
-            ours.transport.send(1, b"\x80 from ours")
-            theirs.transport.send(1, b"\x80 from theirs")
+            heard, sequence = [], next(self.sequences)
+            sent = [Packet(0, sequence, 0, ssrc, b"audio").encode() for ssrc in (1, 2)]
+            for stream, packet in zip((ours, theirs), sent, strict=True):
+                stream.on_rtp = heard.append
+                stream.send_rtp(packet)
             self.table.wait(0.1)
-            assert {b"\x80 from ours", b"\x80 from theirs"} <= set(heard)
+            assert set(sent) <= set(heard)
 
     @invariant()
     def both_ends_agree(self):

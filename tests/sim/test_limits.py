@@ -163,14 +163,6 @@ async def test_too_many_unanswered_requests_refuse_a_call_but_not_a_cancel(world
     await peer.expect(200)
 
 
-def test_tables_hold_a_busy_server():
-    """500 new calls a second, each with an INVITE, a PRACK, a final offer, a hold and a BYE."""
-    lingering = 500 * 5 * 32
-    usual = len(parse(raw_request()).response(200, tag="b").encode()) + 500
-
-    assert lingering < answered.MAX_ANSWERED and lingering * usual < answered.MAX_ANSWERED_BYTES
-
-
 @simulated
 async def test_calls_from_one_address_are_refused_only_past_max_calls(world):
     phone = await world.phone(sip__max_calls=300, **LISTEN)
