@@ -32,19 +32,13 @@ def _start(lab: Lab, settings: Settings) -> tuple[Process, Host, Host, Host]:
     return process, host, caller, trunk
 
 
-def from_g711(codec: str, settings: Settings) -> Figures:
+def from_g711(codec: str, calls: int, settings: Settings) -> Figures:
     with new_lab(pinned=True) as lab:
         process, host, caller, _ = _start(lab, settings)
-        return load.hold_calls(process, host.ip, caller, settings.calls, settings.window, codec)
+        return load.hold_calls(process, host.ip, caller, calls, settings.window, codec)
 
 
-def _opus_calls(settings: Settings) -> int:
-    """Its encoder would fill a core long before the usual number."""
-    return min(20, settings.calls)
-
-
-def from_opus(settings: Settings) -> Figures:
-    calls = _opus_calls(settings)
+def from_opus(calls: int, settings: Settings) -> Figures:
     with new_lab(pinned=True) as lab:
         process, host, caller, trunk = _start(lab, settings)
         load.sipua_dials(caller, host.ip, calls, settings, "--codec", "opus")
@@ -59,9 +53,11 @@ def from_opus(settings: Settings) -> Figures:
 
 def gateway(settings: Settings) -> Iterator[Case]:
     """sipua as a gateway to a PCMU trunk"""
+    calls = max(1, settings.calls // 2)  # as many legs as the echo service has
+    few = min(20, calls)  # Opus would fill a core long before that
     for row, measure in {
-        "PCMU, relayed": partial(from_g711, "PCMU"),
-        "PCMA, transcoded": partial(from_g711, "PCMA"),
-        f"Opus with ICE, transcoded, {_opus_calls(settings)} calls": from_opus,
+        f"PCMU, relayed, {calls} calls": partial(from_g711, "PCMU", calls),
+        f"PCMA, transcoded, {calls} calls": partial(from_g711, "PCMA", calls),
+        f"Opus with ICE, transcoded, {few} calls": partial(from_opus, few),
     }.items():
         yield Case(row, "sipua", partial(measure, settings), load.NEEDS)

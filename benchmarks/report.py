@@ -43,7 +43,8 @@ TARGETS = (
 
 
 def figures(table: Table) -> str:
-    columns = list(dict.fromkeys(column for cells in table.values() for column in cells))
+    fullest_first = sorted(table.values(), key=len, reverse=True)
+    columns = list(dict.fromkeys(column for cells in fullest_first for column in cells))
     rows = [
         [row, *(_cell(column, cells.get(column)) for column in columns)]
         for row, cells in table.items()
