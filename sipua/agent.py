@@ -1,6 +1,7 @@
 """The user agent on asyncio: a thin shell around the core in `sipua.signalling`."""
 
 import asyncio
+import inspect
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from functools import partial
 from pathlib import Path
@@ -98,7 +99,16 @@ class UserAgent(Emitter):
 
     def intercept(self, hook: Hook) -> None:
         """`hook` gets each SIP message that we send. It may return another, or "" to drop it."""
-        self._hooks.append(hook)
+        if not callable(hook) or inspect.iscoroutinefunction(hook):
+            raise UsageError("a hook must be a plain function, as the message cannot wait")
+
+        def guarded(text: str) -> str | None:
+            try:
+                return hook(text)
+            except asyncio.CancelledError as error:  # from a cancelled task's result
+                raise RuntimeError("the hook was cancelled") from error
+
+        self._hooks.append(guarded)
 
     async def start(self) -> None:
         """Listen, and register. Raises NetworkError or RegistrationError."""

@@ -2,6 +2,7 @@
 
 import logging
 import math
+from collections.abc import Callable
 from typing import Protocol
 from weakref import WeakValueDictionary
 
@@ -19,6 +20,8 @@ _instances: "WeakValueDictionary[int, MediaClock]" = WeakValueDictionary()
 
 
 class Ticker(Protocol):
+    on_fault: Callable[[], None]
+
     def tick(self, now: float) -> None:
         """`now` is when the tick was due."""
 
@@ -65,6 +68,7 @@ class MediaClock:
             except Exception:  # one stream's fault must not silence the others
                 log.exception("a stream failed, and is stopped")
                 phase.pop(ticker, None)
+                ticker.on_fault()
         self._ticking = False
         behind = self._clock.time() - now
         if behind > MAX_CATCH_UP:  # after a long stall, a burst of stale audio helps nobody

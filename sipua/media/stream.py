@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from ice.environment import Environment
+from ice.environment import Environment, ignore
 from rtp import quality, rtcp
 from rtp.codecs import Codec
 from rtp.dtmf import DtmfReceiver
@@ -27,6 +27,7 @@ class AudioStream:
         self.muted = False
         self.agreement = agreement
         self.on_first_audio: Callable[[], None] | None = None
+        self.on_fault: Callable[[], None] = ignore
         self.packets_heard = 0  # RTP and RTCP: the peer's signs of life
         self.reports_heard = 0
         self._env = env

@@ -1,5 +1,6 @@
 """Joins transports and transactions: messages in, and requests and responses out."""
 
+import logging
 import zlib
 from collections.abc import Callable, Hashable, Iterable
 from contextlib import suppress
@@ -158,6 +159,12 @@ class Stack:
                 holder.fail(503, reason)
 
     def _receive(self, data: bytes, flow: Flow) -> None:
+        try:
+            self._sort(data, flow)
+        except Exception:  # or it would close a connection that other calls use
+            logging.getLogger("sipua").exception("a SIP message could not be handled")
+
+    def _sort(self, data: bytes, flow: Flow) -> None:
         try:
             message = parse(data)
         except SipSyntaxError as error:

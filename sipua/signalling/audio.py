@@ -51,10 +51,12 @@ class LegAudio:
                 self._streams.pop(stream).close()
         for stream in agreed:
             if stream not in self._streams and stream.agreement:
+                # Not the call's own clock, as all calls share one media clock.
                 self._streams[stream] = AudioStream(
-                    self._call.env, stream, stream.agreement, self._key
+                    self._call.stack.env, stream, stream.agreement, self._key
                 )
                 self._streams[stream].on_first_audio = self._first_audio
+                self._streams[stream].on_fault = self._call.guard.fail
             audio, main = self._streams[stream], stream is agreed[0]
             audio.attach(self._ports(MAIN if main else stream.index) if self._ports else None)
             audio.muted = self._negotiation.holding

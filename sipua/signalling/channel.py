@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 
 import sdp
 from ice.clock import Timer
@@ -109,7 +110,7 @@ class Channel:
         exchange = Exchange(
             call.client,
             request,
-            responded,
+            partial(call.guard.run, responded),
             trace=call.trace,
             authenticator=call.authenticator,
             next_cseq=self.dialog.next_cseq,
@@ -172,6 +173,13 @@ class Channel:
         request.set("Contact", self._call.contact(flow))
 
     def _receive(self, received: Received) -> None:
+        try:
+            self._sort(received)
+        except Exception:
+            self._call.guard.fail()
+            raise  # for the stack to answer
+
+    def _sort(self, received: Received) -> None:
         request = received.request
         received.record_in(self._call.trace)
         if request.method == "ACK":

@@ -9,6 +9,7 @@ from sipua.net.stack import Received, Stack
 from sipua.signalling.account import Line
 from sipua.signalling.capabilities import contact_uri
 from sipua.signalling.client import Client
+from sipua.signalling.guard import Guard
 from sipua.sip.dialog import DialogId
 from sipua.sip.digest import Authenticator
 
@@ -20,6 +21,7 @@ class CallContext(Context):
     line: Line | None
     authenticator: Authenticator | None
     anonymous: bool
+    guard: Guard
 
     @property
     def stack(self) -> Stack:

@@ -23,6 +23,7 @@ from sipua.signalling.admission import Gate, well_formed
 from sipua.signalling.challenger import Challenger
 from sipua.signalling.client import Client, Exchange, Way, target_of
 from sipua.signalling.context import CallContext
+from sipua.signalling.guard import Guard
 from sipua.signalling.inviter import Invitation
 from sipua.signalling.messaging import answer_options, receive_message
 from sipua.signalling.outcome import Ending
@@ -109,7 +110,7 @@ class Endpoint:
             config = replace(self.config, media=replace(media, srtp="dtls"))
             session.context = replace(session.context, config=config)
         self.sessions[session.id] = session
-        session.dial(invitation)
+        session.context.guard.run(session.dial, invitation)
         return session
 
     def send(
@@ -151,8 +152,8 @@ class Endpoint:
         if self._watcher:
             self._watcher.cancel()
         for session in list(self.sessions.values()):
-            session.reject(480)
-            session.hang_up()
+            session.context.guard.run(session.reject, 480)
+            session.context.guard.run(session.hang_up)
         self.accounts.close()
         self.registrar.close()
 
@@ -180,8 +181,10 @@ class Endpoint:
         self, peer: NameAddress, line: Line | None, codecs: list[Codec], anonymous: bool = False
     ) -> Session:
         name, env = self.stack.new_token(), self.env
+        guard = Guard(env.clock, partial(self._abort, name))
+        pacer = env.pacer if self.config.ice.shared_pacing else Pacer(guard)
         context = CallContext(
-            env if self.config.ice.shared_pacing else replace(env, pacer=Pacer(env.clock)),
+            Environment(guard, env.network, env.rng, pacer, env.unix_time),
             self.config,
             codecs,
             lambda: self._identity,
@@ -192,8 +195,14 @@ class Endpoint:
             line,
             line.authenticator() if line else None,
             anonymous,
+            guard,
         )
         return Session(name, context, peer)
+
+    def _abort(self, call: str) -> None:
+        if session := self.sessions.get(call):
+            words = "sipua failed while it handled this call: the log has the exception"
+            session.end(Ending("internal-error", words, status=500))
 
     def _look_up_servers(self) -> None:
         """The addresses that may call us change with DNS."""
@@ -207,7 +216,7 @@ class Endpoint:
         self.accounts.network_changed()
         for session in list(self.sessions.values()):
             for leg in session.legs:
-                leg.network_changed()
+                session.context.guard.run(leg.network_changed)
 
     def _receive(self, received: Received) -> None:
         request = received.request
@@ -290,6 +299,9 @@ class Endpoint:
                 refuse(invite, error)
                 words = f"refused a call from {request.sender.uri}: {error}"
                 self._emit(None, events.Error, cause=error.cause, message=words)
+            except Exception:
+                self._abort(session.id)  # now, while its INVITE can still be refused
+                raise
             else:
                 if session.state == "calling":
                     self._on_incoming(session)

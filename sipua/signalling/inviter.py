@@ -81,13 +81,14 @@ class Inviter:
 
     def start(self) -> None:
         line, flow = self._call.line, self._invitation.flow
+        located = partial(self._call.guard.run, self._located)
         if flow and not self._tried:
             self._call.client.has_no_tcp(flow.target)
             self._located(self._target, [flow])
         elif line:
-            line.find_ways(partial(self._located, line.hop))
+            line.find_ways(partial(located, line.hop))
         else:
-            self._call.client.find_ways(self._target, None, partial(self._located, self._target))
+            self._call.client.find_ways(self._target, None, partial(located, self._target))
 
     def cancel(self, headers: Sequence[Header] = ()) -> None:
         self._done = None
@@ -133,7 +134,7 @@ class Inviter:
         self._exchange = Exchange(
             call.client,
             request,
-            self._receive,
+            partial(call.guard.run, self._receive),
             trace=call.trace,
             authenticator=call.authenticator,
             next_cseq=self._next_cseq,

@@ -112,27 +112,8 @@ class Session:
         if self.ended:
             return
         self.ended = ending
-        if self._inviter:
-            self._inviter.cancel(() if ending.failed else ending.headers)
-        for invitee in filter(None, (self.invitee, self._successor)):
-            invitee.reject(replace(ending, status=ending.status or 480))
-        if self.leg and self.leg.ending is None:
-            self.leg.hang_up(ending)
-            self.ended = ending = self.leg.ending or ending
-        self.state = "ended"
-        if ending.failed and ending.reason in _OWN_CAUSES:
-            self.context.trace.find(ending.reason, ending.explanation)
-        self.context.trace.add("call", f"ended: {ending.explanation}")
-        self.context.emit(
-            events.Ended,
-            reason=ending.reason,
-            status=self.status or ending.status,
-            explanation=ending.explanation,
-            failed=ending.failed,
-            q850=ending.q850,
-            stats=self.stats,
-            findings=tuple(starmap(events.Finding, self.context.trace.findings.items())),
-        )
+        self.context.guard.run(self._release, ending)  # whatever happens, the user is told
+        self._announce(self.ended)
 
     def transfer(self, leg: Leg, target: Uri, done: Callable[[Ending | None], None]) -> None:
         def finished(problem: Ending | None) -> None:
@@ -222,6 +203,31 @@ class Session:
         # The transferor may hang up as soon as the transfer has begun.
         if leg is self.leg and not self._inviter and not self._successor:
             self.end(ending)
+
+    def _release(self, ending: Ending) -> None:
+        if self._inviter:
+            self._inviter.cancel(() if ending.failed else ending.headers)
+        for invitee in filter(None, (self.invitee, self._successor)):
+            invitee.reject(replace(ending, status=ending.status or 480))
+        if self.leg and self.leg.ending is None:
+            self.leg.hang_up(ending)
+            self.ended = self.leg.ending or ending
+
+    def _announce(self, ending: Ending) -> None:
+        self.state = "ended"
+        if ending.failed and ending.reason in _OWN_CAUSES:
+            self.context.trace.find(ending.reason, ending.explanation)
+        self.context.trace.add("call", f"ended: {ending.explanation}")
+        self.context.emit(
+            events.Ended,
+            reason=ending.reason,
+            status=self.status or ending.status,
+            explanation=ending.explanation,
+            failed=ending.failed,
+            q850=ending.q850,
+            stats=self.stats,
+            findings=tuple(starmap(events.Finding, self.context.trace.findings.items())),
+        )
 
     def _end_if_alone(self, ending: Ending) -> None:
         if not self._inviter and (self.leg is None or self.leg.ending):
