@@ -39,16 +39,19 @@ def family(ip: str) -> int:
     return 6 if ":" in ip else 4
 
 
+@lru_cache(maxsize=1024)
 def is_loopback(host: str) -> bool:
     ip = parse_ip(host)
     return ip is not None and ip.is_loopback
 
 
+@lru_cache(maxsize=1024)
 def is_unspecified(host: str) -> bool:
     ip = parse_ip(host)
     return ip is not None and ip.is_unspecified
 
 
+@lru_cache(maxsize=1024)
 def is_private(host: str) -> bool:
     """Whether this is an IPv4 address of the kind found behind NATs (RFC 1918, 6598)."""
     ip = parse_ip(host)

@@ -28,7 +28,9 @@ class Timer:
         return self._handle is not None
 
     def start(self, delay: float) -> None:
-        self.start_at(self._clock.time() + delay)
+        if self._handle is not None:
+            self._handle.cancel()
+        self._handle = self._clock.call_at(self._clock.time() + delay, self._fire)
 
     def start_at(self, when: float) -> None:
         self.cancel()

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Literal
 
 from ice.address import Address, parse_address, parse_ip
@@ -25,7 +26,7 @@ class TurnServer:
     ca_file: str | None = None
 
     def __post_init__(self) -> None:
-        self._parse()
+        _ = self._parsed
         if self.password and self.secret:
             raise ValueError(f"{self.uri} has both a password and a secret: give one")
         if len(self.user.encode()) > 500:  # RFC 5389 §15.3, with room for a secret's time stamp
@@ -33,14 +34,15 @@ class TurnServer:
 
     @property
     def address(self) -> Address:
-        return self._parse()[0]
+        return self._parsed[0]
 
     @property
     def transports(self) -> tuple[str, ...]:
         """Of `udp`, `tcp` and `tls`, in the order to try them."""
-        return self._parse()[1]
+        return self._parsed[1]
 
-    def _parse(self) -> tuple[Address, tuple[str, ...]]:
+    @cached_property
+    def _parsed(self) -> tuple[Address, tuple[str, ...]]:
         match = _TURN_URI.fullmatch(self.uri.strip())
         if not match:
             raise ValueError(f"{self.uri!r} is not turn:HOST[:PORT][?transport=udp|tcp]")
@@ -107,6 +109,10 @@ class IceConfig:
 
     def stun_servers(self) -> list[Address]:
         """The STUN servers, and the TURN servers on UDP, which answer Binding requests too."""
+        return self._stun_servers
+
+    @cached_property
+    def _stun_servers(self) -> list[Address]:
         servers = [
             parse_address(re.sub("(?i)^stun:(?![0-9]+$)", "", s), STUN_PORT) for s in self.stun
         ]

@@ -2,7 +2,6 @@
 
 import errno
 from collections.abc import Callable, Iterable
-from contextlib import suppress
 from fnmatch import fnmatchcase
 from ipaddress import IPv6Address, ip_network
 from itertools import chain, zip_longest
@@ -63,12 +62,12 @@ def allowed(interface: Interface, patterns: tuple[str, ...]) -> bool:
     return not wanted or any(map(matches, wanted))
 
 
-def rtp_style_ports(env: Environment, config: IceConfig, after: int | None) -> list[int]:
+def rtp_style_ports(env: Environment, config: IceConfig, after: int | None) -> Iterable[int]:
     """An even port, and then the next: peers that ignore `a=rtcp` count on it (RFC 3550 §11)."""
     if after:
         return [after + 1]
     ports = config.port_range() or _EPHEMERAL
-    return [env.rng.choice(ports) & ~1 for _ in range(3)]
+    return (ports[env.rng.getrandbits(32) % len(ports)] & ~1 for _ in range(3))
 
 
 def on_free_port(
@@ -78,8 +77,10 @@ def on_free_port(
     ports = config.port_range()
     for port in wishes:
         if port in (ports or _EPHEMERAL):
-            with suppress(OSError):
+            try:
                 return bind(port)
+            except OSError:
+                continue
     if ports is None:
         return bind(0)
     start = env.rng.randrange(len(ports))

@@ -1,6 +1,5 @@
 """The types of attribute values, and descriptors that expose plain attributes."""
 
-from dataclasses import dataclass
 from enum import Enum
 from typing import NamedTuple
 
@@ -14,45 +13,15 @@ class Direction(Enum):
     RECVONLY = "recvonly"
     INACTIVE = "inactive"
 
+    def __init__(self, name: str) -> None:
+        self.sends = name in ("sendrecv", "sendonly")
+        self.receives = name in ("sendrecv", "recvonly")
+
     @classmethod
     def of(cls, *, sends: bool, receives: bool) -> "Direction":
         if sends:
             return cls.SENDRECV if receives else cls.SENDONLY
         return cls.RECVONLY if receives else cls.INACTIVE
-
-    @property
-    def sends(self) -> bool:
-        return self in (Direction.SENDRECV, Direction.SENDONLY)
-
-    @property
-    def receives(self) -> bool:
-        return self in (Direction.SENDRECV, Direction.RECVONLY)
-
-
-@dataclass(frozen=True, slots=True)
-class Format:
-    """An RTP payload type with its `rtpmap` and `fmtp`. `name` is empty where it is unknown."""
-
-    payload_type: int
-    name: str = ""
-    clock_rate: int = 0
-    channels: int | None = None
-    parameters: str = ""
-
-
-# RFC 3551 §6: these need no rtpmap.
-STATIC_FORMATS = {
-    number: Format(number, name, 8000)
-    for number, name in {
-        0: "PCMU",
-        3: "GSM",
-        4: "G723",
-        8: "PCMA",
-        9: "G722",
-        13: "CN",
-        18: "G729",
-    }.items()
-}
 
 
 class RemoteCandidate(NamedTuple):
@@ -88,7 +57,8 @@ class Number:
         self._name = name
 
     def __get__(self, section: Section, _owner: type) -> int | None:
-        return number(section.attribute(self._name) or "", 10**10)
+        value = section.attribute(self._name)
+        return number(value, 10**10) if value else None
 
     def __set__(self, section: Section, value: int | None) -> None:
         section.set_attribute(self._name, None if value is None else str(value))

@@ -1,23 +1,23 @@
 """A session description and its media descriptions. Reading never raises; bad lines are skipped."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
+from types import MappingProxyType
 from typing import NamedTuple
 
 from ice.address import Address, canonical, family, is_host
 from ice.candidate import Candidate
 from ice.description import Credentials, Description
-from sdp import grammar
+from sdp import formats, grammar
 from sdp.attributes import (
-    STATIC_FORMATS,
     Direction,
     Flag,
-    Format,
     Number,
     RemoteCandidate,
     Text,
     Words,
 )
+from sdp.formats import Format
 from sdp.grammar import number
 from sdp.lines import Line, SdpError, Section, word
 
@@ -56,16 +56,21 @@ class Level(Section):
 
     @property
     def direction(self) -> Direction | None:
-        return next((_DIRECTIONS[v] for v in self.values("a") if v in _DIRECTIONS), None)
+        return next(filter(None, map(_DIRECTIONS.get, self.values("a"))), None)
 
     @direction.setter
     def direction(self, direction: Direction | None) -> None:
-        for name, other in _DIRECTIONS.items():
-            self.set_attribute(name, "" if other is direction else None)
+        for name in _DIRECTIONS.keys() & self.values("a"):
+            if _DIRECTIONS[name] is not direction:
+                self.set_attribute(name, None)
+        if direction:
+            self.set_attribute(direction.value, "")
 
     def bandwidth(self, kind: str) -> int | None:
-        limits = (v.partition(":")[2] for v in self.values("b") if v.startswith(f"{kind}:"))
-        return number(next(limits, ""), 10**12)
+        for value in self.values("b"):
+            if value.startswith(f"{kind}:"):
+                return number(value.partition(":")[2], 10**12)
+        return None
 
 
 class Media(Level):
@@ -73,6 +78,7 @@ class Media(Level):
     ptime = Number("ptime")
     rtcp_mux = Flag("rtcp-mux")
     ice_mismatch = Flag("ice-mismatch")
+    _first: tuple[Line | None, Mapping[str, str]] = None, MappingProxyType({})  # as last read
 
     @classmethod
     def create(cls, kind: str, port: int, protocol: str, formats: Iterable[str] = ()) -> "Media":
@@ -86,7 +92,9 @@ class Media(Level):
         return media
 
     def _field(self, name: str) -> str:
-        return (grammar.read("m", self.lines[0].value.strip()) or {}).get(name, "")
+        if self._first[0] is not self.lines[0]:
+            self._first = self.lines[0], grammar.read("m", self.lines[0].value.strip()) or {}
+        return self._first[1].get(name, "")
 
     @property
     def kind(self) -> str:
@@ -107,57 +115,22 @@ class Media(Level):
 
     @property
     def formats(self) -> list[Format]:
-        maps, parameters = self._by_payload_type("rtpmap"), self._by_payload_type("fmtp")
-        formats = []
-        for payload_type in dict.fromkeys(number(token, 127) for token in self.format_tokens):
-            if payload_type is None:
-                continue
-            static = STATIC_FORMATS.get(payload_type, Format(payload_type))
-            fields = maps.get(payload_type, {})
-            formats.append(
-                Format(
-                    payload_type,
-                    fields.get("codec") or static.name,
-                    number(fields.get("rate", ""), 10**9) or static.clock_rate,
-                    number(fields.get("encoding", ""), 255),
-                    parameters.get(payload_type, {}).get("config", ""),
-                )
-            )
-        return formats
+        maps, parameters = self.attributes("rtpmap"), self.attributes("fmtp")
+        return list(formats.read(self._field("payloads"), tuple(maps), tuple(parameters)))
 
     @formats.setter
-    def formats(self, formats: Sequence[Format]) -> None:
-        if odd := [f.name for f in formats if "/" in f.name or " " in f.name]:
-            raise SdpError(f"{odd[0]!r} is not the name of an encoding")
-        tokens = [str(f.payload_type) for f in formats]
-        self.lines[0] = Media.create(self.kind, self.port, self.protocol, tokens).lines[0]
-        maps = [
-            grammar.write(
-                "rtpmap",
-                payload=f.payload_type,
-                codec=f.name,
-                rate=f.clock_rate,
-                encoding=f.channels,
-            )
-            for f in formats
-            if f.name
-        ]
-        parameters = [
-            grammar.write("fmtp", payload=f.payload_type, config=f.parameters)
-            for f in formats
-            if f.parameters
-        ]
-        self.set_attributes("rtpmap", [text.partition(":")[2] for text in maps])
-        self.set_attributes("fmtp", [text.partition(":")[2] for text in parameters])
-
-    def _by_payload_type(self, name: str) -> dict[int | None, dict[str, str]]:
-        found = (grammar.read(name, f"{name}:{value}") for value in self.attributes(name))
-        return {number(fields["payload"], 127): fields for fields in found if fields}
+    def formats(self, listed: Sequence[Format]) -> None:
+        tokens, maps, parameters = formats.write(tuple(listed))
+        if tokens != tuple(self.format_tokens):
+            self.lines[0] = Media.create(self.kind, self.port, self.protocol, tokens).lines[0]
+        self.set_attributes("rtpmap", maps)
+        self.set_attributes("fmtp", parameters)
 
     @property
     def rtcp(self) -> tuple[str | None, int] | None:
         """Address, if one is given, and port (RFC 3605)."""
-        fields = grammar.read("rtcp", f"rtcp:{self.attribute('rtcp')}")
+        value = self.attribute("rtcp")
+        fields = grammar.read("rtcp", f"rtcp:{value}") if value else None
         if fields is None or (port := number(fields["port"], 65535)) is None:
             return None
         return _host(fields["address"]), port

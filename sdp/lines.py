@@ -25,10 +25,13 @@ class Section:
 
     def __init__(self, lines: Iterable[Line] = ()) -> None:
         self.lines = list(lines)
+        self._indexed: list[Line] = []  # `lines` is the user's to change
+        self._index: dict[str, list[str]] = {}
 
     def __str__(self) -> str:
-        text = "".join(f"{line}\r\n" for line in self.lines)
-        if not text.count("\r") == text.count("\n") == len(self.lines):
+        rows = [f"{kind}={value}\r\n" if kind else f"{value}\r\n" for kind, value in self.lines]
+        text = "".join(rows)
+        if not text.count("\r") == text.count("\n") == len(rows):
             raise SdpError("a Line holds a line break")
         return text
 
@@ -39,46 +42,62 @@ class Section:
         return f"<{type(self).__name__} {self.lines[0] if self.lines else ''}>"
 
     def values(self, kind: str) -> list[str]:
-        return [line.value.strip() for line in self.lines if line.kind == kind]
+        return [value.strip() for its_kind, value in self.lines if its_kind == kind]
 
     def attributes(self, name: str) -> list[str]:
         """The value of each `a=name`. That of a flag is empty."""
-        return [
-            value[len(name) + 1 :].strip()
-            for kind, value in self.lines
-            if kind == "a" and value.startswith(name) and _name(value) == name
-        ]
+        if self._indexed != self.lines:
+            self._make_index()
+        return self._index[name].copy() if name in self._index else []
 
     def attribute(self, name: str) -> str | None:
-        return next(iter(self.attributes(name)), None)
+        if self._indexed != self.lines:
+            self._make_index()
+        return self._index[name][0] if name in self._index else None
 
     def set_attributes(self, name: str, values: Iterable[str]) -> None:
         """Replace every `a=name`, in the place of the first. An empty value writes a flag."""
         if not name or ":" in name or " " in name:
             raise SdpError(f"{name!r} is not the name of an attribute")
-        fresh = [_line("a", f"{name}:{value}" if value else name) for value in values]
-        old = [
-            i
-            for i, (kind, value) in enumerate(self.lines)
-            if kind == "a" and value.startswith(name) and _name(value) == name
-        ]
-        self._replace(old, fresh, len(self.lines))
+        fresh, old = [], []
+        for value in values:
+            fresh.append(_line("a", f"{name}:{value}" if value else name))
+        for index, (kind, value) in enumerate(self.lines):
+            if name in value and kind == "a" and value.partition(":")[0].rstrip() == name:
+                old.append(index)
+        if old:
+            self._replace(old, fresh)
+        else:
+            self.lines += fresh
 
     def set_attribute(self, name: str, value: str | None) -> None:
-        self.set_attributes(name, [] if value is None else [value])
+        self.set_attributes(name, () if value is None else (value,))
 
     def set_values(self, kind: str, values: Iterable[str]) -> None:
         """Replace every line of that kind, keeping the order of RFC 4566 §5."""
-        later = _ORDER[_ORDER.index(kind) + 1 :]
-        old = [i for i, line in enumerate(self.lines) if line.kind == kind]
-        after = (i for i, line in enumerate(self.lines) if line.kind and line.kind in later)
-        self._replace(old, [_line(kind, value) for value in values], next(after, len(self.lines)))
+        fresh, old = [_line(kind, value) for value in values], []
+        later, place = _ORDER[_ORDER.index(kind) + 1 :], len(self.lines)
+        for index, (its_kind, _) in enumerate(self.lines):
+            if its_kind == kind:
+                old.append(index)
+            elif index < place and its_kind and its_kind in later:
+                place = index
+        if old:
+            self._replace(old, fresh)
+        else:
+            self.lines[place:place] = fresh
 
-    def _replace(self, old: list[int], fresh: list[Line], otherwise: int) -> None:
+    def _replace(self, old: list[int], fresh: list[Line]) -> None:
         for index in reversed(old):
             del self.lines[index]
-        position = old[0] if old else otherwise
-        self.lines[position:position] = fresh
+        self.lines[old[0] : old[0]] = fresh
+
+    def _make_index(self) -> None:
+        self._indexed, self._index = self.lines.copy(), {}
+        for kind, text in self.lines:
+            if kind == "a":
+                name, _, value = text.partition(":")
+                self._index.setdefault(name.rstrip(), []).append(value.strip())
 
 
 def word(value: object) -> str:
@@ -87,10 +106,6 @@ def word(value: object) -> str:
     if not text or " " in text:
         raise SdpError(f"{text!r} must be one word")
     return text
-
-
-def _name(attribute: str) -> str:
-    return attribute.partition(":")[0].rstrip()
 
 
 def _line(kind: str, value: str) -> Line:

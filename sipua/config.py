@@ -152,8 +152,8 @@ class SipConfig:
             check_header("User-Agent", self.user_agent)
         with _checking("instance_id"):
             UUID(self.instance_id or "0" * 32)
-        if not self.websocket_path.startswith("/") or not self.websocket_path.isprintable():
-            raise ConfigError("websocket_path must be a path that begins with /")
+        if not re.fullmatch("/[!-~]*", self.websocket_path):
+            raise ConfigError("websocket_path must be a path in ASCII that begins with /")
         if not 0.5 <= self.invite_timeout <= 32:
             raise ConfigError("invite_timeout is from 0.5 to 32 seconds")
         if self.session_timer and self.session_timer < 90:
@@ -208,10 +208,10 @@ class MediaConfig:
         if not self.timeout >= 0:
             raise ConfigError("timeout is 0 for none, or a number of seconds")
 
-    def enabled_codecs(self) -> list[Codec]:
+    def enabled_codecs(self) -> tuple[Codec, ...]:
         if not self.codecs:
-            return [codec for codec in CODECS.values() if codec.installed]
-        return list(dict.fromkeys(map(find_codec, self.codecs)))
+            return tuple(codec for codec in CODECS.values() if codec.installed)
+        return tuple(dict.fromkeys(map(find_codec, self.codecs)))
 
 
 def find_codec(name: str) -> Codec:

@@ -23,6 +23,7 @@ _running: set[asyncio.Future[object]] = set()
 class Emitter:
     def __init__(self) -> None:
         self._pyee: AsyncIOEventEmitter | None = None  # most calls never get a listener
+        self._wanted: set[str] = set()
         self._guards: dict[tuple[str, object], Callable[[Event], object]] = {}
 
     @overload
@@ -39,6 +40,7 @@ class Emitter:
             raise UsageError(f"a listener must be a function, not {type(listener).__name__}")
         self.off(event, listener)
         self._pyee = self._pyee or AsyncIOEventEmitter()
+        self._wanted.add(event)
         self._guards[event, listener] = guard = _guarded(listener)
         self._pyee.add_listener(_channel(event), guard)
         return listener
@@ -49,8 +51,9 @@ class Emitter:
 
     def _dispatch(self, event: Event) -> None:
         if self._pyee:
-            self._pyee.emit(_channel(event.event), event)
-            self._pyee.emit(_channel("*"), event)
+            for name in (event.event, "*"):
+                if name in self._wanted:
+                    self._pyee.emit(_channel(name), event)
 
 
 def _channel(event: str) -> str:
@@ -60,7 +63,7 @@ def _channel(event: str) -> str:
 def _guarded(listener: Callable[[Any], object]) -> Callable[[Event], object]:
     def guard(event: Event) -> None:
         try:
-            if inspect.isawaitable(result := listener(event)):
+            if (result := listener(event)) is not None and inspect.isawaitable(result):
                 _running.add(task := asyncio.ensure_future(result))
                 task.add_done_callback(partial(_finished, event))
         except (Exception, asyncio.CancelledError):  # the latter from a cancelled task's result

@@ -44,7 +44,7 @@ class Decoder(ABC):
         self._concealer.splice()
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True, slots=True, eq=False)
 class Codec:
     """`clock_rate` is that of the timestamps, which G.722 gets wrong on purpose."""
 

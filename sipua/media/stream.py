@@ -50,9 +50,10 @@ class AudioStream:
 
     def update(self, *, open_: bool) -> None:
         """The agreement or the path may have changed. Until it is `open_`, no audio moves."""
-        if (agreement := self._stream.agreement) and agreement != self.agreement:
+        if (agreement := self._stream.agreement) and agreement is not self.agreement:
+            if agreement != self.agreement:
+                self._sender.follow(agreement)
             self.agreement, self._receiving = agreement, agreement.direction.receives
-            self._sender.follow(agreement)
         connected = open_ and self._stream.connected
         self._started |= connected
         self._sending = connected and self.agreement.direction.sends
@@ -122,6 +123,10 @@ class AudioStream:
         self.attach(None)
         if self._session.packets_sent:
             self._send_report(rtcp.Bye(self._session.ssrc).encode())
+
+    @property
+    def packets_sent(self) -> int:
+        return self._session.packets_sent
 
     @property
     def stats(self) -> Stats:

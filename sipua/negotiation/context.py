@@ -27,7 +27,7 @@ class UnacceptableError(Exception):
 class Context:
     env: Environment
     config: Config
-    codecs: list[Codec]
+    codecs: tuple[Codec, ...]
     identity: "Callable[[], Identity]"
     trace: Trace
     emit: Emit

@@ -51,4 +51,4 @@ def remark_on(context: Context, sdp: SessionDescription) -> None:
 
 def _recognised(sdp: SessionDescription) -> Dialect | None:
     lines = [line for media in sdp.media for line in media.attributes("candidate")]
-    return next((dialect for dialect in DIALECTS.values() if dialect.recognises(lines)), None)
+    return next((d for d in DIALECTS.values() if d.recognises(lines)), None) if lines else None

@@ -1,10 +1,14 @@
-"""Choosing codecs and payload types (RFC 3264 §5.1, §6.1)."""
+"""Choosing codecs and payload types (RFC 3264 §5.1, §6.1). Most calls ask the same again."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import lru_cache
 
 from rtp.codecs import Codec
 from sdp import Direction, Format
 from sipua.negotiation.context import UnacceptableError
+
+Codecs = tuple[Codec, ...]
+Formats = tuple[Format, ...]
 
 EVENTS, NOISE = "telephone-event", "cn"
 _EVENT_TYPES = {8000: 101, 48000: 110}
@@ -24,7 +28,8 @@ class Agreement:
     rtcp_bandwidth: int | None  # 0 switches RTCP off (RFC 3556)
 
 
-def offered_formats(codecs: list[Codec], known: list[Format]) -> list[Format]:
+@lru_cache(maxsize=32)
+def offered_formats(codecs: Codecs, known: Formats) -> Formats:
     """`known` are those that the session has used: their numbers must stay (§8.3.2)."""
     wanted = [
         Format(c.payload_type, c.name, c.clock_rate, c.channels, c.parameters) for c in codecs
@@ -42,29 +47,31 @@ def offered_formats(codecs: list[Codec], known: list[Format]) -> list[Format]:
             number = next((n for n in (format_.payload_type, *_DYNAMIC) if n not in taken), -1)
         if number >= 0:
             taken.add(number)
-            formats.append(replace(format_, payload_type=number))
-    return formats
+            formats.append(format_._replace(payload_type=number))
+    return tuple(formats)
 
 
-def answered_formats(codecs: list[Codec], offered: list[Format]) -> list[Format]:
+@lru_cache(maxsize=32)
+def answered_formats(codecs: Codecs, offered: Formats) -> Formats:
     """One codec, the offerer's favourite among ours, so that no second exchange is needed."""
     chosen, codec = _first_common(codecs, offered)
-    formats = [replace(chosen, parameters=codec.parameters)]
+    formats = [chosen._replace(parameters=codec.parameters)]
     if events := _events_for(codec, offered):
-        formats.append(replace(events, parameters="0-15"))
+        formats.append(events._replace(parameters="0-15"))
     noise = Format(0, NOISE, codec.clock_rate)
-    return formats + [f for f in offered if _same(f, noise)][:1]
+    return (*formats, *[f for f in offered if _same(f, noise)][:1])
 
 
+@lru_cache(maxsize=32)
 def agree(
-    codecs: list[Codec],
-    ours: list[Format],
-    theirs: list[Format],
+    codecs: Codecs,
+    ours: Formats,
+    theirs: Formats,
     direction: Direction,
     ptime: int,
     rtcp_bandwidth: int | None,
 ) -> Agreement:
-    listed = [codec for codec in codecs if any(_is(f, codec) for f in ours)]
+    listed = tuple(codec for codec in codecs if any(_is(f, codec) for f in ours))
     chosen, codec = _first_common(listed, theirs)
     # Some peers send with their own numbers, so those count where they clash with none of ours.
     receive = meanings(codecs, theirs + ours)
@@ -73,7 +80,7 @@ def agree(
     return Agreement(codec, chosen.payload_type, events, receive, direction, ptime, rtcp_bandwidth)
 
 
-def meanings(codecs: list[Codec], formats: list[Format]) -> dict[int, Codec | str]:
+def meanings(codecs: Codecs, formats: Formats) -> dict[int, Codec | str]:
     found: dict[int, Codec | str] = {}
     for format_ in formats:
         if codec := next((c for c in codecs if _is(format_, c)), None):
@@ -83,7 +90,7 @@ def meanings(codecs: list[Codec], formats: list[Format]) -> dict[int, Codec | st
     return found
 
 
-def _first_common(codecs: list[Codec], formats: list[Format]) -> tuple[Format, Codec]:
+def _first_common(codecs: Codecs, formats: Formats) -> tuple[Format, Codec]:
     for format_ in formats:
         for codec in codecs:
             if _is(format_, codec):
@@ -96,7 +103,7 @@ def _first_common(codecs: list[Codec], formats: list[Format]) -> tuple[Format, C
     )
 
 
-def _events_for(codec: Codec, formats: list[Format]) -> Format | None:
+def _events_for(codec: Codec, formats: Formats) -> Format | None:
     """With the codec's clock rate (RFC 4733 §2.1), or else whichever there is."""
     events = [f for f in formats if f.name.lower() == EVENTS and f.clock_rate]
     return max(events, key=lambda f: f.clock_rate == codec.clock_rate, default=None)

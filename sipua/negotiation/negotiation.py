@@ -80,7 +80,7 @@ class Negotiation:
     @property
     def agreed(self) -> list[Stream]:
         """The streams that carry media. The first is the main one."""
-        return [stream for stream in self.streams if stream.agreement]
+        return [line for line in self._lines if isinstance(line, Stream) and line.agreement]
 
     @property
     def has_mandatory_precondition(self) -> bool:
@@ -93,15 +93,17 @@ class Negotiation:
 
     @property
     def offer_needed(self) -> bool:
-        if self.phase is not Phase.STABLE or not self.agreed:
-            return False
-        if self.wishes or any(stream.owes_word_of_precondition for stream in self.agreed):
+        agreed = self.agreed if self.phase is Phase.STABLE else []
+        if agreed and self.wishes:
             return True
-        sessions = [s.transport.session for s in self.agreed]
-        concluded = all(
-            session is None or session.state is not State.RUNNING for session in sessions
-        )
-        return concluded and any(stream.transport.final_offer_due for stream in self.agreed)
+        concluded, final_offer_due = True, False
+        for stream in agreed:
+            if stream.owes_word_of_precondition:
+                return True
+            if session := stream.transport.session:
+                concluded &= session.state is not State.RUNNING
+                final_offer_due |= stream.transport.final_offer_due
+        return concluded and final_offer_due
 
     def poke(self) -> None:
         """Have everything looked at again, soon."""
@@ -188,14 +190,17 @@ class Negotiation:
         self._context.trace.add("sdp", "offer received", offer)
         if not self._lines:
             remark_on(self._configured, offer)
-            self._speak(dialect_for(self._configured, offer))
+            if (dialect := dialect_for(self._configured, offer)) is not named_in(
+                self._context.config
+            ):
+                self._speak(dialect)
         if len(offer.media) < len(self._lines):
             raise UnacceptableError("bad-sdp", "the offer has fewer m= lines than the last one")
         self._begin(Phase.MAKING_ANSWER, None)
         self._offer, self._lines = offer, []
         problem = UnacceptableError("no-audio", "the offer has no audio stream")
         for index, media in enumerate(offer.media):
-            self._lines.append(declined(media))
+            self._lines.append(media)
             if media.kind != "audio" or not media.port or len(self._readings) == MAX_STREAMS:
                 continue
             old = self._lines_before[index] if index < len(self._lines_before) else None
@@ -214,6 +219,7 @@ class Negotiation:
         if not self._readings:
             self.rollback()
             raise problem
+        self._lines = [line if isinstance(line, Stream) else declined(line) for line in self._lines]
         self._prepare_answer()
 
     def make_answer(self, done: Done) -> None:
@@ -404,7 +410,7 @@ class Negotiation:
         for line in self._lines:
             if isinstance(line, Stream):
                 everything = self._solicited or line.agreement is None
-                chosen = [wishes.codec] if wishes.codec else None
+                chosen = (wishes.codec,) if wishes.codec else None
                 line = line.write_offer(self._context.codecs if everything else chosen, hold=hold)
             lines.append(line)
         self.agent.initiate()

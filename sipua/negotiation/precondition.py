@@ -15,6 +15,8 @@ class Precondition:
     @classmethod
     def read(cls, media: Media, *, has_ice: bool) -> "Precondition | None":
         """Raises UnacceptableError for a mandatory one that we could never meet."""
+        if media.attribute("des") is None:
+            return None
         found = None
         says_met = ["conn", "e2e", "sendrecv"] in _words(media, "curr")
         wants_word = any(words[:1] == ["conn"] for words in _words(media, "conf"))

@@ -7,9 +7,8 @@ from ice.address import is_unspecified
 from ice.agent import Agent
 from ice.environment import ignore
 from ice.session import State
-from rtp.codecs import Codec
 from rtp.packet import RTCP, RTP, Kind, classify
-from sdp import Direction, Format, Media, SessionDescription
+from sdp import Direction, Media, SessionDescription
 from sipua.events import IceMismatch
 from sipua.negotiation import formats
 from sipua.negotiation.context import Context, UnacceptableError
@@ -30,7 +29,7 @@ class Reading:
     media: Media
     transport: RemoteTransport
     terms: Terms
-    formats: list[Format]
+    formats: formats.Formats
     direction: Direction
     precondition: Precondition | None
     rtcp_bandwidth: int | None
@@ -66,8 +65,8 @@ class Stream:
         self.on_rtcp: Callable[[bytes], None] = ignore
         self._context = context
         self._protocol = self.security.protocol
-        self._formats: list[Format] = original._formats if original else []
-        self._known: list[Format] = list(self._formats)
+        self._formats: formats.Formats = original._formats if original else ()
+        self._known = self._formats
         self._direction: Direction = original._direction if original else Direction.SENDRECV
         self._mux_offered = context.config.media.rtcp_mux
         self._told_met = False
@@ -108,7 +107,7 @@ class Stream:
             raise UnacceptableError(
                 "bad-sdp", f"the transport {media.protocol[:40]} is not supported"
             )
-        theirs = media.formats
+        theirs = tuple(media.formats)
         ours = formats.answered_formats(context.codecs, theirs) if is_offer else self._formats
         formats.agree(context.codecs, ours, theirs, Direction.SENDRECV, 20, None)
         terms = self.security.read(sdp, media, is_offer=is_offer)
@@ -166,11 +165,11 @@ class Stream:
         ]
         return True if None in verdicts else None if False in verdicts else False
 
-    def write_offer(self, codecs: list[Codec] | None, *, hold: bool) -> Media:
+    def write_offer(self, codecs: formats.Codecs | None, *, hold: bool) -> Media:
         """Without `codecs`, it offers what is in use."""
         context = self._context
         if codecs or self.agreement:
-            in_use = [self.agreement.codec] if self.agreement else []
+            in_use = (self.agreement.codec,) if self.agreement else ()
             self._formats = formats.offered_formats(codecs or in_use, self._known)
         if self.agreement:  # the peer may use what we offer before its answer gets here (§5.1)
             receive = self.agreement.receive | formats.meanings(context.codecs, self._formats)
@@ -216,9 +215,11 @@ class Stream:
         agreement = formats.agree(
             context.codecs, self._formats, remote.formats, direction, ptime, remote.rtcp_bandwidth
         )
-        self.agreement = replace(agreement, receive=earlier | agreement.receive)
+        self.agreement = (
+            replace(agreement, receive=earlier | agreement.receive) if earlier else agreement
+        )
         known = {f.payload_type: f for f in [*self._known, *(remote.formats if is_offer else [])]}
-        self._known = [*self._formats, *known.values()]
+        self._known = (*self._formats, *known.values())
         self.precondition = remote.precondition
         if remote.transport.mismatch and not (before and before.mismatch):
             context.emit(IceMismatch, stream=self.index, explanation=remote.transport.mismatch)
@@ -250,8 +251,8 @@ class Stream:
             profile, dtls = self._protocol.rpartition("/")[2], "TLS" in self._protocol.upper()
             carriers = ("TCP/RTP", "TCP/DTLS/RTP") if transport.over_tcp else ("RTP", "UDP/TLS/RTP")
             self._protocol = f"{carriers[dtls]}/{profile}"
-        media = Media.create("audio", transport.default.port, self._protocol)
-        media.connection = transport.default.address
+        default, tokens = transport.default, [str(f.payload_type) for f in self._formats]
+        media = Media.create("audio", default.port, self._protocol, tokens)
         media.formats = self._formats
         media.ptime = config.media.ptime
         media.direction = self._direction

@@ -15,7 +15,8 @@ class Wishes:
     refresh: bool = False  # an offer, though nothing is to change
 
     def __bool__(self) -> bool:
-        return self != Wishes()
+        changes = self.restart or self.codec or self.add or self.remove
+        return bool(changes) or self.hold is not None or self.refresh
 
     def then(self, later: "Wishes") -> "Wishes":
         return Wishes(

@@ -35,7 +35,7 @@ class Writer:
             original._session_id if original else str(context.env.rng.getrandbits(31))
         )
         self._origin: Origin | None = original._origin if original else None
-        self._last: str = original._last if original else ""
+        self._last: SessionDescription | None = original._last if original else None
         self._bundled = False
 
     def write(
@@ -43,24 +43,23 @@ class Writer:
     ) -> SessionDescription:
         """`offer` is the one being answered."""
         address = streams[0].transport.default.address if streams else "0.0.0.0"
-        origin = self._origin or Origin("-", self._session_id, 0, address)
+        origin = self._origin or Origin("-", self._session_id, 1, address)
         sdp = SessionDescription.create(origin)
         sdp.connection, sdp.media = address, lines
         if offer:
             sdp.set_values("t", [t for t in offer.values("t") if _TIMES.fullmatch(t)] or ["0 0"])
         for stream in streams:
             media, ice = lines[stream.index], stream.transport.described
-            if media.connection == address:
-                media.set_values("c", [])
+            if stream.transport.default.address != address:
+                media.connection = stream.transport.default.address
             if ice:
                 sdp.ice_lite, sdp.ice_pacing = ice.lite, ice.pacing
                 sdp.ice_options = ice.options + ((trickle.OPTION,) if self._trickles else ())
                 media.end_of_candidates = self._trickles and ice.complete
         self._bundle(sdp, streams, offer)
-        if (text := str(sdp)) != self._last:
-            sdp.origin = self._origin = origin._replace(version=origin.version + 1)
-            text = str(sdp)
-        self._last = text
+        if self._last and sdp != self._last:
+            sdp.origin = origin = origin._replace(version=origin.version + 1)
+        self._origin, self._last = origin, sdp
         return sdp
 
     def _bundle(

@@ -39,7 +39,7 @@ class Received:
     ) -> None:
         self.request = request
         self.flow = flow
-        self.tag = stack.new_token()
+        self.tag = request.recipient.tag or stack.new_token()
         self.on_cancel: Callable[[Request], None] | None = None
         self._stack = stack
         self._transaction = transaction
@@ -121,7 +121,7 @@ class Stack:
 
     def transmit(self, flow: Flow, data: bytes) -> None:
         """The one way out for every message."""
-        if data := intercepted(data, self.hooks):
+        if not self.hooks or (data := intercepted(data, self.hooks)):
             flow.send(data)
 
     def send(

@@ -87,8 +87,7 @@ class Channel:
         retries: int = 3,
     ) -> Exchange:
         request = self.dialog.request(method)
-        for name, value in headers:
-            request.add(name, value)
+        request.extend(headers)
         if body:
             request.set_body(*body)
 
@@ -133,8 +132,7 @@ class Channel:
         """One that makes the dialog, or refreshes its target."""
         response = received.response(status, [("Contact", self._call.contact(received.flow))])
         response.set("Record-Route", *received.request.get_all("record-route"))
-        for name, value in [*session_headers(self._call.config), *headers]:
-            response.add(name, value)
+        response.extend([*session_headers(self._call.config), *headers])
         return response
 
     def accept(

@@ -186,8 +186,7 @@ class Exchange:
         if transaction.state is State.PROCEEDING and transaction not in self._cancelled:
             self._cancelled.add(transaction)
             cancel = invite.companion("CANCEL", invite.get("to") or "")
-            for name, value in self._cancel_headers:
-                cancel.add(name, value)
+            cancel.extend(self._cancel_headers)
             self._trace.add("sip", f"sent CANCEL to {flow.target}", cancel)
             self._stack.send(cancel, cancel.encode(), flow, ignore)
             transaction.give_up_soon()

@@ -29,9 +29,10 @@ def of_ice(transport: Transport, now: float, *, controlling: bool) -> Iterator[t
 
 
 def of_audio(audio: AudioStream) -> Iterator[tuple[str, str]]:
-    stats, direction = audio.stats, audio.agreement.direction
-    if not (direction.sends and direction.receives) or stats.packets_sent < ENOUGH_PACKETS:
+    direction = audio.agreement.direction
+    if not (direction.sends and direction.receives) or audio.packets_sent < ENOUGH_PACKETS:
         return
+    stats = audio.stats
     if not stats.packets_received and stats.packets_rejected:
         yield (
             "srtp-mismatch",

@@ -102,7 +102,7 @@ class Endpoint:
         anonymous: bool = False,
         favourite: Codec | None = None,
     ) -> Session:
-        codecs = sorted(self._codecs, key=lambda codec: codec is not favourite)
+        codecs = tuple(sorted(self._codecs, key=lambda codec: codec is not favourite))
         session = self._new_session(NameAddress(invitation.target), line, codecs, anonymous)
         media, flow = self.config.media, invitation.flow
         if flow and flow.target.transport in ("ws", "wss") and media.srtp in ("accept", "optional"):
@@ -131,8 +131,7 @@ class Endpoint:
             routes = line.routes if line else []
             tagged, recipient = sender.with_tag(stack.new_token()), NameAddress(target.bare)
             request = new_request(method, target, tagged, recipient, stack.new_token(12), 1, routes)
-            for name, value in headers:
-                request.add(name, value)
+            request.extend(headers)
             if body:
                 request.set_body(*body)
             Exchange(
@@ -178,7 +177,11 @@ class Endpoint:
         self._on_event(kind(time=self.env.unix_time(), call=call, **fields))
 
     def _new_session(
-        self, peer: NameAddress, line: Line | None, codecs: list[Codec], anonymous: bool = False
+        self,
+        peer: NameAddress,
+        line: Line | None,
+        codecs: tuple[Codec, ...],
+        anonymous: bool = False,
     ) -> Session:
         name, env = self.stack.new_token(), self.env
         guard = Guard(env.clock, partial(self._abort, name))

@@ -105,7 +105,7 @@ class Invitee:
         streams, codecs = self.leg.negotiation.streams, self._call.codecs
         if self._offer is None or not streams:
             return None
-        offered = answered_formats(codecs, self._offer.media[streams[0].index].formats)
+        offered = answered_formats(codecs, tuple(self._offer.media[streams[0].index].formats))
         return find_codec(offered[0].name).name
 
     def start(self) -> None:

@@ -127,8 +127,7 @@ class Inviter:
         request = new_request(
             "INVITE", self._target, sender, recipient, self._call_id, self._next_cseq(), routes
         )
-        for name, value in self._headers():
-            request.add(name, value)
+        request.extend(self._headers())
         parts = [Part(SDP, str(offer).encode(), optional=False)] if offer else []
         attach(request, [*parts, *invitation.parts], call.stack.new_token(12))
         self._exchange = Exchange(

@@ -1,7 +1,9 @@
 """The values of structured header fields (RFC 3261 §20, §25). Parsers raise ValueError."""
 
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import NamedTuple
 
 from ice.address import Address, canonical, format_host, parse_address
 from sipua.sip.uri import Parameters, Uri, find_parameter, format_parameters, parse_uri
@@ -13,6 +15,7 @@ QUOTED = r'"(?:[^"\\]|\\.)*"'
 
 _PIECE = re.compile(rf'{QUOTED}|<[^<>]*>|[^"<,;]+|.', re.DOTALL)
 _NAME_ADDRESS = re.compile(rf'(?:({QUOTED})[ \t]*|([^"<>]*))<([^<>]*)>(.*)', re.DOTALL)
+_NUMBER = re.compile(r"\s*0*([0-9]{1,10})(?![0-9])")
 _VIA = re.compile(rf"SIP\s*/\s*({TOKEN})\s*/\s*({TOKEN})\s+([^;]+)(.*)", re.IGNORECASE | re.DOTALL)
 
 
@@ -21,7 +24,7 @@ def split(text: str, separator: str) -> list[str]:
     if separator not in text:
         return [text.strip()]
     if '"' not in text and "<" not in text:
-        return [part.strip() for part in text.split(separator)]
+        return list(map(str.strip, text.split(separator)))
     parts: list[list[str]] = [[]]
     position, quotes_close = 0, True
     while position < len(text):
@@ -42,15 +45,22 @@ def split(text: str, separator: str) -> list[str]:
 
 def parse_parameters(text: str) -> Parameters:
     """Of `;name=value;flag`. Values keep their quotes."""
+    if not text:
+        return ()
     before, *parts = split(text, ";")
     if before or not all(parts):
         raise ValueError(f"{text!r} is not a list of parameters")
-    pairs = (part.partition("=") for part in parts)
-    return tuple((n.strip(), value.strip() if equals else None) for n, equals, value in pairs)
+    parameters = []
+    for part in parts:
+        name, equals, value = part.partition("=")
+        parameters.append((name.strip(), value.strip() if equals else None))
+    return tuple(parameters)
 
 
 def with_parameters(text: str) -> tuple[str, dict[str, str]]:
     """A value such as `active;expires=60`, read leniently."""
+    if ";" not in text:
+        return text.strip(), {}
     value, *parts = split(text, ";")
     pairs = (part.partition("=") for part in parts)
     return value, {name.strip().lower(): unquote(given.strip()) for name, _, given in pairs}
@@ -73,7 +83,7 @@ def unquote(text: str) -> str:
 
 def number(text: str | None) -> int | None:
     """The digits at the start of a value such as `120 (busy);duration=60`, if 32 bits hold them."""
-    match = re.match(r"\s*0*([0-9]{1,10})(?![0-9])", text or "")
+    match = _NUMBER.match(text) if text else None
     return int(match[1]) if match and int(match[1]) < 2**32 else None
 
 
@@ -93,6 +103,11 @@ class NameAddress:
 
     @classmethod
     def parse(cls, text: str) -> "NameAddress":
+        """Each message of a dialog has the same ones again, so the latest are remembered."""
+        return _name_address(text) if len(text) < 500 else cls._parse(text)
+
+    @classmethod
+    def _parse(cls, text: str) -> "NameAddress":
         if match := _NAME_ADDRESS.fullmatch(text.strip()):
             name = unquote(match[1]) if match[1] else match[2].strip()
             return cls(_uri(match[3]), name, parse_parameters(match[4]))
@@ -105,18 +120,25 @@ class NameAddress:
 
     @property
     def tag(self) -> str:
-        return self.parameter("tag") or ""
+        return find_parameter(self.parameters, "tag") or ""
 
     def parameter(self, name: str) -> str | None:
         return find_parameter(self.parameters, name)
 
     def with_tag(self, tag: str) -> "NameAddress":
         others = tuple(p for p in self.parameters if p[0].lower() != "tag")
-        return replace(self, parameters=(*others, ("tag", tag)))
+        return NameAddress(self.uri, self.name, (*others, ("tag", tag)))
 
 
-@dataclass(frozen=True, slots=True)
-class Via:
+_name_address = lru_cache(maxsize=1024)(NameAddress._parse)
+
+
+@lru_cache(maxsize=256)
+def _sent_by(text: str) -> Address:
+    return parse_address("".join(text.split()), 0)
+
+
+class Via(NamedTuple):
     transport: str
     host: str
     port: int | None
@@ -128,7 +150,7 @@ class Via:
         match = _VIA.fullmatch(text.strip())
         if not match or len(match[3]) > MAX_URI:
             raise ValueError(f"{text!r} is not SIP/2.0/TRANSPORT HOST")
-        host, port = parse_address("".join(match[3].split()), 0)
+        host, port = _sent_by(match[3])
         return cls(match[2].lower(), host, port or None, parse_parameters(match[4]), match[1])
 
     def __str__(self) -> str:
@@ -163,4 +185,4 @@ class Via:
         kept.append(("received", source[0].partition("%")[0]))
         if rport:
             kept.append(("rport", str(source[1])))
-        return replace(self, parameters=tuple(kept))
+        return self._replace(parameters=tuple(kept))

@@ -1,13 +1,14 @@
 """Requests and responses. Header fields stay text until someone asks for their meaning."""
 
 import re
-from collections.abc import Iterable
-from functools import cached_property
+from collections.abc import Callable, Iterable
+from typing import Generic, TypeVar
 
 from sipua.sip.fields import TOKEN, NameAddress, Via, number, on_one_line, split
 from sipua.sip.status import PHRASES
 from sipua.sip.uri import Uri
 
+T = TypeVar("T")
 Header = tuple[str, str]
 
 COMPACT = {
@@ -30,12 +31,37 @@ COMPACT = {
 _SECRET = ("authorization", "proxy-authorization")
 _CSEQ = re.compile(rf"([0-9]+)\s+({TOKEN})")
 _NAME = re.compile(TOKEN)
+_ECHOED = [(name.lower(), name) for name in ("Via", "From", "To", "Call-ID", "CSeq")]
 _CACHED = {"via": "via", "from": "sender", "to": "recipient", "cseq": "cseq"}
 
 
 def header_key(name: str) -> str:
     key = name.lower()
     return COMPACT.get(key, key)
+
+
+class _Keys(dict[str, str]):
+    """`header_key` as a table, which remembers the first spellings that it is asked for."""
+
+    def __missing__(self, name: str) -> str:
+        key = header_key(name)
+        if len(self) < 1000 and len(name) < 40:
+            self[name] = key
+        return key
+
+
+_KEYS = _Keys()
+
+
+class _Once(Generic[T]):
+    """`functools.cached_property` without the lock that it has in Python 3.11."""
+
+    def __init__(self, read: Callable[["Message"], T]) -> None:
+        self._read = read
+
+    def __get__(self, message: "Message", _owner: type) -> T:
+        value = message.__dict__[self._read.__name__] = self._read(message)
+        return value
 
 
 def check_header(name: str, value: str) -> None:
@@ -53,8 +79,7 @@ class Message:
         self.body = body
         # Order matters only among fields of one name (§7.3.1). Each is (spelling, values).
         self._fields: dict[str, tuple[str, list[str]]] = {}
-        for name, value in headers:
-            self.add(name, value)
+        self.extend(headers)
 
     @property
     def start_line(self) -> str:
@@ -65,20 +90,25 @@ class Message:
         return [(name, value) for name, values in self._fields.values() for value in values]
 
     def get(self, name: str) -> str | None:
-        field = self._fields.get(header_key(name))
+        field = self._fields.get(_KEYS[name])
         return field[1][0] if field else None
 
     def get_all(self, name: str) -> list[str]:
         """The value of each line of that name."""
-        field = self._fields.get(header_key(name))
+        field = self._fields.get(_KEYS[name])
         return field[1] if field else []
 
     def items(self, name: str) -> list[str]:
         """The members of a comma-separated field, over all its lines."""
-        return [item for value in self.get_all(name) for item in split(value, ",") if item]
+        field = self._fields.get(_KEYS[name])
+        return [item for value in field[1] for item in split(value, ",") if item] if field else []
 
     def tokens(self, *names: str) -> set[str]:
-        return {item.lower() for name in names for item in self.items(name)}
+        found: set[str] = set()
+        for name in names:
+            if _KEYS[name] in self._fields:
+                found.update(map(str.lower, self.items(name)))
+        return found
 
     def addresses(self, name: str) -> list[NameAddress]:
         """Those that can be read."""
@@ -91,16 +121,22 @@ class Message:
         return found
 
     def add(self, name: str, value: str) -> None:
-        key = header_key(name)
-        if key in self._fields:
-            self._fields[key][1].append(value)
-        else:
-            self._fields[key] = name, [value]
+        self.extend([(name, value)])
+
+    def extend(self, headers: Iterable[Header]) -> None:
+        fields = self._fields
+        for name, value in headers:
+            key = _KEYS[name]
+            if key in fields:
+                fields[key][1].append(value)
+            else:
+                fields[key] = name, [value]
 
     def set(self, name: str, *values: str) -> None:
         """Replace the field; with no value, remove it."""
-        key = header_key(name)
-        self.__dict__.pop(_CACHED.get(key, ""), None)
+        key = _KEYS[name]
+        if key in _CACHED:
+            self.__dict__.pop(_CACHED[key], None)
         if values:
             self._fields[key] = name, list(values)
         else:
@@ -112,21 +148,22 @@ class Message:
 
     @property
     def call_id(self) -> str:
-        return self.get("call-id") or ""
+        field = self._fields.get("call-id")
+        return field[1][0] if field else ""
 
-    @cached_property
+    @_Once
     def via(self) -> Via:
         return Via.parse(split(self.get("via") or "", ",")[0])
 
-    @cached_property
+    @_Once
     def sender(self) -> NameAddress:
         return NameAddress.parse(self.get("from") or "")
 
-    @cached_property
+    @_Once
     def recipient(self) -> NameAddress:
         return NameAddress.parse(self.get("to") or "")
 
-    @cached_property
+    @_Once
     def cseq(self) -> tuple[int, str]:
         match = _CSEQ.fullmatch(self.get("cseq") or "")
         if not match or (sequence := number(match[1])) is None:
@@ -144,8 +181,8 @@ class Message:
         lines = [self.start_line]
         for key, (name, values) in self._fields.items():
             if key != "content-length":
-                hide = redact and key in _SECRET
-                lines += [f"{name}: {'(hidden)' if hide else value}" for value in values]
+                for value in values:
+                    lines.append(f"{name}: {'(hidden)' if redact and key in _SECRET else value}")
         head = "".join(lines)
         if "\n" in head or "\r" in head:  # whoever set it, no value ends its line
             lines = list(map(on_one_line, lines))
@@ -173,16 +210,17 @@ class Request(Message):
     ) -> "Response":
         """§8.2.6.2. `tag` goes on To unless that has one."""
         response = Response(status, reason or PHRASES.get(status, "Unknown"))
-        for name in ("Via", "From", "To", "Call-ID", "CSeq"):
-            response.set(name, *self.get_all(name))
+        ours, its = self._fields, response._fields
+        for key, name in _ECHOED:
+            if key in ours:
+                its[key] = name, ours[key][1].copy()
         if status == 100:  # §8.2.6.1
             response.set("Timestamp", *self.get_all("timestamp")[:1])
         if tag and (to := self.recipient).parameter("tag") is None:
             response.set("To", f"{self.get('to')};tag={tag}")
         elif tag and not to.tag:
             response.set("To", str(to.with_tag(tag)))
-        for name, value in headers:
-            response.add(name, value)
+        response.extend(headers)
         return response
 
     def companion(self, method: str, to: str) -> "Request":

@@ -16,6 +16,7 @@ _TOO_LARGE = f"the message is too large: the limit is {MAX_MESSAGE} bytes"
 _NO_URI = Uri("invalid")
 _BLANK_LINE = re.compile(rb"\r?\n\r?\n")
 _HEADER = re.compile(rf"({TOKEN})[ \t]*:(.*)", re.DOTALL)
+_PLAIN_HEADER = re.compile(rf"^({TOKEN}):[ \t]*+([^\r\n]*+)(?<![ \t])(?:\r\n|\Z)", re.MULTILINE)
 _REQUEST_LINE = re.compile(rf"({TOKEN}) +(\S.*?) +SIP/([0-9]+\.[0-9]+) *", re.IGNORECASE)
 _STATUS_LINE = re.compile(r"SIP/2\.0 +([1-6][0-9]{2})(?: (.*))?", re.IGNORECASE)
 _LINE_ENDS = re.compile(rb"[\r\n]+")
@@ -80,6 +81,9 @@ def _from_start_line(start: str, headers: list[Header]) -> tuple[Request | Respo
 
 def parse_headers(text: str) -> tuple[list[Header], str]:
     """The fields that can be read, and what is wrong with the rest."""
+    headers = _PLAIN_HEADER.findall(text)
+    if len(headers) == text.count("\n") + 1 <= MAX_HEADERS:  # as nearly always
+        return headers, ""
     lines: list[list[str]] = []
     for line in text.replace("\r\n", "\n").split("\n"):
         if line[:1] in " \t" and lines:  # §7.3.1: folding
@@ -100,7 +104,7 @@ def parse_headers(text: str) -> tuple[list[Header], str]:
 
 def _check(message: Request | Response) -> str:
     for name in ("From", "To", "Call-ID", "CSeq"):
-        if len(message.get_all(name)) != 1 or not message.get(name):
+        if len(values := message.get_all(name)) != 1 or not values[0]:
             return f"there must be exactly one {name}"
     for name, meaning in (
         ("Via", "via"),

@@ -21,7 +21,9 @@ uris = st.builds(
     Uri, st.sampled_from(["sip", "sips"]), hostile.map(escape), hosts, st.none() | ports, parameters
 )
 addresses = st.builds(NameAddress, uris, printable, parameters)
-vias = st.builds(Via, st.sampled_from(["udp", "tls", "ws"]), hosts, st.none() | ports, parameters)
+vias = st.builds(
+    Via, st.sampled_from(["udp", "tls", "ws"]), hosts, st.none() | ports, parameters, st.just("2.0")
+)
 bodies = st.binary(max_size=30) | hostile.map(str.encode)
 
 
