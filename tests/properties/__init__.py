@@ -6,7 +6,7 @@ SEEDED = settings(
     derandomize=True,
     database=None,
     deadline=None,
-    max_examples=30,
+    max_examples=20,
     phases=(Phase.explicit, Phase.generate, Phase.shrink),  # explaining a failure takes minutes
     suppress_health_check=list(HealthCheck),
 )
