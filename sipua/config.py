@@ -44,6 +44,13 @@ def _check_fields(section: Any) -> None:
             raise ConfigError(f"{key.name} is {value}, and cannot be negative")
 
 
+def _check_sources(entries: tuple[str, ...]) -> None:
+    with _checking("accept_from"):
+        for entry in entries:
+            if not is_host(entry):
+                ip_network(entry, strict=False)
+
+
 def _with_known_transport(uri: Uri) -> Uri:
     if not uri.is_sip or uri.transport not in (None, *TRANSPORTS):
         raise ValueError(
@@ -63,6 +70,7 @@ class Account:
     required: bool = True
     expires: int = 600
     voicemail: bool = False
+    accept_from: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         _check_fields(self)
@@ -73,6 +81,7 @@ class Account:
                 raise ValueError("the password has a key of its own, and no place in the URI")
         with _checking("proxy"):
             _ = self.next_hop
+        _check_sources(self.accept_from)
         if not 1 <= self.expires < 2**32:
             raise ConfigError(f"expires is {self.expires}, not a positive number of seconds")
 
@@ -144,10 +153,7 @@ class SipConfig:
                     raise ValueError(f"{text!r} is not IP:PORT")
         if (self.listen_tls or self.listen_wss) and not self.certificate:
             raise ConfigError("listen_tls and listen_wss need a certificate")
-        with _checking("accept_from"):
-            for entry in self.accept_from:
-                if entry != "*" and not is_host(entry):
-                    ip_network(entry, strict=False)
+        _check_sources(tuple(entry for entry in self.accept_from if entry != "*"))
         with _checking("user_agent"):
             check_header("User-Agent", self.user_agent)
         with _checking("instance_id"):

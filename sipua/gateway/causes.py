@@ -37,7 +37,11 @@ class Refusal:
 def refusal_for(ended: Ended) -> Refusal:
     if ended.reason == "unreachable":
         return Refusal(502, 38, ended.explanation)
+    if ended.q850 == TIMER_EXPIRED and ended.reason == "cancelled":
+        return Refusal(408, TIMER_EXPIRED, "gateway.max_duration ran out before an answer")
     status = ended.status or 502
+    if status == 200:  # but with SDP that we cannot use, or it was over at once
+        status = 488 if ended.failed else 480
     usual = next((cause for cause, codes in _CAUSES.items() if status in codes), _INTERWORKING)
     passed_on = status if status in _OF_THE_CALLEE else 502
     return Refusal(passed_on, _valid(ended.q850) or usual, ended.explanation)

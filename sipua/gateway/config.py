@@ -7,7 +7,10 @@ from ipaddress import ip_network
 from typing import Literal
 
 from sipua import Account, Config, ConfigError, IceSettings, MediaConfig, SipConfig
+from sipua.config import listen_address
 from sipua.gateway.numbers import Format, Numbering, is_number
+
+CLIENTS_ADDRESS = "0.0.0.0:5060"
 
 _PATTERN = re.compile(r"(?:[0-9+#*?]|\[!?[0-9*#-]+\])+")
 _WIDEST = {4: 8, 6: 16}  # prefix lengths; a wider network is as good as everybody
@@ -38,6 +41,7 @@ class Trunk:
             raise ConfigError(f"server is {self.server!r}: write HOST[:PORT], and set user")
         if self.max_calls < 0:
             raise ConfigError("max_calls is 0 for no limit, or a number of calls")
+        _check_not_everybody("accept_from", self.accept_from)
         _ = self.account
 
     @property
@@ -48,6 +52,7 @@ class Trunk:
             self.auth_user,
             proxy=self.proxy,
             register=self.register,
+            accept_from=self.accept_from,
             required=False,  # one dead trunk must not keep the others from starting
         )
 
@@ -131,18 +136,16 @@ def client_side(config: Config) -> Config:
     _check_not_everybody("sip.accept_from", config.sip.accept_from)
     # A redirect or a transfer would have us call wherever a client says, and trunks trust us.
     sip = replace(config.sip, auto_ring=False, accept_transfer=False, follow_redirects=False)
+    sip = replace(sip, listen=sip.listen or CLIENTS_ADDRESS)
     return replace(config, sip=sip, ice=replace(config.ice, early="required"))
 
 
 def trunk_side(config: Config, gateway: GatewayConfig) -> Config:
-    sources = tuple(entry for trunk in gateway.trunks for entry in trunk.accept_from)
-    _check_not_everybody("gateway.trunk.accept_from", sources)
     ours, ice = config.sip, config.ice
     try:
         sip = SipConfig(
             listen=gateway.listen,
             ca_file=ours.ca_file,
-            accept_from=sources,
             accept_transfer=False,
             follow_redirects=False,
             auto_ring=False,
@@ -157,6 +160,11 @@ def trunk_side(config: Config, gateway: GatewayConfig) -> Config:
         )
     except ConfigError as error:
         raise ConfigError(f"gateway: {error}") from None
+    (one, port), (other, its_port) = map(
+        listen_address, (gateway.listen, ours.listen or CLIENTS_ADDRESS)
+    )
+    if port and port == its_port and (one == other or {one, other} & {"0.0.0.0", "::"}):
+        raise ConfigError(f"gateway.listen needs a port of its own, and sip.listen has {port}")
     return Config(
         accounts=tuple(trunk.account for trunk in gateway.trunks),
         sip=sip,

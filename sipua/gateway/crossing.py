@@ -1,13 +1,19 @@
 """Two calls made one: progress, audio, keys, hold and the cause of the end cross between them."""
 
 import asyncio
-from contextlib import suppress
+from collections import deque
+from collections.abc import Awaitable, Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
 
 from sipua import Call, SipuaError, events
 from sipua.gateway import ringback
 from sipua.gateway.causes import TIMER_EXPIRED, clearing_cause
 
-MAX_WAITING_KEYS = 100
+MAX_WAITING = 100
+
+Waiting = deque[events.Event]
+Step = Callable[[events.Event, Waiting], Awaitable[None]]
 
 
 class Crossing:
@@ -20,64 +26,47 @@ class Crossing:
         self._tone = tone
         self._max_duration = max_duration
         self._ringing: asyncio.Task[None] | None = None
-        self._heard_callee = False
+        self._heard_callee = self._answering = False
 
     async def run(self) -> events.Ended:
-        """Returns the callee's end. If that came before any answer, the caller is still there."""
+        """Returns the callee's end. A caller that has had no answer is left to be told why."""
         caller, callee = self._caller, self._callee
-        to_caller: asyncio.Queue[events.Event] = asyncio.Queue()
-        to_callee: asyncio.Queue[events.Event] = asyncio.Queue()
-        caller.on("*", to_callee.put_nowait)
-        callee.on("*", to_caller.put_nowait)
-        tasks = [
-            asyncio.create_task(self._pass_on(to_caller, caller)),
-            asyncio.create_task(self._pass_on(to_callee, callee)),
+        # Each has a task of its own: a key or a hold may have to wait for the answer.
+        ways: list[tuple[Call, tuple[str, ...], Step]] = [
+            (callee, ("ringing", "early_media", "answered"), self._show_progress)
         ]
+        for one, other in ((caller, callee), (callee, caller)):
+            ways.append((one, ("dtmf",), partial(_pass_key, other)))
+            ways.append((one, ("held", "resumed"), partial(_pass_hold, other)))
         cause = None
-        try:
-            async with asyncio.timeout(self._max_duration):
-                await caller.bridge(callee)
-        except TimeoutError:
-            cause = TIMER_EXPIRED
-        finally:
-            caller.off("*", to_callee.put_nowait)
-            self._stop_ringing()
-            for task in tasks:
-                task.cancel()
+        with ExitStack() as stack:
+            stack.callback(self._stop_ringing)
+            for way in ways:
+                stack.enter_context(_following(*way))
+            try:
+                async with asyncio.timeout(self._max_duration):
+                    await caller.bridge(callee)
+            except TimeoutError:
+                cause = TIMER_EXPIRED
         first = caller.ended or callee.ended
         cause = clearing_cause(first) if first else cause
         await callee.hangup(q850=cause)
-        ended = await callee.wait_ended()
-        if ended.status == 200 or first is None:
+        if self._answering or caller.state == "answered":
             await caller.hangup(q850=cause)
-        return ended
+        return await callee.wait_ended()
 
-    async def _pass_on(self, queue: "asyncio.Queue[events.Event]", other: Call) -> None:
-        """One at a time, so that keys and holds keep their order."""
-        while True:
-            event = await queue.get()
-            with suppress(SipuaError):  # a side that refuses a key or a hold keeps its call
-                if isinstance(event, events.Dtmf) and queue.qsize() < MAX_WAITING_KEYS:
-                    await other.send_dtmf(event.digit)
-                elif isinstance(event, events.Held | events.Resumed) and event.by == "remote":
-                    await other.wait_answered()
-                    await (other.hold() if isinstance(event, events.Held) else other.resume())
-                elif other is self._caller:
-                    await self._show_progress(event)
-
-    async def _show_progress(self, event: events.Event) -> None:
-        caller = self._caller
+    async def _show_progress(self, event: events.Event, _: Waiting) -> None:
+        caller, self.progressed = self._caller, True
         if isinstance(event, events.Ringing):
-            self.progressed = True
             await caller.ring()
             if self._tone != "off" and not self._heard_callee:
                 await caller.start_early_media()
                 self._ringing = asyncio.create_task(self._ring_back())
-        elif isinstance(event, events.EarlyMedia | events.Answered):
-            self.progressed = self._heard_callee = True
+        else:
+            self._heard_callee = True
             self._stop_ringing()
-            answered = isinstance(event, events.Answered)
-            await (caller.answer() if answered else caller.start_early_media())
+            self._answering = isinstance(event, events.Answered)
+            await (caller.answer() if self._answering else caller.start_early_media())
 
     async def _ring_back(self) -> None:
         while self._caller.state != "ended":
@@ -88,3 +77,45 @@ class Crossing:
             self._ringing.cancel()
             self._ringing = None
             self._caller.interrupt()
+
+
+@contextmanager
+def _following(call: Call, names: tuple[str, ...], step: Step) -> Iterator[None]:
+    """`step` gets those events one at a time, with the ones that wait behind each."""
+    waiting: Waiting = deque(maxlen=MAX_WAITING)
+    task: asyncio.Task[None] | None = None
+
+    async def work() -> None:
+        while waiting:
+            with suppress(SipuaError):  # a side that refuses a key or a hold keeps its call
+                await step(waiting.popleft(), waiting)
+
+    def add(event: events.Event) -> None:
+        nonlocal task
+        if getattr(event, "by", "remote") == "remote":
+            waiting.append(event)
+            if task is None or task.done():
+                task = asyncio.create_task(work())
+
+    for name in names:
+        call.on(name, add)
+    try:
+        yield
+    finally:
+        for name in names:
+            call.off(name, add)
+        if task:
+            task.cancel()
+
+
+async def _pass_key(to: Call, event: events.Event, _: Waiting) -> None:
+    assert isinstance(event, events.Dtmf)
+    await to.send_dtmf(event.digit)
+
+
+async def _pass_hold(to: Call, event: events.Event, later: Waiting) -> None:
+    """Only the latest counts: one-way early media is a hold that ends with the answer."""
+    await to.wait_answered()
+    held = isinstance(event, events.Held)
+    if not later and held != to.on_hold:
+        await (to.hold() if held else to.resume())

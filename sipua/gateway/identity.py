@@ -8,12 +8,15 @@ from sipua.gateway.config import Trunk
 from sipua.gateway.dialplan import DialPlan
 from sipua.gateway.numbers import Format, user_of
 
+UNAVAILABLE = "sip:unavailable@unknown.invalid"
+
 
 @dataclass(frozen=True)
 class Caller:
     number: str | None
     name: str
     withheld: bool
+    user: str | None = None
 
     @classmethod
     def of(cls, call: Call, plan: DialPlan, format_: Format = "national") -> "Caller":
@@ -21,7 +24,7 @@ class Caller:
         privacy = {word.strip() for word in (call.header("Privacy") or "").lower().split(";")}
         withheld = bool(privacy & {"id", "user"}) or user_of(call.peer).lower() == "anonymous"
         if call.user:
-            return cls(plan.numbers.get(call.user), call.user, withheld)
+            return cls(plan.numbers.get(call.user), call.user, withheld, call.user)
         number = plan.numbering.read(user_of(call.identity or call.peer), format_)
         return cls(number, call.peer_name[:80], withheld)
 
@@ -38,4 +41,6 @@ class Caller:
     def towards_client(self, domain: str) -> dict[str, Any]:
         if self.withheld or not (self.number or self.name):
             return {"anonymous": True}
-        return {"caller": f"sip:{self.number or self.name}@{domain}", "caller_name": self.name}
+        known = self.number or self.user  # a display name is the caller's own word
+        uri = f"sip:{known}@{domain}" if known else UNAVAILABLE
+        return {"caller": uri, "caller_name": self.name}

@@ -1,11 +1,11 @@
 """Which requests we take at all: their form (RFC 3261 §8.2), and who may send them."""
 
 from functools import partial
-from ipaddress import ip_network
+from ipaddress import IPv4Network, IPv6Network, ip_network
 
 from ice.address import parse_ip
 from ice.environment import Network
-from sipua.config import Config
+from sipua.config import Account, Config
 from sipua.net.stack import Received
 from sipua.signalling.account import Line
 from sipua.signalling.capabilities import ALLOW, KNOWN_METHODS, METHODS, understood
@@ -39,17 +39,17 @@ class Gate:
         self._anyone = "*" in entries
         self._open = self._anyone or not (entries or lines or config.users)
         self._names: dict[str, list[str]] = {}
-        self._networks = []
-        for entry in entries:
-            try:
-                self._networks.append(ip_network(entry, strict=False))
-            except ValueError:
-                self._names[entry] = []
-        self._names.pop("*", None)
+        self._networks: dict[str, IPv4Network | IPv6Network] = {}
+        self._entries = entries
+        for listed in (entries, *(line.account.accept_from for line in lines)):
+            self._add(listed)
 
-    def shut(self) -> None:
+    def shut(self, account: Account) -> None:
         """There is an account now. It stays shut when the last one has gone."""
         self._open = self._anyone
+        if account.accept_from:
+            self._add(account.accept_from)
+            self.look_up_names()
 
     def look_up_names(self) -> None:
         for name in self._names:
@@ -57,11 +57,9 @@ class Gate:
 
     def admits(self, received: Received) -> bool:
         source = received.flow.target.ip
-        if self._open or any(source in line.servers for line in self._lines):
+        if self._open or any(self._comes_for(line, source) for line in self._lines):
             return True
-        ip = parse_ip(source)
-        in_network = ip is not None and any(ip in network for network in self._networks)
-        return in_network or any(source in addresses for addresses in self._names.values())
+        return self._is_among(self._entries, source)
 
     def line_for(self, received: Received) -> Line | None:
         """The account that a request is for: by its server first, then by its user."""
@@ -71,13 +69,30 @@ class Gate:
             address = line.address.uri
             to = request.recipient.uri
             return (
-                source in line.servers,
+                self._comes_for(line, source),
                 request.uri.user == address.user,
                 to.bare == address,
                 to.user == address.user,
             )
 
         return max(self._lines, key=fit, default=None)
+
+    def _comes_for(self, line: Line, source: str) -> bool:
+        return source in line.servers or self._is_among(line.account.accept_from, source)
+
+    def _is_among(self, entries: tuple[str, ...], source: str) -> bool:
+        ip = parse_ip(source) if entries else None
+        return ip is not None and any(
+            ip in self._networks[entry] if entry in self._networks else source in self._names[entry]
+            for entry in entries
+        )
+
+    def _add(self, entries: tuple[str, ...]) -> None:
+        for entry in set(entries) - {"*"}:
+            try:
+                self._networks[entry] = ip_network(entry, strict=False)
+            except ValueError:
+                self._names.setdefault(entry, [])
 
     def _learn(self, name: str, addresses: list[str]) -> None:
         self._names[name] = addresses or self._names[name]

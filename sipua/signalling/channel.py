@@ -115,7 +115,7 @@ class Channel:
             next_cseq=self.dialog.next_cseq,
             prepare=self._add_contact if method in _WITH_CONTACT else ignore,
         )
-        return exchange.start(self.dialog.next_hop, self.flow)
+        return self._start(exchange)
 
     def acknowledge(
         self, invite: Request, answer: sdp.SessionDescription | None = None
@@ -126,7 +126,7 @@ class Channel:
             ack.set(name, *invite.get_all(name))
         put_sdp(ack, answer)
         exchange = Exchange(self._call.client, ack, ignore, trace=self._call.trace)
-        return exchange.start(self.dialog.next_hop, self.flow)
+        return self._start(exchange)
 
     def response(self, received: Received, status: int, headers: Iterable[Header] = ()) -> Response:
         """One that makes the dialog, or refreshes its target."""
@@ -166,6 +166,13 @@ class Channel:
                 del self._call.dialogs[self.dialog.id]
             self.flow.release(self)
             self._call.client.finished(self)
+
+    def _start(self, exchange: Exchange) -> Exchange:
+        if not self._call.with_user:
+            return exchange.start(self.dialog.next_hop, self.flow)
+        # A user's Contact or Record-Route could name a trunk, which trusts our address.
+        exchange.start_on([self.flow], self.dialog.next_hop)
+        return exchange
 
     def _add_contact(self, request: Request, flow: Flow) -> None:
         request.set("Contact", self._call.contact(flow))

@@ -22,6 +22,7 @@ class CallContext(Context):
     authenticator: Authenticator | None
     anonymous: bool
     guard: Guard
+    with_user: bool = False  # the peer is one of our own users
 
     @property
     def stack(self) -> Stack:

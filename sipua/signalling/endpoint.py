@@ -91,7 +91,7 @@ class Endpoint:
         return len(self.sessions) >= self.config.sip.max_calls
 
     def add_account(self, account: Account) -> Line:
-        self._gate.shut()
+        self._gate.shut(account)
         return self.accounts.add(account)
 
     def call(
@@ -105,6 +105,8 @@ class Endpoint:
         codecs = tuple(sorted(self._codecs, key=lambda codec: codec is not favourite))
         session = self._new_session(NameAddress(invitation.target), line, codecs, anonymous)
         media, flow = self.config.media, invitation.flow
+        if flow:
+            session.context = replace(session.context, with_user=True)
         if flow and flow.target.transport in ("ws", "wss") and media.srtp in ("accept", "optional"):
             # A user who has come by WebSocket is a browser, and takes nothing else.
             config = replace(self.config, media=replace(media, srtp="dtls"))
@@ -291,7 +293,8 @@ class Endpoint:
         else:
             line = None if user else self._gate.line_for(invite)
             session = self._new_session(request.sender, line, self._codecs)
-            session.user = user
+            if user:
+                session.user, session.context = user, replace(session.context, with_user=True)
             invite.record_in(session.context.trace)
             self.sessions[session.id] = session
             self._invites[key] = session
@@ -321,7 +324,9 @@ class Endpoint:
                 channel = leg.channel
                 if channel.dialog.id != wanted or not (channel.confirmed or channel.we_called):
                     continue
-                if early_only and channel.confirmed:
+                if not self.config.sip.accept_transfer:
+                    invite.respond(603)
+                elif early_only and channel.confirmed:
                     invite.respond(486)
                 else:
                     session.replace_leg(leg, invite)
