@@ -9,6 +9,8 @@ from sipua.gateway.causes import Refusal
 from sipua.gateway.config import GatewayConfig, Inbound, Outbound, Trunk
 from sipua.gateway.numbers import is_number
 
+LONGEST_SHORT_CODE = 6  # such as 112 or 116117, which no trunk takes for E.164
+
 Rule = TypeVar("Rule", Outbound, Inbound)
 
 
@@ -35,7 +37,13 @@ class DialPlan:
                 raise ConfigError(f"user {user.name}: {user.number!r} is not a telephone number")
             self.numbers[user.name] = number
             self._owners.setdefault(number, user.name)
+        for name in self._users:
+            number = self.numbering.read(name) or ""
+            if self._owners.get(number, name) != name and self.numbers.get(name) != number:
+                raise ConfigError(f"user {name}: the name is the number of {self._owners[number]}")
         for to in (rule.to for rule in gateway.inbound):
+            if "{number}" in to.rpartition("@")[2]:  # the caller would choose the host
+                raise ConfigError(f"gateway.inbound: to is {to!r}: {{number}} goes before the @")
             if to not in self._users and not _is_uri(to):
                 raise ConfigError(f"gateway.inbound: to is {to!r}, not a user or a SIP URI")
 
@@ -55,12 +63,14 @@ class DialPlan:
         rewritten = rule.prepend + number[rule.strip :]
         if not is_number(rewritten):
             return Refusal(484, 28, f"{number} becomes {rewritten!r}, which is not a number")
+        trunks = tuple(self._trunks[name] for name in rule.trunks)
         # A rule that bars a number holds for every way of dialling it.
-        if (other := _first(self._gateway.outbound, rewritten)) and not other.trunks:
-            return Refusal(403, 21, f"{rewritten} is barred")
+        for meant in (rewritten, *(self._as_read(rewritten, trunk) for trunk in trunks)):
+            if (other := _first(self._gateway.outbound, meant)) and not other.trunks:
+                return Refusal(403, 21, f"{meant} is barred")
         if rewritten in self._owners:
             return Route(rewritten, client=self._owners[rewritten])
-        return Route(rewritten, tuple(self._trunks[name] for name in rule.trunks))
+        return Route(rewritten, trunks)
 
     def inbound(self, number: str) -> Route | Refusal:
         """Never to a trunk."""
@@ -78,6 +88,12 @@ class DialPlan:
 
     def uri(self, number: str, trunk: Trunk) -> str:
         return trunk.uri_of(self.numbering.write(number, trunk.format))
+
+    def _as_read(self, number: str, trunk: Trunk) -> str:
+        """What the trunk will take it for."""
+        written = self.numbering.write(number, trunk.format)
+        format_ = trunk.format if len(written) > LONGEST_SHORT_CODE else "national"
+        return self.numbering.read(written, format_) or number
 
 
 def _first(rules: tuple[Rule, ...], number: str) -> Rule | None:

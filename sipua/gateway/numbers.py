@@ -48,5 +48,8 @@ class Numbering:
         if format_ == "digits":
             return number[1:]
         if self.country_code and number.startswith(home := f"+{self.country_code}"):
-            return self.national_prefix + number.removeprefix(home)
+            national = self.national_prefix + number.removeprefix(home)
+            # +49 0 1… must not become 001…, which is another country.
+            if not (self.international_prefix and national.startswith(self.international_prefix)):
+                return national
         return self.international_prefix + number[1:]

@@ -26,6 +26,9 @@ async def list_accounts(service: Service) -> list[AccountState]:
 @route("POST /accounts", status=201)
 async def add_account(service: Service, body: schemas.NewAccount) -> AccountState:
     """Add an account until the process ends. Returns once it is registered."""
+    if service.config.gateway.trunks:
+        words = "a gateway can have no account: whoever called it would reach the trunks"
+        raise RefusedError(409, "gateway", words)
     account = Account(**asdict(body))
     uri = str(account.address.bare)
     if uri in service.agent.accounts:

@@ -74,7 +74,7 @@ def serve(stack, caplog):
     async def start(settings=None, agents=1):
         ours = {"http.listen": "127.0.0.1:0", "http.token": TOKEN}
         config = ServerConfig.load(overrides=LOOPBACK | ours | (settings or {}))
-        service = Service(config, [UserAgent(config) for _ in range(agents)])
+        service = Service(config, [UserAgent(side) for side in config.sides() * agents])
         http = HttpServer(service)
         stack.push_async_callback(http.close)
         stack.push_async_callback(service.close)

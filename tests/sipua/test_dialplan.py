@@ -2,6 +2,8 @@
 
 import re
 import shlex
+import shutil
+import subprocess
 import tomllib
 
 import pytest
@@ -67,6 +69,30 @@ def test_rewriting_does_not_get_round_a_bar():
     assert where(load(BASE + rules), "9 900 555").endswith("+1900555 is barred")
 
 
+def test_a_national_number_does_not_become_an_international_one():
+    config = ServerConfig.load(CHECKOUT / "configs/gateway.toml")
+
+    assert where(config, "+49 0 1900 555").endswith("sip:004901900555@192.0.2.21 (spare)")
+
+
+@pytest.mark.parametrize(
+    ("format_", "dialled"),
+    [("national", "9 0900 123"), ("e164", "9 0049900 1"), ("digits", "49900123")],
+)
+def test_a_bar_holds_for_the_number_as_the_trunk_reads_it(format_, dialled):
+    text = BASE.replace('name = "main"', f'name = "main"\nformat = "{format_}"')
+    for rule in ('["+1*", "+49900*"]', '"9*"\nstrip = 1\ntrunks = "main"', '"*"\ntrunks = "main"'):
+        text += f"[[gateway.outbound]]\nmatch = {rule}\n"
+    config = load(text.replace('"+49*"', '"+4930*"'))
+
+    assert where(config, dialled).endswith("is barred")
+    assert where(config, "112").startswith("sip:112@")
+
+
+def test_the_manuals_example_listens_where_it_says():
+    assert [side.sip.listen for side in load(BASE).sides()] == ["0.0.0.0:5060", "0.0.0.0:5080"]
+
+
 @pytest.mark.parametrize(
     ("text", "words"),
     [
@@ -83,6 +109,10 @@ def test_rewriting_does_not_get_round_a_bar():
         (BASE + '[[gateway.inbound]]\nmatch = "*"\nto = "bob"', "not a user or a SIP URI"),
         (BASE + '[[gateway.inbound]]\nmatch = "*"\nto = "sip:a b@["', "not a user or a SIP URI"),
         (BASE + '[[gateway.trunk]]\nname = "main"\nserver = "b.example"', "2 trunks are main"),
+        (BASE + '[[gateway.inbound]]\nmatch = "*"\nto = "sip:a@{number}"', "before the @"),
+        (BASE + '[sip]\nlisten = "5080"', "a port of its own"),
+        (BASE.replace("[gateway]", '[gateway]\nlisten = "192.0.2.1"'), "a port of its own"),
+        (BASE + '[[user]]\nname = "0305550101"\npassword = "x"', "is the number of alice"),
         ('[gateway]\ncountry_code = "49"', "needs a"),
     ],
 )
@@ -105,6 +135,20 @@ def test_the_deployment_loads():
 
     assert load(re.search(r"```toml\n(.*?)```", page, re.DOTALL)[1]).ice.public_address
     assert int(re.search(r"TimeoutStopSec=([0-9]+)", unit)[1]) > cluster.drain.timeout
+
+
+def test_under_systemd_a_relative_path_is_in_the_state_directory(tmp_path):
+    unit = (CHECKOUT / "configs/sipua.service").read_text()
+    unit = unit.replace("%d", f"{tmp_path}/credentials").replace("%S", str(tmp_path))
+    for folder in ("credentials", "sipua"):
+        (tmp_path / folder).mkdir()
+    shutil.copy(CHECKOUT / "configs/gateway.toml", tmp_path / "credentials/sipua.toml")
+
+    for command in re.findall(r"ExecStartPre=/bin/(.*)", unit):
+        subprocess.run(shlex.split(command), check=True)
+
+    config = ServerConfig.load(re.search(r"ExecStart=.*--config (\S+)", unit)[1])
+    assert config.records.file == str(tmp_path / "sipua/calls.jsonl")
 
 
 @pytest.mark.parametrize("table", [GatewayConfig, Trunk, Outbound, Inbound])

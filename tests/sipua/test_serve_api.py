@@ -211,3 +211,13 @@ async def test_openapi_and_the_manual_have_every_route(serve):
     assert listed == set(re.findall(r"`((?:GET|POST|DELETE) /[^`?]*)", manual))
     named = set(re.findall(r'"#/components/schemas/([^"]+)"', json.dumps(document)))
     assert named == set(document["components"]["schemas"])
+
+
+async def test_a_gateway_takes_no_account_whose_server_would_reach_the_trunks(serve):
+    trunk = {"name": "main", "server": "127.0.0.1:9"}
+    gateway = {"gateway.listen": "127.0.0.1:0", "gateway.trunk": [trunk]}
+    api = await serve({"user": [{"name": "alice", "password": "a"}], **gateway})
+    account = {"uri": "sip:a@127.0.0.1:9", "register": False}
+
+    assert await api.refused("POST /accounts", account, status=409) == "gateway"
+    assert api.service.agent.accounts == {}
