@@ -271,6 +271,66 @@ def test_the_trunk_reaches_a_client_without_udp_through_the_cluster(cluster):
     client = cluster.lab.host("client", "udp-blocked").sipua("answer", *account, *turn)
     client.event("registered")
 
-    sipp(cluster.hosts[20], "-sn", "uac", cluster.ip, "-s", ALICE, "-m", 1, "-d", 60_000)
+    trunk = cluster.hosts[20].sipua("call", f"sip:{ALICE}@{cluster.ip}", "--set", "ice.mode=off")
 
     assert client.event("ice.selected")["local"]["type"] == "relay"
+    trunk.event("answered")
+    client.stop()
+    assert trunk.event("ended")["reason"] == "remote-hangup"
+
+
+# Sends one request within a made-up dialog, and prints the status that comes.
+ROUTED = r"""
+import socket, sys
+proxy, target = sys.argv[1:]
+with socket.socket(type=socket.SOCK_DGRAM) as udp:
+    udp.connect((proxy, 5060))
+    udp.settimeout(3)
+    lines = [f"INVITE sip:+49900123@{target} SIP/2.0", f"Route: <sip:{proxy};lr>"]
+    lines += ["Via: SIP/2.0/UDP %s:%d;branch=z9hG4bK1" % udp.getsockname(), "Max-Forwards: 9"]
+    lines += ["From: <sip:a@a.invalid>;tag=1", "To: <sip:b@a.invalid>;tag=2", "Call-ID: 1"]
+    udp.send("\r\n".join([*lines, "CSeq: 1 INVITE", "Content-Length: 0", "", ""]).encode())
+    while (status := udp.recv(9999).split()[1].decode()) == "100":
+        pass
+    print(status)
+"""
+
+
+def test_the_proxy_does_not_relay_a_made_up_dialog_to_the_trunk(cluster):
+    trunk = cluster.hosts[20]
+    answering(trunk)
+    stranger = cluster.lab.host("stranger")
+
+    # A gateway's clients' side sends wherever a client's Contact says.
+    for host in (stranger, cluster.hosts[11]):
+        assert int(host.run(PYTHON, "-c", ROUTED, cluster.ip, trunk.ip)) >= 400
+
+
+# Registers, and then sends the same credentials in a new request. Prints each status.
+REPLAYED = r"""
+import hashlib, re, socket, sys
+proxy, user, password = sys.argv[1:]
+md5 = lambda *parts: hashlib.md5(":".join(parts).encode()).hexdigest()
+with socket.socket(type=socket.SOCK_DGRAM) as udp:
+    udp.connect((proxy, 5060))
+    udp.settimeout(3)
+    uri, proof = f"sip:{proxy}", []
+    for n in (1, 2, 3):
+        lines = [f"REGISTER {uri} SIP/2.0", "Max-Forwards: 9", f"Call-ID: {n}", "CSeq: 1 REGISTER"]
+        lines += ["Via: SIP/2.0/UDP %s:%d;branch=z9hG4bK%d" % (*udp.getsockname(), n)]
+        lines += [f"From: <sip:{user}@{proxy}>;tag=1", f"To: <sip:{user}@{proxy}>", *proof]
+        udp.send("\r\n".join([*lines, "Content-Length: 0", "", ""]).encode())
+        print((reply := udp.recv(9999).decode()).split()[1])
+        if not proof:
+            nonce = re.search('nonce="(.*?)"', reply)[1]
+            secret, request = md5(user, proxy, password), md5("REGISTER", uri)
+            signed = md5(secret, nonce, "00000001", "c", "auth", request)
+            fields = f'username="{user}", realm="{proxy}", nonce="{nonce}", uri="{uri}", qop=auth'
+            proof = [f'Authorization: Digest {fields},nc=00000001,cnonce="c",response="{signed}"']
+"""
+
+
+def test_the_proxy_takes_credentials_only_once(cluster):
+    statuses = cluster.lab.host("client").run(PYTHON, "-c", REPLAYED, cluster.ip, ALICE, PASSWORD)
+
+    assert statuses.split() == ["401", "200", "401"]
