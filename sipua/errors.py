@@ -1,5 +1,7 @@
 """Every failure that sipua raises."""
 
+from sipua.text import redacted
+
 
 class SipuaError(Exception):
     """`cause` is a stable word for programs, and `str()` of the error explains it to people.
@@ -8,9 +10,9 @@ class SipuaError(Exception):
     """
 
     def __init__(self, cause: str, explanation: str, status: int | None = None) -> None:
-        super().__init__(explanation)
+        self.explanation = redacted(explanation)  # it may quote a peer, or a URI with a password
+        super().__init__(self.explanation)
         self.cause = cause
-        self.explanation = explanation
         self.status = status
 
 

@@ -1,7 +1,9 @@
 """The events of an agent and its calls. Their names and fields are those of `--json`."""
 
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, Protocol
+from typing import Any, ClassVar, Literal, Protocol
+
+Severity = Literal["error", "warning", "note"]
 
 _NESTED = frozenset({"local", "remote", "stats", "findings"})
 
@@ -44,8 +46,11 @@ class CandidateInfo:
 
 @dataclass(frozen=True)
 class Finding:
-    cause: str
-    explanation: str
+    """An error harms the call, a warning may, and a note only informs."""
+
+    severity: Severity
+    code: str
+    message: str
 
 
 @dataclass(frozen=True)

@@ -211,7 +211,7 @@ class Load:
                 f"the call was answered and we sent {ended.stats.packets_sent} RTP packets, "
                 f"but none came before {ended.explanation}"
             )
-            words = "; ".join([words, *(finding.explanation for finding in ended.findings)])
+            words = "; ".join([words, *(finding.message for finding in ended.findings)])
             self._fail(Failure("no-audio-received", words, call.id))
 
     def _fail(self, failure: Failure) -> None:

@@ -14,7 +14,6 @@ import pytest
 import pytest_asyncio
 
 from sipua import Call, CallEndedError, Config, UserAgent, events
-from sipua.trace import printable
 
 __all__ = ["hears", "sip_agent", "sip_calls", "sip_echo"]
 
@@ -138,8 +137,8 @@ def pytest_runtest_makereport(
         for call, address in item.stash.get(_CALLS, {}).items():
             trace = call.trace
             lines = (f"{e.time - trace[0].time:7.3f} {e.layer}: {e.text}" for e in trace)
-            title = printable(f"sipua trace at {address} of the call with {call.peer}")
-            report.sections.append((title, "\n".join(map(printable, lines))))
+            title = f"sipua trace at {address} of the call with {call.peer}"
+            report.sections.append((title, "\n".join(lines)))
     if report.when == "teardown":
         item.stash.get(_CALLS, {}).clear()
     return report

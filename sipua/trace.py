@@ -1,11 +1,12 @@
 """The bounded record of a call's messages, checks and decisions."""
 
 import logging
-import re
 from collections import deque
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
+
+from sipua.text import harmless, redacted
 
 MAX_ENTRIES = 500
 
@@ -18,13 +19,20 @@ class TraceEntry:
 
     time: float
     layer: str
-    text: str
-    _subject: object = field(default="", repr=False)
+    _text: str
+    _subject: object = ""
+
+    def __repr__(self) -> str:
+        return f"<TraceEntry {self.time:.3f} {self.layer}: {self.text}>"
+
+    @property
+    def text(self) -> str:
+        return harmless(self._text)
 
     @property
     def detail(self) -> str:
         """The whole SIP message or SDP, if the entry is about one, without its secrets."""
-        return re.sub(r"(?i)(inline:)\S+", r"\1(hidden)", str(self._subject))
+        return redacted(str(self._subject), "\r\n")
 
 
 class Trace:
@@ -45,21 +53,14 @@ class Trace:
         entry = TraceEntry(self._unix_time(), layer, text, subject)
         (self._first if len(self._first) < MAX_ENTRIES // 2 else self._latest).append(entry)
         if log.isEnabledFor(logging.INFO):
-            log.info("%s %s: %s", self._name, layer, printable(text))
+            log.info("%s %s: %s", self._name, layer, entry.text)
             if layer == "sip" and subject and log.isEnabledFor(logging.DEBUG):
-                log.debug(
-                    "%s", "\n".join(f"    {printable(line)}" for line in entry.detail.split("\r\n"))
-                )
+                log.debug("    %s", entry.detail.rstrip().replace("\r\n", "\n    "))
 
     def find(self, cause: str, explanation: str) -> None:
         if cause not in self.findings:
-            self.findings[cause] = explanation
+            self.findings[cause] = harmless(explanation)
             self.add("call", f"found {cause}: {explanation}")
 
     def note(self, layer: str) -> Callable[[str], None]:
         return partial(self.add, layer)
-
-
-def printable(text: str) -> str:
-    """A peer's text, unable to start a new line or to steer a terminal."""
-    return text if text.isprintable() else "".join(c if c.isprintable() else "\ufffd" for c in text)

@@ -11,6 +11,7 @@ from sipua.signalling.leg import Leg
 from sipua.signalling.outcome import Ending
 from sipua.signalling.session import Session, State
 from sipua.sip.body import SDP, Part, parts_of
+from sipua.text import harmless, printable
 from sipua.trace import TraceEntry
 
 _SECRET = ("authorization", "proxy-authorization")
@@ -37,7 +38,7 @@ class CallState(Emitter):
     @property
     def peer(self) -> str:
         """The URI of the other party."""
-        return str(self._session.peer.uri)
+        return harmless(str(self._session.peer.uri))
 
     @property
     def direction(self) -> Literal["incoming", "outgoing"]:
@@ -46,7 +47,7 @@ class CallState(Emitter):
     @property
     def callee(self) -> str:
         """The URI that was called, by us or by the peer."""
-        return str(self._session.callee.bare)
+        return harmless(str(self._session.callee.bare))
 
     @property
     def user(self) -> str | None:
@@ -55,14 +56,14 @@ class CallState(Emitter):
 
     @property
     def peer_name(self) -> str:
-        return self._session.peer.name
+        return printable(self._session.peer.name)
 
     @property
     def identity(self) -> str | None:
         """Who the network says that the other party is: P-Asserted-Identity (RFC 3325)."""
         message = self._session.message
         asserted = message.addresses("p-asserted-identity") if message else []
-        return str(asserted[0].uri) if asserted else None
+        return harmless(str(asserted[0].uri)) if asserted else None
 
     @property
     def account(self) -> str | None:

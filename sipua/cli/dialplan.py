@@ -8,7 +8,7 @@ from sipua.cli.output import Output
 from sipua.gateway.causes import Refusal
 from sipua.gateway.dialplan import DialPlan
 from sipua.server.config import ServerConfig
-from sipua.trace import printable
+from sipua.text import printable
 
 
 def check(config: ServerConfig, numbers: Sequence[str], *, as_json: bool) -> int:

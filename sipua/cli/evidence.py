@@ -3,14 +3,10 @@
 import re
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import TYPE_CHECKING
 
 from sipua import UsageError, UserAgent
 from sipua.cli.process import check_writable
-from sipua.events import Ended
-
-if TYPE_CHECKING:
-    from sipua.diagnose.verdict import Verdict
+from sipua.events import Ended, Finding
 
 _CALL_ID = re.compile(r"(?im)^(?:call-id|i) *: *(\S+)")
 
@@ -22,7 +18,7 @@ class Evidence:
         self._pcap = Path(pcap) if pcap else None
         self._report = Path(report) if report else None
         self._scratch: TemporaryDirectory[str] | None = None
-        self._verdicts: dict[str, list[Verdict]] = {}
+        self._findings: dict[str, list[Finding]] = {}
         for path in filter(None, (self._pcap, self._report)):
             check_writable(path)
         if pcap and pcap == report:
@@ -38,7 +34,7 @@ class Evidence:
             if self._report and self._pcap and self._pcap.exists():
                 from sipua.diagnose.report import write_report
 
-                write_report(self._pcap, self._report, self._verdicts)
+                write_report(self._pcap, self._report, self._findings)
         finally:
             if self._scratch:
                 self._scratch.cleanup()
@@ -48,11 +44,11 @@ class Evidence:
             call = agent.calls.get(event.call or "")
             details = (entry.detail for entry in (call.trace if call else ()))
             call_id = next(filter(None, map(_CALL_ID.search, details)), None)
-            self._verdicts[call_id[1] if call_id else event.call or ""] = verdicts_of(event)
+            self._findings[call_id[1] if call_id else event.call or ""] = findings_of(event)
 
         if self._pcap:
             agent.capture(self._pcap)
         if self._report:
-            from sipua.diagnose.report.ending import verdicts_of
+            from sipua.diagnose.report.ending import findings_of
 
             agent.on("ended", ended)

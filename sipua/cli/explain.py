@@ -1,12 +1,14 @@
 """`sipua explain`."""
 
-import json
 import textwrap
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
+
+from sipua.cli.output import Output, document
+from sipua.text import harmless
 
 if TYPE_CHECKING:
     from sipua.diagnose.capture.calls import CapturedCall
@@ -20,7 +22,6 @@ def command(file: Path, as_json: bool, report: Path | None) -> int:
     """Say what went wrong with the calls in a pcap or pcapng from any tool."""
     from sipua.diagnose.explanation import explain
     from sipua.diagnose.report import save
-    from sipua.diagnose.report.text import without_secrets
 
     explanation = explain(file)
     if report:
@@ -31,12 +32,11 @@ def command(file: Path, as_json: bool, report: Path | None) -> int:
     ]
     remarks = list(map(asdict, explanation.remarks))
     if as_json:
-        document = {"packets": explanation.frames, "calls": calls, "findings": remarks}
-        click.echo(json.dumps(document, indent=2))
+        click.echo(document({"packets": explanation.frames, "calls": calls, "findings": remarks}))
     else:
         lines = [line for call in calls for line in _in_words(call)]
         lines += [line for remark in remarks for line in _finding(remark)]
-        click.echo("\n".join(map(without_secrets, lines)).rstrip())
+        Output(as_json=False).say("\n".join(map(harmless, lines)).rstrip())
     return int(any(f["severity"] == "error" for call in calls for f in call["findings"]))
 
 
@@ -79,5 +79,5 @@ def _in_words(call: dict[str, Any]) -> list[str]:
 
 
 def _finding(finding: dict[str, Any]) -> list[str]:
-    text = "{severity} {code}: {message}".format_map(finding)
+    text = harmless("{severity} {code}: {message}".format_map(finding))
     return textwrap.wrap(text, 100, initial_indent="  ", subsequent_indent="    ")

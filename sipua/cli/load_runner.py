@@ -14,7 +14,7 @@ from sipua import UserAgent
 from sipua.cli.output import Output
 from sipua.cli.runner import Runner
 from sipua.load import Figures, Load
-from sipua.trace import printable
+from sipua.text import printable
 
 REDRAW = 0.25  # seconds
 BEHIND = 0.95  # of the rate that was asked for

@@ -5,10 +5,11 @@ import os
 import sys
 import threading
 import time
+from collections.abc import Mapping
 from queue import SimpleQueue
 from typing import Any, TextIO
 
-from sipua.trace import printable
+from sipua.text import harmless
 
 _WORDING = {
     "ready": "Listening on {listen}",
@@ -43,22 +44,23 @@ class Output:
         if self._as_json:
             _write(sys.stdout, json.dumps(fields))
         elif fields["event"] == "error":
-            _write(sys.stderr, printable(f"sipua: {fields['message']}"))
+            _write(sys.stderr, harmless(f"sipua: {fields['message']}"))
         else:
             name = f"[{fields['call'][:6]}] " if self._name_calls and "call" in fields else ""
-            _write(sys.stdout, printable(name + _in_words(fields)))
+            _write(sys.stdout, harmless(name + _in_words(fields)))
             for finding in fields.get("findings", ()):
-                if finding["explanation"] != fields["explanation"]:  # that is told as a failure
-                    _write(sys.stdout, printable("  {cause}: {explanation}".format_map(finding)))
+                if finding["message"] != fields["explanation"]:  # that is told as a failure
+                    _write(sys.stdout, harmless("  {code}: {message}".format_map(finding)))
 
     def say(self, text: str) -> None:
         """For people only. It keeps out of the way of JSON."""
         _write(sys.stderr if self._as_json else sys.stdout, text)
 
     def failure(self, cause: str, message: str) -> None:
+        message = harmless(message)
         if self._as_json:
             self.event({"event": "error", "time": time.time(), "cause": cause, "message": message})
-        _write(sys.stderr, printable(f"sipua: {message}"))
+        _write(sys.stderr, f"sipua: {message}")
 
 
 class PatientOutput(Output):
@@ -115,6 +117,19 @@ def _in_words(fields: dict[str, Any]) -> str:
 def _candidate(type: str, address: str, port: int, transport: str) -> str:
     host = f"[{address}]" if ":" in address else address
     return f"{type} {host}:{port}" + ("" if transport == "udp" else f"/{transport}")
+
+
+def document(fields: Mapping[str, object]) -> str:
+    """One JSON document, whose strings are fit to be printed by whoever reads it."""
+    return json.dumps(_harmless(fields), indent=2)
+
+
+def _harmless(value: object) -> object:
+    if isinstance(value, Mapping):
+        return {name: _harmless(inner) for name, inner in value.items()}
+    if isinstance(value, list | tuple):
+        return list(map(_harmless, value))
+    return harmless(value) if isinstance(value, str) else value
 
 
 def _write(stream: TextIO, line: str) -> None:

@@ -11,7 +11,6 @@ from typing import Any
 
 from sipua import AudioError, Call, CallEndedError, SipuaError, UsageError, UserAgent
 from sipua.cli.runner import Runner
-from sipua.trace import printable
 
 
 class Phone(Runner):
@@ -106,7 +105,7 @@ class Phone(Runner):
         """calls: list the calls, the current one last"""
         for call in _live(self._ringing) + _live(self._calls):
             state = "on hold" if call.on_hold else call.state
-            self.output.say(printable(f"[{call.id[:6]}] {state}: {call.peer}"))
+            self.output.say(f"[{call.id[:6]}] {state}: {call.peer}")
 
     async def do_wait(self, seconds: str) -> None:
         """wait SECONDS: pause a script"""

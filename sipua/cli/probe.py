@@ -34,7 +34,7 @@ def command(
 ) -> int:
     """Test the NAT and the servers, and with a TARGET that answers calls, its ICE and SIP."""
     from sipua.probe import formats
-    from sipua.trace import printable
+    from sipua.text import harmless
 
     if options["play"] or options["record"]:
         raise UsageError(
@@ -44,13 +44,12 @@ def command(
     files = [(Path(name), write) for name, write in wanted if name]
     for path, _ in files:
         check_writable(path)
-    show_log(options["verbose"], "sipua")
+    show_log(options["verbose"], "sipua", "ice")
 
     results, finished = asyncio.run(_collect(target, only, timeout, options))
 
-    shown = target and printable(
-        re.sub(r"^((?:sips?:)?+[^:@]*):[^@]*@", r"\1@", target)
-    )  # no password
+    scheme = "" if re.match("(?i)sips?:", target or "") else "sip:"  # a password is known by it
+    shown = target and harmless(scheme + target).removeprefix(scheme)
     if options["as_json"]:
         click.echo(formats.as_json(results, shown))
     else:

@@ -1,18 +1,18 @@
 """`sipua sdp`."""
 
-import json
 from dataclasses import asdict
 
 import click
 
 from sdp import SdpError
+from sipua.cli.output import Output, document
 from sipua.diagnose.answer_lint import lint_answer
-from sipua.diagnose.finding import Finding
+from sipua.diagnose.finding import LineFinding
 from sipua.diagnose.pasted import Pasted
 from sipua.diagnose.sdp_lint import lint
 from sipua.diagnose.summary import summarise
 from sipua.errors import UsageError
-from sipua.trace import printable
+from sipua.text import harmless
 
 MAX_BYTES = 1 << 20
 
@@ -26,20 +26,22 @@ def run(path: str, offer_path: str | None, as_json: bool) -> int:
         pasted = Pasted(_read(path))
     except SdpError as error:
         streams = []
-        findings = [Finding("error", "not-sdp", 1, f"It cannot be read: {error}.", "RFC 4566 §5")]
+        findings = [
+            LineFinding("error", "not-sdp", f"It cannot be read: {error}.", 1, "RFC 4566 §5")
+        ]
     else:
         streams = [summarise(pasted.sdp, media) for media in pasted.sdp.media]
         findings = [*lint(pasted), *(lint_answer(pasted, offer) if offer else ())]
     findings.sort(key=lambda finding: finding.line)
     if as_json:
-        document = {"streams": list(map(asdict, streams)), "findings": list(map(asdict, findings))}
-        click.echo(json.dumps(document, indent=2))
+        fields = {"streams": list(map(asdict, streams)), "findings": list(map(asdict, findings))}
+        click.echo(document(fields))
     else:
         lines = [line for stream in streams for line in (*stream.in_words(), "")]
         lines += [
             f"line {f.line}: {f.severity} {f.code}: {f.message} ({f.reference})" for f in findings
         ] or ["Nothing is wrong with it."]
-        click.echo("\n".join(map(printable, lines)))
+        Output(as_json=False).say("\n".join(map(harmless, lines)))
     return int(any(finding.severity == "error" for finding in findings))
 
 

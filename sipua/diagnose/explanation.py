@@ -8,8 +8,8 @@ from sipua.diagnose.capture.calls import CapturedCall, calls_in
 from sipua.diagnose.capture.files import NotCaptureError
 from sipua.diagnose.capture.traffic import Traffic
 from sipua.diagnose.causes import judge
-from sipua.diagnose.verdict import Verdict
 from sipua.errors import UsageError
+from sipua.events import Finding
 
 
 @dataclass(frozen=True, slots=True)
@@ -18,11 +18,11 @@ class Explanation:
 
     frames: int
     calls: list[CapturedCall]
-    findings: dict[str, list[Verdict]]
-    remarks: list[Verdict]
+    findings: dict[str, list[Finding]]
+    remarks: list[Finding]
 
 
-def explain(path: Path, known: Mapping[str, Sequence[Verdict]] | None = None) -> Explanation:
+def explain(path: Path, known: Mapping[str, Sequence[Finding]] | None = None) -> Explanation:
     try:
         with path.open("rb") as file:
             traffic = Traffic(file)
@@ -34,13 +34,13 @@ def explain(path: Path, known: Mapping[str, Sequence[Verdict]] | None = None) ->
     findings = {call_id: list(verdicts) for call_id, verdicts in (known or {}).items()}
     findings |= {call.id: judge(call, findings.get(call.id, ())) for call in calls}
     remarks = [
-        Verdict("warning", "unread-packets", f"{count} packet(s) {what}.")
+        Finding("warning", "unread-packets", f"{count} packet(s) {what}.")
         for what, count in traffic.problems.items()
     ]
     if traffic.damaged:
         words = f"The file is cut short or damaged after {traffic.frames} packets, which were read."
-        remarks.append(Verdict("warning", "truncated", words))
+        remarks.append(Finding("warning", "truncated", words))
     if not findings:
         words = "No INVITE is in the capture. SIP over TLS or WebSocket cannot be read."
-        remarks.append(Verdict("note", "no-calls", words))
+        remarks.append(Finding("note", "no-calls", words))
     return Explanation(traffic.frames, calls, findings, remarks)

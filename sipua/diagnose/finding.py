@@ -1,15 +1,13 @@
-"""One thing that a reader should know about."""
+"""What the lint of an SDP finds."""
 
 from dataclasses import dataclass
-from typing import Literal
+
+from sipua.events import Finding
 
 
-@dataclass(frozen=True, slots=True)
-class Finding:
-    """An error breaks a MUST, a warning is likely to harm a call, and a note only informs."""
+@dataclass(frozen=True)
+class LineFinding(Finding):
+    """Here an error breaks a MUST of the `reference`."""
 
-    severity: Literal["error", "warning", "note"]
-    code: str
     line: int
-    message: str
     reference: str

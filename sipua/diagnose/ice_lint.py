@@ -7,13 +7,13 @@ from ice.address import format_address, is_private, is_unspecified, parse_ip
 from ice.candidate import HOST, Candidate
 from ice.dialects import DIALECTS
 from sdp import Media
-from sipua.diagnose.finding import Finding
+from sipua.diagnose.finding import LineFinding
 from sipua.diagnose.pasted import Pasted
 
 _SHORTEST = {"ice-ufrag": 4, "ice-pwd": 22}
 
 
-def check_ice(pasted: Pasted) -> Iterator[Finding]:
+def check_ice(pasted: Pasted) -> Iterator[LineFinding]:
     yield from _levels(pasted)
     for media in (media for media in pasted.sdp.media if media.port):
         n, lines = pasted.line_of(media), media.attributes("candidate")
@@ -21,32 +21,32 @@ def check_ice(pasted: Pasted) -> Iterator[Finding]:
             words = (
                 f"These candidates are of the {dialect.name} dialect: use --dialect to speak it."
             )
-            yield Finding(
-                "note", "dialect", pasted.line_of(media, "candidate"), words, "RFC 5245 §15.1"
+            yield LineFinding(
+                "note", "dialect", words, pasted.line_of(media, "candidate"), "RFC 5245 §15.1"
             )
             if not dialect.has_stream_credentials:
                 continue
         if media.ice_mismatch:
             words = "The answerer saw that the offer was rewritten on its way, so ICE is not used."
-            yield Finding(
+            yield LineFinding(
                 "warning",
                 "ice-mismatch",
-                pasted.line_of(media, "ice-mismatch"),
                 words,
+                pasted.line_of(media, "ice-mismatch"),
                 "RFC 5245 §6.1",
             )
             continue
         absent = [a for a in _SHORTEST if not (media.attribute(a) or pasted.sdp.attribute(a))]
         if len(absent) == 1 or (absent and lines):
             words = f"There is no a={' and no a='.join(absent)}, so no check can be made."
-            yield Finding("error", "no-credentials", n, words, "RFC 5245 §15.4")
+            yield LineFinding("error", "no-credentials", words, n, "RFC 5245 §15.4")
         yield from _candidates(pasted, media)
         yield from _defaults(pasted, media)
         yield from _remote_candidates(pasted, media)
         yield from _reach(pasted, media)
 
 
-def _levels(pasted: Pasted) -> Iterator[Finding]:
+def _levels(pasted: Pasted) -> Iterator[LineFinding]:
     for level in pasted.levels:
         for name, shortest in _SHORTEST.items():
             for n, value in pasted.attributes(level, name):
@@ -55,36 +55,36 @@ def _levels(pasted: Pasted) -> Iterator[Finding]:
                         f"{name} must be {shortest} to 256 letters, digits, + or /, and no other "
                         f"characters. This one has {len(value)} in all."
                     )
-                    yield Finding("error", "bad-credentials", n, words, "RFC 5245 §15.4")
+                    yield LineFinding("error", "bad-credentials", words, n, "RFC 5245 §15.4")
         misplaced = {"ice-lite": "15.3"} if isinstance(level, Media) else {"candidate": "15.1"}
         for name, section in misplaced.items():
             for n, _ in pasted.attributes(level, name):
                 where = "before the first" if isinstance(level, Media) else "after its"
                 words = f"a={name} belongs {where} m= line."
-                yield Finding("error", "wrong-level", n, words, f"RFC 5245 §{section}")
+                yield LineFinding("error", "wrong-level", words, n, f"RFC 5245 §{section}")
 
 
-def _candidates(pasted: Pasted, media: Media) -> Iterator[Finding]:
+def _candidates(pasted: Pasted, media: Media) -> Iterator[LineFinding]:
     for n, value in pasted.attributes(media, "candidate"):
         try:
             candidate = Candidate.parse(value)
         except ValueError as error:
             words = f"This candidate cannot be read: {error}."
-            yield Finding("error", "bad-candidate", n, words, "RFC 5245 §15.1")
+            yield LineFinding("error", "bad-candidate", words, n, "RFC 5245 §15.1")
             continue
         if not 0 < candidate.priority < 2**31:
             words = f"The priority {candidate.priority} is not from 1 to 2147483647."
-            yield Finding("error", "bad-priority", n, words, "RFC 5245 §15.1")
+            yield LineFinding("error", "bad-priority", words, n, "RFC 5245 §15.1")
         related = candidate.related_address is not None and candidate.related_port is not None
         if candidate.type != HOST and not related:
             words = f"A {candidate.type} candidate needs raddr and rport."
-            yield Finding("error", "no-related-address", n, words, "RFC 5245 §15.1")
+            yield LineFinding("error", "no-related-address", words, n, "RFC 5245 §15.1")
         if candidate.type != HOST and pasted.sdp.ice_lite:
             words = f"A lite agent has only host candidates, and this one is {candidate.type}."
-            yield Finding("error", "lite-not-host", n, words, "RFC 5245 §4.2")
+            yield LineFinding("error", "lite-not-host", words, n, "RFC 5245 §4.2")
 
 
-def _defaults(pasted: Pasted, media: Media) -> Iterator[Finding]:
+def _defaults(pasted: Pasted, media: Media) -> Iterator[LineFinding]:
     listed = {(c.component, c.transport_address) for c in media.candidates}
     for component in sorted({c for c, _ in listed} & ({1} if media.rtcp_mux else {1, 2})):
         default = pasted.sdp.destination_of(media, component)
@@ -97,10 +97,10 @@ def _defaults(pasted: Pasted, media: Media) -> Iterator[Finding]:
                 "and the peer may then give up ICE."
             )
             n = pasted.line_of(media, "rtcp" if component == 2 else "")
-            yield Finding("error", "default-not-candidate", n, words, "RFC 5245 §5.1")
+            yield LineFinding("error", "default-not-candidate", words, n, "RFC 5245 §5.1")
 
 
-def _remote_candidates(pasted: Pasted, media: Media) -> Iterator[Finding]:
+def _remote_candidates(pasted: Pasted, media: Media) -> Iterator[LineFinding]:
     values, named = media.attributes("remote-candidates"), media.remote_candidates
     n, components = pasted.line_of(media, "remote-candidates"), {c.component for c in named}
     if values and (not named or len(" ".join(values).split()) != 3 * len(named)):
@@ -112,10 +112,10 @@ def _remote_candidates(pasted: Pasted, media: Media) -> Iterator[Finding]:
         )
     else:
         return
-    yield Finding("error", "bad-remote-candidates", n, words, "RFC 5245 §9.1.2.2")
+    yield LineFinding("error", "bad-remote-candidates", words, n, "RFC 5245 §9.1.2.2")
 
 
-def _reach(pasted: Pasted, media: Media) -> Iterator[Finding]:
+def _reach(pasted: Pasted, media: Media) -> Iterator[LineFinding]:
     n, default = pasted.line_of(media), pasted.sdp.destination_of(media)
     ice = pasted.sdp.ice_of(media)
     if ice and (media.remote_candidates or "trickle" in ice.options):
@@ -123,4 +123,4 @@ def _reach(pasted: Pasted, media: Media) -> Iterator[Finding]:
     addresses = [c.address for c in media.candidates] or ([default[0]] if default else [])
     if addresses and all(is_private(a) and not is_unspecified(a) for a in addresses):
         words = "Every address is private. From another network, media may not get here."
-        yield Finding("note", "private-only", n, words, "RFC 5245 §2.1")
+        yield LineFinding("note", "private-only", words, n, "RFC 5245 §2.1")

@@ -12,7 +12,7 @@ from sipua.probe import ice_scenarios, media_scenarios, network, sip_scenarios
 from sipua.probe.bench import Bench
 from sipua.probe.result import FailedError, Outcome, Result, SkippedError
 from sipua.probe.trial import Trial
-from sipua.trace import printable
+from sipua.text import harmless
 
 SCENARIOS = sip_scenarios.SCENARIOS | ice_scenarios.SCENARIOS | media_scenarios.SCENARIOS
 NAMES = (*network.NAMES, *SCENARIOS)
@@ -31,7 +31,7 @@ async def probe(
         raise UsageError("the scenarios choose the ICE mode themselves: leave it at full")
     for name, subject, check in network.NetworkChecks(bench):
         if not only or name in only:
-            yield replace(await _judge(bench, name, check()), subject=subject)
+            yield replace(await _judge(bench, name, check()), subject=harmless(subject))
     if target is None:
         return
     hopeless = False
@@ -61,4 +61,4 @@ async def _judge(bench: Bench, name: str, check: Awaitable[str]) -> Result:
         outcome, evidence = "fail", "a server did not answer in time"
     except (FailedError, SipuaError, IceError, SdpError, OSError) as error:
         outcome, evidence = "fail", str(error)
-    return Result(name, outcome, printable(evidence), round(bench.env.clock.time() - began, 3))
+    return Result(name, outcome, harmless(evidence), round(bench.env.clock.time() - began, 3))

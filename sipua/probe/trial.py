@@ -13,7 +13,7 @@ from ice.address import Address, format_address
 from ice.description import Description
 from ice.environment import ignore
 from sipua.call import Call
-from sipua.diagnose.finding import Finding
+from sipua.diagnose.finding import LineFinding
 from sipua.diagnose.pasted import Pasted
 from sipua.errors import CallError
 from sipua.events import IceFailed, IceSelected
@@ -126,7 +126,10 @@ class Trial:
     def descriptions(self, *kinds: str) -> list[Pasted]:
         """By the words of the trace, such as `offer received`."""
         entries = [e for e in self.call.trace if e.layer == "sdp" and e.text.endswith(kinds)]
-        return [Pasted(entry.detail.encode(errors="replace")) for entry in entries if entry.detail]
+        texts = (
+            str(entry._subject) for entry in entries
+        )  # with the passwords, which have rules too
+        return [Pasted(text.encode(errors="replace")) for text in texts if text]
 
     @property
     def theirs(self) -> list[Pasted]:
@@ -169,7 +172,7 @@ def editing_sdp(edit: Callable[[str], str], *methods: str) -> Hook:
     return hook
 
 
-def require_clean(what: str, findings: list[Finding]) -> str:
+def require_clean(what: str, findings: list[LineFinding]) -> str:
     if errors := [
         f"{f.code}: {f.message} ({f.reference})" for f in findings if f.severity == "error"
     ]:

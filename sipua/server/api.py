@@ -6,7 +6,7 @@ from aiohttp import web
 from msgspec.structs import asdict
 
 from sipua import Account, Call, UsageError, events
-from sipua.diagnose.report import POLICY, redacted, traced_report
+from sipua.diagnose.report import POLICY, traced_report
 from sipua.server import schemas
 from sipua.server.calls import Entry
 from sipua.server.errors import RefusedError
@@ -164,10 +164,7 @@ async def get_stats(entry: Entry) -> events.Stats:
 @route("GET /calls/{id}/trace")
 async def get_trace(entry: Entry) -> list[schemas.TraceLine]:
     """The call's messages, checks and decisions, without secrets."""
-    return [
-        schemas.TraceLine(e.time, e.layer, redacted(e.text), redacted(e.detail))
-        for e in entry.call.trace
-    ]
+    return [schemas.TraceLine(e.time, e.layer, e.text, e.detail) for e in entry.call.trace]
 
 
 @route("GET /calls/{id}/report", media_type="text/html")

@@ -35,6 +35,7 @@ from sipua.sip.dialog import DialogId, dialog_id, new_request
 from sipua.sip.fields import NameAddress, with_parameters
 from sipua.sip.message import Header, Response
 from sipua.sip.uri import Uri
+from sipua.text import harmless
 from sipua.trace import Trace
 
 if TYPE_CHECKING:
@@ -43,6 +44,10 @@ if TYPE_CHECKING:
 SHUTDOWN_PATIENCE = 4.0
 LOOK_UP_AGAIN = 300.0
 RETRY_AFTER: Header = ("Retry-After", "5")
+# The fields of events that may quote a peer, or a URI.
+_QUOTING = frozenset(
+    {"caller", "callee", "peer", "sender", "content_type", "explanation", "message"}
+)
 _OUTSIDE_DIALOGS = ("INVITE", "OPTIONS", "MESSAGE", "REFER", "REGISTER")
 
 
@@ -176,6 +181,8 @@ class Endpoint:
     def _emit(self, call: str | None, kind: type[events.Event], /, **fields: Any) -> None:
         if call and kind is events.Ended:
             self.sessions.pop(call, None)
+        for name in _QUOTING.intersection(fields):
+            fields[name] = harmless(fields[name])
         self._on_event(kind(time=self.env.unix_time(), call=call, **fields))
 
     def _new_session(

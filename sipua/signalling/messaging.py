@@ -23,6 +23,6 @@ def receive_message(received: Received, emit: Emit) -> None:
             Message,
             sender=str(received.request.sender.uri),
             content_type=part.media_type,
-            text=text,
+            text=text.encode(errors="replace").decode(),  # UTF-7 can give lone surrogates
         )
     received.respond(200)

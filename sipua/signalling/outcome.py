@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from sipua.sip.fields import number, quote, unquote, with_parameters
 from sipua.sip.message import Header, Message, Response
-from sipua.trace import printable
+from sipua.text import printable
 
 _REASONS = {
     "unauthorized": (401, 407),

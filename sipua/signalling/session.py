@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from itertools import starmap
 from typing import Literal
 
 from ice.environment import ignore
@@ -23,6 +22,7 @@ from sipua.sip.uri import Uri, dial
 
 State = Literal["calling", "ringing", "answered", "ended"]
 _OWN_CAUSES = ("no-ack", "no-common-codec", "srtp-mismatch")  # reasons that need no more words
+_SPOILS_THE_CALL = ("one-way-audio", "srtp-mismatch")
 
 
 class Session:
@@ -226,7 +226,14 @@ class Session:
             failed=ending.failed,
             q850=ending.q850,
             stats=self.stats,
-            findings=tuple(starmap(events.Finding, self.context.trace.findings.items())),
+            findings=tuple(
+                events.Finding(
+                    "error" if ending.failed or code in _SPOILS_THE_CALL else "warning",
+                    code,
+                    message,
+                )
+                for code, message in self.context.trace.findings.items()
+            ),
         )
 
     def _end_if_alone(self, ending: Ending) -> None:

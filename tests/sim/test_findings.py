@@ -18,7 +18,7 @@ async def findings(call, after=0):
     await asyncio.sleep(after)
     if not call.ended:
         await call.hangup()
-    return {finding.cause: finding.explanation for finding in (await call.wait_ended()).findings}
+    return {finding.code: finding.message for finding in (await call.wait_ended()).findings}
 
 
 @pytest.mark.parametrize("mode", ["full", "off"])

@@ -13,8 +13,8 @@ from ice.stun.message import Attribute, Class, Message, Method
 from rtp.packet import Packet
 from sipua.diagnose.explanation import explain
 from sipua.diagnose.report import write_report
-from sipua.diagnose.verdict import Verdict
 from sipua.errors import UsageError
+from sipua.events import Finding
 from tests.sim.pcap import pcap, pcapng, tcp, udp
 
 V4, V6 = ("192.0.2.1", "192.0.2.2"), ("2001:db8::1", "2001:db8::2")
@@ -176,8 +176,8 @@ def test_report_has_no_markup_or_secret_of_a_peer(saved, tmp_path):
 
 def test_what_is_known_replaces_a_finding_and_needs_no_packets(saved, tmp_path):
     known = {
-        SCRIPT: [Verdict("error", "no-common-codec", "Seen live.")],
-        "other": [Verdict("error", "udp-blocked", "Never sent.")],
+        SCRIPT: [Finding("error", "no-common-codec", "Seen live.")],
+        "other": [Finding("error", "udp-blocked", "Never sent.")],
     }
 
     write_report(saved(pcap(call(codec=8))), tmp_path / "out.html", known)

@@ -154,7 +154,7 @@ async def test_trace_and_report_hold_no_secret_and_no_markup(serve, agent):
     api, bob = await serve({"media.srtp": "sdes"}), await agent({"sip.user_agent": "<script>"})
     path, far = await api.call(bob)
     assert "in progress" in await api(f"GET {path}/report")
-    secrets = {s for e in far.trace for s in re.findall(r"ice-pwd:(\S+)", e.detail)}
+    secrets = {s for e in far.trace for s in re.findall(r"ice-pwd:(\S+)", str(e._subject))}
     await api(f"DELETE {path}")
 
     trace, report = await api(f"GET {path}/trace"), await api(f"GET {path}/report")

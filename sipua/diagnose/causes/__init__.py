@@ -7,12 +7,12 @@ from sipua.diagnose.causes.connectivity import judge_connectivity
 from sipua.diagnose.causes.media import judge_media
 from sipua.diagnose.causes.offers import judge_offers
 from sipua.diagnose.causes.signalling import judge_signalling
-from sipua.diagnose.verdict import Verdict
+from sipua.events import Finding
 
 _ORDER = "error", "warning", "note"
 
 
-def judge(call: CapturedCall, known: Sequence[Verdict] = ()) -> list[Verdict]:
+def judge(call: CapturedCall, known: Sequence[Finding] = ()) -> list[Finding]:
     """What is `known` comes first, and replaces a finding with the same code."""
     judges = judge_signalling, judge_offers, judge_connectivity, judge_media
     codes = {verdict.code for verdict in known}

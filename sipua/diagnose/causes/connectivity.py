@@ -8,21 +8,21 @@ from ice.address import Address, family, format_address, is_private, parse_ip
 from ice.candidate import RELAY, SRFLX, Candidate
 from sipua.diagnose.capture.calls import CALLEE, CALLER, OTHER, SIDES, CapturedCall
 from sipua.diagnose.capture.exchanges import Exchange
-from sipua.diagnose.verdict import Verdict
+from sipua.events import Finding
 
 PATIENCE = 5  # seconds before silence means anything: baresip spends over 2 on a dead pair
 RELAY_PATIENCE = 25  # in a call that goes on: baresip can take 18 s to get to its relay
 OFFER_PATIENCE = 2
 
 
-def judge_connectivity(call: CapturedCall) -> Iterator[Verdict]:
+def judge_connectivity(call: CapturedCall) -> Iterator[Finding]:
     servers = [verdict for side in SIDES for verdict in _servers(call, side)]
     with_ice = bool(call.agreed) and all(body.ice for body in call.agreed[0].values())
     works = any(pair.answered is not None for pair in call.pairs)
     failure = _failure(call) if with_ice and not works else None
     if failure and call.two_way:
         words = f"Audio flowed, but without ICE. {failure.message}"
-        failure = Verdict("warning", failure.code, words)
+        failure = Finding("warning", failure.code, words)
     if failure and failure.severity == "error" and failure.code in ("no-relay", "no-path"):
         yield from [replace(verdict, severity="error") for verdict in servers]
     elif failure and failure.code == "symmetric-nats":
@@ -35,7 +35,7 @@ def judge_connectivity(call: CapturedCall) -> Iterator[Verdict]:
         yield from _nomination(call)
 
 
-def _servers(call: CapturedCall, side: str) -> Iterator[Verdict]:
+def _servers(call: CapturedCall, side: str) -> Iterator[Finding]:
     groups: dict[tuple[Address, bool], list[Exchange]] = defaultdict(list)
     for asked in call.servers[side]:
         groups[asked.destination, asked.is_turn].append(asked)
@@ -45,7 +45,7 @@ def _servers(call: CapturedCall, side: str) -> Iterator[Verdict]:
             "or check that it sent by UDP was answered. A server that is down would look the "
             "same. Configure TURN over TCP or TLS, or open UDP in the firewall."
         )
-        yield Verdict("warning", "udp-blocked", words)
+        yield Finding("warning", "udp-blocked", words)
     for (address, is_turn), group in groups.items():
         name, sent = "TURN" if is_turn else "STUN", sum(asked.sent for asked in group)
         server = f"The {side}'s {name} server {format_address(address)}"
@@ -54,16 +54,16 @@ def _servers(call: CapturedCall, side: str) -> Iterator[Verdict]:
             continue
         if is_turn and refusal.startswith(("401", "431", "441")):
             words = f"{server} refused its credentials with {refusal}, so it has no relay."
-            yield Verdict("warning", "turn-credentials", f"{words} Check the user and password.")
+            yield Finding("warning", "turn-credentials", f"{words} Check the user and password.")
         elif is_turn and refusal:
             words = f"{server} gave no relay: {refusal}. Check its quotas and its log."
-            yield Verdict("warning", "turn-refused", words)
+            yield Finding("warning", "turn-refused", words)
         elif sent > len(group) and not any(asked.heard for asked in group):
             words = (
                 f"{server} answered none of {sent} requests. Check its address, that it runs, "
                 "and the firewalls between."
             )
-            yield Verdict("warning", f"{name.lower()}-unreachable", words)
+            yield Finding("warning", f"{name.lower()}-unreachable", words)
 
 
 def _udp_blocked(call: CapturedCall, side: str) -> bool:
@@ -82,7 +82,7 @@ def _candidates(call: CapturedCall, side: str) -> list[Candidate]:
     return [c for body in call.bodies if body.side == side for c in body.media.candidates]
 
 
-def _failure(call: CapturedCall) -> Verdict | None:
+def _failure(call: CapturedCall) -> Finding | None:
     ours, theirs = (_candidates(call, side) for side in SIDES)
     a, b = ({family(c.address) for c in side} for side in (ours, theirs))
     if a and b and not a & b and all(parse_ip(c.address) for c in ours + theirs):
@@ -90,7 +90,7 @@ def _failure(call: CapturedCall) -> Verdict | None:
             f"No pair can be formed: the caller has only IPv{min(a)} candidates, and the callee "
             f"only IPv{min(b)}. Give one of them the other family, or a TURN server with both."
         )
-        return Verdict("error", "no-common-family", words)
+        return Finding("error", "no-common-family", words)
     if not call.pairs:
         return None
     if evidence := _wrong_credentials(call):
@@ -98,25 +98,25 @@ def _failure(call: CapturedCall) -> Verdict | None:
             f"The ICE credentials are wrong. {evidence}. Look for something between the agents "
             "that changes ice-ufrag or ice-pwd."
         )
-        return Verdict("error", "ice-credentials", words)
+        return Finding("error", "ice-credentials", words)
     silence = f"None of {sum(p.sent for p in call.pairs)} checks on {len(call.pairs)} pairs worked"
     relays = {c.address for c in ours + theirs if c.type == RELAY}
     patience = RELAY_PATIENCE if relays and not call.ending else PATIENCE
     if call.end - min(pair.first for pair in call.pairs) < patience:
         words = f"{silence}, but the call or the capture ended too soon to say that none would."
-        return Verdict("note", "ice-unfinished", words)
+        return Finding("note", "ice-unfinished", words)
     if all(p.relay or relays & {p.source[0], p.destination[0]} for p in call.pairs):
         words = (
             f"{silence}, but the capture has only those through the relay, and a direct pair may "
             "have worked. Capture at one of the phones to tell."
         )
-        return Verdict("warning", "no-path", words)
+        return Finding("warning", "no-path", words)
     if relays:
         words = (
             f"{silence}, although there is a relay. The capture does not show where they were "
             "dropped. Check that the TURN server's relay ports are open, and its public address."
         )
-        return Verdict("error", "no-path", words)
+        return Finding("error", "no-path", words)
     a_nat, b_nat = (_public_addresses(side) for side in (ours, theirs))
     if a_nat and b_nat and a_nat != b_nat:
         words = (
@@ -124,12 +124,12 @@ def _failure(call: CapturedCall) -> Verdict | None:
             f"through, and neither has a relay. {silence}. {_symmetry(call)} Configure a TURN "
             "server on either side."
         )
-        return Verdict("error", "symmetric-nats", words)
+        return Finding("error", "symmetric-nats", words)
     words = (
         f"{silence}, and neither side has a relay. The capture does not show whether a NAT or a "
         "firewall dropped them. Configure a TURN server, which gets through both."
     )
-    return Verdict("error", "no-relay", words)
+    return Finding("error", "no-relay", words)
 
 
 def _public_addresses(candidates: list[Candidate]) -> set[str]:
@@ -166,7 +166,7 @@ def _wrong_credentials(call: CapturedCall) -> str:
     return ""
 
 
-def _nomination(call: CapturedCall) -> Iterator[Verdict]:
+def _nomination(call: CapturedCall) -> Iterator[Finding]:
     if any(pair.nominated is not None for pair in call.pairs):
         yield from _final_offer(call)
         return
@@ -182,10 +182,10 @@ def _nomination(call: CapturedCall) -> Iterator[Verdict]:
         f"Checks worked, but no pair was nominated. {evidence}. The offerer, or the full agent "
         "facing a lite one, must control and nominate (RFC 8445 §6.1.1)."
     )
-    yield Verdict("warning" if call.two_way else "error", "not-nominated", words)
+    yield Finding("warning" if call.two_way else "error", "not-nominated", words)
 
 
-def _final_offer(call: CapturedCall) -> Iterator[Verdict]:
+def _final_offer(call: CapturedCall) -> Iterator[Finding]:
     bodies = call.agreed[0]
     for side in (CALLER, CALLEE):
         chosen = [p for p in call.checks[side] if p.nominated is not None and p.component == 1]
@@ -204,5 +204,5 @@ def _final_offer(call: CapturedCall) -> Iterator[Verdict]:
             f"capture has no further offer from the {side}. Proxies and recorders that read the "
             "SDP then have the wrong addresses. Have it send an UPDATE or re-INVITE."
         )
-        yield Verdict("note" if optional else "warning", "no-final-offer", words)
+        yield Finding("note" if optional else "warning", "no-final-offer", words)
         return

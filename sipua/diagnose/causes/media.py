@@ -4,13 +4,13 @@ from collections.abc import Iterator
 
 from ice.address import format_address, is_private, is_unspecified
 from sipua.diagnose.capture.calls import OTHER, SIDES, CapturedCall
-from sipua.diagnose.verdict import Verdict
+from sipua.events import Finding
 
 ENOUGH_PACKETS = 50
 HIGH_LOSS = 0.05
 
 
-def judge_media(call: CapturedCall) -> Iterator[Verdict]:
+def judge_media(call: CapturedCall) -> Iterator[Finding]:
     if not call.answer:
         return
     if not any(call.flows.values()):
@@ -18,7 +18,7 @@ def judge_media(call: CapturedCall) -> Iterator[Verdict]:
             "The capture has no RTP of this call, so it cannot say what was heard. Either none "
             "was sent, or it took another way: capture at one of the phones to tell."
         )
-        yield Verdict("note", "no-media-seen", words)
+        yield Finding("note", "no-media-seen", words)
     for side in (side for side in SIDES if call.flows[side]):
         flow = max(call.flows[side], key=lambda flow: flow.packets)
         if flow.packets < ENOUGH_PACKETS:
@@ -30,7 +30,7 @@ def judge_media(call: CapturedCall) -> Iterator[Verdict]:
                 f"{loss:.0%} of the {side}'s RTP is missing ({flow.lost} packets), lost before "
                 "the point of capture or by the capture itself. Look for a congested link."
             )
-            yield Verdict("warning", "packet-loss", words)
+            yield Finding("warning", "packet-loss", words)
 
 
 def _meant_both_ways(call: CapturedCall) -> bool:
@@ -41,7 +41,7 @@ def _meant_both_ways(call: CapturedCall) -> bool:
     )
 
 
-def _one_way(call: CapturedCall, side: str) -> Iterator[Verdict]:
+def _one_way(call: CapturedCall, side: str) -> Iterator[Finding]:
     other, back = OTHER[side], call.flows[OTHER[side]]
     flow = max(call.flows[side], key=lambda flow: flow.packets)
     to = format_address(flow.destination)
@@ -58,7 +58,7 @@ def _one_way(call: CapturedCall, side: str) -> Iterator[Verdict]:
             f"Audio goes one way only. The {side} sent {flow.packets} RTP packets to {to}, and "
             f"none is seen from the {other}, although both agreed to send. {advice}"
         )
-        yield Verdict("error", "one-way-audio", words)
+        yield Finding("error", "one-way-audio", words)
     elif all(is_private(f.destination[0]) for f in call.flows[side]) and not any(
         is_private(f.source[0]) for f in back
     ):
@@ -68,4 +68,4 @@ def _one_way(call: CapturedCall, side: str) -> Iterator[Verdict]:
             f"at the {other}, or symmetric RTP at the {side}."
         )
         if not call.pairs and not is_private(flow.source[0]):
-            yield Verdict("error", "one-way-audio", words)
+            yield Finding("error", "one-way-audio", words)

@@ -5,10 +5,10 @@ from itertools import pairwise
 
 from ice.address import format_address, is_unspecified, parse_ip
 from sipua.diagnose.capture.calls import Body, CapturedCall
-from sipua.diagnose.verdict import Severity, Verdict
+from sipua.events import Finding, Severity
 
 
-def judge_offers(call: CapturedCall) -> Iterator[Verdict]:
+def judge_offers(call: CapturedCall) -> Iterator[Finding]:
     yield from _rewritten(call)
     for bodies in call.agreed:
         yield from _agreement(call, *bodies.values())
@@ -31,7 +31,7 @@ def _keying(body: Body) -> set[str]:
     return suites | ({"DTLS"} if dtls else set())
 
 
-def _rewritten(call: CapturedCall) -> Iterator[Verdict]:
+def _rewritten(call: CapturedCall) -> Iterator[Finding]:
     # A media proxy does the same on purpose, so it is an error only where harm is seen.
     harmed = not call.two_way and bool(call.pairs or any(call.flows.values()))
     severity: Severity = "error" if harmed else "warning"
@@ -55,11 +55,11 @@ def _rewritten(call: CapturedCall) -> Iterator[Verdict]:
         else:
             continue
         words = f"The SDP was rewritten on its way, which can turn ICE off. {evidence}. {advice}"
-        yield Verdict(severity, "sdp-rewritten", words)
+        yield Finding(severity, "sdp-rewritten", words)
         return
 
 
-def _agreement(call: CapturedCall, offer: Body, answer: Body) -> Iterator[Verdict]:
+def _agreement(call: CapturedCall, offer: Body, answer: Body) -> Iterator[Finding]:
     severity: Severity = "warning" if call.two_way else "error"
     offered, given = codecs_of(offer), codecs_of(answer)
     if not answer.media.port:
@@ -68,7 +68,7 @@ def _agreement(call: CapturedCall, offer: Body, answer: Body) -> Iterator[Verdic
                 f"The {answer.side} declined the audio with port 0, and SDP does not say why. "
                 f"Check that it takes {offer.media.protocol} and {' or '.join(sorted(offered))}."
             )
-            yield Verdict(severity, "media-declined", words)
+            yield Finding(severity, "media-declined", words)
         return
     # A proxy between the two that transcodes or encrypts is seen with both its legs.
     copies = [b for b in call.bodies if b.sip.transaction == offer.sip.transaction]
@@ -78,7 +78,7 @@ def _agreement(call: CapturedCall, offer: Body, answer: Body) -> Iterator[Verdic
             f"No codec is in common. The offer has {', '.join(sorted(offered))}, and the answer "
             f"{', '.join(sorted(given)) or 'none'}. Enable one codec on both sides."
         )
-        yield Verdict("error", "no-common-codec", words)
+        yield Finding("error", "no-common-codec", words)
     if all(_keys_differ(copy, answer) for copy in offers):
         ours, theirs = (
             f"{body.media.protocol} with {', '.join(sorted(_keying(body))) or 'no keys'}"
@@ -88,7 +88,7 @@ def _agreement(call: CapturedCall, offer: Body, answer: Body) -> Iterator[Verdic
             f"The two sides disagree about encryption, so they hear silence or noise. The offer "
             f"is {ours}, and the answer {theirs}. Set both to the same kind of SRTP, or to none."
         )
-        yield Verdict("error", "srtp-mismatch", words)
+        yield Finding("error", "srtp-mismatch", words)
 
 
 def _keys_differ(offer: Body, answer: Body) -> bool:
@@ -96,7 +96,7 @@ def _keys_differ(offer: Body, answer: Body) -> bool:
     return keyed and not _keying(offer) & _keying(answer)
 
 
-def _credentials(before: dict[str, Body], after: dict[str, Body]) -> Iterator[Verdict]:
+def _credentials(before: dict[str, Body], after: dict[str, Body]) -> Iterator[Finding]:
     changes = []
     for side, body in after.items():
         if not (old := before[side].ice) or not (new := body.ice):
@@ -111,11 +111,11 @@ def _credentials(before: dict[str, Body], after: dict[str, Body]) -> Iterator[Ve
             "does not. Checks with the old ones may be refused. It must keep them until an offer "
             "restarts ICE (RFC 8839 §4.4)."
         )
-        yield Verdict("error", "credentials-changed", words)
+        yield Finding("error", "credentials-changed", words)
     elif any(changes[0]) and not all(changes[0]):
         words = (
             f"The {offer.side} changed only its {'ice-ufrag' if changes[0][0] else 'ice-pwd'} in "
             f"the offer with CSeq {offer.sip.transaction[1]}. Change both to restart ICE, and "
             "neither otherwise (RFC 8839 §4.4)."
         )
-        yield Verdict("warning", "credentials-changed", words)
+        yield Finding("warning", "credentials-changed", words)

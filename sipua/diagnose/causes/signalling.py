@@ -7,20 +7,20 @@ from ice.address import format_address
 from sipua.diagnose.capture.calls import CapturedCall
 from sipua.diagnose.capture.traffic import Sip
 from sipua.diagnose.causes.offers import codecs_of, encrypts
-from sipua.diagnose.verdict import Severity, Verdict
+from sipua.events import Finding, Severity
 
 MAX_UNFRAGMENTED = 1472
 _CHOICES = (480, 486, 487, 600, 603)  # a person's doing, and no fault
 
 
-def judge_signalling(call: CapturedCall) -> Iterator[Verdict]:
+def judge_signalling(call: CapturedCall) -> Iterator[Finding]:
     yield from _unanswered(call)
     yield from _unacknowledged(call)
     if call.refusal:
         yield _refused(call, call.refusal)
 
 
-def _unanswered(call: CapturedCall) -> Iterator[Verdict]:
+def _unanswered(call: CapturedCall) -> Iterator[Finding]:
     invites = [m for m in call.messages if m.method == "INVITE"]
     answered = {m.message.via.branch for m in invites if m.status}
     for sip in (m for m in invites if not m.status and m.message.via.branch not in answered):
@@ -40,16 +40,16 @@ def _unanswered(call: CapturedCall) -> Iterator[Verdict]:
                 "firewalls drop. The capture does not show whether they arrived."
             )
             advice = "Use TCP or TLS, or offer fewer codecs and candidates."
-            yield Verdict(severity, "invite-fragmented", f"{sent}. {evidence} {advice}")
+            yield Finding(severity, "invite-fragmented", f"{sent}. {evidence} {advice}")
         elif sip.repeats >= 2:
             words = (
                 f"{sent}. The capture does not show whether it or the response was lost. Check "
                 "the address, that something listens there, and the firewalls between."
             )
-            yield Verdict(severity, "no-response", words)
+            yield Finding(severity, "no-response", words)
 
 
-def _unacknowledged(call: CapturedCall) -> Iterator[Verdict]:
+def _unacknowledged(call: CapturedCall) -> Iterator[Finding]:
     # An ACK may pass the capture by, so only the repeats of the 2xx show that it was missed.
     for sip in call.messages:
         if sip.method != "INVITE" or sip.status // 100 != 2 or sip.repeats < 3:
@@ -67,21 +67,21 @@ def _unacknowledged(call: CapturedCall) -> Iterator[Verdict]:
             f"sent {sip.repeats + 1} times. {evidence}. Check that the answer's Contact, "
             f"{sip.message.get('contact')}, and its Record-Route can be reached."
         )
-        yield Verdict("error", "no-ack", words)
+        yield Finding("error", "no-ack", words)
         return
 
 
-def _refused(call: CapturedCall, sip: Sip) -> Verdict:
+def _refused(call: CapturedCall, sip: Sip) -> Finding:
     why = " ".join(sip.message.get_all("warning") + sip.message.get_all("reason"))
     said = f"{format_address(sip.packet.source)} refused the call with {sip.label}"
     said += f" ({why})." if why else "."
     if sip.status in _CHOICES or sip.status < 400:
-        return Verdict("note", "not-answered", f"The call ended with {sip.label}.")
+        return Finding("note", "not-answered", f"The call ended with {sip.label}.")
     if sip.status in (401, 407):
         words = f"{said} No later INVITE was accepted. Check the user name and password."
-        return Verdict("error", "sip-credentials", words)
+        return Finding("error", "sip-credentials", words)
     if sip.status not in (488, 606) or not call.rounds:
-        return Verdict("error", "rejected", f"{said} Its log should say why.")
+        return Finding("error", "rejected", f"{said} Its log should say why.")
     offer = call.rounds[-1].offer
     blames_keys = re.search(r"(?i)srtp|crypt|savp|secur|dtls|^302 ", f"{why} {sip.label}")
     blames_codec = re.search(r"(?i)codec|^30[45] ", f"{why} {sip.label}")
@@ -91,11 +91,11 @@ def _refused(call: CapturedCall, sip: Sip) -> Verdict:
             f"The two sides disagree about encryption. {said} The offer was "
             f"{offer.media.protocol}. Set both to the same kind of SRTP, or to none."
         )
-        return Verdict("error", "srtp-mismatch", words + (doubt and f"{doubt} the codecs instead."))
+        return Finding("error", "srtp-mismatch", words + (doubt and f"{doubt} the codecs instead."))
     words = (
         f"The callee takes none of the offered codecs. {said} The offer had "
         f"{', '.join(sorted(codecs_of(offer)))}. Enable one codec on both sides."
     )
-    return Verdict(
+    return Finding(
         "error", "no-common-codec", words + (doubt and f"{doubt} that SRTP is required.")
     )

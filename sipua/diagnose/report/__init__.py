@@ -5,16 +5,15 @@ from pathlib import Path
 
 from sipua.diagnose.explanation import Explanation, explain
 from sipua.diagnose.report.page import POLICY, page
-from sipua.diagnose.report.text import redacted
 from sipua.diagnose.report.traced import traced_report
-from sipua.diagnose.verdict import Verdict
 from sipua.errors import UsageError
+from sipua.events import Finding
 
-__all__ = ["POLICY", "redacted", "save", "traced_report", "write_report"]
+__all__ = ["POLICY", "save", "traced_report", "write_report"]
 
 
 def write_report(
-    capture: Path, report: Path, known: Mapping[str, Sequence[Verdict]] | None = None
+    capture: Path, report: Path, known: Mapping[str, Sequence[Finding]] | None = None
 ) -> None:
     """`known` is what a live agent concluded, by Call-ID. Raises UsageError."""
     save(explain(capture, known), capture, report)

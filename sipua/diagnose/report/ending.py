@@ -1,20 +1,10 @@
-"""What an agent concluded about one of its own calls, as verdicts."""
+"""What an agent concluded about one of its own calls."""
 
-from sipua.diagnose.verdict import Verdict
-from sipua.events import Ended
-
-_SPOILS_THE_CALL = ("one-way-audio", "srtp-mismatch")
+from sipua.events import Ended, Finding
 
 
-def verdicts_of(ended: Ended) -> list[Verdict]:
-    verdicts = [
-        Verdict(
-            "error" if ended.failed or f.cause in _SPOILS_THE_CALL else "warning",
-            f.cause,
-            f.explanation,
-        )
-        for f in ended.findings
-    ]
-    if ended.failed and all(f.explanation != ended.explanation for f in ended.findings):
-        verdicts.insert(0, Verdict("error", ended.reason, ended.explanation))
-    return verdicts
+def findings_of(ended: Ended) -> list[Finding]:
+    """With the failure itself first, unless a finding tells of it."""
+    if ended.failed and all(f.message != ended.explanation for f in ended.findings):
+        return [Finding("error", ended.reason, ended.explanation), *ended.findings]
+    return list(ended.findings)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from ice.address import Address
 from sipua.diagnose.capture.calls import CALLER, OTHER, SIDES, CapturedCall
 from sipua.diagnose.capture.exchanges import Exchange
-from sipua.diagnose.report.text import escape
+from sipua.diagnose.report.escape import escape
 
 MAX_ROWS = 300
 

@@ -7,10 +7,10 @@ from importlib.resources import files
 from ice.address import Address, format_address
 from sipua.diagnose.capture.calls import Body, CapturedCall
 from sipua.diagnose.explanation import Explanation
+from sipua.diagnose.report.escape import escape
 from sipua.diagnose.report.ladder import ladder
 from sipua.diagnose.report.plots import plots
-from sipua.diagnose.report.text import escape
-from sipua.diagnose.verdict import Verdict
+from sipua.events import Finding
 
 POLICY = "default-src 'none'; style-src 'unsafe-inline'; base-uri 'none'; form-action 'none'"
 FINE = '<div class="verdict fine"><b>Nothing is wrong with it</b></div>'
@@ -25,7 +25,7 @@ def page(explanation: Explanation, name: str) -> str:
         headline = "The call went wrong" if failed else "No fault found" if findings else "No calls"
     order = dict.fromkeys([*failed, *findings])
     articles = (f"<article>{''.join(_call(i, calls.get(i), findings[i]))}</article>" for i in order)
-    body = verdict_boxes(explanation.remarks) + "\n".join(articles)
+    body = finding_boxes(explanation.remarks) + "\n".join(articles)
     return document(headline, f"{name} · {explanation.frames} packets", body)
 
 
@@ -41,7 +41,7 @@ def document(headline: str, subject: str, body: str) -> str:
     )
 
 
-def verdict_boxes(verdicts: Iterable[Verdict]) -> str:
+def finding_boxes(verdicts: Iterable[Finding]) -> str:
     return "".join(
         f'<div class="verdict {escape(v.severity)}"><b>{escape(v.severity)}</b>'
         f"<code>{escape(v.code)}</code><p>{escape(v.message)}</p></div>"
@@ -49,16 +49,16 @@ def verdict_boxes(verdicts: Iterable[Verdict]) -> str:
     )
 
 
-def _call(call_id: str, call: CapturedCall | None, verdicts: Sequence[Verdict]) -> Iterator[str]:
+def _call(call_id: str, call: CapturedCall | None, verdicts: Sequence[Finding]) -> Iterator[str]:
     if call is None:
-        yield f"<h2>Call {escape(call_id)}</h2>{verdict_boxes(verdicts)}"
+        yield f"<h2>Call {escape(call_id)}</h2>{finding_boxes(verdicts)}"
         yield '<p class="quiet">The capture does not show this call.</p>'
         return
     message = call.first.message
     yield f"<h2>{escape(message.sender.uri.bare)} → {escape(message.recipient.uri.bare)}</h2>"
     yield f'<p class="quiet">{escape(call.outcome)} · {call.end - call.start:.1f} s · '
     yield f"Call-ID {escape(call_id)}</p>"
-    yield verdict_boxes(verdicts) or FINE
+    yield finding_boxes(verdicts) or FINE
     yield f"<h3>What was sent</h3>{ladder(call)}"
     if call.pairs:
         yield f"<h3>Candidate pairs</h3>{_pairs(call)}"

@@ -5,10 +5,10 @@ from collections.abc import Iterator, Sequence
 from dataclasses import asdict
 
 from ice.address import format_address
-from sipua.diagnose.report.ending import verdicts_of
+from sipua.diagnose.report.ending import findings_of
+from sipua.diagnose.report.escape import escape
 from sipua.diagnose.report.ladder import Row, draw
-from sipua.diagnose.report.page import FINE, document, table, verdict_boxes
-from sipua.diagnose.report.text import escape
+from sipua.diagnose.report.page import FINE, document, finding_boxes, table
 from sipua.events import Ended, IceSelected, Stats
 from sipua.trace import TraceEntry
 
@@ -24,14 +24,14 @@ def traced_report(
     path: IceSelected | None,
     ended: Ended | None,
 ) -> str:
-    verdicts = verdicts_of(ended) if ended else []
+    verdicts = findings_of(ended) if ended else []
     wrong = any(verdict.severity == "error" for verdict in verdicts)
     headline = "The call went wrong" if wrong else "No fault found"
     start = trace[0].time if trace else 0.0
     parts = [f"<h2>{escape(title)}</h2>"]
     if ended:
         parts += [f'<p class="quiet">{escape(ended.reason)}: {escape(ended.explanation)}</p>']
-        parts += [verdict_boxes(verdicts) or FINE]
+        parts += [finding_boxes(verdicts) or FINE]
     parts += ["<h3>What was sent</h3>", draw(list(_messages(trace)), _LANES, start)]
     if path:
         ends = [
