@@ -39,6 +39,10 @@ class Base(ABC):
     @abstractmethod
     def send(self, data: bytes, destination: Address) -> None: ...
 
+    def sender(self, destination: Address) -> Receiver:
+        """`send` for one destination, by the shortest way."""
+        return lambda data: self.send(data, destination)
+
     def admit(self, remote: Address) -> None:  # noqa: B027
         """Packets from `remote` are expected soon."""
 
@@ -82,6 +86,9 @@ class UdpBase(Base):
 
     def send(self, data: bytes, destination: Address) -> None:
         self.socket.send(data, destination)
+
+    def sender(self, destination: Address) -> Receiver:
+        return self.socket.sender(destination)
 
     def close(self) -> None:
         super().close()

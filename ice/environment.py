@@ -45,6 +45,9 @@ class DatagramSocket(Protocol):
     def send(self, data: bytes, destination: Address, /) -> None:
         """Never raises: a datagram that cannot be sent is a lost one."""
 
+    def sender(self, destination: Address, /) -> Callable[[bytes], None]:
+        """`send` for one destination, by the shortest way."""
+
     def close(self) -> None: ...
 
 

@@ -29,7 +29,7 @@ class Stream:
     ) -> None:
         self.index = index
         self.gatherer = gatherer
-        self.on_data: Callable[[int, bytes], None] = ignore
+        self.on_data: Callable[[int, bytes], None] = ignore  # set before any check comes
         self.session: Session | None = None
         self.proposed: Session | None = None
         self.in_use: dict[int, Pair] = {}
@@ -123,10 +123,7 @@ class Stream:
         self._emit(Progress(self.index))
 
     def _receiver(self, component: int) -> Receiver:
-        return self._receivers.setdefault(component, partial(self._deliver, component))
-
-    def _deliver(self, component: int, data: bytes) -> None:
-        self.on_data(component, data)
+        return self._receivers.setdefault(component, partial(self.on_data, component))
 
     def _retire(self, session: Session) -> None:
         session.close()

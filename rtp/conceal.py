@@ -19,12 +19,19 @@ def to_samples(pcm: bytes) -> NDArray[np.float32]:
 
 
 class Concealer:
-    __slots__ = ("_filled", "_history", "_history_size", "_period", "_rate")
+    __slots__ = (
+        "_earlier",
+        "_filled",
+        "_history_size",
+        "_latest",
+        "_period",
+        "_rate",
+    )
 
     def __init__(self, rate: int) -> None:
         self._rate = rate
         self._history_size = 2 * int(HISTORY * rate)
-        self._history = bytes(self._history_size)
+        self._earlier, self._latest = bytes(self._history_size), b""
         self._period: NDArray[np.float32] | None = None
         self._filled = 0
 
@@ -35,7 +42,7 @@ class Concealer:
             ramp = np.linspace(0, 1, size, endpoint=False)
             blend = self._extend(size) * (1 - ramp) + to_samples(pcm[: 2 * size]) * ramp
             pcm, self._period = to_pcm(blend) + pcm[2 * size :], None
-        self._history = (self._history + pcm)[-self._history_size :]
+        self._remember(pcm)
         return pcm
 
     def splice(self) -> None:
@@ -47,8 +54,15 @@ class Concealer:
         self.splice()
         faded = self._filled >= SILENT_AFTER * self._rate
         pcm = bytes(2 * samples) if faded else to_pcm(self._extend(samples))
-        self._history = (self._history + pcm)[-self._history_size :]
+        self._remember(pcm)
         return pcm
+
+    def _remember(self, pcm: bytes) -> None:
+        if 2 * len(pcm) >= self._history_size <= 2 * len(self._latest):
+            self._earlier = self._latest  # two usual packets are enough, and need no copying
+        else:
+            self._earlier = (self._earlier + self._latest)[-self._history_size :]
+        self._latest = pcm
 
     def _extend(self, samples: int) -> NDArray[np.float64]:
         assert self._period is not None
@@ -59,7 +73,7 @@ class Concealer:
         return extended
 
     def _last_period(self) -> NDArray[np.float32]:
-        history = to_samples(self._history)
+        history = to_samples((self._earlier + self._latest)[-self._history_size :])
         shortest, longest = (int(seconds * self._rate) for seconds in PITCH_RANGE)
         size = int(MATCH * self._rate)
         earlier = history[-size - longest : -shortest]

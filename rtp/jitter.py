@@ -6,8 +6,6 @@ by concealing a little longer, and shrinks by leaving out a frame, in a pause if
 drift shows as a slow change of transit, and so needs no treatment of its own.
 """
 
-from collections import deque
-
 from rtp.codecs import Codec
 from rtp.conceal import ComfortNoise
 
@@ -26,23 +24,27 @@ MAX_PACKETS = 200
 
 class JitterBuffer:
     __slots__ = (
+        "_arrival",
         "_clock_rate",
         "_decoder",
         "_fastest",
         "_frame",
         "_gap",
+        "_high",
         "_lag",
         "_leftover",
+        "_low",
         "_newest",
         "_next",
         "_noise",
+        "_origin",
         "_packets",
         "_played",
         "_scale",
-        "_second",
+        "_second_ends",
         "_seconds",
-        "_shrink_at",
         "_slowest",
+        "_snug_at",
         "_speech_at",
         "_target",
         "codec",
@@ -59,7 +61,9 @@ class JitterBuffer:
         self._scale = 2 * codec.sample_rate // codec.clock_rate  # bytes of PCM per tick
         # Keyed by position: the timestamp, unwrapped, with its leaps taken out.
         self._packets: dict[int, bytes] = {}
-        self._newest: tuple[int, int, float] | None = None  # timestamp, position, arrival
+        self._newest: int | None = None  # its position
+        self._origin = 0  # its timestamp less its position
+        self._arrival = 0.0
         self._next: int | None = None
         self._frame = codec.clock_rate // 50
         self._leftover = b""
@@ -67,9 +71,11 @@ class JitterBuffer:
         self._gap = 0.0  # how long the present gap has been filled
         self._played = b""
         self._noise: ComfortNoise | None = None
-        self._shrink_at = self._speech_at = 0.0
-        self._seconds: deque[list[float]] = deque(maxlen=MEMORY)  # each [fastest, slowest]
-        self._second = float("-inf")
+        self._snug_at = -SHRINK_IN_SPEECH_AFTER  # when the lag was last no longer than needed
+        self._speech_at = 0.0
+        self._seconds: list[tuple[float, float]] = []  # fastest and slowest transit, of past ones
+        self._second_ends = float("-inf")
+        self._low, self._high = float("inf"), float("-inf")  # the same of this second
         self._fastest = self._slowest = 0.0
         self._target = 0.0  # the lag that those call for
 
@@ -81,21 +87,23 @@ class JitterBuffer:
     def put(self, timestamp: int, step: int, payload: bytes, now: float) -> None:
         """`step` is what `Reception.update` returned."""
         if self._newest is None:
-            position = 0
-            self._newest = timestamp, position, now
+            position = self._newest = 0
+            self._origin, self._arrival = timestamp, now
         else:
-            last_timestamp, last_position, last_arrival = self._newest
-            advance = ((timestamp - last_timestamp + 0x80000000) & 0xFFFFFFFF) - 0x80000000
-            if step >= 0 and (advance != self._frame or step != 1 or now - last_arrival > PAUSE):
-                advance = self._without_leap(advance, step, now - last_arrival)
-            position = last_position + advance
-            if step >= 0:
-                self._newest = timestamp, position, now
-            elif not 0 < -advance < self._clock_rate:
-                self.discarded += 1  # a straggler from before a leap
+            position = timestamp - self._origin
+            if (
+                step == 1
+                and position - self._newest == self._frame
+                and now - self._arrival <= PAUSE
+            ):
+                self._newest, self._arrival = position, now  # as nearly always
+            elif (found := self._place(timestamp, step, self._newest, now)) is None:
+                self.discarded += 1
                 return
+            else:
+                position = found
         transit = now - position / self._clock_rate
-        if now - self._second >= 1.0 or not self._seconds[-1][0] <= transit <= self._seconds[-1][1]:
+        if now >= self._second_ends or not self._low <= transit <= self._high:
             self._observe(transit, now)
         if self._next is not None and position < self._next - self._frame // 2:
             self.discarded += 1
@@ -112,48 +120,55 @@ class JitterBuffer:
 
     def get(self, size: int, now: float) -> bytes:
         """The `size` bytes of PCM to be played from `now`."""
-        pcm = self._leftover or self._produce(now, size)
-        if len(pcm) == size:
-            self._leftover = b""
-            return pcm
+        pcm, position = self._leftover, self._next
+        if position in self._packets and not (pcm or self._gap) and len(self._played) == size:
+            assert position is not None
+            lag = now - position / self._clock_rate
+            if 0 <= lag - self._target < self._frame / self._clock_rate + MARGIN:  # as mostly
+                self._snug_at = self._speech_at = now
+                pcm = self._play(position, self._packets.pop(position), lag)
+                if len(pcm) == size:
+                    return pcm
         while len(pcm) < size:
             start = now + len(pcm) / self._scale / self._clock_rate
             pcm += self._produce(start, size)
         self._leftover = pcm[size:]
         return pcm[:size]
 
-    def _without_leap(self, advance: int, step: int, elapsed: float) -> int:
+    def _place(self, timestamp: int, step: int, newest: int, now: float) -> int | None:
+        """The position of a packet out of the ordinary. None for a straggler from before a leap."""
+        advance = ((timestamp - self._origin - newest + 0x80000000) & 0xFFFFFFFF) - 0x80000000
+        if step < 0:
+            return newest + advance if 0 < -advance < self._clock_rate else None
+        elapsed = now - self._arrival
         ahead = (advance - step * self._frame) / self._clock_rate > elapsed + LEAP
         paused = elapsed - advance / self._clock_rate > PAUSE and not self._packets
         misled = step == 0 and self._slowest - self._fastest > LEAP  # as by a stray packet
         if paused or misled:  # earlier transit times say nothing about what follows
             self._seconds.clear()
             self._packets.clear()
-            self._second, self._lag = float("-inf"), None
-        if step == 0 or advance <= 0 or ahead:
-            assert self._newest
-            # Go on as if it had the usual transit.
-            frames = (self._newest[2] + elapsed - self._fastest) * self._clock_rate - self._newest[
-                1
-            ]
-            return self._frame * max(1, step, int(frames / self._frame + 0.25))
-        return advance
+            self._second_ends, self._lag = float("-inf"), None
+        if step == 0 or advance <= 0 or ahead:  # go on as if it had the usual transit
+            usual = (now - self._fastest) * self._clock_rate - newest
+            advance = self._frame * max(1, step, int(usual / self._frame + 0.25))
+        self._newest, self._arrival = newest + advance, now
+        self._origin = timestamp - self._newest
+        return self._newest
 
     def _observe(self, transit: float, now: float) -> None:
-        if now - self._second >= 1.0:
-            self._second = now
-            self._seconds.append([transit, transit])
-            self._fastest = min(second[0] for second in self._seconds)
-            self._slowest = max(second[1] for second in self._seconds)
-        elif transit > (second := self._seconds[-1])[1]:
-            second[1] = transit
-            self._slowest = max(self._slowest, transit)
+        if now >= self._second_ends:
+            if self._second_ends > float("-inf"):
+                self._seconds = [*self._seconds[2 - MEMORY :], (self._low, self._high)]
+            self._second_ends, self._low, self._high = now + 1.0, transit, transit
+            lows, highs = zip((transit, transit), *self._seconds, strict=True)
+            self._fastest, self._slowest = min(lows), max(highs)
+        elif transit > self._high:
+            self._high, self._slowest = transit, max(self._slowest, transit)
         else:
-            second[0] = transit
-            self._fastest = min(self._fastest, transit)
+            self._low, self._fastest = transit, min(self._fastest, transit)
         spread = self._slowest - self._fastest
         # The first packets can show that there is jitter, but not yet how much.
-        least = CAUTIOUS_DELAY if len(self._seconds) < 2 and spread > MARGIN else MIN_DELAY
+        least = CAUTIOUS_DELAY if not self._seconds and spread > MARGIN else MIN_DELAY
         self._target = self._fastest + min(max(spread + MARGIN, least), MAX_DELAY)
 
     def _produce(self, now: float, size: int) -> bytes:
@@ -179,7 +194,7 @@ class JitterBuffer:
         payload = packets.pop(position)
         frame = self._frame / self._clock_rate
         if lag - frame < target + MARGIN:
-            self._shrink_at, self._speech_at = now + SHRINK_IN_SPEECH_AFTER, now
+            self._snug_at = self._speech_at = now
         elif position + self._frame in packets and self._may_shrink(now, lag - target):
             self._decoder.skip(payload)
             self._next, self._gap = position + self._frame, 0.0
@@ -191,9 +206,10 @@ class JitterBuffer:
             return True
         if not _is_quiet(self._played):
             self._speech_at = now
-        if now < self._shrink_at and now - self._speech_at < SHRINK_IN_PAUSE_AFTER:
+        due = self._snug_at + SHRINK_IN_SPEECH_AFTER
+        if now < due and now - self._speech_at < SHRINK_IN_PAUSE_AFTER:
             return False
-        self._shrink_at, self._speech_at = max(self._shrink_at, now + 0.2), now - 0.15
+        self._snug_at, self._speech_at = max(due, now + 0.2) - SHRINK_IN_SPEECH_AFTER, now - 0.15
         return True
 
     def _play(self, position: int, payload: bytes, lag: float) -> bytes:
@@ -201,7 +217,7 @@ class JitterBuffer:
         if ticks := len(pcm) // self._scale:
             self._frame, self._next = ticks, position + ticks
             self._lag, self._gap, self._played = lag, 0.0, pcm
-            if self._packets:
+            if self._noise and self._packets:
                 self._noise = None
         return pcm
 

@@ -22,11 +22,11 @@ RTP, RTCP = Kind.RTP, Kind.RTCP  # for each packet, `Kind.RTP` takes too long to
 
 def classify(data: bytes) -> Kind:
     """By the first byte (RFC 7983 §7), then RTCP from RTP by the second (RFC 5761 §4)."""
-    if len(data) < 8:
+    if (size := len(data)) < 8:
         return Kind.UNKNOWN
     first = data[0]
     if 128 <= first <= 191:
-        return RTCP if 192 <= data[1] <= 223 else RTP
+        return RTCP if 192 <= data[1] <= 223 else RTP if size >= 12 else Kind.UNKNOWN
     if 20 <= first <= 63:
         return Kind.DTLS
     return Kind.STUN if first <= 3 else Kind.UNKNOWN

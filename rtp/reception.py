@@ -18,21 +18,20 @@ class Reception:
         "_first",
         "_highest",
         "_lost_before",
+        "_received_before",
         "_reported",
         "_seen",
         "_suspect",
         "_timestamp",
         "_transit",
         "jitter",
-        "received",
         "ssrc",
     )
 
     def __init__(self) -> None:
         self.ssrc: int | None = None
-        self.received = 0
         self.jitter = 0.0  # seconds
-        self._lost_before = 0
+        self._lost_before = self._received_before = 0
         self._first, self._highest, self._count = 0, -1, 0
         self._reported = (0, 0)
         self._seen = 0  # bit n: the packet n before the highest has come
@@ -40,6 +39,10 @@ class Reception:
         self._timestamp = 0  # of the highest
         self._behind = (0, 0, 0)  # how many in a row, and the last one's number and timestamp
         self._transit = 0.0
+
+    @property
+    def received(self) -> int:
+        return self._received_before + self._count
 
     @property
     def lost(self) -> int:
@@ -56,12 +59,14 @@ class Reception:
             step = self._restart(ssrc, sequence)
         elif 0 < step < MAX_DROPOUT:
             self._highest += step
-            self._seen = (self._seen << step | 1) & _WINDOW
+            seen = (self._seen << step | 1) & _WINDOW
+            self._seen = _WINDOW if seen == _WINDOW else seen  # one object, which stays in cache
         elif (behind := -step & 0xFFFF) <= MAX_MISORDER:
             if self._goes_on_behind(behind, sequence, timestamp):
                 if self._follows_stray(behind):  # the numbers up to it were never due
                     self._highest -= behind + 1
                     self._count -= 1
+                    self._received_before += 1
                 step = self._restart(ssrc, sequence)
             elif self._seen >> behind & 1:
                 return None
@@ -77,7 +82,6 @@ class Reception:
         if step >= 0:
             self._timestamp, self._behind = timestamp, (0, 0, 0)
         self._count += 1
-        self.received += 1
         return step
 
     def measure(self, transit: float) -> None:
@@ -122,7 +126,7 @@ class Reception:
         return behind >= MIN_STRAY and self._seen & ((2 << behind) - 1) == 1
 
     def _restart(self, ssrc: int, sequence: int) -> int:
-        self._lost_before = self.lost
+        self._lost_before, self._received_before = self.lost, self.received
         self.ssrc, self._first, self._highest, self._count = ssrc, sequence, sequence, 0
         self._reported, self._seen, self._suspect = (0, 0), 1, -1
         return 0

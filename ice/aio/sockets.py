@@ -106,6 +106,17 @@ class UdpSocket:
                 with suppress(OSError):
                     self._socket.sendto(data, destination)
 
+    def sender(self, destination: Address) -> Callable[[bytes], None]:
+        sock = self._socket
+
+        def send(data: bytes) -> None:
+            try:  # noqa: SIM105 (`suppress` would cost as much as encoding the packet)
+                sock.sendto(data, destination)
+            except OSError:
+                pass
+
+        return send
+
     def _read(self) -> None:
         try:
             data, source = self._socket.recvfrom(65535)

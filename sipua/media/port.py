@@ -22,19 +22,22 @@ class Feed:
 
     def __init__(self, cushion: int = 0) -> None:
         """`cushion` is the number of frames to keep in hand, for a source with its own clock."""
-        self._frames: deque[tuple[bytes, int]] = deque(maxlen=cushion + 3)
+        self._frames: list[tuple[bytes, int]] = []
         self._cushion = cushion
         self._flowing = False
         self._converter = Converter()
 
     def put(self, pcm: bytes, rate: int) -> None:
-        self._frames.append((pcm, rate))
+        frames = self._frames
+        frames.append((pcm, rate))
+        if len(frames) > self._cushion + 3:
+            del frames[0]
 
     def take(self, rate: int) -> bytes:
         self._flowing = len(self._frames) > (0 if self._flowing else self._cushion)
         if not self._flowing:
             return b""
-        pcm, its_rate = self._frames.popleft()
+        pcm, its_rate = self._frames.pop(0)
         return pcm if its_rate == rate else self._converter.convert(pcm, its_rate, rate)
 
 
@@ -53,6 +56,19 @@ class AudioPort:
     With `relay_to`, packets go straight to that port's `outlet` whenever it will take them.
     """
 
+    __slots__ = (
+        "_converted",
+        "_converter",
+        "_queue",
+        "feeds",
+        "interruptions",
+        "on_progress",
+        "outlet",
+        "queued",
+        "relay_to",
+        "sinks",
+    )
+
     def __init__(self) -> None:
         self.sinks: list[Sink] = []
         self.feeds: list[Feed] = []
@@ -67,7 +83,7 @@ class AudioPort:
 
     @property
     def idle(self) -> bool:
-        return not self._queue and not self._converted
+        return not self.queued and not self._converted
 
     def enqueue(self, pcm: bytes, rate: int) -> None:
         if pcm:
@@ -85,7 +101,7 @@ class AudioPort:
 
     def take(self, rate: int) -> bytes:
         """The next 20 ms to send. Empty where there is nothing but silence."""
-        pcm = self._dequeue(rate) if self._queue or self._converted else b""
+        pcm = self._dequeue(rate) if self.queued or self._converted else b""
         for feed in self.feeds:
             live = feed.take(rate)
             pcm = _mix(pcm, live) if pcm and live else pcm or live
@@ -101,8 +117,7 @@ class AudioPort:
                 self._queue.appendleft((clip[portion:], its_rate))
             self.queued -= len(clip[:portion]) / 2 / its_rate
             pcm += self._converter.convert(bytes(clip[:portion]), its_rate, rate)
-        if not self._queue:
-            self.queued = 0.0
+        self.queued = max(self.queued, 1e-9) if self._queue else 0.0  # whatever rounding did
         self._converted = pcm[size:]
         self.on_progress()
         return pcm[:size].ljust(size, b"\0")

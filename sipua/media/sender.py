@@ -1,9 +1,9 @@
 """The sending half of a stream: frames and key presses become packets, on one linear clock."""
 
-from collections import deque
 from collections.abc import Callable, Iterator
 from random import Random
 
+from ice.environment import ignore
 from rtp.dtmf import event_payloads
 from rtp.session import Session
 from sipua.media.clock import TICKS_A_SECOND
@@ -23,31 +23,30 @@ class Sender:
         "_marker",
         "_offset",
         "_pause",
+        "_payload_type",
         "_pending",
         "_press",
         "_run",
-        "_send",
         "_session",
         "_size",
         "_step",
         "rate",
         "relayed",
         "relaying",
+        "send",
         "timestamp",
     )
 
-    def __init__(
-        self, session: Session, agreement: Agreement, send: Callable[[bytes], None], rng: Random
-    ) -> None:
+    def __init__(self, session: Session, agreement: Agreement, rng: Random) -> None:
         self.timestamp = rng.getrandbits(31)  # of the current tick
         self.relaying = 0  # ticks
         self.relayed = 0  # packets
         self._offset = 0  # from the relayed timestamps to ours
         self._run = 0  # how many sequence numbers have gone to relayed packets, in a row
         self._session = session
-        self._send = send
+        self.send: Callable[[bytes], None] = ignore
         self._at: float | None = None
-        self._keys: deque[tuple[str, Callable[[bool], None]]] = deque()
+        self._keys: tuple[tuple[str, Callable[[bool], None]], ...] = ()
         self._press: tuple[int, int, Iterator[bytes]] | None = None
         self._pause = 0
         self._agreement = agreement
@@ -60,7 +59,7 @@ class Sender:
         if codec is not self._agreement.codec:
             self._encoder, self._pending = codec.encoder(), b""
         self._agreement = agreement
-        self.rate = codec.sample_rate
+        self.rate, self._payload_type = codec.sample_rate, agreement.send_type
         self._step = codec.clock_rate // TICKS_A_SECOND
         self._size = 2 * codec.sample_rate * agreement.ptime // 1000
         self._marker = True
@@ -69,13 +68,14 @@ class Sender:
         self._encoder.expect_loss(share)
 
     def press(self, digit: str, done: Callable[[bool], None]) -> None:
-        self._keys.append((digit, done))
+        self._keys += ((digit, done),)
         self.relaying = 0
 
     def drop_keys(self) -> None:
         self._press = None
-        while self._keys:
-            self._keys.popleft()[1](False)
+        keys, self._keys = self._keys, ()
+        for _, done in keys:
+            done(False)
 
     def tick(self, now: float, pcm: bytes | None) -> None:
         """Empty `pcm` is silence. With None nothing is sent, yet time passes (RFC 3550 §5.1)."""
@@ -88,8 +88,8 @@ class Sender:
         if len(pcm) != self._size or self._pending:
             self._repacketize(pcm)
             return
-        payload, payload_type = self._encoder.encode(pcm), self._agreement.send_type
-        self._send(self._session.packet(payload_type, self.timestamp, payload, self._marker))
+        payload, send = self._encoder.encode(pcm), self.send
+        send(self._session.packet(self._payload_type, self.timestamp, payload, self._marker))
         self._marker = False
 
     def pause(self) -> None:
@@ -108,7 +108,7 @@ class Sender:
             ahead, step, marker, self._run = self._step, 1, True, 0
             self._offset, self._pending = self.timestamp + ahead - timestamp, b""
         payload_type, timestamp = agreement.send_type, self.timestamp + ahead
-        self._send(self._session.packet(payload_type, timestamp, payload, marker, step))
+        self.send(self._session.packet(payload_type, timestamp, payload, marker, step))
         self.relayed += 1
         if step > 0:
             self._run += step
@@ -130,20 +130,21 @@ class Sender:
             )
             self._press = events.payload_type, self.timestamp, payloads
         if self._press and (payload := next(self._press[2], None)):
-            self._send(self._session.packet(self._press[0], self._press[1], payload, first))
+            self.send(self._session.packet(self._press[0], self._press[1], payload, first))
             self.pause()
             return True
         self._press, self._pause = None, PAUSE_TICKS
-        self._keys.popleft()[1](True)
+        (_, done), self._keys = self._keys[0], self._keys[1:]
+        done(True)
         return False
 
     def _repacketize(self, pcm: bytes) -> None:
-        size, payload_type = self._size, self._agreement.send_type
+        size, payload_type = self._size, self._payload_type
         bytes_a_tick = len(pcm) / self._step
         timestamp = self.timestamp - int(len(self._pending) / bytes_a_tick)
         pcm = self._pending + pcm
         while len(pcm) >= size:
             payload = self._encoder.encode(pcm[:size])
-            self._send(self._session.packet(payload_type, timestamp, payload, self._marker))
+            self.send(self._session.packet(payload_type, timestamp, payload, self._marker))
             pcm, timestamp, self._marker = pcm[size:], timestamp + int(size / bytes_a_tick), False
         self._pending = pcm

@@ -20,6 +20,33 @@ from sipua.negotiation.stream import Stream
 class AudioStream:
     """Without a `port`, as on a fork that nobody listens to, it sends silence."""
 
+    __slots__ = (
+        "_buffer",
+        "_clock",
+        "_dtmf",
+        "_env",
+        "_late_before",
+        "_meanings",
+        "_on_dtmf",
+        "_receiving",
+        "_reception",
+        "_report_at",
+        "_sender",
+        "_sending",
+        "_session",
+        "_started",
+        "_stream",
+        "_ticks",
+        "_undecoded",
+        "_unknown",
+        "agreement",
+        "muted",
+        "on_fault",
+        "on_first_audio",
+        "port",
+        "reports_heard",
+    )
+
     def __init__(
         self, env: Environment, stream: Stream, agreement: Agreement, on_dtmf: Callable[[str], None]
     ) -> None:
@@ -28,24 +55,23 @@ class AudioStream:
         self.agreement = agreement
         self.on_first_audio: Callable[[], None] | None = None
         self.on_fault: Callable[[], None] = ignore
-        self.packets_heard = 0  # RTP and RTCP: the peer's signs of life
         self.reports_heard = 0
         self._env = env
-        self._time = env.clock.time
+        self._clock = env.clock
         self._stream = stream
         self._on_dtmf = on_dtmf
         self._session = Session(env.rng)
         self._reception = self._session.reception
-        self._sender = Sender(self._session, agreement, stream.send_rtp, env.rng)
+        self._sender = Sender(self._session, agreement, env.rng)
         self._buffer = JitterBuffer(agreement.codec)
-        self._late_before = 0
+        self._late_before = self._unknown = 0
         self._dtmf = DtmfReceiver()
         self._started = self._sending = False
-        self._receiving = agreement.direction.receives
+        self._receiving, self._meanings = agreement.direction.receives, agreement.receive
         self._undecoded = 0  # ticks for which our packets count as relayed, with nobody listening
-        self._report_at = self._time() + self._session.report_interval(first=True)
-        self._clock = MediaClock.of(env.clock)
-        self._clock.add(self)
+        self._report_at = self._clock.time() + self._session.report_interval(first=True)
+        self._ticks = MediaClock.of(env.clock)
+        self._ticks.add(self)
         stream.on_rtp, stream.on_rtcp = self._receive_rtp, self._receive_rtcp
 
     def update(self, *, open_: bool) -> None:
@@ -53,10 +79,12 @@ class AudioStream:
         if (agreement := self._stream.agreement) and agreement is not self.agreement:
             if agreement != self.agreement:
                 self._sender.follow(agreement)
-            self.agreement, self._receiving = agreement, agreement.direction.receives
+            self.agreement = agreement
+            self._receiving, self._meanings = agreement.direction.receives, agreement.receive
         connected = open_ and self._stream.connected
         self._started |= connected
         self._sending = connected and self.agreement.direction.sends
+        self._sender.send = self._stream.rtp_sender() if self._sending else ignore
         if not self._sending:
             self._sender.pause()
         if not self.agreement.direction.sends:
@@ -118,11 +146,16 @@ class AudioStream:
             self._send_report()
 
     def close(self) -> None:
-        self._clock.remove(self)
+        self._ticks.remove(self)
         self._sending = False
         self.attach(None)
         if self._session.packets_sent:
             self._send_report(rtcp.Bye(self._session.ssrc).encode())
+
+    @property
+    def packets_heard(self) -> int:
+        """RTP and RTCP: the peer's signs of life."""
+        return self._reception.received + self._unknown + self.reports_heard
 
     @property
     def packets_sent(self) -> int:
@@ -172,16 +205,16 @@ class AudioStream:
 
     def _receive_rtp(self, data: bytes) -> None:
         first, second, sequence, timestamp, ssrc = HEADER.unpack_from(data)
-        meaning, reception = self.agreement.receive.get(second & 0x7F), self._reception
+        meaning, reception = self._meanings.get(second & 0x7F), self._reception
         payload = data[12:] if first == VERSION_2 else payload_of(data)
-        self.packets_heard += 1
         if payload is None or (meaning is None and ssrc != reception.ssrc):
+            self._unknown += 1
             return
         # A payload type that we do not know still uses up a sequence number.
         step = reception.update(ssrc, sequence, timestamp)
         if meaning is None or step is None:
             return
-        now, codec = self._time(), self._buffer.codec
+        now, codec = self._clock.time(), self._buffer.codec
         if meaning is not codec:
             if isinstance(meaning, str):
                 self._receive_signal(meaning, timestamp, payload, second >= MARKER)
@@ -201,7 +234,7 @@ class AudioStream:
     def _receive_signal(self, kind: str, timestamp: int, payload: bytes, marker: bool) -> None:
         if kind != EVENTS:
             self._buffer.put_noise(payload, timestamp)
-        elif digit := self._dtmf.receive(timestamp, payload, marker, self._time()):
+        elif digit := self._dtmf.receive(timestamp, payload, marker, self._clock.time()):
             self._on_dtmf(digit)
 
     def _pass_on(
@@ -216,7 +249,6 @@ class AudioStream:
         return self._undecoded > 0
 
     def _receive_rtcp(self, data: bytes) -> None:
-        self.packets_heard += 1
         self.reports_heard += 1
         self._session.receive_rtcp(data, self._env.unix_time())
         if block := self._session.peer_block:

@@ -22,6 +22,21 @@ class PlainPath:
     must also go on with the same SSRC, which a stray packet does not know.
     """
 
+    __slots__ = (
+        "_checked",
+        "_context",
+        "_deliver",
+        "_keepalive",
+        "_latest",
+        "_lookup",
+        "_on_change",
+        "_signalled",
+        "_suitors",
+        "base",
+        "destination",
+        "rtp_path",
+    )
+
     def __init__(
         self, context: Context, base: Base, deliver: Receiver, on_change: Callable[[], None]
     ) -> None:

@@ -36,6 +36,27 @@ class Reading:
 
 
 class Stream:
+    __slots__ = (
+        "_context",
+        "_direction",
+        "_formats",
+        "_in_the_clear",
+        "_known",
+        "_mux_offered",
+        "_protocol",
+        "_told_met",
+        "agreement",
+        "closed",
+        "index",
+        "mid",
+        "on_rtcp",
+        "on_rtp",
+        "peer_direction",
+        "precondition",
+        "security",
+        "transport",
+    )
+
     def __init__(
         self,
         context: Context,
@@ -69,7 +90,7 @@ class Stream:
         self._known = self._formats
         self._direction: Direction = original._direction if original else Direction.SENDRECV
         self._mux_offered = context.config.media.rtcp_mux
-        self._told_met = False
+        self._told_met = self._in_the_clear = False
 
     @property
     def connected(self) -> bool:
@@ -85,11 +106,15 @@ class Stream:
         asked = self.precondition is not None and self.precondition.peer_wants_word
         return asked and self.transport.connected and not self._told_met
 
-    def send_rtp(self, data: bytes) -> None:
-        if cipher := self.security.outbound.get(1):
-            data = cipher.rtp(data) or b""
-        if data and self.security.ready:
-            self.transport.send(1, data)
+    def rtp_sender(self) -> Callable[[bytes], None]:
+        """The way from here to the socket, without the layers between. Ask again on each change."""
+        path, cipher = self.transport.path(1), self.security.outbound.get(1)
+        if path is None or not self.security.ready:
+            return ignore
+        send = path[0].sender(path[1])
+        if cipher is None:
+            return send
+        return lambda data: send(sealed) if (sealed := cipher.rtp(data)) else None
 
     def send_rtcp(self, data: bytes) -> None:
         component = self.transport.rtcp_component
@@ -232,6 +257,7 @@ class Stream:
                 "We ran the checks again. A server may have put another party behind it.",
             )
         self.security.start(remote.terms)
+        self._in_the_clear = not remote.terms.method
         self.transport.start(remote.transport)
         # RFC 5763 §6.7.2 and [MS-ICE2] §3.1.4.4.1 ask for it too.
         if not (
@@ -264,16 +290,12 @@ class Stream:
         return media
 
     def _receive(self, component: int, data: bytes) -> None:
-        kind, security = classify(data), self.security
+        kind = classify(data)
         if kind is RTP or kind is RTCP:
-            if not security.ready:
-                return
-            if security.terms.method:
-                cipher = security.inbound.get(component)
+            if not self._in_the_clear:
+                cipher = self.security.inbound.get(component) if self.security.ready else None
                 data = (cipher and (cipher.rtp(data) if kind is RTP else cipher.rtcp(data))) or b""
-            if kind is RTP and len(data) >= 12:
-                self.on_rtp(data)
-            elif kind is RTCP and data:
-                self.on_rtcp(data)
+            if data:
+                (self.on_rtp if kind is RTP else self.on_rtcp)(data)
         elif kind is Kind.DTLS:
-            security.receive_dtls(component, data)
+            self.security.receive_dtls(component, data)

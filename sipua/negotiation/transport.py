@@ -82,6 +82,13 @@ class Transport:
             return component in self._plain and self._plain[component].send(data)
         return self.ice is not None and self.ice.send(component, data)
 
+    def path(self, component: int) -> Path | None:
+        """Where `send` sends, until `on_change` comes."""
+        if plain := self._plain.get(component):
+            return (plain.base, plain.destination) if plain.destination else None
+        pair = self.ice.in_use.get(component) if self.ice and not self._plain else None
+        return pair.path if pair else None
+
     def propose(self, credentials: Credentials | None = None) -> Session:
         """Begin ICE, or a restart of it."""
         if self.ice is None:

@@ -73,6 +73,9 @@ class _Socket:
             self._net.file.udp(self._net.now(), self._facing(destination), destination, data)
         self._inner.send(data, destination)
 
+    def sender(self, destination: Address, /) -> Callable[[bytes], None]:
+        return lambda data: self.send(data, destination)
+
     def close(self) -> None:
         self._inner.close()
 

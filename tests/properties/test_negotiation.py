@@ -167,7 +167,7 @@ class OffersAndAnswers(RuleBasedStateMachine):
             sent = [Packet(0, sequence, 0, ssrc, b"audio").encode() for ssrc in (1, 2)]
             for stream, packet in zip((ours, theirs), sent, strict=True):
                 stream.on_rtp = heard.append
-                stream.send_rtp(packet)
+                stream.rtp_sender()(packet)
             self.table.wait(0.1)
             assert set(sent) <= set(heard)
 

@@ -153,6 +153,9 @@ class Socket:
         if self._table.get(self.address) is self and ip in self._host.links:
             self._host.internet.send(self._host.links[ip][1], (ip, port), destination, data)
 
+    def sender(self, destination):
+        return lambda data: self.send(data, destination)
+
     def close(self):
         if self._table.get(self.address) is self:
             del self._table[self.address]
