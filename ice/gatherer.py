@@ -277,11 +277,11 @@ class Gatherer:
         return served >= set(self._components)
 
     def _finish(self) -> None:
-        self._timer.cancel()
-        done, self._done = self._done, None
         if self._deadline > self._started or not self.gathering:  # else they have had no time yet
             for _, words in self.problems:
                 self._note(words)
         self._note("gathered " + (", ".join(c.label for c in self.candidates) or "nothing"))
+        self._timer.cancel()  # not sooner: after an exception above, it is what ends the wait
+        done, self._done = self._done, None
         if done:
             done()

@@ -3,8 +3,11 @@
 import logging
 from collections.abc import Callable
 from functools import partial
+from typing import TypeVar
 
 from ice.clock import Cancellable, Clock
+
+T = TypeVar("T")
 
 log = logging.getLogger("sipua")
 
@@ -26,12 +29,13 @@ class Guard:
     def call_at(self, when: float, callback: Callable[[], object], /) -> Cancellable:
         return self._clock.call_at(when, partial(self.run, callback))
 
-    def run(self, callback: Callable[..., object], *arguments: object) -> None:
+    def run(self, callback: Callable[..., T], *arguments: object) -> T | None:
         try:
-            callback(*arguments)
+            return callback(*arguments)
         except Exception:
             log.exception("a call failed, and is ended")
             self.fail()
+            return None
 
     def fail(self) -> None:
         """The call ends once the code that failed has been left."""

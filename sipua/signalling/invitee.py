@@ -66,7 +66,7 @@ class Invitee:
         try:
             if offer:
                 negotiation.accept_offer(offer)
-        except UnacceptableError:
+        except Exception:
             negotiation.close()
             channel.close()
             raise

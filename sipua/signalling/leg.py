@@ -115,24 +115,24 @@ class Leg:
             self._parting.start(BYE_GRACE)
 
     def _stop(self, ending: Ending) -> None:
-        main = self.negotiation.agreed[:1]
-        failure = (
-            self.negotiation.supervisor.conclude(main[0])
-            if main and self.channel.confirmed
-            else None
-        )
-        if failure and not ending.failed:
-            ending = Ending("ice-failed", failure.explanation, q850=ending.q850)
-        if main and self.channel.confirmed and not failure:
-            self._diagnose(main[0].transport)
         self.ending = ending
         self._stranded.cancel()
         self._offline.cancel()
-        self.audio.close()
-        self.negotiation.close()
-        self.offers.close(ending)
+        # A step that fails must not keep the microphone open, or the BYE from being sent.
+        for step in (self._conclude, self.audio.close, self.negotiation.close):
+            self._call.guard.run(step)
+        self.offers.close(self.ending)
         if self.transferor:
-            self.transferor.finish(None if ending.reason == "transferred" else ending)
+            self.transferor.finish(None if self.ending.reason == "transferred" else self.ending)
+
+    def _conclude(self) -> None:
+        main = self.negotiation.agreed[:1]
+        if not main or not self.channel.confirmed:
+            return
+        if not (failure := self.negotiation.supervisor.conclude(main[0])):
+            self._diagnose(main[0].transport)
+        elif self.ending and not self.ending.failed:
+            self.ending = Ending("ice-failed", failure.explanation, q850=self.ending.q850)
 
     def _diagnose(self, transport: Transport) -> None:
         now, role = self._call.env.clock.time(), self.negotiation.agent.role

@@ -112,8 +112,10 @@ class Session:
         if self.ended:
             return
         self.ended = ending
-        self.context.guard.run(self._release, ending)  # whatever happens, the user is told
-        self._announce(self.ended)
+        # Whatever fails on the way, the user is told.
+        self.context.guard.run(self._release, ending)
+        stats = self.context.guard.run(lambda: self.stats)
+        self._announce(self.ended, stats or events.Stats())
 
     def transfer(self, leg: Leg, target: Uri, done: Callable[[Ending | None], None]) -> None:
         def finished(problem: Ending | None) -> None:
@@ -213,7 +215,7 @@ class Session:
             self.leg.hang_up(ending)
             self.ended = self.leg.ending or ending
 
-    def _announce(self, ending: Ending) -> None:
+    def _announce(self, ending: Ending, stats: events.Stats) -> None:
         self.state = "ended"
         if ending.failed and ending.reason in _OWN_CAUSES:
             self.context.trace.find(ending.reason, ending.explanation)
@@ -225,7 +227,7 @@ class Session:
             explanation=ending.explanation,
             failed=ending.failed,
             q850=ending.q850,
-            stats=self.stats,
+            stats=stats,
             findings=tuple(
                 events.Finding(
                     "error" if ending.failed or code in _SPOILS_THE_CALL else "warning",

@@ -7,6 +7,7 @@ import pytest
 
 from ice.base import Base
 from ice.clock import Timer
+from ice.gatherer import Gatherer
 from sipua import CallError, UsageError
 from sipua.media.stream import AudioStream
 from sipua.negotiation.negotiation import Negotiation
@@ -150,6 +151,7 @@ PLACES = [
     (Offers, "poll"),
     (Negotiation, "accept_answer"),
     (AudioStream, "tick"),
+    (Negotiation, "accept_offer"),
 ]
 
 
@@ -184,6 +186,20 @@ async def test_a_fault_in_one_call_ends_that_call(world, monkeypatch, owner, nam
     assert forgive(world) == 1 and await both_hear(*others)
     assert "internal-error" in [e.reason for e in alice.events("ended") + bob.events("ended")]
     assert len(alice._core.sessions) == len(bob._core.sessions) == 1
+
+
+@pytest.mark.parametrize(
+    ("owner", "name"), [(Leg, "_diagnose"), (AudioStream, "_r_factor"), (Gatherer, "_finish")]
+)
+@simulated
+async def test_a_fault_in_gathering_or_parting_leaves_nobody_waiting(
+    world, monkeypatch, owner, name
+):
+    alice, bob = await world.pair(stun=True, turn=True)
+    injector(monkeypatch, owner, name, lambda _: False).append(0)
+
+    assert await converse(alice, bob, 0.3) == {"hangup", "remote-hangup"}
+    assert forgive(world) == 1
 
 
 @pytest.mark.parametrize("place", [(Timer, "_fire"), (Base, "receive")], ids=["timer", "packet"])
