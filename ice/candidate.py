@@ -3,6 +3,7 @@
 import re
 import zlib
 from dataclasses import dataclass
+from functools import lru_cache
 
 from ice.address import Address, canonical, format_address, is_host
 
@@ -40,6 +41,10 @@ class Candidate:
     @classmethod
     def parse(cls, text: str) -> "Candidate":
         """Read an attribute's value, with or without `a=candidate:`. Raises ValueError."""
+        return _parsed(text) if len(text) < 300 else cls._parse(text)
+
+    @classmethod
+    def _parse(cls, text: str) -> "Candidate":
         match = _CANDIDATE.fullmatch(text.strip())
         if not match:
             raise ValueError("expected: foundation component transport priority address port typ")
@@ -116,11 +121,15 @@ class Candidate:
         )
 
 
+_parsed = lru_cache(maxsize=256)(Candidate._parse)  # each line of an SDP is read several times
+
+
 def priority(kind: str, transport: str, local_preference: int, component: int) -> int:
     """RFC 8445 §5.1.2.1."""
     return _TYPE_PREFERENCE[transport][kind] << 24 | local_preference << 8 | 256 - component
 
 
+@lru_cache(maxsize=256)
 def foundation(*properties: str) -> str:
     """A hash of type, base, server and transport, so streams agree on it without shared state."""
     return f"{zlib.crc32(' '.join(properties).encode()) & 0xFFFFFF:06x}"

@@ -33,9 +33,10 @@ class Pacer:
     def _run(self) -> None:
         turn = next(iter(self._queue))
         del self._queue[turn]
+        began = self._clock.time()
         try:
             if turn():
-                self._free_at = self._clock.time() + self._interval
+                self._free_at = began + self._interval
         finally:  # one agent's fault must not stall the others
             self._timer.cancel()
             self._arm()

@@ -39,19 +39,20 @@ class Concealer:
         """Take note of real audio, and smooth its start if it comes after a gap."""
         if self._period is not None and pcm:
             size = min(int(BLEND * self._rate), len(pcm) // 2)
-            ramp = np.linspace(0, 1, size, endpoint=False)
+            ramp = np.arange(size) / size
             blend = self._extend(size) * (1 - ramp) + to_samples(pcm[: 2 * size]) * ramp
             pcm, self._period = to_pcm(blend) + pcm[2 * size :], None
         self._remember(pcm)
         return pcm
 
-    def splice(self) -> None:
-        """The next audio does not continue the last."""
-        if self._period is None:
-            self._period, self._filled = self._last_period(), 0
+    def skip(self, pcm: bytes) -> None:
+        """This audio is left out. Its start continues the last, so the next is blended from it."""
+        if self._period is None and pcm:
+            self._period, self._filled = to_samples(pcm), 0
 
     def fill(self, samples: int) -> bytes:
-        self.splice()
+        if self._period is None:
+            self._period, self._filled = self._last_period(), 0
         faded = self._filled >= SILENT_AFTER * self._rate
         pcm = bytes(2 * samples) if faded else to_pcm(self._extend(samples))
         self._remember(pcm)

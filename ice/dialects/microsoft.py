@@ -27,6 +27,7 @@ _TRANSPORTS = {ACTIVE: "tcp-act", PASSIVE: "tcp-pass"}
 # The CRC-32 table, with the one entry that early products had wrong (§3.1.4.8.2).
 _LEGACY_TABLE = [zlib.crc32(bytes([n]), 0xFFFFFFFF) ^ 0xFFFFFFFF for n in range(256)]
 _LEGACY_TABLE[90] = 0x08BBE8EA
+_OWN_TCP = re.compile(r"\S+ +\S+ +TCP-(ACT|PASS) ", re.IGNORECASE)
 
 
 def legacy_fingerprint(data: bytes) -> bytes:
@@ -146,7 +147,7 @@ class Microsoft(Dialect):
     strict_final_offer = True  # §3.1.4.6, §3.1.4.7
 
     def recognises(self, lines: Sequence[str]) -> bool:
-        return any(re.match(r"(?i)\S+ +\S+ +TCP-(ACT|PASS) ", line) for line in lines)
+        return any(map(_OWN_TCP.match, lines))
 
     def accepts(self, remote: Description) -> bool:
         return not remote.options  # its agents announce none

@@ -40,8 +40,7 @@ class Decoder(ABC):
 
     def skip(self, payload: bytes) -> None:
         """Leave a packet out, to shorten the delay."""
-        self.decode(payload)
-        self._concealer.splice()
+        self._concealer.skip(self.decode(payload))
 
 
 @dataclass(frozen=True, slots=True, eq=False)

@@ -11,6 +11,7 @@ from ice.clock import Clock, Timer
 TICKS_A_SECOND = 50
 TICK = 1 / TICKS_A_SECOND
 PHASES = 4  # streams are spread over the tick, so that their packets do not leave in one burst
+CROWD = 4  # streams by which one phase may be fuller than another
 MAX_CATCH_UP = 0.2
 
 log = logging.getLogger("sipua")
@@ -47,6 +48,17 @@ class MediaClock:
         self._phases[step % PHASES][ticker] = None
         if not self._ticking and (not self._timer.running or step < self._due):
             self._arm(step)
+
+    def hurry(self, ticker: Ticker) -> None:
+        """Tick it now, and from then on in this phase, unless that would crowd the phase."""
+        step = math.floor(self._clock.time() * TICKS_A_SECOND * PHASES)
+        here, its = self._phases[step % PHASES], next((p for p in self._phases if ticker in p), {})
+        overdue = self._ticking or (self._timer.running and self._due <= step)
+        if overdue or not its or (here is not its and len(here) >= len(its) + CROWD):
+            return
+        del its[ticker]
+        here[ticker] = None
+        ticker.tick(step * TICK / PHASES)
 
     def remove(self, ticker: Ticker) -> None:
         for phase in self._phases:

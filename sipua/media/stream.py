@@ -82,6 +82,7 @@ class AudioStream:
             self.agreement = agreement
             self._receiving, self._meanings = agreement.direction.receives, agreement.receive
         connected = open_ and self._stream.connected
+        starting = connected and not self._started
         self._started |= connected
         self._sending = connected and self.agreement.direction.sends
         self._sender.send = self._stream.rtp_sender() if self._sending else ignore
@@ -89,6 +90,8 @@ class AudioStream:
             self._sender.pause()
         if not self.agreement.direction.sends:
             self._sender.drop_keys()
+        if starting and self._sending:
+            self._ticks.hurry(self)
 
     def press(self, digit: str, done: Callable[[bool], None]) -> None:
         """`done` is told whether the key was sent, or dropped because of a hold."""

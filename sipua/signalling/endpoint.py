@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
+from importlib import import_module
 from typing import TYPE_CHECKING, Any
 from weakref import WeakValueDictionary
 
@@ -85,6 +86,7 @@ class Endpoint:
     def start(self, done: Callable[[Line | None, Ending | None], None]) -> None:
         """Raises NetworkError. `done` comes when the required accounts work, or one has failed."""
         self.stack.transports.open()
+        self._load_ahead()
         self._emit(None, events.Ready, listen=format_address(self.stack.transports.address))
         if self.config.ice.handover:
             self._watcher = self.env.network.watch(self._network_changed)
@@ -177,6 +179,15 @@ class Endpoint:
         from rtp.dtls import Identity  # OpenSSL is loaded only for those who use DTLS
 
         return Identity(self.env.unix_time())
+
+    def _load_ahead(self) -> None:
+        """Libraries and tables, which would otherwise delay the first call by tens of ms."""
+        for codec in self._codecs:
+            codec.decoder().play(codec.encoder().encode(bytes(2 * codec.sample_rate // 50)))
+        if self.config.media.srtp in ("optional", "sdes", "dtls"):
+            import_module("pylibsrtp")
+        if self.config.media.srtp == "dtls":
+            _ = self._identity
 
     def _emit(self, call: str | None, kind: type[events.Event], /, **fields: Any) -> None:
         if call and kind is events.Ended:

@@ -172,7 +172,8 @@ class Via(NamedTuple):
         received = find_parameter(self.parameters, "received") or self.host
         port = number(find_parameter(self.parameters, "rport"))
         try:
-            return parse_address(received, port) if port and port < 65536 else None
+            usable = port and port < 65536 and len(received) < 256  # a cache keeps the text
+            return parse_address(received, port or 0) if usable else None
         except ValueError:
             return None
 
