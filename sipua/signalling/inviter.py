@@ -332,7 +332,6 @@ class Inviter:
             self._acks[tag] = leg.channel.acknowledge(invite, answer)
 
         def conclude(problem: UnacceptableError | None) -> None:
-            del self.branches[tag]
             if problem:
                 leg.hang_up(incompatible(problem))
                 self._finish(incompatible(problem), response)
@@ -341,6 +340,7 @@ class Inviter:
             leg.offers.timer.shortest = self._shortest
             leg.offers.timer.answered(invite, response)
             leg.confirm()
+            del self.branches[tag]  # not sooner: after an exception above, it must be hung up
             self._finish(leg, response)
 
         if self._invitation.late_offer and not branch.reliable_sdp:

@@ -152,6 +152,7 @@ PLACES = [
     (Negotiation, "accept_answer"),
     (AudioStream, "tick"),
     (Negotiation, "accept_offer"),
+    (Negotiation, "become_exclusive"),
 ]
 
 
