@@ -57,7 +57,7 @@ class Agent:
     def initiate(self) -> None:
         """Take the role now, as the peer's checks may come before its description."""
         self._controlling_before = self.role.controlling
-        if self._context.config.lite:
+        if self._context.config.mode == "lite":
             self.role.fixed = True
         elif self._roles_are_open():
             self.role.controlling = True
@@ -79,9 +79,9 @@ class Agent:
         return Description(
             session.local,
             tuple(candidates),
-            config.lite,
+            config.mode == "lite",
             self._offered.options,
-            None if config.lite else self._offered.proposed_pacing(config.pacing),
+            None if config.mode == "lite" else self._offered.proposed_pacing(config.pacing),
             complete=not stream.gatherer.gathering,
         )
 
@@ -90,10 +90,10 @@ class Agent:
         config = self._context.config
         self.dialect = self._offered.with_peer(remote)
         self._context.scheduler.ta = min(self.dialect.ta(config.pacing, remote), 1.0)
-        self.role.fixed = config.lite or remote.lite
-        if config.lite != remote.lite:
+        self.role.fixed = config.mode == "lite" or remote.lite
+        if (config.mode == "lite") != remote.lite:
             self.role.controlling = remote.lite
-        elif self._roles_are_open() and (config.lite or not initiating):
+        elif self._roles_are_open() and (config.mode == "lite" or not initiating):
             self.role.controlling = initiating
         self._met = True
 

@@ -100,28 +100,30 @@ class Candidate:
         suffix = "" if self.transport == UDP else f"/{self.transport}"
         return f"{self.type} {format_address(self.transport_address)}{suffix}"
 
-    def priority_as(self, kind: str, demotion: int = 0) -> int:
-        """The priority of a reflexive candidate that has this one as its base."""
-        preference = (self.priority >> 8 & 0xFFFF) - demotion
-        return priority(kind, self.transport, preference, self.component)
-
-    def reflexive(
-        self, kind: str, mapped: Address, server: str = "", demotion: int = 0
-    ) -> "Candidate":
-        """The reflexive candidate at `mapped` that has this one as its base."""
-        return Candidate(
-            foundation(kind, self.foundation, server),
-            self.component,
-            self.transport,
-            self.priority_as(kind, demotion),
-            *mapped,
-            kind,
-            *self.transport_address,
-            self.extensions,
-        )
-
 
 _parsed = lru_cache(maxsize=256)(Candidate._parse)  # each line of an SDP is read several times
+
+
+def priority_as(base: Candidate, kind: str, demotion: int = 0) -> int:
+    """The priority of a reflexive candidate that has that base."""
+    preference = (base.priority >> 8 & 0xFFFF) - demotion
+    return priority(kind, base.transport, preference, base.component)
+
+
+def reflexive_of(
+    base: Candidate, kind: str, mapped: Address, server: str = "", demotion: int = 0
+) -> Candidate:
+    """The reflexive candidate at `mapped` that has that base."""
+    return Candidate(
+        foundation(kind, base.foundation, server),
+        base.component,
+        base.transport,
+        priority_as(base, kind, demotion),
+        *mapped,
+        kind,
+        *base.transport_address,
+        base.extensions,
+    )
 
 
 def priority(kind: str, transport: str, local_preference: int, component: int) -> int:

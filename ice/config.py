@@ -1,7 +1,7 @@
 """Settings of an ICE agent."""
 
 import re
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property
 from typing import Literal
 
@@ -22,6 +22,7 @@ class TurnServer:
     uri: str
     user: str = ""
     password: str = field(default="", repr=False)
+    _: KW_ONLY
     secret: str = field(default="", repr=False)
     ca_file: str | None = None
 
@@ -31,15 +32,6 @@ class TurnServer:
             raise ValueError(f"{self.uri} has both a password and a secret: give one")
         if len(self.user.encode()) > 500:  # RFC 5389 §15.3, with room for a secret's time stamp
             raise ValueError(f"the user name for {self.uri} is longer than 500 bytes")
-
-    @property
-    def address(self) -> Address:
-        return self._parsed[0]
-
-    @property
-    def transports(self) -> tuple[str, ...]:
-        """Of `udp`, `tcp` and `tls`, in the order to try them."""
-        return self._parsed[1]
 
     @cached_property
     def _parsed(self) -> tuple[Address, tuple[str, ...]]:
@@ -79,8 +71,8 @@ class IceConfig:
         for name in ("stun", "interfaces"):
             if isinstance(getattr(self, name), str):
                 object.__setattr__(self, name, (getattr(self, name),))
-        self.stun_servers()
-        self.port_range()
+        stun_servers(self)
+        port_range(self)
         for name, low, high in (
             ("dscp", 0, 63),
             ("pacing", 5, 1000),
@@ -98,31 +90,38 @@ class IceConfig:
             raise ValueError(
                 "udp = false leaves TCP host candidates, so it needs ICE and no relay_only"
             )
-        if self.lite and self.dialect not in ("rfc8445", "rfc5245"):
+        if self.mode == "lite" and self.dialect not in ("rfc8445", "rfc5245"):
             raise ValueError(f"the dialect {self.dialect} has no mode lite")
-        if self.lite and (self.stun or self.turn):
+        if self.mode == "lite" and (self.stun or self.turn):
             raise ValueError("mode lite uses no STUN or TURN server: use public_address instead")
-
-    @property
-    def lite(self) -> bool:
-        return self.mode == "lite"
-
-    def stun_servers(self) -> list[Address]:
-        """The STUN servers, and the TURN servers on UDP, which answer Binding requests too."""
-        return self._stun_servers
 
     @cached_property
     def _stun_servers(self) -> list[Address]:
         servers = [
             parse_address(re.sub("(?i)^stun:(?![0-9]+$)", "", s), STUN_PORT) for s in self.stun
         ]
-        servers += [turn.address for turn in self.turn if "udp" in turn.transports]
+        servers += [turn_address(turn) for turn in self.turn if "udp" in turn_transports(turn)]
         return list(dict.fromkeys(servers))
 
-    def port_range(self) -> range | None:
-        if self.ports is None:
-            return None
-        match = re.fullmatch(r" *([0-9]{1,5}) *- *([0-9]{1,5}) *", self.ports)
-        if not match or not 0 < int(match[1]) <= int(match[2]) <= 65535:
-            raise ValueError(f'ports is {self.ports!r}, not a range such as "40000-40020"')
-        return range(int(match[1]), int(match[2]) + 1)
+
+def turn_address(server: TurnServer) -> Address:
+    return server._parsed[0]
+
+
+def turn_transports(server: TurnServer) -> tuple[str, ...]:
+    """Of `udp`, `tcp` and `tls`, in the order to try them."""
+    return server._parsed[1]
+
+
+def stun_servers(config: IceConfig) -> list[Address]:
+    """The STUN servers, and the TURN servers on UDP, which answer Binding requests too."""
+    return config._stun_servers
+
+
+def port_range(config: IceConfig) -> range | None:
+    if config.ports is None:
+        return None
+    match = re.fullmatch(r" *([0-9]{1,5}) *- *([0-9]{1,5}) *", config.ports)
+    if not match or not 0 < int(match[1]) <= int(match[2]) <= 65535:
+        raise ValueError(f'ports is {config.ports!r}, not a range such as "40000-40020"')
+    return range(int(match[1]), int(match[2]) + 1)

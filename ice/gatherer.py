@@ -7,9 +7,9 @@ from typing import Protocol
 
 from ice.address import Address, family, is_loopback
 from ice.base import Base
-from ice.candidate import SRFLX, UDP, Candidate
+from ice.candidate import SRFLX, UDP, Candidate, reflexive_of
 from ice.clock import Timer
-from ice.config import IceConfig, TurnServer
+from ice.config import IceConfig, TurnServer, stun_servers
 from ice.environment import Environment, Note
 from ice.errors import IceError
 from ice.hosts import host_addresses, host_candidate, open_base
@@ -112,12 +112,12 @@ class Gatherer:
     def candidates(self) -> dict[Candidate, Base]:
         """Each with its base, best first, and without redundant ones (§5.1.3)."""
         found: dict[tuple[Address, Base], Candidate] = {}
-        public, servers = self._config.public_address, self._config.stun_servers()
+        public, servers = self._config.public_address, stun_servers(self._config)
         for base in self._hosts.values():
             host = base.candidate
             if public and host.address == self._address_behind(public):
-                host = host.reflexive(SRFLX, (public, host.port))
-                if self._config.lite:  # §5.2 allows it host candidates only
+                host = reflexive_of(host, SRFLX, (public, host.port))
+                if self._config.mode == "lite":  # §5.2 allows it host candidates only
                     host = replace(base.candidate, address=public)
                 else:
                     found[base.candidate.transport_address, base] = base.candidate
@@ -125,7 +125,7 @@ class Gatherer:
         for (base, server), binding in self._bindings.items():
             if binding.mapped:
                 demotion = 64 * (servers.index(server) + bool(public))
-                reflexive = base.candidate.reflexive(SRFLX, binding.mapped, server[0], demotion)
+                reflexive = reflexive_of(base.candidate, SRFLX, binding.mapped, server[0], demotion)
                 found.setdefault((binding.mapped, base), reflexive)
         for relay in self._relays.values():
             if relay.ready:
@@ -228,7 +228,7 @@ class Gatherer:
 
     def _start_bindings(self) -> None:
         for base in self._hosts.values():
-            for server in [] if base.reliable else self._config.stun_servers():
+            for server in [] if base.reliable else stun_servers(self._config):
                 if (base, server) not in self._bindings:
                     self._bindings[base, server] = Binding(self._env, base, server, self._progress)
                 self._bindings[base, server].query()

@@ -10,7 +10,7 @@ from typing import TypeVar
 from ice.address import canonical, family, is_loopback, parse_ip
 from ice.base import Base, BaseOwner, UdpBase
 from ice.candidate import HOST, TCP, UDP, Candidate, foundation, priority
-from ice.config import IceConfig
+from ice.config import IceConfig, port_range
 from ice.environment import Environment, Interface, Network
 from ice.errors import IceError
 from ice.tcp import ACTIVE, ACTIVE_PORT, PASSIVE, TcpBase
@@ -33,7 +33,7 @@ def host_addresses(network: Network, config: IceConfig, towards: str | None) -> 
     first = family(found[0]) if preferred in found else 6
     leading = [ip for ip in found if family(ip) == first]
     trailing = [ip for ip in found if family(ip) != first]
-    if config.lite:  # §5.2: without checks there is no choosing within a family
+    if config.mode == "lite":  # §5.2: without checks there is no choosing within a family
         leading, trailing = leading[:1], trailing[:1]
     return [ip for ip in chain.from_iterable(zip_longest(leading, trailing)) if ip]
 
@@ -66,7 +66,7 @@ def rtp_style_ports(env: Environment, config: IceConfig, after: int | None) -> I
     """An even port, and then the next: peers that ignore `a=rtcp` count on it (RFC 3550 §11)."""
     if after:
         return [after + 1]
-    ports = config.port_range() or _EPHEMERAL
+    ports = port_range(config) or _EPHEMERAL
     return (ports[env.rng.getrandbits(32) % len(ports)] & ~1 for _ in range(3))
 
 
@@ -74,7 +74,7 @@ def on_free_port(
     env: Environment, config: IceConfig, bind: Callable[[int], T], wishes: Iterable[int] = ()
 ) -> T:
     """Call `bind` with ports of the configured range until one is free."""
-    ports = config.port_range()
+    ports = port_range(config)
     for port in wishes:
         if port in (ports or _EPHEMERAL):
             try:

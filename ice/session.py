@@ -9,7 +9,7 @@ from typing import Protocol
 from ice.address import Address, family, is_loopback, parse_ip
 from ice.allowance import LOOKUP_COST
 from ice.base import Base, Receiver
-from ice.candidate import PRFLX, TCP, Candidate, foundation
+from ice.candidate import PRFLX, TCP, Candidate, foundation, reflexive_of
 from ice.checklist import Checklist, can_pair
 from ice.clock import Cancellable, Timer
 from ice.config import IceConfig
@@ -148,7 +148,7 @@ class Session(ABC):
                 list(self.checklist),
                 self._gatherer.problems,
                 self.refused_checks,
-                self._context.config.lite,
+                self._context.config.mode == "lite",
                 self._gatherer.udp_silent,
             )
         )
@@ -210,7 +210,7 @@ class Session(ABC):
         for candidate, base in self.local_candidates.items():
             if base is pair.base and candidate.transport_address == mapped:
                 return candidate
-        return pair.base.candidate.reflexive(PRFLX, mapped)
+        return reflexive_of(pair.base.candidate, PRFLX, mapped)
 
     def _adopt(self, pair: Pair) -> None:
         if self.checklist.selected(pair.component) is not pair:

@@ -179,7 +179,7 @@ class Stream:
         if owner and pair:
             self.in_use[component], self._paths[component] = pair, pair.path
             config = self._context.config
-            asks = config.consent and not config.lite and owner.wire.peer_gives_consent
+            asks = config.consent and config.mode != "lite" and owner.wire.peer_gives_consent
             self._keepers[component] = (Consent if asks else Keepalive)(self._context, owner, pair)
 
     def _free(self) -> None:

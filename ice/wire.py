@@ -4,7 +4,7 @@ from enum import Enum, auto
 from random import Random
 
 from ice.address import Address
-from ice.candidate import PRFLX
+from ice.candidate import PRFLX, priority_as
 from ice.description import Credentials
 from ice.pair import Pair
 from ice.role import Role
@@ -41,7 +41,7 @@ class Wire(Format):
     ) -> Message:
         attributes: dict[int, bytes] = {
             Attribute.USERNAME: f"{remote.ufrag}:{local.ufrag}".encode(),
-            Attribute.PRIORITY: pair.base.candidate.priority_as(PRFLX).to_bytes(4),
+            Attribute.PRIORITY: priority_as(pair.base.candidate, PRFLX).to_bytes(4),
             role.attribute: role.tie_breaker.to_bytes(8),
         }
         return Message(Method.BINDING, Class.REQUEST, rng.randbytes(12), attributes)

@@ -4,11 +4,12 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from ice import TurnServer
     from sipua import events
     from sipua.agent import UserAgent
     from sipua.call import Call
     from sipua.conference import Conference
-    from sipua.config import Account, Config, IceSettings, MediaConfig, SipConfig, TurnServer, User
+    from sipua.config import Account, Config, IceConfig, MediaConfig, SipConfig, User
     from sipua.errors import (
         AudioError,
         CallEndedError,
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
     )
     from sipua.media.recording import Recording
     from sipua.sip.body import Part
+    from sipua.trace import TraceEntry
 
 __all__ = [
     "Account",
@@ -31,7 +33,7 @@ __all__ = [
     "Conference",
     "Config",
     "ConfigError",
-    "IceSettings",
+    "IceConfig",
     "MediaConfig",
     "NetworkError",
     "Part",
@@ -39,6 +41,7 @@ __all__ = [
     "RegistrationError",
     "SipConfig",
     "SipuaError",
+    "TraceEntry",
     "TurnServer",
     "UsageError",
     "User",
@@ -46,13 +49,24 @@ __all__ = [
     "events",
 ]
 
-_MODULES = ("errors", "config", "sip.body", "media.recording", "call", "conference", "agent")
+_MODULES = (
+    "errors",
+    "config",
+    "trace",
+    "sip.body",
+    "media.recording",
+    "call",
+    "conference",
+    "agent",
+)
 
 
 def __getattr__(name: str) -> object:
     """Import on first use, so that `sipua --help` need not wait for numpy and asyncio."""
     if name == "events":
         return import_module("sipua.events")
+    if name == "TurnServer":
+        return import_module("ice").TurnServer
     for module in _MODULES if name in __all__ else ():
         if value := getattr(import_module(f"sipua.{module}"), name, None):
             globals()[name] = value

@@ -4,6 +4,7 @@ import asyncio
 import inspect
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from functools import partial
+from os import PathLike
 from pathlib import Path
 from typing import Any, Self, TypeVar
 
@@ -16,11 +17,12 @@ from sipua.call.arguments import (
     Headers,
     checked_headers,
     checked_parts,
+    checked_path,
     checked_sender,
     checked_target,
     checked_text,
 )
-from sipua.config import Account, Config, find_codec
+from sipua.config import Account, Config, address_of, find_codec
 from sipua.emitter import Emitter
 from sipua.errors import CallError, RegistrationError, UsageError
 from sipua.net.capture import captured
@@ -91,11 +93,11 @@ class UserAgent(Emitter):
         """Like a call's, for what belongs to no call, such as registration."""
         return self._core.stack.trace.entries if self._core else []
 
-    def capture(self, path: str | Path) -> None:
+    def capture(self, path: str | PathLike[str]) -> None:
         """Write the agent's packets to a pcap file, from `start` to `close`."""
         if self._core:
             raise UsageError("capture() must come before the UserAgent starts")
-        self._capture = Path(path)
+        self._capture = Path(checked_path(path))
 
     def intercept(self, hook: Hook) -> None:
         """`hook` gets each SIP message that we send. It may return another, or "" to drop it."""
@@ -150,8 +152,8 @@ class UserAgent(Emitter):
         """Returns once it is registered, if it is `required`. Raises RegistrationError."""
         if not isinstance(account, Account):
             raise UsageError("add_account takes an Account, such as Account('sip:al@example.org')")
-        if str(account.address.bare) in self.accounts:
-            raise UsageError(f"there is an account {account.address.bare} already")
+        if str(address_of(account).bare) in self.accounts:
+            raise UsageError(f"there is an account {address_of(account).bare} already")
         accounts, line = self._endpoint.accounts, self._endpoint.add_account(account)
         if not account.required:
             accounts.open(line, ignore)
@@ -203,9 +205,31 @@ class UserAgent(Emitter):
         favourite = find_codec(codec) if codec else None
         return self._wrap(endpoint.call(invitation, line, anonymous=anonymous, favourite=favourite))
 
-    async def call(self, target: str, **options: Any) -> Call:
+    async def call(
+        self,
+        target: str,
+        *,
+        account: str | None = None,
+        headers: Headers = (),
+        parts: Sequence[Part] = (),
+        caller: str | None = None,
+        caller_name: str = "",
+        anonymous: bool = False,
+        codec: str | None = None,
+        late_offer: bool = False,
+    ) -> Call:
         """`dial`, and return once the call is answered. Raises CallError if it is not."""
-        call = self.dial(target, **options)
+        call = self.dial(
+            target,
+            account=account,
+            headers=headers,
+            parts=parts,
+            caller=caller,
+            caller_name=caller_name,
+            anonymous=anonymous,
+            codec=codec,
+            late_offer=late_offer,
+        )
         try:
             await call.wait_answered()
         except asyncio.CancelledError:

@@ -4,14 +4,14 @@ import re
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field, fields
+from dataclasses import KW_ONLY, dataclass, field, fields
 from ipaddress import ip_network
 from os import PathLike
-from typing import Any, Literal, get_args, get_origin
+from typing import Any, Literal, Self, get_args, get_origin
 from uuid import UUID
 
-from ice import IceConfig, TurnServer
 from ice.address import is_host, parse_address, parse_ip
+from ice.config import IceConfig as AgentConfig
 from rtp.codecs import CODECS, Codec
 from sipua import configfile
 from sipua.errors import ConfigError
@@ -63,6 +63,7 @@ def _with_known_transport(uri: Uri) -> Uri:
 class Account:
     uri: str
     password: str = field(default="", repr=False)
+    _: KW_ONLY
     auth_user: str = ""
     name: str = ""
     proxy: str | None = None
@@ -77,32 +78,32 @@ class Account:
         with _checking("uri"):
             if "@" not in self.uri:
                 raise ValueError(f"{self.uri!r} has no user: write sip:alice@example.org")
-            if ":" in self.address.user:
+            if ":" in address_of(self).user:
                 raise ValueError("the password has a key of its own, and no place in the URI")
         with _checking("proxy"):
-            _ = self.next_hop
+            next_hop_of(self)
         _check_sources(self.accept_from)
         if not 1 <= self.expires < 2**32:
             raise ConfigError(f"expires is {self.expires}, not a positive number of seconds")
 
-    @property
-    def address(self) -> Uri:
-        return _with_known_transport(dial(self.uri))
 
-    @property
-    def next_hop(self) -> Uri:
-        """Where all of the account's requests go first."""
-        address = self.address
-        if self.proxy is None:
-            return Uri(address.scheme, "", address.host, address.port, address.parameters)
-        text = self.proxy.strip().strip("<>")
-        has_scheme = text.lower().startswith(("sip:", "sips:"))
-        proxy = _with_known_transport(parse_uri(text if has_scheme else f"sip:{text}"))
-        if address.transport and not proxy.transport:
-            proxy = proxy.with_parameter("transport", address.transport)
-        if address.scheme == "sips" and proxy.transport not in ("tls", "wss"):
-            raise ValueError(f"a sips account cannot go through {proxy}, which does not use TLS")
-        return proxy.with_parameter("lr")
+def address_of(account: Account) -> Uri:
+    return _with_known_transport(dial(account.uri))
+
+
+def next_hop_of(account: Account) -> Uri:
+    """Where all of the account's requests go first."""
+    address = address_of(account)
+    if account.proxy is None:
+        return Uri(address.scheme, "", address.host, address.port, address.parameters)
+    text = account.proxy.strip().strip("<>")
+    has_scheme = text.lower().startswith(("sip:", "sips:"))
+    proxy = _with_known_transport(parse_uri(text if has_scheme else f"sip:{text}"))
+    if address.transport and not proxy.transport:
+        proxy = proxy.with_parameter("transport", address.transport)
+    if address.scheme == "sips" and proxy.transport not in ("tls", "wss"):
+        raise ValueError(f"a sips account cannot go through {proxy}, which does not use TLS")
+    return proxy.with_parameter("lr")
 
 
 @dataclass(frozen=True)
@@ -111,6 +112,7 @@ class User:
 
     name: str
     password: str = field(repr=False)
+    _: KW_ONLY
     number: str | None = None
 
     def __post_init__(self) -> None:
@@ -178,7 +180,7 @@ def listen_address(text: str, default_port: int = 5060) -> tuple[str, int]:
 
 
 @dataclass(frozen=True, kw_only=True)
-class IceSettings(IceConfig):
+class IceConfig(AgentConfig):
     """The agent's own settings, and those of how SIP and SDP carry ICE."""
 
     final_offer: Literal["auto", "always", "never"] = "auto"
@@ -210,14 +212,15 @@ class MediaConfig:
     def __post_init__(self) -> None:
         _check_fields(self)
         with _checking("codecs"):
-            self.enabled_codecs()
+            enabled_codecs(self)
         if not self.timeout >= 0:
             raise ConfigError("timeout is 0 for none, or a number of seconds")
 
-    def enabled_codecs(self) -> tuple[Codec, ...]:
-        if not self.codecs:
-            return tuple(codec for codec in CODECS.values() if codec.installed)
-        return tuple(dict.fromkeys(map(find_codec, self.codecs)))
+
+def enabled_codecs(media: MediaConfig) -> tuple[Codec, ...]:
+    if not media.codecs:
+        return tuple(codec for codec in CODECS.values() if codec.installed)
+    return tuple(dict.fromkeys(map(find_codec, media.codecs)))
 
 
 def find_codec(name: str) -> Codec:
@@ -235,7 +238,7 @@ class Config:
     accounts: tuple[Account, ...] = field(default=(), metadata={"key": "account"})
     users: tuple[User, ...] = field(default=(), metadata={"key": "user"})
     sip: SipConfig = field(default_factory=SipConfig)
-    ice: IceSettings = field(default_factory=IceSettings)
+    ice: IceConfig = field(default_factory=IceConfig)
     media: MediaConfig = field(default_factory=MediaConfig)
 
     def __post_init__(self) -> None:
@@ -246,12 +249,9 @@ class Config:
     @classmethod
     def load(
         cls, path: str | PathLike[str] | None = None, overrides: Mapping[str, object] | None = None
-    ) -> "Config":
+    ) -> Self:
         """Read a TOML file. `overrides` has dotted keys, such as `ice.stun`, and wins over it."""
         table = configfile.read(path) if path is not None else {}
         for key, value in (overrides or {}).items():
             configfile.assign(cls, table, key, value)
         return configfile.build(cls, table)
-
-
-__all__ = ["Account", "Config", "IceSettings", "MediaConfig", "SipConfig", "TurnServer", "User"]

@@ -3,6 +3,33 @@
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Literal, Protocol
 
+__all__ = [
+    "Answered",
+    "CandidateInfo",
+    "Dtmf",
+    "EarlyMedia",
+    "Ended",
+    "Error",
+    "Event",
+    "Finding",
+    "Held",
+    "IceDialect",
+    "IceFailed",
+    "IceMismatch",
+    "IceRestarted",
+    "IceSelected",
+    "Incoming",
+    "Message",
+    "Ready",
+    "Registered",
+    "Resumed",
+    "Ringing",
+    "Stats",
+    "Transferred",
+    "UserRegistered",
+    "Voicemail",
+]
+
 Severity = Literal["error", "warning", "note"]
 
 _NESTED = frozenset({"local", "remote", "stats", "findings"})
@@ -53,7 +80,7 @@ class Finding:
     message: str
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Stats:
     """Of the call's main audio stream. None stands for what is not known."""
 

@@ -23,14 +23,6 @@ class Percentiles:
     p99: float
     max: float
 
-    @classmethod
-    def of(cls, values: Sequence[float]) -> "Percentiles | None":
-        if not values:
-            return None
-        ranked = sorted(values)
-        ranks = (math.ceil(len(ranked) * percent / 100) for percent in (50, 90, 99, 100))
-        return cls(*(round(ranked[rank - 1], 1) for rank in ranks))
-
 
 @dataclass(frozen=True)
 class Failure:
@@ -115,8 +107,8 @@ class Load:
             most_at_once=self._most_at_once,
             rate=self._rate,
             achieved_rate=round((self.started - 1) / took, 3) if took else None,
-            setup_ms=Percentiles.of(self._setup_ms),
-            first_audio_ms=Percentiles.of(self._first_audio_ms),
+            setup_ms=_percentiles(self._setup_ms),
+            first_audio_ms=_percentiles(self._first_audio_ms),
             packets_sent=self._sent,
             packets_received=self._received,
             packets_lost=self._lost,
@@ -219,6 +211,14 @@ class Load:
         if first := self._failures.get(failure.cause):
             failure = replace(first, count=first.count + 1)
         self._failures[failure.cause] = failure
+
+
+def _percentiles(values: Sequence[float]) -> Percentiles | None:
+    if not values:
+        return None
+    ranked = sorted(values)
+    ranks = (math.ceil(len(ranked) * percent / 100) for percent in (50, 90, 99, 100))
+    return Percentiles(*(round(ranked[rank - 1], 1) for rank in ranks))
 
 
 async def _send_tone(call: Call) -> None:

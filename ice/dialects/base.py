@@ -55,7 +55,7 @@ class Dialect:
         return Responder(self.wire())
 
     def session_class(self, config: IceConfig) -> type[Session]:
-        return LiteSession if config.lite else FullSession
+        return LiteSession if config.mode == "lite" else FullSession
 
     def host_kinds(self, config: IceConfig, component: int, *, tcp: bool) -> list[str]:
         """The bases to open on each address. `tcp` says that the peer has offered some."""

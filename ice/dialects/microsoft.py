@@ -7,8 +7,8 @@ from dataclasses import replace
 from random import Random
 
 from ice.address import Address, can_reach
-from ice.candidate import HOST, SRFLX, TCP, UDP, Candidate, foundation
-from ice.config import IceConfig
+from ice.candidate import HOST, SRFLX, TCP, UDP, Candidate, foundation, reflexive_of
+from ice.config import IceConfig, port_range
 from ice.description import Credentials, Description
 from ice.dialects.base import Dialect
 from ice.pair import Pair
@@ -153,7 +153,7 @@ class Microsoft(Dialect):
         return not remote.options  # its agents announce none
 
     def adapt(self, config: IceConfig) -> IceConfig:
-        ports = config.port_range()
+        ports = port_range(config)
         return replace(
             config,
             max_pairs=min(config.max_pairs, 2 * MAX_PAIRS),  # it counts both components as one
@@ -218,7 +218,7 @@ def _with_usable_port(candidate: Candidate, ours: Sequence[Candidate]) -> Candid
     if sibling is None or sibling.transport == TCP:
         return replace(candidate, port=sibling.port if sibling else 1024)
     return replace(
-        candidate.reflexive(SRFLX, sibling.transport_address),
+        reflexive_of(candidate, SRFLX, sibling.transport_address),
         foundation=foundation(SRFLX, candidate.foundation),
         related_port=sibling.related_port or sibling.port,
     )

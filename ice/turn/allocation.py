@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from ice.address import Address, can_reach, format_address, is_loopback
 from ice.clock import Cancellable, Timer
-from ice.config import IceConfig, TurnServer
+from ice.config import IceConfig, TurnServer, turn_address
 from ice.environment import Environment, Note
 from ice.errors import IceError
 from ice.hosts import allowed
@@ -45,7 +45,7 @@ class Allocation:
         self._deliver = deliver
         self._on_change = on_change
         self._note = note
-        self._address = server.address
+        self._address = turn_address(server)
         self._request: dict[int, bytes] = {Attribute.REQUESTED_TRANSPORT: _UDP}
         self._client: Client | None = None
         self._lookup: Cancellable | None = None

@@ -6,7 +6,7 @@ from ice.address import Address
 from ice.base import Base, BaseOwner
 from ice.candidate import RELAY, UDP, Candidate, foundation, priority
 from ice.clock import Timer
-from ice.config import IceConfig, TurnServer
+from ice.config import IceConfig, TurnServer, turn_transports
 from ice.environment import Environment, Note
 from ice.turn.allocation import Allocation
 
@@ -40,7 +40,7 @@ class Relay(Base):
         self._loopback = False
         self._untried = [
             Allocation(env, config, server, transport, self.receive, self._changed, note)
-            for transport in server.transports
+            for transport in turn_transports(server)
         ]
         self._trying: list[Allocation] = []
         self._allocation: Allocation | None = None

@@ -1,5 +1,3 @@
 """A call, as applications use it."""
 
-from sipua.call.control import Call
-
-__all__ = ["Call"]
+from sipua.call.control import Call as Call

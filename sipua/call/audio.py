@@ -67,7 +67,7 @@ class CallAudio(CallState):
             port.enqueue(data, checked_rate(rate))
             await self._until(lambda: port.queued <= SEND_AHEAD)
 
-    async def drain(self, *, stream: int = 0) -> None:
+    async def wait_sent(self, *, stream: int = 0) -> None:
         """Until all that is queued has been sent."""
         port = self._port(stream)
         await self._until(lambda: port.idle)
@@ -122,7 +122,7 @@ class CallAudio(CallState):
                 await self._press(key)
 
     async def use_devices(
-        self, microphone: int | str | None = None, speaker: int | str | None = None
+        self, *, microphone: int | str | None = None, speaker: int | str | None = None
     ) -> None:
         """Talk through a microphone and speaker, until the call ends or this is cancelled."""
         devices = await _opened(lambda: Devices(microphone, speaker))

@@ -150,7 +150,9 @@ async def _talk(calls: dict[str, Call], tell: Narrator) -> None:
             f"{second} of {LISTEN_FRAMES} across the restart ({stats.packets_lost} packets lost)"
         )
     if min(*before, *during) < LISTEN_FRAMES // 4:
-        raise CallError("no-audio", "the call was set up, but its audio did not get through")
+        raise CallError(
+            "no-audio-received", "the call was set up, but its audio did not get through"
+        )
     tell.verdict("Audio flowed both ways.", "bold green")
 
 
@@ -187,7 +189,7 @@ def _find(trace: list[TraceEntry], text: str) -> TraceEntry:
     for entry in trace:
         if entry.text == text:
             return entry
-    raise CallError("demo", f"the call's trace has no {text!r}")
+    raise CallError("internal-error", f"the call's trace has no {text!r}")
 
 
 def _tone(pitch: int) -> bytes:

@@ -50,7 +50,7 @@ def _facts(call: "CapturedCall") -> dict[str, Any]:
         "call_id": call.id,
         "caller": str(call.first.message.sender.uri.bare),
         "callee": str(call.first.message.recipient.uri.bare),
-        "start": call.start,
+        "started": call.start,
         "duration": round(call.end - call.start, 3),
         "outcome": call.outcome,
         "pairs": [

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field, replace
 from ipaddress import ip_network
 from typing import Literal
 
-from sipua import Account, Config, ConfigError, IceSettings, MediaConfig, SipConfig
-from sipua.config import listen_address
+from sipua import Account, Config, ConfigError, IceConfig, MediaConfig, SipConfig
+from sipua.config import address_of, listen_address
 from sipua.gateway.numbers import Format, Numbering, is_number
 
 CLIENTS_ADDRESS = "0.0.0.0:5060"
@@ -49,7 +49,7 @@ class Trunk:
         return Account(
             self.uri_of(self.user),
             self.password,
-            self.auth_user,
+            auth_user=self.auth_user,
             proxy=self.proxy,
             register=self.register,
             accept_from=self.accept_from,
@@ -112,7 +112,7 @@ class GatewayConfig:
         if self.max_calls_per_user < 0 or not self.max_duration > 0:
             raise ConfigError("max_calls_per_user is 0 or more, and max_duration more than 0")
         names = [trunk.name for trunk in self.trunks]
-        for what in (names, [str(trunk.account.address.bare) for trunk in self.trunks]):
+        for what in (names, [str(address_of(trunk.account).bare) for trunk in self.trunks]):
             for name, count in Counter(what).items():
                 if count > 1:
                     raise ConfigError(f"{count} trunks are {name}")
@@ -168,7 +168,7 @@ def trunk_side(config: Config, gateway: GatewayConfig) -> Config:
     return Config(
         accounts=tuple(trunk.account for trunk in gateway.trunks),
         sip=sip,
-        ice=IceSettings(
+        ice=IceConfig(
             mode="off", ports=ice.ports, public_address=ice.public_address, dscp=ice.dscp
         ),
         media=media,

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from ice.dialects import DIALECTS, RFC8445, Dialect
 from sdp import SessionDescription
-from sipua.config import Config, IceSettings
+from sipua.config import Config, IceConfig
 from sipua.events import IceDialect
 from sipua.negotiation.context import Context
 
@@ -14,7 +14,7 @@ def speaking(context: Context, dialect: Dialect) -> Context:
     if not dialect.opt_in and dialect.name == settings.dialect:
         return context
     adapted = dialect.adapt(replace(settings, dialect=dialect.name))  # type: ignore[arg-type]
-    assert isinstance(adapted, IceSettings)
+    assert isinstance(adapted, IceConfig)
     adapted = replace(
         adapted,
         trickle=settings.trickle if dialect.trickles else "off",

@@ -286,7 +286,7 @@ class Stream:
         transport.write(media, is_offer=is_offer, rtcp_mux=rtcp_mux)
         if self.precondition:
             self._told_met = self.precondition_met
-            self.precondition.write(media, met=self._told_met, lite=config.ice.lite)
+            self.precondition.write(media, met=self._told_met, lite=config.ice.mode == "lite")
         return media
 
     def _receive(self, component: int, data: bytes) -> None:

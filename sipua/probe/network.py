@@ -8,9 +8,9 @@ from functools import partial
 from ice.address import Address, format_address, is_loopback
 from ice.agent import Agent
 from ice.candidate import RELAY
-from ice.config import IceConfig, TurnServer
+from ice.config import IceConfig, TurnServer, stun_servers, turn_address, turn_transports
 from ice.environment import ignore
-from sipua.config import Account
+from sipua.config import Account, address_of
 from sipua.errors import RegistrationError
 from sipua.probe.bench import Bench, happens, messages
 from sipua.probe.result import FailedError, SkippedError
@@ -32,30 +32,30 @@ class NetworkChecks:
 
     def __iter__(self) -> Iterator[Check]:
         ice = self._bench.config.ice
-        for server in ice.stun_servers():
+        for server in stun_servers(ice):
             yield "stun", format_address(server), partial(self._stun, server)
-        if not ice.stun_servers():
+        if not stun_servers(ice):
             yield "stun", "", partial(_not_named, "STUN server", "--stun")
         yield "nat-mapping", "", self._mapping
         yield "nat-filtering", "", self._filtering
         for turn in ice.turn:
-            for transport in turn.transports:
+            for transport in turn_transports(turn):
                 yield (
                     "turn",
-                    f"{format_address(turn.address)}/{transport}",
+                    f"{format_address(turn_address(turn))}/{transport}",
                     partial(self._turn, turn, transport),
                 )
         if not ice.turn:
             yield "turn", "", partial(_not_named, "TURN server", "--turn")
         for account in self._accounts:
-            yield "registration", str(account.address), partial(self._register, account)
+            yield "registration", str(address_of(account)), partial(self._register, account)
         if not self._accounts:
             yield "registration", "", partial(_not_named, "account that registers", "--account")
         yield "alg", "", self._alg
 
     async def _survey(self) -> Survey:
         if self._taken is None:
-            self._taken = await take_survey(self._bench.env, self._bench.config.ice.stun_servers())
+            self._taken = await take_survey(self._bench.env, stun_servers(self._bench.config.ice))
         return self._taken
 
     async def _stun(self, server: Address) -> str:
@@ -106,11 +106,11 @@ class NetworkChecks:
         )
 
     async def _turn(self, server: TurnServer, transport: str) -> str:
-        if len(server.transports) > 1:
+        if len(turn_transports(server)) > 1:
             server = replace(server, uri=f"{server.uri.strip()}?transport={transport}")
         ice = self._bench.config.ice
         config = IceConfig(turn=(server,), relay_only=True, interfaces=ice.interfaces)
-        agent, host = Agent(self._bench.env, config, ignore), server.address[0]
+        agent, host = Agent(self._bench.env, config, ignore), turn_address(server)[0]
         gatherer = agent.new_gatherer()
         stream = agent.add_stream(0, gatherer)
         try:

@@ -40,7 +40,7 @@ def response_to(error: RefusedError | SipuaError | web.HTTPException) -> web.Res
         return failure(error.http_status, error.cause, str(error))
     if isinstance(error, web.HTTPException):
         words = {404: "there is no such route", 405: "this route does not take that method"}
-        cause = {404: "not-found", 405: "bad-method"}.get(error.status, "usage")
+        cause = {404: "no-route", 405: "bad-method"}.get(error.status, "usage")
         response = failure(error.status, cause, words.get(error.status, error.reason))
         if "Allow" in error.headers:
             response.headers["Allow"] = error.headers["Allow"]

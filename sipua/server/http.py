@@ -157,7 +157,7 @@ class HttpServer:
             response = failure(400, "usage", "the client has gone")
         except Exception:
             log.exception("%s %r failed", request.method, request.path)
-            response = failure(500, "internal", "a fault in sipua: see its log")
+            response = failure(500, "internal-error", "a fault in sipua: see its log")
         if not response.prepared:
             response.headers.update(_HEADERS)
             if (origin := request.headers.get("Origin")) in self._config.origins:

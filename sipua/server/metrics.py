@@ -43,7 +43,7 @@ class Metrics:
         self._mos = histogram("call_mos", "Estimated quality", buckets=(2, 3, 3.5, 4, 4.3))
         self._packets = counter("rtp_packets", "RTP packets of ended calls", ["kind"])
         self._selected = counter("ice_selected", "Selected pairs, by type", ["local", "remote"])
-        self._ice_failed = counter("ice_failures", "Failures of ICE", ["cause"])
+        self._ice_failed = counter("ice_failed", "Failures of ICE", ["cause"])
         self._events = counter("events", "Events", ["event"])
         self.requests = counter("http_requests", "HTTP requests", ["operation", "status"])
         self.slow_clients = counter("slow_clients", "WebSockets cut off for reading too slowly")

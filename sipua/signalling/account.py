@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 
-from sipua.config import Account
+from sipua.config import Account, address_of, next_hop_of
 from sipua.net.flow import Flow
 from sipua.signalling.client import Client, Way, target_of
 from sipua.sip.digest import Authenticator
@@ -15,11 +15,11 @@ class Line:
     """`servers` are the addresses that its requests may come from."""
 
     def __init__(self, client: Client, account: Account) -> None:
-        address = account.address
+        address = address_of(account)
         self.account = account
         self.address = NameAddress(address.bare, account.name)
         self.domain = replace(address.bare, user="")
-        self.hop: Uri = account.next_hop
+        self.hop: Uri = next_hop_of(account)
         self.routes = [NameAddress(self.hop)] if account.proxy else []
         self.servers: set[str] = set()
         self.flow: Flow | None = None  # the one that we are registered on

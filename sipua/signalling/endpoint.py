@@ -13,7 +13,7 @@ from ice.environment import Environment, ignore
 from ice.pacer import Pacer
 from rtp.codecs import Codec
 from sipua import events
-from sipua.config import Account, Config
+from sipua.config import Account, Config, enabled_codecs
 from sipua.negotiation.context import UnacceptableError
 from sipua.net.locate import Dns
 from sipua.net.stack import Received, Stack
@@ -73,7 +73,7 @@ class Endpoint:
         self.sessions: dict[str, Session] = {}
         self._on_incoming = on_incoming
         self._on_event = on_event
-        self._codecs = config.media.enabled_codecs()
+        self._codecs = enabled_codecs(config.media)
         self._gate = Gate(config, env.network, self.accounts.lines)
         self._challenger = Challenger(env, config, partial(self._emit, None))
         self._dialogs: dict[DialogId, Callable[[Received], None]] = {}

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 
 from sipua.errors import UsageError
 from sipua.sip.fields import with_parameters
@@ -24,6 +24,7 @@ class Part:
 
     content_type: str
     data: bytes
+    _: KW_ONLY
     optional: bool = True
 
     def __post_init__(self) -> None:

@@ -17,7 +17,7 @@ async def one(agent, delay):
     await asyncio.sleep(delay)
     async with await agent.call(sys.argv[1]) as call:
         await call.send_audio(bytes(4800))
-        await call.drain()
+        await call.wait_sent()
     return call.ended.reason == "hangup" and call.stats.packets_received > 0
 
 async def main():

@@ -9,6 +9,7 @@ from types import SimpleNamespace
 import pytest
 
 from sipua import Account, Call, Conference, Recording, UserAgent
+from sipua.config import address_of
 from sipua.media import files, recording
 from sipua.media.port import Feed
 from tests.audio import both_hear, tone, write_wav
@@ -59,7 +60,7 @@ OPERATIONS = {
     "Call.bridge": ("two calls", lambda s: s.call.bridge(s.second)),
     "Call.audio": ("answered", lambda s: read(s.call.audio())),
     "Call.send_audio": ("answered", lambda s: s.call.send_audio(tone(440, 0.3))),
-    "Call.drain": ("speaking", lambda s: s.call.drain()),
+    "Call.wait_sent": ("speaking", lambda s: s.call.wait_sent()),
     "Call.play": ("answered", lambda s: s.call.play(s.sound)),
     "Call.record": ("answered", lambda s: s.call.record(s.sound.with_stem("heard"))),
     "Call.use_devices": ("answered", lambda s: s.call.use_devices()),
@@ -187,8 +188,8 @@ async def check_and_tidy(s, name, state, others):
     if s.agent:
         await s.agent.close()
         assert not s.agent.host.sockets
-    if str(s.account.address) in alice.accounts:
-        assert alice.accounts[str(s.account.address)]
+    if str(address_of(s.account)) in alice.accounts:
+        assert alice.accounts[str(address_of(s.account))]
         await alice.remove_account("dave")
     if name == "UserAgent.call":
         assert list(alice.calls) == [others[0].id]

@@ -9,7 +9,7 @@ import pytest
 from rtp import Kind, classify
 from sipua import CallEndedError, UsageError
 from sipua.cli.load_runner import in_words
-from sipua.load import Load, Percentiles
+from sipua.load import Load, Percentiles, _percentiles
 from tests.audio import frames_with, listen
 from tests.sim import Conditions, simulated
 
@@ -54,9 +54,9 @@ def causes(figures):
 
 
 def test_percentiles_are_by_nearest_rank():
-    assert Percentiles.of(range(200, 0, -1)) == Percentiles(100, 180, 198, 200)
-    assert Percentiles.of([7]) == Percentiles(7, 7, 7, 7)
-    assert Percentiles.of([]) is None
+    assert _percentiles(range(200, 0, -1)) == Percentiles(100, 180, 198, 200)
+    assert _percentiles([7]) == Percentiles(7, 7, 7, 7)
+    assert _percentiles([]) is None
 
 
 @pytest.mark.parametrize("name", ["calls", "rate", "duration", "timeout"])

@@ -436,7 +436,7 @@ async def test_frames_at_any_rate_with_back_pressure(world):
         await one.send_audio(piece, 22050)
 
     assert world.loop.time() - start == pytest.approx(2.8, abs=0.05)
-    await one.drain()
+    await one.wait_sent()
     assert world.loop.time() - start == pytest.approx(3, abs=0.05)
     assert frames_with(440, await hearing, 24000)[5:].all()
 
@@ -526,7 +526,7 @@ async def test_removing_a_stream_ends_what_waits_for_it(world, tmp_path, remover
     waiting = asyncio.gather(
         call.play(path, stream=stream),
         call.send_audio(tone(440, 10), stream=stream),
-        call.drain(stream=stream),
+        call.wait_sent(stream=stream),
         listen(call, 60, stream=stream),
     )
     await asyncio.sleep(1)

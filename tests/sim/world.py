@@ -10,6 +10,7 @@ from random import Random
 from ice.environment import Environment
 from ice.pacer import Pacer
 from sipua import Config, UserAgent
+from sipua.config import address_of
 from tests.sim.loop import VirtualLoop
 from tests.sim.network import NATS, Host, Internet, Nat
 from tests.sim.peer import ScriptedPeer
@@ -46,7 +47,7 @@ class Phone(UserAgent):
     @property
     def uri(self):
         if self.config.accounts:
-            return str(self.config.accounts[0].address.bare)
+            return str(address_of(self.config.accounts[0]).bare)
         return f"sip:phone@{self.host.ip}:{self.listen.rpartition(':')[2]}"
 
     def events(self, name):

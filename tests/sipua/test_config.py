@@ -7,12 +7,13 @@ from sipua import (
     Account,
     Config,
     ConfigError,
-    IceSettings,
+    IceConfig,
     MediaConfig,
     SipConfig,
     TurnServer,
     User,
 )
+from sipua.config import enabled_codecs
 from sipua.server.config import ServerConfig
 from tests.lab.process import CHECKOUT
 
@@ -39,7 +40,7 @@ def load(tmp_path, data, **overrides):
 def test_file_as_editors_save_it(tmp_path, encoding, newline):
     assert load(tmp_path, TEXT.replace("\n", newline).encode(encoding)) == Config(
         accounts=(Account("sip:alice@example.org", "größe"),),
-        ice=IceSettings(
+        ice=IceConfig(
             stun=("stun.example.org",),
             turn=(TurnServer("turn:turn.example.org", password="turn-secret"),),
         ),
@@ -54,7 +55,7 @@ def test_overrides_take_the_type_of_their_key(tmp_path):
     )
 
     assert (config.accounts[0].password, config.ice.timeout, config.ice.tcp) == ("0123", 5.0, True)
-    assert [codec.name for codec in config.media.enabled_codecs()] == ["PCMA", "G722"]
+    assert [codec.name for codec in enabled_codecs(config.media)] == ["PCMA", "G722"]
     assert (config.ice.turn[0].user, config.ice.mode) == ("true", "full")
 
 
@@ -93,8 +94,8 @@ def test_errors_name_the_key(tmp_path, text, words):
     [
         *[(MediaConfig, "srtp", value) for value in ("DTLS", "required", True)],
         *[(MediaConfig, "ptime", value) for value in (0, 25, 20.0)],
-        (IceSettings, "mode", "Lite"),
-        (IceSettings, "trickle", True),
+        (IceConfig, "mode", "Lite"),
+        (IceConfig, "trickle", True),
         (SipConfig, "max_calls", -1),
     ],
 )
@@ -121,7 +122,7 @@ def test_examples_load(path):
 
 def test_every_key_is_in_the_manual():
     manual = (CHECKOUT / "docs/configuration.md").read_text()
-    kinds = (Account, User, SipConfig, IceSettings, TurnServer, MediaConfig)
+    kinds = (Account, User, SipConfig, IceConfig, TurnServer, MediaConfig)
 
     assert [
         f.name for kind in kinds for f in dataclasses.fields(kind) if f"`{f.name}`" not in manual

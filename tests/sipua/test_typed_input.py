@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 
 from sipua import Account, Config, ConfigError
+from sipua.config import address_of, next_hop_of
 from sipua.diagnose.pasted import Pasted
 from sipua.sip.uri import dial, parse_uri
 from tests.lab.process import CHECKOUT
@@ -71,7 +72,7 @@ def test_numbers_and_names_that_look_alike(typed, user):
 
 
 def test_an_account_keeps_the_dash_in_its_name():
-    assert Account("sip:4711-01@example.org").address.user == "4711-01"
+    assert address_of(Account("sip:4711-01@example.org")).user == "4711-01"
 
 
 @pytest.mark.parametrize(
@@ -95,8 +96,10 @@ def test_one_uri(typed):
 
 
 def test_letter_case_of_a_transport():
-    assert Account("SIP:a@EXAMPLE.ORG;TRANSPORT=TLS").next_hop.transport == "tls"
-    assert Account("<SIPS:a@example.org>", proxy="<SIP:EDGE.example>").next_hop.transport == "tls"
+    assert next_hop_of(Account("SIP:a@EXAMPLE.ORG;TRANSPORT=TLS")).transport == "tls"
+    assert (
+        next_hop_of(Account("<SIPS:a@example.org>", proxy="<SIP:EDGE.example>")).transport == "tls"
+    )
 
 
 @pytest.mark.parametrize(

@@ -4,12 +4,11 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from sipua.diagnose.explanation import Explanation, explain
-from sipua.diagnose.report.page import POLICY, page
-from sipua.diagnose.report.traced import traced_report
+from sipua.diagnose.report.page import POLICY as POLICY
+from sipua.diagnose.report.page import page
+from sipua.diagnose.report.traced import traced_report as traced_report
 from sipua.errors import UsageError
 from sipua.events import Finding
-
-__all__ = ["POLICY", "save", "traced_report", "write_report"]
 
 
 def write_report(
