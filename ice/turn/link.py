@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from ice.address import Address
-from ice.config import IceConfig, TurnServer
+from ice.config import IceConfig, TurnServer, turn_address
 from ice.environment import Environment, Tls
 from ice.hosts import on_free_port
 from ice.stun.message import HEADER_SIZE
@@ -53,7 +53,7 @@ class StreamLink:
         receive: Callable[[bytes], None],
         lost: Callable[[str], None],
     ) -> None:
-        tls = Tls(secure.address[0], secure.ca_file) if secure else None
+        tls = Tls(turn_address(secure)[0], secure.ca_file) if secure else None
         self._connection = env.network.connect(source, server, tls, config.dscp)
         self._connection.on_data, self._connection.on_close = self._on_data, lost
         self._receive = receive
