@@ -5,10 +5,16 @@ from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from itertools import chain
 
+from sdp import SessionDescription
+from sipua.sip.message import Message
 from sipua.text import harmless, redacted
 
 MAX_ENTRIES = 500
+MAX_TEXT = 10_000  # characters of an entry's text, and of its message or SDP
+
+_LINE_COST = 80  # bytes that a parsed line takes beyond its text, roughly
 
 log = logging.getLogger("sipua.trace")
 
@@ -31,7 +37,7 @@ class TraceEntry:
 
     @property
     def detail(self) -> str:
-        """The whole SIP message or SDP, if the entry is about one, without its secrets."""
+        """The SIP message or SDP that it is about, without secrets. A huge one is cut short."""
         return redacted(str(self._subject), "\r\n")
 
 
@@ -50,6 +56,10 @@ class Trace:
         return [*self._first, *self._latest]
 
     def add(self, layer: str, text: str, subject: object = "") -> None:
+        if len(text) > MAX_TEXT:
+            text = harmless(text)[:MAX_TEXT]
+        if subject and _weight(subject) > MAX_TEXT:
+            subject = _shortened(str(subject))
         entry = TraceEntry(self._unix_time(), layer, text, subject)
         (self._first if len(self._first) < MAX_ENTRIES // 2 else self._latest).append(entry)
         if log.isEnabledFor(logging.INFO):
@@ -64,3 +74,22 @@ class Trace:
 
     def note(self, layer: str) -> Callable[[str], None]:
         return partial(self.add, layer)
+
+
+def _weight(subject: object) -> int:
+    """About what keeping it costs. Making text of every message would slow each call."""
+    if isinstance(subject, Message):
+        size, lines = len(subject.start_line) + len(subject.body), subject.headers
+    elif isinstance(subject, SessionDescription):
+        size, lines = 0, [line for level in (subject, *subject.media) for line in level.lines]
+    else:
+        return len(str(subject))
+    return size + _LINE_COST * len(lines) + sum(map(len, chain.from_iterable(lines)))
+
+
+def _shortened(text: str) -> str:
+    """At the end of a line, as half of a secret might not be known for one."""
+    if len(text) <= MAX_TEXT:
+        return text
+    kept = text[: text.rfind("\n", 0, MAX_TEXT) + 1]
+    return f"{kept}({len(text) - len(kept)} more characters)"

@@ -56,7 +56,9 @@ class Ear:
 
 class Narrator:
     def __init__(self, quiet: bool) -> None:
-        self._console = Console(highlight=False, markup=False, soft_wrap=True, stderr=quiet)
+        self._console = Console(
+            highlight=False, markup=False, emoji=False, soft_wrap=True, stderr=quiet
+        )
         self._step = 0
 
     def step(self, title: str, meaning: str) -> None:

@@ -1,5 +1,6 @@
 """The options of every command that makes or takes calls."""
 
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -7,7 +8,20 @@ import click
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-SECONDS = click.FloatRange(min=0, max=10**9)
+
+class Number(click.FloatRange):
+    """click's range lets `nan` through, as that compares false with either bound."""
+
+    name = "number"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        number = super().convert(value, param, ctx)
+        if math.isnan(number):
+            self.fail(f"{value!r} is not a number.", param, ctx)
+        return number
+
+
+SECONDS = Number(0, 10**9)
 
 _AGENT_OPTIONS = (
     click.option("--config", metavar="FILE", help="TOML configuration. Options override it."),
@@ -31,14 +45,18 @@ _AGENT_OPTIONS = (
         metavar="URI",
         help="turn:HOST[:PORT][?transport=tcp] or turns:HOST.",
     ),
-    click.option("--turn-user", metavar="U"),
-    click.option("--turn-password", metavar="P"),
-    click.option("--ice", metavar="full|lite|off"),
-    click.option("--dialect", metavar="rfc8445|rfc5245|ms-ice2|draft-03"),
+    click.option("--turn-user", metavar="U", help="The user name at the TURN servers."),
+    click.option("--turn-password", metavar="P", help="The password there."),
+    click.option("--ice", metavar="full|lite|off", help="How to use ICE. By default full."),
+    click.option(
+        "--dialect", metavar="rfc8445|rfc5245|ms-ice2|draft-03", help="The version of ICE to offer."
+    ),
     click.option(
         "--codec", multiple=True, metavar="NAME", help="PCMU, PCMA, G722 or opus. Repeatable."
     ),
-    click.option("--srtp", metavar="off|accept|optional|sdes|dtls"),
+    click.option(
+        "--srtp", metavar="off|accept|optional|sdes|dtls", help="Encryption. By default accept."
+    ),
     click.option("--play", metavar="FILE", help="A sound file to send."),
     click.option("--record", metavar="FILE", help="Write what is heard to a WAV file."),
     click.option("--json", "as_json", is_flag=True, help="Print events as JSON, one a line."),

@@ -4,13 +4,19 @@ from typing import Any
 
 import click
 
-from sipua.cli.flags import SECONDS, agent_options
+from sipua.cli.flags import SECONDS, Number, agent_options
 
 
 @click.command("load", context_settings={"show_default": True})
 @click.argument("target")
 @click.option("--calls", type=int, default=10, metavar="N", help="Make N calls in all.")
-@click.option("--rate", type=float, default=1, metavar="R", help="Start R calls a second.")
+@click.option(
+    "--rate",
+    type=Number(0, 10**6, min_open=True),
+    default=1,
+    metavar="R",
+    help="Start R calls a second.",
+)
 @click.option(
     "--duration", type=SECONDS, default=5, metavar="S", help="Hang up after S seconds of audio."
 )

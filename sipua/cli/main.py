@@ -78,7 +78,7 @@ def answer(calls: int | None, echo: bool, **options: Any) -> int:
 
 
 @sipua.command()
-@click.option("--auto-answer", is_flag=True)
+@click.option("--auto-answer", is_flag=True, help="Answer each call at once.")
 @click.option(
     "--devices/--no-devices",
     default=None,
@@ -106,7 +106,7 @@ def sdp(file: str, offer: str | None, as_json: bool) -> int:
 def main() -> NoReturn:
     output = Output("--json" in sys.argv[1:])
     try:
-        status = sipua.main(prog_name="sipua", standalone_mode=False)
+        status = sipua.main(prog_name="sipua", standalone_mode=False, windows_expand_args=False)
     except click.exceptions.NoArgsIsHelpError as error:
         error.show()
         status = 2

@@ -11,6 +11,7 @@ from typing import Any
 
 from sipua import AudioError, Call, CallEndedError, SipuaError, UsageError, UserAgent
 from sipua.cli.runner import Runner
+from sipua.media.devices import load_sounddevice
 
 
 class Phone(Runner):
@@ -21,6 +22,8 @@ class Phone(Runner):
         self._auto_answer = auto_answer
         self._interactive = sys.stdin is not None and sys.stdin.isatty()
         self._insists_on_devices = bool(devices)
+        if devices:
+            load_sounddevice()
         self._devices = self._interactive and not options["play"] if devices is None else devices
         self._calls: list[Call] = []  # the current one is last
         self._ringing: list[Call] = []

@@ -1,14 +1,12 @@
 """`sipua probe`."""
 
-import asyncio
 import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from sipua.cli.flags import agent_options
-from sipua.cli.process import cancel_on_signal, check_writable, show_log
+from sipua.cli.flags import Number, agent_options
 from sipua.errors import UsageError
 
 if TYPE_CHECKING:
@@ -22,7 +20,7 @@ _COLOURS = {"pass": "green", "fail": "bold red", "skip": "dim"}
 @click.option("--only", multiple=True, metavar="NAME", help="Run just this check. Repeatable.")
 @click.option(
     "--timeout",
-    type=click.FloatRange(1, 30),
+    type=Number(1, 30),
     default=15.0,
     metavar="S",
     help="How long one step, such as finding a path, may take. 15 by default.",
@@ -33,6 +31,9 @@ def command(
     target: str | None, only: tuple[str, ...], timeout: float, junit: str | None, **options: Any
 ) -> int:
     """Test the NAT and the servers, and with a TARGET that answers calls, its ICE and SIP."""
+    import asyncio
+
+    from sipua.cli.process import check_writable, show_log
     from sipua.probe import formats
     from sipua.text import harmless
 
@@ -66,11 +67,14 @@ async def _collect(
     target: str | None, only: tuple[str, ...], timeout: float, options: dict[str, Any]
 ) -> "tuple[list[Result], bool]":
     """The results, and whether they are all: a signal hangs up and keeps those so far."""
+    import asyncio
+
     from rich.console import Console
 
     from ice.aio.network import SystemNetwork
     from sipua import Config, UserAgent
     from sipua.cli.options import build_config
+    from sipua.cli.process import cancel_on_signal
     from sipua.probe.bench import Bench
     from sipua.probe.runner import probe
 

@@ -14,6 +14,7 @@ _MARKS = (  # UTF-32's begins with UTF-16's
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_COLOUR = re.compile(r"\x1b\[[0-9;]*[mK]")
 _WHAT_FOLLOWS = re.compile(r"--|```|v=|SIP/2\.0 |[A-Z]+ \S+ SIP/2\.0$")
 
 
@@ -64,6 +65,7 @@ def _decode(data: bytes) -> str:
 
 
 def _rows(text: str) -> list[str]:
+    text = _COLOUR.sub("", text)
     if quoted := re.search(r'v=0(?:\\r)?\\n[^"\'\r\n]*', text):  # from JSON or a console
         text = re.sub(r"(\\r)?\\n", "\n", quoted[0]).replace("\\/", "/")
     text = text.replace("\xa0", " ").replace("\0", "").replace("\x1a", "")

@@ -10,22 +10,27 @@ RATE = 48000
 CUSHION = 2
 
 
+def load_sounddevice() -> Any:
+    try:
+        import sounddevice
+    except ImportError:
+        words = 'a microphone and speaker need the extra "devices": pip install ".[devices]"'
+        raise AudioError("no-device", words) from None
+    except OSError:
+        words = "a microphone and speaker need the PortAudio library (Debian: libportaudio2)"
+        raise AudioError("no-device", words) from None
+    except Exception as error:  # its PortAudioError, which has no name until it is imported
+        raise AudioError("no-device", f"cannot start the sound system: {error}") from None
+    return sounddevice
+
+
 class Devices:
     """Opening and closing block, so calls do them from a thread."""
 
     def __init__(self, microphone: int | str | None, speaker: int | str | None) -> None:
         self.spoken = Feed(CUSHION)
         self.heard = Feed(CUSHION)
-        try:
-            import sounddevice
-        except ImportError:
-            words = 'a microphone and speaker need the extra "devices": pip install ".[devices]"'
-            raise AudioError("no-device", words) from None
-        except OSError:
-            words = "a microphone and speaker need the PortAudio library (Debian: libportaudio2)"
-            raise AudioError("no-device", words) from None
-        except Exception as error:  # its PortAudioError, which has no name until it is imported
-            raise AudioError("no-device", f"cannot start the sound system: {error}") from None
+        sounddevice = load_sounddevice()
         self._streams: list[Any] = []
         common = {
             "samplerate": RATE,
