@@ -32,7 +32,7 @@ from sipua.net.pcap import PcapFile
 from sipua.net.system_dns import SystemDns
 from sipua.signalling.account import Line
 from sipua.signalling.endpoint import Endpoint
-from sipua.signalling.inviter import Invitation
+from sipua.signalling.invitation import Invitation
 from sipua.signalling.outcome import Ending
 from sipua.signalling.registrar import Binding
 from sipua.signalling.session import Session

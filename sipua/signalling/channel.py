@@ -8,34 +8,19 @@ import sdp
 from ice.clock import Timer
 from ice.environment import ignore
 from sipua.negotiation import trickle
-from sipua.negotiation.context import UnacceptableError
 from sipua.net.flow import Flow
 from sipua.net.stack import Received
 from sipua.signalling.capabilities import session_headers
-from sipua.signalling.client import Exchange
 from sipua.signalling.context import CallContext
+from sipua.signalling.descriptions import put_sdp
+from sipua.signalling.exchange import Exchange
 from sipua.signalling.outcome import Ending
-from sipua.sip.body import SDP, find_part
 from sipua.sip.dialog import Dialog
 from sipua.sip.message import Header, Message, Request, Response
 from sipua.sip.transaction import TIMEOUT, Retransmitter
 
 _TARGET_REFRESH = ("INVITE", "UPDATE")
 _WITH_CONTACT = (*_TARGET_REFRESH, "REFER", "NOTIFY")
-
-
-def sdp_of(message: Message) -> sdp.SessionDescription | None:
-    """Raises UnacceptableError."""
-    data = find_part(message, SDP)
-    try:
-        return sdp.parse(data) if data and data.strip() else None
-    except sdp.SdpError as error:
-        raise UnacceptableError("bad-sdp", str(error), 400) from None
-
-
-def put_sdp(message: Message, description: sdp.SessionDescription | None) -> None:
-    if description is not None:
-        message.set_body(SDP, str(description).encode())
 
 
 class Channel:
@@ -113,7 +98,7 @@ class Channel:
             trace=call.trace,
             authenticator=call.authenticator,
             next_cseq=self.dialog.next_cseq,
-            prepare=self._add_contact if method in _WITH_CONTACT else ignore,
+            prepare=call.add_contact if method in _WITH_CONTACT else ignore,
         )
         return self._start(exchange)
 
@@ -173,9 +158,6 @@ class Channel:
         # A user's Contact or Record-Route could name a trunk, which trusts our address.
         exchange.start_on([self.flow], self.dialog.next_hop)
         return exchange
-
-    def _add_contact(self, request: Request, flow: Flow) -> None:
-        request.set("Contact", self._call.contact(flow))
 
     def _receive(self, received: Received) -> None:
         try:

@@ -12,6 +12,7 @@ from sipua.signalling.client import Client
 from sipua.signalling.guard import Guard
 from sipua.sip.dialog import DialogId
 from sipua.sip.digest import Authenticator
+from sipua.sip.message import Request
 
 
 @dataclass(frozen=True, slots=True)
@@ -34,3 +35,6 @@ class CallContext(Context):
         secure = line is not None and line.domain.scheme == "sips"
         outbound = ";ob" if line and line.outbound and flow is line.flow else ""  # RFC 5626 §4.3
         return f"<{contact_uri(self.stack, flow, user, secure=secure)}{outbound}>"
+
+    def add_contact(self, request: Request, flow: Flow) -> None:
+        request.set("Contact", self.contact(flow))

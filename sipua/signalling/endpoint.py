@@ -22,14 +22,16 @@ from sipua.signalling.account import Line
 from sipua.signalling.accounts import Accounts
 from sipua.signalling.admission import Gate, well_formed
 from sipua.signalling.challenger import Challenger
-from sipua.signalling.client import Client, Exchange, Way, target_of
+from sipua.signalling.client import Client, Way
 from sipua.signalling.context import CallContext
+from sipua.signalling.descriptions import refuse
+from sipua.signalling.exchange import Exchange
 from sipua.signalling.guard import Guard
-from sipua.signalling.inviter import Invitation
+from sipua.signalling.invitation import Invitation
 from sipua.signalling.messaging import answer_options, receive_message
 from sipua.signalling.outcome import Ending
 from sipua.signalling.registrar import Registrar
-from sipua.signalling.session import Session, refuse
+from sipua.signalling.session import Session
 from sipua.signalling.session_timer import MIN_INTERVAL, too_short
 from sipua.signalling.transfer import replaced_dialog
 from sipua.sip.dialog import DialogId, dialog_id, new_request
@@ -135,8 +137,7 @@ class Endpoint:
         stack, hop = self.stack, line.hop if line else target
 
         def located(ways: list[Way]) -> None:
-            host = stack.transports.source_for(target_of(ways[0]).ip) if ways else None
-            sender = line.address if line else NameAddress(Uri("sip", "sipua", host or "localhost"))
+            sender = line.address if line else self.client.own_address(ways)
             routes = line.routes if line else []
             tagged, recipient = sender.with_tag(stack.new_token()), NameAddress(target.bare)
             request = new_request(method, target, tagged, recipient, stack.new_token(12), 1, routes)

@@ -14,31 +14,19 @@ from sipua.negotiation.context import UnacceptableError
 from sipua.negotiation.formats import answered_formats
 from sipua.negotiation.negotiation import Negotiation, Phase
 from sipua.net.stack import Received
-from sipua.signalling.channel import Channel, put_sdp, sdp_of
+from sipua.signalling.channel import Channel
 from sipua.signalling.context import CallContext
+from sipua.signalling.descriptions import check_bodies, incompatible, put_sdp, sdp_of
 from sipua.signalling.leg import Leg, LegOwner
-from sipua.signalling.offers import incompatible
 from sipua.signalling.outcome import Ending
-from sipua.sip.body import SDP, parts_of
 from sipua.sip.dialog import Dialog
-from sipua.sip.fields import number, with_parameters
+from sipua.sip.fields import number
 from sipua.sip.message import Header, Request, Response
 from sipua.sip.transaction import TIMEOUT, Retransmitter
 
 MAX_RINGING = 300.0
 REMIND_PROXIES = 60.0  # §13.3.1.1
 REPEATS_FOR_LITE = 3
-
-
-def check_bodies(invite: Request) -> None:
-    """Raises UnacceptableError."""
-    accepted = {with_parameters(item)[0].lower() for item in invite.items("accept")}
-    if invite.get("accept") is not None and not accepted & {SDP, "application/*", "*/*"}:
-        raise UnacceptableError("bad-sdp", "the caller does not accept SDP", 406)
-    parts = parts_of(invite)
-    # Beside SDP, other parts are for the application. Alone, they cannot make a call.
-    if all(part.media_type != SDP for part in parts) and not all(part.optional for part in parts):
-        raise UnacceptableError("bad-sdp", f"the body is {parts[0].media_type[:60]}, not SDP", 415)
 
 
 class Invitee:

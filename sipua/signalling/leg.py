@@ -13,9 +13,10 @@ from sipua.signalling import diagnosis
 from sipua.signalling.audio import LegAudio
 from sipua.signalling.channel import Channel
 from sipua.signalling.context import CallContext
+from sipua.signalling.descriptions import incompatible
 from sipua.signalling.info import Info
 from sipua.signalling.messaging import answer_options, receive_message
-from sipua.signalling.offers import Offers, incompatible
+from sipua.signalling.offers import Offers
 from sipua.signalling.outcome import Ending
 from sipua.signalling.transfer import Transferor
 from sipua.sip.fields import with_parameters

@@ -8,12 +8,12 @@ from sdp import SessionDescription
 from sipua.negotiation.context import UnacceptableError
 from sipua.negotiation.negotiation import Negotiation, Phase
 from sipua.negotiation.wishes import Wishes
-from sipua.negotiation.writer import decline_all
 from sipua.net.stack import Received
 from sipua.signalling.capabilities import session_headers
-from sipua.signalling.channel import Channel, put_sdp, sdp_of
-from sipua.signalling.client import Exchange
+from sipua.signalling.channel import Channel
 from sipua.signalling.context import CallContext
+from sipua.signalling.descriptions import answer_in_reply, incompatible, put_sdp, sdp_of
+from sipua.signalling.exchange import Exchange
 from sipua.signalling.outcome import Ending
 from sipua.signalling.session_timer import MIN_INTERVAL, SessionTimer, too_short
 from sipua.sip.body import SDP, find_part
@@ -25,10 +25,6 @@ MAX_RETRIES = 8
 AFTER_TRANSPORT_ERROR = 1.0
 
 Done = Callable[[Ending | None], None]
-
-
-def incompatible(error: UnacceptableError) -> Ending:
-    return Ending(error.cause, str(error), status=error.status)
 
 
 class Offers:
@@ -76,12 +72,8 @@ class Offers:
 
     def poll(self) -> None:
         channel, negotiation = self._channel, self._negotiation
-        if (
-            self._closed
-            or self._sending
-            or self._back_off.running
-            or negotiation.phase is not Phase.STABLE
-        ):
+        stable = negotiation.phase is Phase.STABLE
+        if self._closed or self._sending or self._back_off.running or not stable:
             return
         if not negotiation.offer_needed and not self._soliciting:
             self._served, self._waiting = self._waiting, []  # the peer's offer has done it
@@ -159,6 +151,11 @@ class Offers:
             return False
         return True
 
+    def acknowledged(self, ack: Request) -> None:
+        if self._negotiation.phase is Phase.OFFERED and not self._sending:
+            self.take_answer(ack)
+        self._negotiation.poke()
+
     def close(self, ending: Ending) -> None:
         self._closed = True
         self._back_off.cancel()
@@ -203,19 +200,13 @@ class Offers:
             response = received.response(200)
         else:
             channel.learn(request, received.flow)
-            response = channel.response(
-                received, 200, self.timer.accept(request) if channel.confirmed else []
-            )
+            headers = self.timer.accept(request) if channel.confirmed else []
+            response = channel.response(received, 200, headers)
         put_sdp(response, description)
         if request.method == "INVITE":
             channel.accept(received, response, self.acknowledged)
         else:
             received.send(response)
-
-    def acknowledged(self, ack: Request) -> None:
-        if self._negotiation.phase is Phase.OFFERED and not self._sending:
-            self.take_answer(ack)
-        self._negotiation.poke()
 
     def _offer_made(self, method: str, offer: SessionDescription | UnacceptableError) -> None:
         if isinstance(offer, UnacceptableError):
@@ -225,17 +216,15 @@ class Offers:
             self._send(method, offer)
 
     def _send(self, method: str, offer: SessionDescription | None) -> None:
-        ack: list[Exchange] = []
         headers = [*session_headers(self._call.config), *self.timer.request_headers()]
 
         def acknowledge(answer: SessionDescription | None = None) -> None:
             if method == "INVITE":
-                ack.append(self._channel.acknowledge(exchange.request, answer))
+                ack = self._channel.acknowledge(exchange.request, answer)
+                exchange.let_go(lambda *_: ack.repeat())
 
         def responded(response: Response) -> None:
-            if response.is_success and ack:
-                ack[0].repeat()
-            elif not response.is_final:
+            if not response.is_final:
                 if method == "INVITE" and not self._closed and not self._patience.running:
                     self._patience.start(TIMEOUT)  # a provisional response has stopped timer B
             elif self._exchange is exchange:
@@ -343,31 +332,3 @@ class Offers:
 
     def _expire(self) -> None:
         self._end(Ending("session-expired", "the session was not refreshed in time", status=408))
-
-
-def answer_in_reply(
-    negotiation: Negotiation,
-    response: Response,
-    reply: Callable[[SessionDescription | None], None],
-    done: Callable[[UnacceptableError | None], None],
-) -> None:
-    """A response holds the offer. Its ACK or PRACK owes an answer, even to one we cannot use."""
-    offer = None
-
-    def made(answer: SessionDescription | UnacceptableError) -> None:
-        if isinstance(answer, UnacceptableError):
-            reply(decline_all(offer) if offer else None)
-            done(answer)
-        else:
-            reply(answer)
-            done(None)
-
-    try:
-        offer = sdp_of(response)
-        if offer is None or negotiation.phase is not Phase.STABLE:
-            raise UnacceptableError("bad-sdp", "the peer sent no offer")
-        negotiation.accept_offer(offer)
-    except UnacceptableError as error:
-        made(error)
-    else:
-        negotiation.make_answer(made)

@@ -11,7 +11,8 @@ from sipua.events import Emit, Error, Registered
 from sipua.net.flow import DatagramFlow, Flow
 from sipua.signalling.account import Line
 from sipua.signalling.capabilities import contact_uri
-from sipua.signalling.client import Client, Exchange
+from sipua.signalling.client import Client
+from sipua.signalling.exchange import Exchange
 from sipua.signalling.outcome import Ending
 from sipua.sip.dialog import new_request
 from sipua.sip.fields import number

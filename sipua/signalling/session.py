@@ -10,12 +10,13 @@ from sipua.media.port import AudioPort
 from sipua.negotiation.context import UnacceptableError
 from sipua.net.stack import Received
 from sipua.signalling.context import CallContext
+from sipua.signalling.descriptions import refuse
+from sipua.signalling.invitation import Invitation
 from sipua.signalling.invitee import Invitee
-from sipua.signalling.inviter import Invitation, Inviter
+from sipua.signalling.inviter import Inviter
 from sipua.signalling.leg import Leg
 from sipua.signalling.outcome import Ending
 from sipua.signalling.transfer import Transferee, Transferor
-from sipua.sip.body import SDP
 from sipua.sip.fields import NameAddress
 from sipua.sip.message import Header, Message, Response, check_header
 from sipua.sip.uri import Uri, dial
@@ -279,11 +280,3 @@ class Session:
         else:
             self.state, self.was_answered = "answered", True
             self.context.emit(events.Answered, codec=self.codec)
-
-
-def refuse(invite: Received, error: UnacceptableError) -> None:
-    headers: list[Header] = [("Accept", SDP)] if error.status == 415 else []
-    if error.cause == "ice-required":
-        invite.respond(421, [("Require", "ice")], warning=str(error))
-    else:
-        invite.respond(error.status, headers, warning=str(error))

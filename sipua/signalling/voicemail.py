@@ -8,7 +8,8 @@ from sipua.events import Emit, Voicemail
 from sipua.net.flow import Flow
 from sipua.signalling.account import Line
 from sipua.signalling.capabilities import contact_uri
-from sipua.signalling.client import Client, Exchange
+from sipua.signalling.client import Client
+from sipua.signalling.exchange import Exchange
 from sipua.sip.dialog import Dialog, new_request
 from sipua.sip.fields import number, with_parameters
 from sipua.sip.message import Request, Response

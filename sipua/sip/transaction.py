@@ -120,7 +120,7 @@ class ClientTransaction(Transaction):
             self.state = State.PROCEEDING
             if self._retransmitter:
                 self._retransmitter.slow_down()
-        self._on_response(response)
+        self._report(response)
 
     def fail(self, status: int, cause: str) -> None:
         """§8.1.3.1: a timeout counts as 408, and a transport error as 503."""
@@ -129,7 +129,13 @@ class ClientTransaction(Transaction):
         if pending:
             response = self._request.response(status)
             response.local_cause = cause
-            self._on_response(response)
+            self._report(response)
+
+    def _report(self, response: Response) -> None:
+        on_response = self._on_response
+        if self.state in (State.COMPLETED, State.TERMINATED):
+            self._on_response = ignore  # or the sender would live as long as timers D and K run
+        on_response(response)
 
     def _expire(self) -> None:
         self.fail(408, "no response")
@@ -156,7 +162,7 @@ class InviteClientTransaction(ClientTransaction):
         else:
             self._transmit(self._request.companion("ACK", response.get("to") or "").encode())
             self._absorb(State.COMPLETED, TIMEOUT)  # timer D
-        self._on_response(response)
+        self._report(response)
 
     def fall_silent(self) -> None:
         """Stop repeating the request, but listen for another 64*T1."""
