@@ -26,6 +26,7 @@ class Sender:
         "_payload_type",
         "_pending",
         "_press",
+        "_relayed_until",
         "_run",
         "_session",
         "_size",
@@ -42,6 +43,7 @@ class Sender:
         self.relaying = 0  # ticks
         self.relayed = 0  # packets
         self._offset = 0  # from the relayed timestamps to ours
+        self._relayed_until = 0  # a timestamp
         self._run = 0  # how many sequence numbers have gone to relayed packets, in a row
         self._session = session
         self.send: Callable[[bytes], None] = ignore
@@ -82,7 +84,9 @@ class Sender:
         if self._at is not None:
             self.timestamp += self._step * int((now - self._at) * TICKS_A_SECOND + 0.5)
         self._at = now
-        if pcm is None or ((self._keys or self._pause) and self._send_keys()):
+        if pcm is None or self.timestamp < self._relayed_until:
+            return
+        if (self._keys or self._pause) and self._send_keys():
             return
         pcm, self.relaying = pcm or bytes(2 * self.rate // TICKS_A_SECOND), 0
         if len(pcm) != self._size or self._pending:
@@ -105,7 +109,8 @@ class Sender:
             if not self.relaying or -step >= self._run:
                 return bool(self.relaying)  # its number has been used
         elif not self.relaying or not step or abs(ahead) > agreement.codec.clock_rate:
-            ahead, step, marker, self._run = self._step, 1, True, 0
+            ahead = max(self._step, self._relayed_until - self.timestamp)
+            step, marker, self._run = 1, True, 0
             self._offset, self._pending = self.timestamp + ahead - timestamp, b""
         payload_type, timestamp = agreement.send_type, self.timestamp + ahead
         self.send(self._session.packet(payload_type, timestamp, payload, marker, step))
@@ -113,9 +118,10 @@ class Sender:
         if step > 0:
             self._run += step
             self.relaying = RELAY_TICKS
-            # Our own next packet must come after this one.
-            end = ahead + agreement.ptime * agreement.codec.clock_rate // 1000
-            self.timestamp += max(0, end - self._step)
+            # Our own packets wait for this to pass. Our clock follows only a source that races.
+            rate = agreement.codec.clock_rate
+            self._relayed_until = timestamp + agreement.ptime * rate // 1000
+            self.timestamp = max(self.timestamp, timestamp - rate // 4)
         return True
 
     def _send_keys(self) -> bool:

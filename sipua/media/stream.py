@@ -229,6 +229,7 @@ class AudioStream:
         if self._receiving:
             to = self.port.relay_to if self.port else None
             if not (to and self._pass_on(to, step, timestamp, payload, second >= MARKER)):
+                self._undecoded = 0
                 self._buffer.put(timestamp, step, payload, now)
             if announce := self.on_first_audio:
                 self.on_first_audio = None
@@ -248,8 +249,12 @@ class AudioStream:
         relayed = outlet and outlet.relay(
             codec, self.agreement.ptime, step, timestamp, payload, marker
         )
-        self._undecoded = RELAY_TICKS if relayed and port and len(port.sinks) == 1 else 0
-        return self._undecoded > 0
+        if not (relayed and port and len(port.sinks) == 1):
+            return False
+        if not self._undecoded:  # what it holds would be stale by the time that it is played
+            self._late_before, self._buffer = self._late, JitterBuffer(codec)
+        self._undecoded = RELAY_TICKS
+        return True
 
     def _receive_rtcp(self, data: bytes) -> None:
         self.reports_heard += 1

@@ -351,3 +351,31 @@ async def test_a_loop_ends(world):
     invite = source.request("INVITE", gateway.trunks, source.sdp(), user="112", X_Sipua_Hops="5")
 
     source.acknowledge_failure(invite, await source.expect(482))
+
+
+@simulated
+async def test_keys_that_interrupt_relaying_add_no_delay(world):
+    _, near, far = await connected(world)
+    await both_hear(near, far)
+    before = far.stats.buffer_ms
+
+    for _ in range(15):
+        await near.send_dtmf("5")
+        await asyncio.sleep(0.3)
+
+    assert far.stats.buffer_ms <= before + 25 and far.stats.packets_late == 0
+
+
+@simulated
+async def test_a_bridge_leaves_no_delay_behind(world):
+    alice, bob = await world.pair()
+    (ours, theirs), (other, _) = [await world.connect(alice, bob) for _ in range(2)]
+    await both_hear(ours, theirs)
+
+    for seconds in (0.3, 0.015, 0.12):
+        bridging = asyncio.create_task(ours.bridge(other))
+        await asyncio.sleep(seconds)
+        bridging.cancel()
+        await asyncio.sleep(0.2)
+
+    assert ours.stats.buffer_ms < 60 and await both_hear(ours, theirs)
