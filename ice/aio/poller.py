@@ -1,4 +1,4 @@
-"""Tells UDP sockets when to read: at once if they are few, and in rounds if they are many.
+"""Reads UDP sockets: at once if they are few, and in rounds if they are many.
 
 Being woken costs more than a packet does. So with many sockets, all that have something are read
 together every 5 ms, at the moments when the media clock wakes us anyway.
@@ -6,15 +6,26 @@ together every 5 ms, at the moments when the media clock wakes us anyway.
 
 import math
 import select
+import socket
 import sys
 from collections.abc import Callable
+from typing import Protocol
 
+from ice.address import Address
 from ice.aio.clock import LoopClock
 from ice.clock import Timer
 
 MANY = 48
 ROUND = 0.005
-MAX_PASSES = 8  # over the sockets in one round; each pass takes one datagram from each
+BURST = 64  # datagrams in one round, from a socket that also had one in the round before
+MAX_DATAGRAM = 65535
+
+
+class Reader(Protocol):
+    socket: socket.socket
+    receive: Callable[[bytes, Address], None]
+
+    def read_error(self) -> None: ...
 
 
 class Poller:
@@ -23,58 +34,71 @@ class Poller:
     def __init__(self, clock: LoopClock) -> None:
         self._clock = clock
         self._loop = clock.loop
-        self._readers: dict[int, Callable[[], None]] = {}
+        self._readers: dict[int, Reader] = {}
         self._epoll: select.epoll | None = None
-        self._in_rounds = False
-        self._timer = Timer(clock, self._read)
+        self._last_round: set[tuple[int, int]] = set()  # empty unless we are reading in rounds
+        self._timer = Timer(clock, self._poll)
 
-    def add(self, descriptor: int, read: Callable[[], None]) -> None:
+    def add(self, reader: Reader) -> None:
+        descriptor = reader.socket.fileno()
         if sys.platform != "linux":
-            self._loop.add_reader(descriptor, read)
-            return
-        if self._epoll is None:
-            self._epoll = select.epoll()
-            self._loop.add_reader(self._epoll.fileno(), self._read)
-        self._epoll.register(descriptor, select.EPOLLIN)
-        self._readers[descriptor] = read
+            self._loop.add_reader(descriptor, self._read, [(descriptor, 0)])
+        else:
+            if self._epoll is None:
+                self._epoll = select.epoll()
+                self._loop.add_reader(self._epoll.fileno(), self._poll)
+            self._epoll.register(descriptor, select.EPOLLIN)
+        self._readers[descriptor] = reader
 
-    def remove(self, descriptor: int) -> None:
+    def remove(self, reader: Reader) -> None:
+        descriptor = reader.socket.fileno()
+        del self._readers[descriptor]
         if self._epoll is None:
             self._loop.remove_reader(descriptor)
             return
         self._epoll.unregister(descriptor)
-        del self._readers[descriptor]
         if not self._readers:
             self._timer.cancel()
             self._loop.remove_reader(self._epoll.fileno())
             self._epoll.close()
-            self._epoll, self._in_rounds = None, False
+            self._epoll, self._last_round = None, set()
 
-    def _read(self) -> None:
-        epoll, readers = self._epoll, self._readers
-        many, passes = len(readers) >= MANY, 0
-        while epoll and passes < (MAX_PASSES if many else 1):
-            ready = epoll.poll(0, len(readers))
-            if not ready:
+    def _poll(self) -> None:
+        epoll = self._epoll
+        assert epoll
+        ready = epoll.poll(0, len(self._readers))
+        busy = list(self._last_round.intersection(ready))
+        self._read(ready)
+        for _ in range(BURST if busy else 0):
+            if not (busy := self._read(busy)):
                 break
-            passes += 1
-            for descriptor, _ in ready:
-                try:
-                    if descriptor in readers:  # or an earlier one's packet has closed it
-                        readers[descriptor]()
-                except Exception as error:  # one call's fault must not cost the others a packet
-                    words = "a datagram could not be handled"
-                    self._loop.call_exception_handler({"message": words, "exception": error})
-            if self._epoll is not epoll:
-                return
-        if epoll:
-            self._go_on(epoll.fileno(), in_rounds=many and 0 < passes < MAX_PASSES)
-
-    def _go_on(self, descriptor: int, *, in_rounds: bool) -> None:
-        if in_rounds:  # just before the tick, which then finds its packets there
+        if self._epoll is not epoll:
+            return
+        before = self._last_round
+        self._last_round = set(ready) if len(self._readers) >= MANY else set()
+        if self._last_round:  # just before the tick, which then finds its packets there
             self._timer.start_at((math.floor(self._clock.time() / ROUND + 0.01) + 1) * ROUND - 1e-6)
-            if not self._in_rounds:
-                self._loop.remove_reader(descriptor)
-        elif self._in_rounds:
-            self._loop.add_reader(descriptor, self._read)
-        self._in_rounds = in_rounds
+            if not before:
+                self._loop.remove_reader(epoll.fileno())
+        elif before:
+            self._loop.add_reader(epoll.fileno(), self._poll)
+
+    def _read(self, ready: list[tuple[int, int]]) -> list[tuple[int, int]]:
+        """One datagram from each. Returns those that had one."""
+        readers, had_one = self._readers, []
+        for event in ready:
+            if (reader := readers.get(event[0])) is None:  # an earlier datagram has closed it
+                continue
+            try:
+                try:
+                    data, source = reader.socket.recvfrom(MAX_DATAGRAM)
+                except OSError:
+                    reader.read_error()
+                    continue
+                had_one.append(event)
+                receive = reader.receive
+                receive(data, source[:2])
+            except Exception as error:  # one call's fault must not cost the others a packet
+                words = "a datagram could not be handled"
+                self._loop.call_exception_handler({"message": words, "exception": error})
+        return had_one

@@ -63,73 +63,70 @@ def bound_socket(kind: socket.SocketKind, address: Address, dscp: int) -> socket
     return sock
 
 
+class _Sender:
+    __slots__ = ("_destination", "_socket")
+
+    def __init__(self, sock: socket.socket, destination: Address) -> None:
+        self._socket, self._destination = sock, destination
+
+    def send(self, data: bytes) -> None:
+        try:
+            self._socket.sendto(data, self._destination)
+        except OSError:
+            return
+
+
 class UdpSocket:
     """Not an asyncio transport: those cannot be made without awaiting, and they queue."""
 
-    __slots__ = ("_on_unreachable", "_receive", "_registry", "_socket", "address")
+    __slots__ = ("_on_unreachable", "_registry", "address", "receive", "socket")
 
     def __init__(
         self, registry: Registry, sock: socket.socket, receive: Callable[[bytes, Address], None]
     ) -> None:
         self.address: Address = sock.getsockname()[:2]
         self._registry = registry
-        self._socket = sock
-        self._receive = receive
+        self.socket = sock
+        self.receive = receive
         self._on_unreachable: Callable[[Address, str], None] | None = None
         try:
-            registry.poller.add(sock.fileno(), self._read)
+            registry.poller.add(self)
         except OSError:
             sock.close()
             raise
         registry.add(self)
 
     def close(self) -> None:
-        if (descriptor := self._socket.fileno()) >= 0:
-            self._registry.poller.remove(descriptor)
-            self._socket.close()
+        if self.socket.fileno() >= 0:
+            self._registry.poller.remove(self)
+            self.socket.close()
             self._registry.remove(self)
-            self._receive = ignore
+            self.receive = ignore
 
     def report_unreachable(self, callback: Callable[[Address, str], None]) -> None:
         if sys.platform == "linux":
             self._on_unreachable = callback
-            if self._socket.family == socket.AF_INET6:
-                self._socket.setsockopt(socket.IPPROTO_IPV6, _IPV6_RECVERR, 1)
+            if self.socket.family == socket.AF_INET6:
+                self.socket.setsockopt(socket.IPPROTO_IPV6, _IPV6_RECVERR, 1)
             else:
-                self._socket.setsockopt(socket.IPPROTO_IP, _IP_RECVERR, 1)
+                self.socket.setsockopt(socket.IPPROTO_IP, _IP_RECVERR, 1)
 
     def send(self, data: bytes, destination: Address) -> None:
         try:
-            self._socket.sendto(data, destination)
+            self.socket.sendto(data, destination)
         except OSError:
             if self._on_unreachable:  # the error may be that of an earlier datagram
                 with suppress(OSError):
-                    self._socket.sendto(data, destination)
+                    self.socket.sendto(data, destination)
 
     def sender(self, destination: Address) -> Callable[[bytes], None]:
-        sock = self._socket
+        return _Sender(self.socket, destination).send
 
-        def send(data: bytes) -> None:
-            try:  # noqa: SIM105 (`suppress` would cost as much as encoding the packet)
-                sock.sendto(data, destination)
-            except OSError:
-                pass
-
-        return send
-
-    def _read(self) -> None:
-        try:
-            data, source = self._socket.recvfrom(65535)
-        except OSError:
-            self._read_error()
-            return
-        self._receive(data, source[:2])
-
-    def _read_error(self) -> None:
+    def read_error(self) -> None:
         if sys.platform != "linux" or self._on_unreachable is None:
             return
         try:
-            _, details, _, destination = self._socket.recvmsg(0, 256, socket.MSG_ERRQUEUE)
+            _, details, _, destination = self.socket.recvmsg(0, 256, socket.MSG_ERRQUEUE)
         except OSError:
             return
         code = int.from_bytes(details[0][2][:4], sys.byteorder) if details else 0

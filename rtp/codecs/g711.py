@@ -71,5 +71,7 @@ class G711Decoder(Decoder):
         return bytes(pcm)
 
 
-PCMU = Codec("PCMU", 0, 8000, 8000, partial(G711Encoder, "PCMU"), partial(G711Decoder, "PCMU"))
-PCMA = Codec("PCMA", 8, 8000, 8000, partial(G711Encoder, "PCMA"), partial(G711Decoder, "PCMA"))
+_encoder = cache(G711Encoder)  # it has no state
+
+PCMU = Codec("PCMU", 0, 8000, 8000, partial(_encoder, "PCMU"), partial(G711Decoder, "PCMU"))
+PCMA = Codec("PCMA", 8, 8000, 8000, partial(_encoder, "PCMA"), partial(G711Decoder, "PCMA"))

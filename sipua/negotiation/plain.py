@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from ice.address import Address, can_reach, format_address, parse_ip
-from ice.base import Base, Receiver
+from ice.base import Base
 from ice.clock import Cancellable, Timer
 from ice.environment import ignore
 from ice.stun.keepalive import TR
@@ -24,7 +24,9 @@ class PlainPath:
 
     __slots__ = (
         "_checked",
+        "_component",
         "_context",
+        "_count",
         "_deliver",
         "_keepalive",
         "_latest",
@@ -38,17 +40,21 @@ class PlainPath:
     )
 
     def __init__(
-        self, context: Context, base: Base, deliver: Receiver, on_change: Callable[[], None]
+        self,
+        context: Context,
+        base: Base,
+        deliver: Callable[[int, bytes], None],
+        on_change: Callable[[], None],
     ) -> None:
         self.base = base
         self.destination: Address | None = None
         self.rtp_path: PlainPath | None = None  # set on the path for RTCP
         self._context = context
-        self._deliver = deliver
+        self._deliver, self._component = deliver, base.candidate.component
         self._on_change = on_change
         self._signalled: Address | None = None
-        self._latest = b""
-        self._checked: tuple[bytes, float] = b"", 0.0
+        self._latest, self._count = b"", 0  # one of the latest packets, and a count that wraps
+        self._checked: tuple[tuple[bytes, int], float] = (b"", 0), 0.0
         self._suitors: dict[Address, tuple[int, int, int]] = {}  # SSRC, next number, count
         self._lookup: Cancellable | None = None
         self._keepalive = Timer(context.env.clock, self.keep_alive)
@@ -104,8 +110,11 @@ class PlainPath:
             self.base.commit(destination)
 
     def _receive(self, data: bytes) -> None:
-        self._latest = data
-        self._deliver(data)
+        self._count = count = (self._count + 1) & 255
+        if not count & 15 or not self._latest:  # to keep each one costs a miss of the cache
+            self._latest = data
+        deliver = self._deliver
+        deliver(self._component, data)
 
     def _stray(self, data: bytes, source: Address) -> None:
         if source == self._signalled or self._is_the_peer(data, source):
@@ -113,6 +122,7 @@ class PlainPath:
                 "call", f"media comes from {format_address(source)}: sending there"
             )
             self._move(source)
+            self._latest = data
             self._receive(data)
             self._on_change()
 
@@ -129,8 +139,8 @@ class PlainPath:
         if self._latest:
             # The time is looked up here, for strays, and not for every packet of the call.
             now = self._context.env.clock.time()
-            if self._checked[0] is not self._latest:
-                self._checked = self._latest, now
+            if self._checked[0] != (self._latest, self._count):
+                self._checked = (self._latest, self._count), now
             ssrc = self._latest[8:12] if classify(self._latest) is Kind.RTP else self._latest[4:8]
             if data[8:12] != ssrc or now - self._checked[1] < QUIET:
                 return False

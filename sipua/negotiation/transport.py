@@ -1,7 +1,6 @@
 """One stream's way to the peer, by ICE or by plain RTP, and the SDP lines that describe it."""
 
 from collections.abc import Callable, Collection
-from functools import partial
 
 from ice.address import is_loopback, is_private, parse_ip
 from ice.agent import Agent
@@ -241,8 +240,9 @@ class Transport:
         self._drop_ice()
         for component in self.components:
             if component not in self._plain:
-                deliver = partial(self._on_data, component)
-                path = PlainPath(self._context, self._bases[component], deliver, self._on_change)
+                path = PlainPath(
+                    self._context, self._bases[component], self._on_data, self._on_change
+                )
                 path.rtp_path = self._plain.get(1)
                 self._plain[component] = path
             self._plain[component].signal(remote.destinations[component])
