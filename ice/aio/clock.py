@@ -57,9 +57,9 @@ class LoopClock:
         delay = when - self.time()
         if delay <= 0:
             self._armed_for, self._handle = -math.inf, self.loop.call_soon(self._run)
-        else:  # asyncio rounds up to a millisecond, and uvloop to the nearest one
+        else:  # uvloop would round down too, and so wake us twice; asyncio rounds up anyway
             self._armed_for = when
-            self._handle = self.loop.call_later(max(delay, 0.0006), self._run)
+            self._handle = self.loop.call_later((math.ceil(1000 * delay) - 0.4) / 1000, self._run)
 
     def _run(self) -> None:
         """What falls due meanwhile waits for the next turn, so that sockets get theirs."""

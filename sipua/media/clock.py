@@ -71,21 +71,29 @@ class MediaClock:
         self._timer.start_at(step * TICK / PHASES)
 
     def _run(self) -> None:
-        step, now = self._due, self._due * TICK / PHASES
-        phase = self._phases[step % PHASES]
+        """When we are late, a whole round of phases is caught up before the sockets' next turn."""
+        step: int | None = self._due
+        for _ in range(PHASES):
+            assert step is not None
+            self._tick(step)
+            now = self._clock.time()
+            if (behind := now - step * TICK / PHASES) > MAX_CATCH_UP:
+                step += int(behind * TICKS_A_SECOND) * PHASES  # a burst of stale audio helps nobody
+            later = range(step + 1, step + PHASES + 1)
+            step = next((s for s in later if self._phases[s % PHASES]), None)
+            if step is None or step * TICK / PHASES > now:
+                break
+        if step is not None:
+            self._arm(step)
+
+    def _tick(self, step: int) -> None:
+        phase, due = self._phases[step % PHASES], step * TICK / PHASES
         self._ticking = True
         for ticker in list(phase):
             try:
-                ticker.tick(now)
+                ticker.tick(due)
             except Exception:  # one stream's fault must not silence the others
                 log.exception("a stream failed, and is stopped")
                 phase.pop(ticker, None)
                 ticker.on_fault()
         self._ticking = False
-        behind = self._clock.time() - now
-        if behind > MAX_CATCH_UP:  # after a long stall, a burst of stale audio helps nobody
-            step += int(behind * TICKS_A_SECOND) * PHASES
-        for later in range(step + 1, step + PHASES + 1):
-            if self._phases[later % PHASES]:
-                self._arm(later)
-                return
