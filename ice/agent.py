@@ -71,8 +71,7 @@ class Agent:
         """All candidates, or once ICE has completed, the selected ones (RFC 8839 §4.4.1.2)."""
         session, config = stream.latest, self._context.config
         if session.narrowed:
-            pairs = [session.checklist.selected(component) for component in session.components]
-            candidates = [pair.local for pair in pairs if pair]
+            candidates = [pair.local for pair in session.selected]
         else:
             session.publish()
             candidates = [c for c, base in session.local_candidates.items() if not base.closed]

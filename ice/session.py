@@ -2,22 +2,22 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from enum import Enum
 from typing import Protocol
 
-from ice.address import Address, family, is_loopback, parse_ip
-from ice.allowance import LOOKUP_COST
+from ice.address import Address, parse_ip
 from ice.base import Base, Receiver
-from ice.candidate import PRFLX, TCP, Candidate, foundation, reflexive_of
+from ice.candidate import PRFLX, Candidate, reflexive_of
 from ice.checklist import Checklist, can_pair
-from ice.clock import Cancellable, Timer
+from ice.clock import Timer
 from ice.config import IceConfig
 from ice.description import Credentials, Description
 from ice.environment import Environment, Note
 from ice.failure import Evidence, Failure, explain
 from ice.gatherer import Gatherer, Path
 from ice.pair import Pair, PairState
+from ice.remote import Identity, Lookups, identity, peer_reflexive
 from ice.responder import InboundCheck
 from ice.role import Role
 from ice.scheduler import Scheduler
@@ -26,9 +26,6 @@ from ice.tcp import OPPOSITE
 from ice.wire import Wire
 
 MAX_REMOTE_CANDIDATES = 200
-MAX_LOOKUPS = 16
-
-_Identity = tuple[int, str, str | None, Address]
 
 
 class State(Enum):
@@ -79,7 +76,7 @@ class Session(ABC):
         self.components: list[int] = []
         self.checklist = Checklist(context.role)
         self.local_candidates: dict[Candidate, Base] = {}
-        self.remote_candidates: dict[_Identity, Candidate] = {}
+        self.remote_candidates: dict[Identity, Candidate] = {}
         self.sources: set[Path] = set()
         self.refused_checks = 0
         self.started_at = 0.0
@@ -89,13 +86,18 @@ class Session(ABC):
         self._gatherer = gatherer
         self._receiver = receiver
         self._on_change = on_change
-        self._lookups: dict[Candidate, Cancellable] = {}
+        self._lookups = Lookups(context.env.network, context.scheduler.allowance, context.note)
         self._patience = Timer(context.env.clock, self._time_is_up)
         gatherer.responder.sessions.append(self)
 
     @property
     def narrowed(self) -> bool:
         return self.narrows and self.state is State.COMPLETED
+
+    @property
+    def selected(self) -> list[Pair]:
+        """The pair of each component that has one."""
+        return list(filter(None, map(self.checklist.selected, self.components)))
 
     def publish(self) -> list[Candidate]:
         """Take up newly gathered candidates: the peer is about to hear of them."""
@@ -156,8 +158,7 @@ class Session(ABC):
     def stop_checking(self) -> None:
         """From here on it only answers checks, and carries data on the pairs that it has."""
         self._patience.cancel()
-        for lookup in self._lookups.values():
-            lookup.cancel()
+        self._lookups.cancel()
 
     def close(self) -> None:
         self.stop_checking()
@@ -237,7 +238,7 @@ class Session(ABC):
         self.accept_data(check.base, check.source)
         pair = self.checklist.find(check.base, check.source)
         if pair is None:
-            remote = self._remote_at(local, check.source) or _peer_reflexive(local, check)
+            remote = self._remote_at(local, check.source) or peer_reflexive(check)
             pair = self.checklist.add(check.base, remote)
         pair.heard = True
         self.checklist.limit(self._context.scheduler.pairs_per_checklist)
@@ -249,39 +250,18 @@ class Session(ABC):
 
     def _learn(self, candidate: Candidate) -> bool:
         if not parse_ip(candidate.address):
-            self._look_up(candidate)
+            if self.state is State.RUNNING:
+                ours = [local.address for local in self.local_candidates]
+                self._lookups.start(candidate, ours, self.add_remote)
             return False
-        key = _identity(candidate)
+        key = identity(candidate)
         if key in self.remote_candidates or len(self.remote_candidates) >= MAX_REMOTE_CANDIDATES:
             return False
         self.remote_candidates[key] = candidate
         for pair in self.checklist:  # it may have been known as peer-reflexive until now
-            if _identity(pair.remote) == key:
+            if identity(pair.remote) == key:
                 pair.remote = candidate
         return True
-
-    def _look_up(self, candidate: Candidate) -> None:
-        ours = [local.address for local in self.local_candidates]
-        if candidate in self._lookups or len(self._lookups) >= MAX_LOOKUPS:
-            return
-        if self.state is not State.RUNNING:
-            return
-        if candidate.address != "localhost" and all(map(is_loopback, ours)):
-            self._note(f"skipped the candidate {candidate.label}: this call stays on loopback")
-            return
-        if not self._context.scheduler.allowance.spend(LOOKUP_COST):
-            self._note(f"skipped the candidate {candidate.label}: too many names and checks")
-            return
-
-        def resolved(addresses: list[str]) -> None:
-            usable = [ip for ip in addresses if family(ip) in map(family, ours)]
-            if usable:
-                self._note(f"the candidate {candidate.address} is {usable[0]}")
-                self.add_remote([replace(candidate, address=usable[0])])
-            else:
-                self._note(f"skipped the candidate {candidate.label}: its name did not resolve")
-
-        self._lookups[candidate] = self._context.env.network.resolve(candidate.address, resolved)
 
     def _update(self) -> None:
         main = self.checklist.selected(1)
@@ -307,21 +287,3 @@ class Session(ABC):
             self.stop_checking()
             self.state, self.failure = State.FAILED, failure
         self._on_change()
-
-
-def _identity(candidate: Candidate) -> _Identity:
-    tcp_type = candidate.tcp_type if candidate.transport == TCP else None
-    return candidate.component, candidate.transport, tcp_type, candidate.transport_address
-
-
-def _peer_reflexive(local: Candidate, check: InboundCheck) -> Candidate:
-    extensions = (("tcptype", OPPOSITE[local.tcp_type or ""]),) if local.transport == TCP else ()
-    return Candidate(
-        foundation(PRFLX, str(check.source)),
-        local.component,
-        local.transport,
-        check.priority,
-        *check.source,
-        PRFLX,
-        extensions=extensions,
-    )

@@ -146,10 +146,8 @@ class Stream:
                 events.append(Selected(self.index, component, role, pair.local, pair.remote))
         if session.state is not self._reported_state:
             self._reported_state = session.state
-            if session.failure:
-                events.append(
-                    Failed(self.index, session.failure.cause, session.failure.explanation)
-                )
+            if failure := session.failure:
+                events.append(Failed(self.index, failure.cause, failure.explanation))
             elif session.state is State.COMPLETED:
                 self._settle.start(FREE_AFTER)
         for event in [*events, Progress(self.index)]:
@@ -159,11 +157,9 @@ class Stream:
     def _choose_path(self, session: Session, component: int) -> None:
         """Data stays on the old session's pair until the new one has a pair that works."""
         for owner in (session, self._previous):
-            if (
-                owner
-                and owner.state is not State.FAILED
-                and (pair := owner.checklist.best(component))
-            ):
+            if owner is None or owner.state is State.FAILED:
+                continue
+            if pair := owner.checklist.best(component):
                 self._use(component, owner, pair)
                 return
         self._use(component, None, None)

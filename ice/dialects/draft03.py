@@ -1,270 +1,32 @@
-"""draft-ietf-mmusic-ice-03 of 2004: no roles and no nomination. Each side picks where it sends."""
+"""draft-ietf-mmusic-ice-03 of 2004: the dialect, and its candidate lines."""
 
-import base64
-import hmac
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
-from typing import Any
 
-from ice.address import Address, canonical, parse_ip
-from ice.base import Base
-from ice.candidate import HOST, PRFLX, UDP, Candidate
-from ice.checklist import can_pair
-from ice.clock import Timer
+from ice.address import canonical, parse_ip
+from ice.candidate import HOST, UDP, Candidate
 from ice.config import IceConfig
-from ice.consent import Keepalive
-from ice.description import Credentials, Description
+from ice.description import Description
 from ice.dialects.base import Dialect
-from ice.failure import Failure
-from ice.gatherer import Path
-from ice.pair import Pair, PairState
-from ice.responder import InboundCheck, Responder
-from ice.session import Session, State
-from ice.stun import classic
-from ice.stun.message import Attribute, Class, Message, Method
-from ice.stun.transaction import Schedule, Transaction
+from ice.dialects.draft03_checks import (
+    GIVE_UP,
+    RFC3489,
+    ClassicResponder,
+    ClassicSession,
+    ClassicWire,
+    own_credentials,
+    peer_credentials,
+)
+from ice.responder import Responder
+from ice.session import Session
 from ice.wire import Wire
-
-RETRY, GIVE_UP, SWITCH_AFTER = 0.05, 50.0, 2.0  # §5.3.4
-RFC3489 = Schedule(rto=0.1, longest=1.6, sends=9, timeout=9.5)
-RETRIED_ERRORS = (401, 420, 430, 500)
-CHANGE_REQUEST, SOURCE_ADDRESS, CHANGED_ADDRESS = 3, 4, 5
 
 _LINE = re.compile(
     r"(?!\S+ +\S+ +(?i:udp|tcp)\S* +[0-9]+ )"  # a standard line would fit what follows
     r"(\S+) +([01](?:\.[0-9]{0,3})?) +(\S+) +(\S+) +(\S+) +([0-9]{1,5})"
     r"(?: +(\S+) +(\S+)(?: +(\S+) +([0-9]{1,5}))?)?"
 )
-
-
-def own_credentials(session: Credentials, candidate: Candidate) -> Credentials:
-    """§5.3.2 wants them for each address. Ours follow from the session's, so none is stored."""
-    digest = hmac.digest(session.key, str(candidate.transport_address).encode(), "sha256")
-    text = base64.b64encode(digest).decode()
-    return Credentials(text[:16], text[16:40])
-
-
-def peer_credentials(candidate: Candidate) -> Credentials:
-    return Credentials(*(value for _, value in candidate.extensions))
-
-
-class ClassicWire(Wire):
-    def decode(self, data: bytes) -> Message:
-        return Message.decode(data, classic=True)
-
-    def encode(self, message: Message, key: bytes | None) -> list[bytes]:
-        return [classic.encode(message, key, fingerprint=False)]
-
-    def verify(self, message: Message, key: bytes) -> bool:
-        return classic.verify(message, key)
-
-
-class ClassicSession(Session):
-    """A pair is a connection. INIT and HANDSHAKING are In-Progress, GOOD is Succeeded."""
-
-    narrows = False  # §5.3.6, §9.3: the peer may send to any candidate, for as long as it is listed
-
-    def __init__(self, *arguments: Any) -> None:
-        super().__init__(*arguments)
-        self._timers: dict[Pair, list[Timer]] = {}
-        self._keepalives: dict[Path, Keepalive] = {}
-
-    def close(self) -> None:
-        super().close()
-        for keepalive in self._keepalives.values():
-            keepalive.cancel()
-
-    def stop_checking(self) -> None:
-        super().stop_checking()
-        self._context.scheduler.remove(self.checklist)
-        for pair in [*self.checklist, *self._timers]:  # a pair may have made room for another
-            self._cease(pair)
-
-    def add_remote(self, candidates: Iterable[Candidate]) -> None:
-        """§9.3: a candidate that is gone, or has another fragment, is BAD."""
-        listed = list(candidates)
-        known = {(c.transport_address, c.extensions) for c in listed}
-        gone = {
-            c.extensions
-            for c in self.remote_candidates.values()
-            if (c.transport_address, c.extensions) not in known
-        }
-        self.remote_candidates = {
-            k: c for k, c in self.remote_candidates.items() if c.extensions not in gone
-        }
-        for pair in [p for p in self.checklist if p.remote.extensions in gone]:
-            self._cease(pair)
-            self.checklist.remove(pair)
-        if self.state is State.COMPLETED and (gone or len(known) > len(self.remote_candidates)):
-            self.state = State.RUNNING
-            self._patience.start(self._context.config.timeout)
-        super().add_remote(listed)
-        if gone:
-            self._form_pairs()
-            self._update()
-
-    def match(self, base: Base, username: str) -> tuple[Credentials, Candidate | None] | None:
-        """§5.3.5: ours by prefix, then the peer's candidate by the rest."""
-        for candidate, its_base in self.local_candidates.items():
-            ours = own_credentials(self.local, candidate)
-            if its_base is base and username.startswith(ours.ufrag):
-                rest, theirs = username[len(ours.ufrag) :], self.remote_candidates.values()
-                return ours, next((c for c in theirs if peer_credentials(c).ufrag == rest), None)
-        return None
-
-    def heard_from(self, base: Base, source: Address, remote: Candidate) -> None:
-        self.accept_data(base, source)
-        if all(pair.path[1] != source for pair in self.checklist):
-            learned = replace(
-                remote, address=source[0], port=source[1], type=PRFLX, foundation=str(source)
-            )
-            bases = dict.fromkeys(self.local_candidates.values())
-            self._connect([(b, learned) for b in bases if can_pair(b.candidate, learned)])
-        if pair := self.checklist.find(base, source):
-            pair.heard = True
-            # The peer may choose this connection to send on, whichever we choose.
-            if pair.path not in self._keepalives and pair.path in self.sources:
-                self._keepalives[pair.path] = Keepalive(self._context, self, pair)
-
-    def receive_check(self, check: InboundCheck) -> None:
-        """Nothing is kept for later: a check that comes too early gets 430, and comes again."""
-
-    def _begin(self, remote: Description) -> None:
-        self._context.scheduler.add(self.checklist, self._send)
-
-    def _form_pairs(self) -> None:
-        self._connect(self._possible_pairs())
-
-    def _connect(self, connections: list[tuple[Base, Candidate]]) -> None:
-        for base, remote in connections:
-            in_use = self.checklist.selected(remote.component)
-            if self.checklist.find(base, remote.transport_address) is None and (
-                in_use is None or remote.priority > in_use.remote.priority
-            ):
-                self.checklist.add(base, remote).state = PairState.WAITING
-                base.admit(remote.transport_address)
-        self.checklist.limit(self._context.scheduler.pairs_per_checklist)
-        self._context.scheduler.wake()
-
-    def _send(self, pair: Pair) -> None:
-        rng, theirs = self._context.env.rng, peer_credentials(pair.remote)
-        local = next(c for c, base in self.local_candidates.items() if base is pair.base)
-        username = theirs.ufrag + own_credentials(self.local, local).ufrag
-        request = Message(
-            Method.BINDING,
-            Class.REQUEST,
-            rng.randbytes(12),
-            {Attribute.USERNAME: username.encode()},
-            rng.randbytes(4),
-        )
-        if pair.state is not PairState.IN_PROGRESS:
-            self._note(f"check {pair}")
-        pair.state = PairState.IN_PROGRESS
-        pair.checks[:] = [
-            Transaction(
-                pair.base.transactions,
-                request,
-                pair.path[1],
-                partial(self._answered, pair),
-                key=theirs.key,
-                format_=self.wire,
-                schedule=RFC3489,
-                on_unsigned_error=lambda _: True,  # a server of RFC 3489 signs no error
-                may_send=self._context.scheduler.allowance.spend,
-            )
-        ]
-
-    def _answered(self, pair: Pair, response: Message | None, _source: Address) -> None:
-        if response and response.kind is Class.SUCCESS:
-            self._good(pair, response.address(Attribute.MAPPED_ADDRESS))
-        elif response and response.error_code not in RETRIED_ERRORS:
-            self._bad(pair, response.error)
-        elif pair in self._timers:  # HANDSHAKING already
-            self._timers[pair][0].start(RETRY)
-        else:
-            self._after(RETRY, pair, partial(self._send, pair))
-            self._after(GIVE_UP, pair, partial(self._bad, pair, ""))
-
-    def _good(self, pair: Pair, mapped: Address | None) -> None:
-        self._cease(pair)
-        pair.state, pair.local = (
-            PairState.SUCCEEDED,
-            self._local_at(pair, mapped) if mapped else pair.local,
-        )
-        self._note(f"valid {pair}")
-        self.accept_data(*pair.path)
-        for other in self.checklist:
-            if (
-                other.component == pair.component
-                and other.undecided
-                and other.remote.priority <= pair.remote.priority
-            ):
-                self._cease(other)
-                self.checklist.remove(other)
-        if self.checklist.selected(pair.component):
-            self._after(SWITCH_AFTER, pair, partial(self._switch, pair))
-        self._update()
-
-    def _switch(self, pair: Pair) -> None:
-        in_use = self.checklist.selected(pair.component)
-        if pair.valid and (in_use is None or pair.remote.priority > in_use.remote.priority):
-            self._adopt(pair)
-
-    def _bad(self, pair: Pair, refusal: str) -> None:
-        self._cease(pair)
-        self._note(f"failed {pair}: {refusal or 'no answer'}")
-        pair.refusal = refusal
-        self.lose([pair], Failure("path-lost", refusal))
-
-    def _update(self) -> None:
-        for best in filter(None, map(self.checklist.best, self.components)):
-            best.nominated = True
-        super()._update()
-
-    def _after(self, delay: float, pair: Pair, action: "partial[None]") -> None:
-        self._timers.setdefault(pair, []).append(timer := Timer(self._context.env.clock, action))
-        timer.start(delay)
-
-    def _cease(self, pair: Pair) -> None:
-        pair.cancel_checks()
-        for timer in self._timers.pop(pair, ()):
-            timer.cancel()
-
-
-class ClassicResponder(Responder):
-    def receive_request(self, base: Base, request: Message, source: Address) -> None:
-        if request.method == Method.BINDING:
-            response, key = self._respond(base, request, source)
-            base.send(self.wire.encode(response, key)[0], source)
-
-    def _respond(
-        self, base: Base, request: Message, source: Address
-    ) -> tuple[Message, bytes | None]:
-        """RFC 3489 §8.1, and §5.3.5. Its reason phrases fill whole words."""
-        username = (
-            request.attributes.get(Attribute.USERNAME, b"").rstrip(b"\0").decode(errors="replace")
-        )
-        sessions = [s for s in self.sessions if isinstance(s, ClassicSession)]
-        matches = [(s, *found) for s in sessions if (found := s.match(base, username))]
-        if not request.signed:
-            return request.failure(401, "Unauthorized"), None
-        if not username:
-            return request.failure(432, "Missing Username"), None
-        if not matches or any(request.attributes.get(CHANGE_REQUEST, b"")):
-            return request.failure(400, "Bad Request "), None
-        session, ours, remote = max(matches, key=lambda match: match[2] is not None)
-        if not self.wire.verify(request, ours.key):
-            session.refused_checks += 1
-            return request.failure(431, "Integrity Check Failure "), None
-        if remote is None:
-            return request.failure(430, "Stale Credentials   "), None
-        session.heard_from(base, source, remote)
-        response = request.success().set_address(Attribute.MAPPED_ADDRESS, source)
-        for name in (SOURCE_ADDRESS, CHANGED_ADDRESS):
-            response.set_address(name, base.candidate.transport_address)
-        return response, ours.key
 
 
 class Draft03(Dialect):
@@ -280,9 +42,8 @@ class Draft03(Dialect):
         return False
 
     def adapt(self, config: IceConfig) -> IceConfig:
-        return replace(
-            config, consent=False, tcp=False, udp=True, timeout=RFC3489.timeout + GIVE_UP
-        )
+        timeout = RFC3489.timeout + GIVE_UP
+        return replace(config, consent=False, tcp=False, udp=True, timeout=timeout)
 
     def wire(self) -> Wire:
         return ClassicWire()
@@ -310,10 +71,10 @@ class Draft03(Dialect):
 
     def read(self, lines: Sequence[str], usual: Description | None) -> Description | None:
         candidates = _candidates(lines)
+        if not candidates:
+            return None
         # There are no credentials of the stream, so a new fragment for the first is a restart.
-        return (
-            Description(peer_credentials(candidates[0]), tuple(candidates)) if candidates else None
-        )
+        return Description(peer_credentials(candidates[0]), tuple(candidates))
 
 
 def _candidates(lines: Sequence[str]) -> list[Candidate]:

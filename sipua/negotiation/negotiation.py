@@ -4,7 +4,7 @@ from collections import deque
 from collections.abc import Callable
 from dataclasses import replace
 from enum import Enum, auto
-from itertools import count
+from operator import attrgetter
 
 from ice import events as ice_events
 from ice.agent import Agent
@@ -17,17 +17,19 @@ from sipua.events import Held, IceRestarted, Resumed
 from sipua.negotiation import trickle
 from sipua.negotiation.context import Context, UnacceptableError
 from sipua.negotiation.dialect import dialect_for, named_in, remark_on, speaking
+from sipua.negotiation.lines import Lines
 from sipua.negotiation.precondition import Precondition
 from sipua.negotiation.stream import Reading, Stream
 from sipua.negotiation.supervisor import Supervisor
 from sipua.negotiation.wishes import Wishes
-from sipua.negotiation.writer import Writer, declined
+from sipua.negotiation.writer import Writer
 
 MAX_STREAMS = 4
-REUSE_LINES_FROM = 16  # some peers mishandle a reused m= line, so it is the last resort
 RACE_PATIENCE = 5.0  # for the check that a final offer has overtaken
 
 Done = Callable[[SessionDescription | UnacceptableError], None]
+
+_agreement = attrgetter("agreement")
 
 
 class Phase(Enum):
@@ -58,8 +60,7 @@ class Negotiation:
         self.supervisor = Supervisor(context, self.poke)
         self._configured = context
         self._speak(named_in(context.config))
-        self._lines: list[Stream | Media] = []
-        self._lines_before: list[Stream | Media] = []
+        self._lines = Lines()
         self._granting = Wishes()  # those that the offer under way is for
         self._offer: SessionDescription | None = None
         self._readings: dict[Stream, Reading] = {}
@@ -75,12 +76,12 @@ class Negotiation:
 
     @property
     def streams(self) -> list[Stream]:
-        return [line for line in self._lines if isinstance(line, Stream)]
+        return self._lines.streams
 
     @property
     def agreed(self) -> list[Stream]:
         """The streams that carry media. The first is the main one."""
-        return [line for line in self._lines if isinstance(line, Stream) and line.agreement]
+        return list(filter(_agreement, self._lines.streams))
 
     @property
     def has_mandatory_precondition(self) -> bool:
@@ -123,9 +124,10 @@ class Negotiation:
         fork.agent.follow(self.agent)
         fork.supervisor.source = self.supervisor.source
         fork._writer = Writer(self._context, self._writer)
-        fork._lines = [
-            Stream(self._context, fork.agent, s.index, fork.poke, s) for s in self.streams
-        ]
+        context, agent = self._context, fork.agent
+        fork._lines.set(
+            [Stream(context, agent, s.index, fork.poke, s) for s in self._lines.streams]
+        )
         return fork
 
     def make_offer(self, done: Done, *, solicited: bool = False) -> None:
@@ -133,33 +135,16 @@ class Negotiation:
         self._begin(Phase.MAKING_OFFER, done)
         wishes = self._granting = self.wishes
         self.wishes, self._offer = Wishes(), None
+        lines = self._lines
         for index in wishes.remove:
-            self._lines[index] = declined(Media.create("audio", 0, "RTP/AVP", ["0"]))
-            if isinstance(old := self._lines_before[index], Stream):
-                self._lines[index].mid = old.mid
-        for _ in range(min(wishes.add, MAX_STREAMS - len(self.streams)) if self._lines else 1):
-            stream = self._new_offered_stream()
-            self._lines[stream.index : stream.index + 1] = [stream]
-        for stream in self.streams:
-            transport, reason = stream.transport, wishes.restart.get(stream.index)
-            if self.agent.dialect.restarts and not reason:
-                failed = transport.ice is not None and transport.ice.state is State.FAILED
-                reason = "peer" if solicited else "failed" if failed else None
-            if stream.agreement and not reason:
-                continue
-            if self._context.config.ice.mode != "off" and (
-                transport.ice or solicited or not stream.agreement
-            ):
-                if transport.session and reason:
-                    self._restarting[stream.index] = reason
-                transport.propose()
-            self._gathering.add(stream)
+            lines.remove(index)
+        for _ in range(min(wishes.add, MAX_STREAMS - len(lines.streams)) if lines.all else 1):
+            self._add_stream()
+        for stream in lines.streams:
+            self._prepare_offer(stream, wishes.restart.get(stream.index), solicited=solicited)
         self._granting = replace(wishes, codec=None) if solicited else wishes
         self._solicited = solicited
-        self._gather(
-            wait=self._context.config.ice.trickle != "full"
-            or not (self.peer_trickles or not self.agreed)
-        )
+        self._gather(may_trickle=self.peer_trickles or not self.agreed)
 
     def accept_answer(self, answer: SessionDescription) -> None:
         """Raises UnacceptableError, after which the offer counts as refused."""
@@ -171,15 +156,9 @@ class Negotiation:
         except UnacceptableError:
             self.rollback()
             raise
-        for stream in self.streams:
+        for stream in self._lines.streams:
             if stream not in readings:
-                self._lines[stream.index] = (
-                    declined(answer.media[stream.index])
-                    if stream.index < len(answer.media)
-                    else Media.create("audio", 0, "RTP/AVP", ["0"])
-                )
-                if stream not in self._lines_before:
-                    stream.close()
+                self._lines.declined_by(answer, stream)
         if self._granting.hold is not None and self._granting.hold != self.holding:
             self.holding = self._granting.hold
             self._context.emit(Held if self.holding else Resumed, by="local")
@@ -188,30 +167,26 @@ class Negotiation:
     def accept_offer(self, offer: SessionDescription) -> None:
         """Begin to gather for the answer. Raises UnacceptableError, having changed nothing."""
         self._context.trace.add("sdp", "offer received", offer)
-        if not self._lines:
+        lines = self._lines
+        if not lines.all:
             remark_on(self._configured, offer)
-            if (dialect := dialect_for(self._configured, offer)) is not named_in(
-                self._context.config
-            ):
+            dialect = dialect_for(self._configured, offer)
+            if dialect is not named_in(self._context.config):
                 self._speak(dialect)
-        if len(offer.media) < len(self._lines):
+        if len(offer.media) < len(lines.all):
             raise UnacceptableError("bad-sdp", "the offer has fewer m= lines than the last one")
         self._begin(Phase.MAKING_ANSWER, None)
-        self._offer, self._lines = offer, []
+        self._offer = offer
+        lines.set([*offer.media])
         problem = UnacceptableError("no-audio", "the offer has no audio stream")
         for index, media in enumerate(offer.media):
-            self._lines.append(media)
             if media.kind != "audio" or not media.port or len(self._readings) == MAX_STREAMS:
                 continue
-            old = self._lines_before[index] if index < len(self._lines_before) else None
-            stream = (
-                old
-                if isinstance(old, Stream)
-                else Stream(self._context, self.agent, index, self.poke)
-            )
+            old = lines.stream_before(index)
+            stream = old or Stream(self._context, self.agent, index, self.poke)
             try:
                 self._readings[stream] = self._read(stream, offer, is_offer=True)
-                self._lines[index] = stream
+                lines.put(index, stream)
             except UnacceptableError as error:
                 problem = error
                 if stream is not old:
@@ -219,7 +194,7 @@ class Negotiation:
         if not self._readings:
             self.rollback()
             raise problem
-        self._lines = [line if isinstance(line, Stream) else declined(line) for line in self._lines]
+        lines.decline_the_rest()
         self._prepare_answer()
 
     def make_answer(self, done: Done) -> None:
@@ -234,11 +209,8 @@ class Negotiation:
             return
         if self.phase is Phase.OFFERED:
             self.agent.withdraw()
-        for stream in self.streams:
-            if stream not in self._lines_before:
-                stream.close()
-        self._lines = self._lines_before
-        for stream in self.streams:
+        self._lines.rollback()
+        for stream in self._lines.streams:
             stream.transport.withdraw()
             if try_again:
                 stream.transport.repeat_final_offer()
@@ -251,7 +223,7 @@ class Negotiation:
 
     def accept_fragment(self, fragment: SessionDescription) -> None:
         if self.agent.dialect.trickles:
-            self._fragments += trickle.accept_fragment(fragment, self.streams)
+            self._fragments += trickle.accept_fragment(fragment, self._lines.streams)
 
     def become_exclusive(self) -> None:
         """The other forks have ended, so RTCP's candidates can go if they are not used."""
@@ -260,14 +232,14 @@ class Negotiation:
             stream.transport.gatherer.keep_components(stream.transport.components)
 
     def network_changed(self) -> None:
-        self.wish(self.supervisor.network_changed(self.streams, self.towards))
+        self.wish(self.supervisor.network_changed(self._lines.streams, self.towards))
 
     def close(self) -> None:
         if self.phase is not Phase.CLOSED:
             self.rollback()
             self.phase = Phase.CLOSED
             self.supervisor.close()
-            for stream in self.streams:
+            for stream in self._lines.streams:
                 stream.close()
             self._step.cancel()
 
@@ -278,23 +250,34 @@ class Negotiation:
             context.env, context.config.ice, self._ice_event, context.trace.note("ice")
         )
 
-    def _new_offered_stream(self) -> Stream:
-        index = len(self._lines)
-        if index >= REUSE_LINES_FROM:  # RFC 3264 §8.1: one that an earlier exchange has given up
-            pairs = enumerate(zip(self._lines_before, self._lines, strict=False))
-            index = next((n for n, (a, b) in pairs if a is b and isinstance(a, Media)), index)
-        stream = Stream(self._context, self.agent, index, self.poke)
-        settings = self._context.config.ice
-        if settings.mode != "off" or self._context.config.media.srtp == "dtls":
-            taken = {line.mid for line in self._lines}
-            stream.mid = next(str(n) for n in count(index) if str(n) not in taken)
-        if settings.precondition and not self._lines:
-            stream.precondition = Precondition()
-        return stream
-
     def _begin(self, phase: Phase, done: Done | None) -> None:
-        self.phase, self._done, self._solicited = phase, done, False
-        self._lines_before, self._failure = list(self._lines), None
+        self.phase, self._done, self._solicited, self._failure = phase, done, False, None
+
+    def _add_stream(self) -> None:
+        lines, config = self._lines, self._context.config
+        stream = Stream(self._context, self.agent, lines.free_index(), self.poke)
+        if config.ice.mode != "off" or config.media.srtp == "dtls":
+            stream.mid = lines.free_mid(stream.index)
+        if config.ice.precondition and not lines.all:
+            stream.precondition = Precondition()
+        lines.put(stream.index, stream)
+
+    def _prepare_offer(self, stream: Stream, restart: str | None, *, solicited: bool) -> None:
+        """`restart` is the reason for one, if it has been wished for."""
+        transport = stream.transport
+        if self.agent.dialect.restarts and not restart:
+            if solicited:
+                restart = "peer"
+            elif transport.ice and transport.ice.state is State.FAILED:
+                restart = "failed"
+        if stream.agreement and not restart:
+            return
+        stays_plain = stream.agreement and not transport.ice and not solicited
+        if self._context.config.ice.mode != "off" and not stays_plain:
+            if transport.session and restart:
+                self._restarting[stream.index] = restart
+            transport.propose()
+        self._gathering.add(stream)
 
     def _prepare_answer(self) -> None:
         for stream, reading in self._readings.items():
@@ -311,9 +294,10 @@ class Negotiation:
                 or not set(reading.transport.components) <= set(transport.components)
             ):
                 self._gathering.add(stream)
-        self._gather(wait=self._context.config.ice.trickle != "full" or not self.peer_trickles)
+        self._gather(may_trickle=self.peer_trickles)
 
-    def _gather(self, *, wait: bool) -> None:
+    def _gather(self, *, may_trickle: bool) -> None:
+        wait = self._context.config.ice.trickle != "full" or not may_trickle
         self.supervisor.gathering(self.towards)
         gathering = self._gathering
 
@@ -327,7 +311,7 @@ class Negotiation:
             stream.transport.gather(done, self.towards, offer, wait=wait)
 
         try:
-            for stream in [s for s in self.streams if s in gathering]:
+            for stream in [s for s in self._lines.streams if s in gathering]:
                 gather(stream)
         except IceError as error:
             self._failure = UnacceptableError(error.cause, error.explanation, 503)
@@ -343,7 +327,7 @@ class Negotiation:
     def _read_answer(self, answer: SessionDescription) -> dict[Stream, Reading]:
         readings = {
             stream: self._read(stream, answer, is_offer=False)
-            for stream in self.streams
+            for stream in self._lines.streams
             if stream.index < len(answer.media) and answer.media[stream.index].port
         }
         if not readings:
@@ -352,10 +336,9 @@ class Negotiation:
 
     def _ice_event(self, event: ice_events.Event) -> None:
         if self.phase is not Phase.CLOSED:
-            main = event.stream == (self.agreed or self.streams)[0].index if self.streams else True
-            self.wish(
-                self.supervisor.ice_event(event, main=main, controlling=self.agent.role.controlling)
-            )
+            streams, controlling = self.agreed or self._lines.streams, self.agent.role.controlling
+            main = not streams or event.stream == streams[0].index
+            self.wish(self.supervisor.ice_event(event, main=main, controlling=controlling))
 
     def _run(self) -> None:
         done = self._done
@@ -376,12 +359,13 @@ class Negotiation:
 
     def _awaits_checks(self) -> bool:
         """The race of a final offer with its checks (RFC 8839 §4.4.2)."""
-        verdicts = {s.index: s.awaits_checks(reading) for s, reading in self._readings.items()}
-        if any(verdicts.values()) and self._race.running:
+        unconfirmed = {}
+        for stream, reading in self._readings.items():
+            if (confirmed := stream.confirms(reading)) is not True:
+                unconfirmed[stream] = confirmed
+        if None in unconfirmed.values() and self._race.running:
             return True
-        for stream in self._readings:
-            if verdicts[stream.index] is False:
-                continue
+        for stream in unconfirmed:
             if self.agent.dialect.strict_final_offer:
                 words = "the final offer names a pair that our checks have not found"
                 self._failure = self.fatal = UnacceptableError("ice-failed", words)
@@ -407,7 +391,7 @@ class Negotiation:
         wishes = self._granting
         hold = self.holding if wishes.hold is None else wishes.hold
         lines = []
-        for line in self._lines:
+        for line in self._lines.all:
             if isinstance(line, Stream):
                 everything = self._solicited or line.agreement is None
                 chosen = (wishes.codec,) if wishes.codec else None
@@ -415,37 +399,32 @@ class Negotiation:
             lines.append(line)
         self.agent.initiate()
         self.phase = Phase.OFFERED
-        offer = self._writer.write(lines, self.streams)
+        offer = self._writer.write(lines, self._lines.streams)
         final = any(media.remote_candidates for media in lines) and not wishes and bool(self.agreed)
         kind = "restart offer" if self._restarting else "final offer" if final else "offer"
         self._context.trace.add("sdp", f"{kind} sent", offer)
         return offer
 
     def _write_answer(self, offer: SessionDescription) -> SessionDescription:
-        lines = [
-            line.write_answer(self._readings[line], hold=self.holding)
-            if isinstance(line, Stream)
-            else line
-            for line in self._lines
-        ]
-        answer = self._writer.write(lines, self.streams, offer)
+        lines = []
+        for line in self._lines.all:
+            if isinstance(line, Stream):
+                line = line.write_answer(self._readings[line], hold=self.holding)
+            lines.append(line)
+        answer = self._writer.write(lines, self._lines.streams, offer)
         self._context.trace.add("sdp", "answer sent", answer)
         self._complete(self._readings, is_offer=True)
         return answer
 
     def _complete(self, readings: dict[Stream, Reading], *, is_offer: bool) -> None:
-        for line in self._lines_before:
-            if isinstance(line, Stream) and line not in self._lines:
-                line.close()
-                self.wishes.remove.discard(line.index)
+        for stream in self._lines.close_removed():
+            self.wishes.remove.discard(stream.index)
         if ice := next((r.transport.ice for r in readings.values() if r.transport.ice), None):
             self.agent.meet(ice, initiating=not is_offer)
         for reason in dict.fromkeys(self._restarting.values()):
             self._context.emit(IceRestarted, reason=reason)
-        if is_offer:  # the peer's restart has done what ours was to do
-            self.wishes.restart = {
-                i: r for i, r in self.wishes.restart.items() if i not in self._restarting
-            }
+        for index in self._restarting if is_offer else ():
+            self.wishes.restart.pop(index, None)  # the peer's restart has done what ours was to do
         for stream, reading in readings.items():
             stream.start(reading, is_offer=is_offer)
             self._encrypted |= bool(reading.terms.method)
@@ -455,12 +434,12 @@ class Negotiation:
         if self.exclusive:
             self.become_exclusive()
         overtaking, self._fragments = list(self._fragments), deque(maxlen=8)
-        trickle.accept_fragment(SessionDescription(media=overtaking), self.streams)
+        trickle.accept_fragment(SessionDescription(media=overtaking), self._lines.streams)
         self._finish()
 
     def _finish(self) -> None:
         self.phase, self._done, self._offer = Phase.STABLE, None, None
         self._granting, self._readings, self._restarting, self._gathering = Wishes(), {}, {}, set()
-        self._lines_before = list(self._lines)
+        self._lines.commit()
         self._race.cancel()
         self.poke()

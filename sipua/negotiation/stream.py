@@ -67,17 +67,11 @@ class Stream:
     ) -> None:
         self.index = index
         self.mid: str | None = original.mid if original else None
+        transport, security = (original.transport, original.security) if original else (None, None)
         self.transport: Transport = Transport(
-            context,
-            agent,
-            index,
-            self._receive,
-            on_change,
-            original.transport if original else None,
+            context, agent, index, self._receive, on_change, transport
         )
-        self.security: Security = Security(
-            context, self.transport, on_change, original.security if original else None
-        )
+        self.security: Security = Security(context, self.transport, on_change, security)
         self.agreement: formats.Agreement | None = None
         self.precondition: Precondition | None = original.precondition if original else None
         self.peer_direction = Direction.SENDRECV
@@ -129,9 +123,8 @@ class Stream:
         context = self._context
         carrier, _, profile = media.protocol.upper().rpartition("/")
         if carrier not in _CARRIERS or profile not in _PROFILES:
-            raise UnacceptableError(
-                "bad-sdp", f"the transport {media.protocol[:40]} is not supported"
-            )
+            words = f"the transport {media.protocol[:40]} is not supported"
+            raise UnacceptableError("bad-sdp", words)
         theirs = tuple(media.formats)
         ours = formats.answered_formats(context.codecs, theirs) if is_offer else self._formats
         formats.agree(context.codecs, ours, theirs, Direction.SENDRECV, 20, None)
@@ -142,14 +135,10 @@ class Stream:
         if transport.ice and session and session.remote and not dialect.restarts:
             # The example of [MS-ICE2] changes them in its final offer, and means no restart.
             transport = replace(transport, ice=replace(transport.ice, credentials=session.remote))
-        if (
-            not is_offer
-            and dialect.strict_final_offer
-            and not self.transport.names_selected_pairs(transport)
-        ):
-            raise UnacceptableError(
-                "ice-failed", "the answer to our final offer names another pair"
-            )
+        must_agree = not is_offer and dialect.strict_final_offer
+        if must_agree and not self.transport.names_selected_pairs(transport):
+            words = "the answer to our final offer names another pair"
+            raise UnacceptableError("ice-failed", words)
         if transport.ice is None and carrier.startswith("TCP"):
             raise UnacceptableError("bad-sdp", "RTP over TCP is supported only with ICE")
         if transport.ice is None and context.config.ice.required:
@@ -173,22 +162,20 @@ class Stream:
         session, ice = self.transport.session, offer.transport.ice
         return ice is not None and (session is None or session.remote != ice.credentials)
 
-    def awaits_checks(self, offer: Reading) -> bool | None:
-        """Whether a final offer names a pair whose check is under way. None if one has failed."""
+    def confirms(self, offer: Reading) -> bool | None:
+        """Whether the pairs that a final offer names are valid. None while one is being checked.
+
+        True for any other offer.
+        """
         session, remote = self.transport.session, offer.transport
-        if (
-            session is None
-            or remote.ice is None
-            or self.restarts(offer)
-            or session.state is State.FAILED
-        ):
-            return False
+        if not session or not remote.ice or self.restarts(offer) or session.state is State.FAILED:
+            return True
         verdicts = [
             session.is_confirmed(component, ours, remote.destinations[component])
             for component, ours in remote.chosen.items()
             if component in remote.destinations and component in session.components
         ]
-        return True if None in verdicts else None if False in verdicts else False
+        return None if None in verdicts else all(verdicts)
 
     def write_offer(self, codecs: formats.Codecs | None, *, hold: bool) -> Media:
         """Without `codecs`, it offers what is in use."""
@@ -240,9 +227,9 @@ class Stream:
         agreement = formats.agree(
             context.codecs, self._formats, remote.formats, direction, ptime, remote.rtcp_bandwidth
         )
-        self.agreement = (
-            replace(agreement, receive=earlier | agreement.receive) if earlier else agreement
-        )
+        if earlier:
+            agreement = replace(agreement, receive=earlier | agreement.receive)
+        self.agreement = agreement
         known = {f.payload_type: f for f in [*self._known, *(remote.formats if is_offer else [])]}
         self._known = (*self._formats, *known.values())
         self.precondition = remote.precondition
@@ -260,9 +247,8 @@ class Stream:
         self._in_the_clear = not remote.terms.method
         self.transport.start(remote.transport)
         # RFC 5763 §6.7.2 and [MS-ICE2] §3.1.4.4.1 ask for it too.
-        if not (
-            direction.sends and self.security.ready and named_in(context.config).checks_lite_peers
-        ):
+        sending = direction.sends and self.security.ready
+        if not sending or not named_in(context.config).checks_lite_peers:
             self.transport.open_pinhole()
 
     def close(self) -> None:

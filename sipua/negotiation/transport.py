@@ -47,8 +47,8 @@ class Transport:
         self._bases: dict[int, Base] = dict(original._bases) if original else {}
         self._on_lan: bool = original._on_lan if original else False
         self._final_offer_made: Session | None = None
-        self._settle = Timer(context.env.clock, self._free_unused)
         self.gatherer: Gatherer = original.gatherer if original else agent.new_gatherer()
+        self._settle = Timer(context.env.clock, self.gatherer.free_unused)
         self.gatherer.join(self)
         if original and original.ice:
             offered = original.ice.latest
@@ -140,8 +140,7 @@ class Transport:
         self.described = self._agent.describe(self.ice)
         session = self.ice.latest
         if session.narrowed:
-            pairs = filter(None, map(session.checklist.selected, session.components))
-            self._choose_defaults({pair.local: pair.base for pair in pairs})
+            self._choose_defaults({pair.local: pair.base for pair in session.selected})
         else:
             # RFC 8839 §4.3.2: an answer's default has the transport of the offer's m= line.
             listed = self.described.candidates
@@ -152,11 +151,8 @@ class Transport:
     def write(self, media: Media, *, is_offer: bool, rtcp_mux: bool) -> None:
         """The lines that follow from the last `describe`."""
         dialect = self._agent.dialect
-        if (
-            rtcp := self.default
-            if dialect.one_tcp_connection(self.default)
-            else self.defaults.get(2)
-        ):
+        rtcp = self.default if dialect.one_tcp_connection(self.default) else self.defaults.get(2)
+        if rtcp:
             media.rtcp = rtcp.transport_address
         media.rtcp_mux = rtcp_mux
         if self.described is None or self.ice is None:
@@ -168,7 +164,7 @@ class Transport:
         session, controlling = self.ice.latest, self._agent.role.controlling
         if session.narrowed and (controlling if is_offer else dialect.strict_final_offer):
             self._final_offer_made = session if is_offer else self._final_offer_made
-            pairs = filter(None, map(session.checklist.selected, session.components))
+            pairs = session.selected
             media.remote_candidates = [RemoteCandidate(p.component, *p.path[1]) for p in pairs]
 
     def names_selected_pairs(self, answer: RemoteTransport) -> bool:
@@ -176,12 +172,13 @@ class Transport:
         session = self.session
         if session is None or self._final_offer_made is not session:
             return True
-        return all(
-            answer.destinations.get(p.component) == p.path[1]
-            and answer.chosen.get(p.component, p.local.transport_address)
-            == p.local.transport_address
-            for p in filter(None, map(session.checklist.selected, session.components))
-        )
+        for pair in session.selected:
+            ours, theirs = pair.local.transport_address, pair.path[1]
+            if answer.destinations.get(pair.component) != theirs:
+                return False
+            if answer.chosen.get(pair.component, ours) != ours:
+                return False
+        return True
 
     @property
     def default(self) -> Candidate:
@@ -197,11 +194,8 @@ class Transport:
         session, policy = self.session, self._context.config.ice.final_offer
         if session is None or session.state is not State.COMPLETED:
             return False
-        if (
-            policy == "never"
-            or not self._agent.role.controlling
-            or self._final_offer_made is session
-        ):
+        controlling = self._agent.role.controlling
+        if policy == "never" or not controlling or self._final_offer_made is session:
             return False
         return policy == "always" or self.differs_from_sdp
 
@@ -211,12 +205,12 @@ class Transport:
         session = self.session
         if session is None or self.remote is None:
             return False
-        return any(
-            pair.local.transport_address
-            != self.defaults.get(pair.component, _NOWHERE).transport_address
-            or pair.path[1] != self.remote.destinations.get(pair.component)
-            for pair in filter(None, map(session.checklist.selected, session.components))
-        )
+        for pair in session.selected:
+            ours = self.defaults.get(pair.component, _NOWHERE).transport_address
+            theirs = self.remote.destinations.get(pair.component)
+            if (pair.local.transport_address, pair.path[1]) != (ours, theirs):
+                return True
+        return False
 
     def repeat_final_offer(self) -> None:
         self._final_offer_made = None
@@ -233,9 +227,8 @@ class Transport:
             self.ice.start(remote.ice, self.components)
             return
         self.components = [c for c in remote.components if c in self._bases]
-        if {c: path.base for c, path in self._plain.items()} != {
-            c: self._bases[c] for c in self.components
-        }:
+        in_use = {component: path.base for component, path in self._plain.items()}
+        if in_use != {component: self._bases[component] for component in self.components}:
             self._close_plain()
         self._drop_ice()
         for component in self.components:
@@ -278,14 +271,10 @@ class Transport:
         near = [c for c in candidates if c.type == HOST] if self._on_lan else []
         self.defaults, self._bases = {}, {}
         for component in self.components:
-            chosen = default_candidate(near, component) or default_candidate(
-                list(candidates), component
-            )
+            chosen = default_candidate(near, component)
+            chosen = chosen or default_candidate(list(candidates), component)
             if chosen:
                 self.defaults[component], self._bases[component] = chosen, candidates[chosen]
-
-    def _free_unused(self) -> None:
-        self.gatherer.free_unused()
 
     def _drop_ice(self) -> None:
         if self.ice:

@@ -16,13 +16,9 @@ def next_fragment(agent: Agent, streams: list[Stream]) -> SessionDescription | N
     for stream in streams:
         transport = stream.transport
         ice, told = transport.ice, transport.described
-        if (
-            ice is None
-            or told is None
-            or told.complete
-            or ice.proposed
-            or ice.state is not State.RUNNING
-        ):
+        if ice is None or ice.proposed or ice.state is not State.RUNNING:
+            continue
+        if told is None or told.complete:
             continue
         if not ice.latest.unpublished() and transport.gatherer.gathering:
             continue
@@ -43,15 +39,11 @@ def accept_fragment(fragment: SessionDescription, streams: list[Stream]) -> list
         remote = fragment.ice_of(media)
         if remote is None:
             continue
-        sessions = [(s, s.transport.session) for s in streams]
-        same_peer = [
-            (s, session)
-            for s, session in sessions
-            if session and session.remote == remote.credentials
-        ]
-        named = [session for s, session in same_peer if s.mid == media.mid]
+        sessions = [(stream.mid, stream.transport.session) for stream in streams]
+        same_peer = [(mid, s) for mid, s in sessions if s and s.remote == remote.credentials]
+        named = [s for mid, s in same_peer if mid == media.mid]
         # A peer that got no mid from us invents its own, so fall back on the order.
-        session = next(iter(named or [session for _, session in same_peer[position:]]), None)
+        session = next(iter(named or [s for _, s in same_peer[position:]]), None)
         if session:
             session.add_remote(remote.candidates)
         else:

@@ -1,7 +1,4 @@
-"""The callee's side of an INVITE: provisional responses, reliable or not, and the final one.
-
-RFC 3261 §13.3, RFC 3262 §3, and for the answer in a provisional response, RFC 8839 §7.1.
-"""
+"""The callee's side of an INVITE: when to ring, send SDP and answer (RFC 3261 §13.3)."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -19,14 +16,13 @@ from sipua.signalling.context import CallContext
 from sipua.signalling.descriptions import check_bodies, incompatible, put_sdp, sdp_of
 from sipua.signalling.leg import Leg, LegOwner
 from sipua.signalling.outcome import Ending
+from sipua.signalling.provisionals import Provisionals
 from sipua.sip.dialog import Dialog
 from sipua.sip.fields import number
-from sipua.sip.message import Header, Request, Response
-from sipua.sip.transaction import TIMEOUT, Retransmitter
+from sipua.sip.message import Header, Request
 
 MAX_RINGING = 300.0
-REMIND_PROXIES = 60.0  # §13.3.1.1
-REPEATS_FOR_LITE = 3
+REPEATS, REPEATS_FOR_LITE = 6, 3  # of an unreliable answer, until a check comes (RFC 8839 §7.1)
 
 
 class Invitee:
@@ -71,20 +67,12 @@ class Invitee:
         self._headers: Sequence[Header] = ()
         self._sdp: SessionDescription | None = None
         self._making = self._rang = self._sdp_sent = self._sdp_delivered = False
-        self._rseq = call.env.rng.randint(1, 2**30)
-        self._unconfirmed: Response | None = None  # sent reliably, and not yet PRACKed
-        self._last: Response | None = None
-        self._repeats = 0
-        self._repeater: Retransmitter | None = None
-        self._prack_timer = Timer(clock, self._no_prack)
-        self._reminder = Timer(clock, self._remind)
+        self._provisionals = Provisionals(call.env, invite, self._send_provisional, self._no_prack)
         self._expiry = Timer(clock, self._expire)
         self._expiry.start(min(number(request.get("expires")) or MAX_RINGING, MAX_RINGING))
-        leg.on_prack, leg.on_early_end, leg.on_change = (
-            self._receive_prack,
-            self._leg_ended,
-            self._review,
-        )
+        leg.on_prack = self._receive_prack
+        leg.on_early_end = self._leg_ended
+        leg.on_change = self._review
         invite.on_cancel = self._cancelled
 
     @property
@@ -102,7 +90,7 @@ class Invitee:
         else:
             self._want_early = self._call.config.ice.early == "on" and self._early_is_possible
             self._alert()
-        if self._last is None and self._invite.pending:
+        if self._provisionals.last is None and self._invite.pending:
             self._invite.respond(100)
 
     def ring(self) -> None:
@@ -143,12 +131,8 @@ class Invitee:
         if self.leg.negotiation.has_mandatory_precondition:
             return True
         has_ice = offer is None or any(offer.ice_of(media) for media in offer.media)
-        return (
-            settings.early == "required"
-            and settings.mode != "off"
-            and has_ice
-            and self._early_is_possible
-        )
+        required = settings.early == "required" and settings.mode != "off"
+        return required and has_ice and self._early_is_possible
 
     def _alert(self) -> None:
         on_alert, self._on_alert = self._on_alert, None
@@ -160,21 +144,20 @@ class Invitee:
         if not main or not self._invite.pending:
             return
         session = main[0].transport.session
-        if self._unconfirmed is None and session and any(pair.heard for pair in session.checklist):
-            self._stop_repeating()  # the caller has our answer, or it could not send checks
-        if self._on_alert and main[0].precondition_met:
+        if session and any(pair.heard for pair in session.checklist):
+            self._provisionals.arrived()  # the caller has our answer, or it could not send checks
+        if self._on_alert is None:
+            return
+        if main[0].precondition_met:
             self._alert()
-        elif (
-            self._on_alert
-            and self.leg.ice_failed
-            and (failure := self.leg.negotiation.supervisor.failure)
-        ):
+        elif self.leg.ice_failed and (failure := self.leg.negotiation.supervisor.failure):
             self.reject(Ending("ice-failed", failure.explanation, status=580))
 
     def _advance(self) -> None:
         if not self._invite.pending or self._making:
             return
-        if self._unconfirmed and (self._unconfirmed.body or not self._want_answer):
+        unconfirmed = self._provisionals.unconfirmed
+        if unconfirmed and (unconfirmed.body or not self._want_answer):
             return
         if self._sdp is None and (self._want_answer or self._want_early):
             self._making = True
@@ -196,46 +179,23 @@ class Invitee:
             self._advance()
 
     def _send_provisional(self, status: int) -> None:
-        self._stop_repeating()
         response = self.leg.channel.response(self._invite, status)
         put_sdp(response, None if self._sdp_delivered else self._sdp)
         self._rang |= status == 180
         self._sdp_sent |= bool(response.body)
-        self._last = response
         if self._must_be_reliable or (response.body and self._may_be_reliable):
-            self._rseq += 1
-            response.add("Require", "100rel")
-            response.add("RSeq", str(self._rseq))
-            self._unconfirmed = response
-            self._prack_timer.start(TIMEOUT)
-        self._invite.send(response)
-        self._reminder.start(REMIND_PROXIES)
-        checks_will_come = any(s.transport.session for s in self.leg.negotiation.agreed)
-        if self._unconfirmed or (response.body and checks_will_come):
-            self._repeats = 0
-            self._repeater = Retransmitter(self._call.env.clock, self._repeat, TIMEOUT)
-
-    def _repeat(self) -> None:
-        self._repeats += 1
-        lite = self._offer is not None and self._offer.ice_lite  # it will never send a check
-        if self._unconfirmed is None and self._repeats > (REPEATS_FOR_LITE if lite else 6):
-            self._stop_repeating()
-        elif self._last:
-            self._invite.send(self._last, again=True)
-
-    def _remind(self) -> None:
-        if self._last and self._unconfirmed is None:
-            self._send_provisional(self._last.status)
+            self._provisionals.send_reliably(response)
+        elif response.body and any(s.transport.session for s in self.leg.negotiation.agreed):
+            lite = self._offer is not None and self._offer.ice_lite  # it will never send a check
+            self._provisionals.send(response, REPEATS_FOR_LITE if lite else REPEATS)
+        else:
+            self._provisionals.send(response)
 
     def _receive_prack(self, prack: Received) -> None:
-        response, leg = self._unconfirmed, self.leg
-        expected = [str(self._rseq), str(self._invite.request.cseq[0]), "INVITE"]
-        if response is None or (prack.request.get("rack") or "").split() != expected:
+        response, leg = self._provisionals.confirmed_by(prack.request), self.leg
+        if response is None:
             prack.respond(481)
             return
-        self._unconfirmed = None
-        self._prack_timer.cancel()
-        self._stop_repeating()
         self._sdp_delivered |= bool(response.body)
         if response.body and self._offer is None:
             prack.respond(200)
@@ -248,9 +208,8 @@ class Invitee:
 
     def _accept(self) -> None:
         leg, request = self.leg, self._invite.request
-        response = leg.channel.response(
-            self._invite, 200, [*leg.offers.timer.accept(request), *self._headers]
-        )
+        headers = [*leg.offers.timer.accept(request), *self._headers]
+        response = leg.channel.response(self._invite, 200, headers)
         put_sdp(response, None if self._sdp_delivered else self._sdp)
         self.status = 200
         self._stop_timers()
@@ -260,9 +219,8 @@ class Invitee:
             self._establish()
 
     def _acknowledged(self, ack: Request) -> None:
-        answer_is_due = (
-            self.leg.negotiation.phase is Phase.OFFERED and not self.leg.negotiation.agreed
-        )
+        negotiation = self.leg.negotiation
+        answer_is_due = negotiation.phase is Phase.OFFERED and not negotiation.agreed
         self.leg.offers.acknowledged(ack)
         if answer_is_due and self.leg.ending is None:
             self._establish()
@@ -273,9 +231,7 @@ class Invitee:
 
     def _leg_ended(self, ending: Ending) -> None:
         if self._invite.pending:
-            self.reject(
-                Ending(ending.reason, ending.explanation, ending.failed, ending.status or 487)
-            )
+            self.reject(replace(ending, status=ending.status or 487, q850=None))
         else:
             self._done(ending)
 
@@ -289,12 +245,6 @@ class Invitee:
     def _expire(self) -> None:
         self.reject(Ending("no-answer", "nobody answered", failed=False, status=480))
 
-    def _stop_repeating(self) -> None:
-        if self._repeater:
-            self._repeater.cancel()
-            self._repeater = None
-
     def _stop_timers(self) -> None:
-        self._stop_repeating()
-        for timer in (self._prack_timer, self._reminder, self._expiry):
-            timer.cancel()
+        self._provisionals.close()
+        self._expiry.cancel()

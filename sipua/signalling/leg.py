@@ -65,10 +65,11 @@ class Leg:
     @property
     def ice_failed(self) -> bool:
         """Whether the main stream has no path, and no checks that might find one."""
-        sessions = [
-            s.transport.session for s in self.negotiation.agreed[:1] if not s.transport.connected
-        ]
-        return any(session is not None and session.state is State.FAILED for session in sessions)
+        agreed = self.negotiation.agreed
+        session = agreed[0].transport.session if agreed else None
+        if session is None or session.state is not State.FAILED:
+            return False
+        return not agreed[0].transport.connected
 
     def confirm(self) -> None:
         self.channel.confirmed, self.on_early_end, self.on_change = True, None, None
@@ -78,9 +79,8 @@ class Leg:
         for stream in negotiation.streams:
             stream.precondition = None
         # While it rang, the peer may not have run checks at all.
-        negotiation.wish(
-            Wishes(restart={negotiation.agreed[0].index: "failed"} if self.ice_failed else {})
-        )
+        restart = {negotiation.agreed[0].index: "failed"} if self.ice_failed else {}
+        negotiation.wish(Wishes(restart))
 
     def network_changed(self) -> None:
         if self._call.env.network.route(self.channel.flow.target.ip):
@@ -196,9 +196,8 @@ class Leg:
         self.channel.close()
         if self.ending is None:
             if self.transferor and self.transferor.pending and self.transferor.accepted:
-                self._stop(
-                    Ending("transferred", "the peer has left for its new call", failed=False)
-                )
+                words = "the peer has left for its new call"
+                self._stop(Ending("transferred", words, failed=False))
             else:
                 self._stop(Ending.by_peer(bye.request, "remote-hangup", "the peer hung up"))
             self._report()
@@ -219,12 +218,9 @@ class Leg:
         self.hang_up(Ending("ice-failed", failure.explanation if failure else "ICE failed"))
 
     def _network_lost(self) -> None:
-        self.hang_up(
-            Ending("network-lost", f"this machine has had no network for {OFFLINE_GRACE:.0f} s")
-        )
+        words = f"this machine has had no network for {OFFLINE_GRACE:.0f} s"
+        self.hang_up(Ending("network-lost", words))
 
     def _media_timeout(self) -> None:
-        seconds = self._call.config.media.timeout
-        self.hang_up(
-            Ending("media-timeout", f"no RTP or RTCP has come for {seconds:g} s", status=408)
-        )
+        words = f"no RTP or RTCP has come for {self._call.config.media.timeout:g} s"
+        self.hang_up(Ending("media-timeout", words, status=408))

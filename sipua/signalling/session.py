@@ -16,10 +16,10 @@ from sipua.signalling.invitee import Invitee
 from sipua.signalling.inviter import Inviter
 from sipua.signalling.leg import Leg
 from sipua.signalling.outcome import Ending
-from sipua.signalling.transfer import Transferee, Transferor
+from sipua.signalling.transfer import Transferee, Transferor, referral
 from sipua.sip.fields import NameAddress
-from sipua.sip.message import Header, Message, Response, check_header
-from sipua.sip.uri import Uri, dial
+from sipua.sip.message import Header, Message, Response
+from sipua.sip.uri import Uri
 
 State = Literal["calling", "ringing", "answered", "ended"]
 _OWN_CAUSES = ("no-ack", "no-common-codec", "srtp-mismatch")  # reasons that need no more words
@@ -83,10 +83,8 @@ class Session:
 
         def alert() -> None:
             self.state = "ringing"
-            request = invite.request
-            self.context.emit(
-                events.Incoming, caller=str(request.sender.uri), callee=str(request.uri.bare)
-            )
+            caller, callee = str(invite.request.sender.uri), str(invite.request.uri.bare)
+            self.context.emit(events.Incoming, caller=caller, callee=callee)
             on_alert()
 
         self.message, self.callee = invite.request, invite.request.uri
@@ -104,9 +102,8 @@ class Session:
 
     def reject(self, status: int, headers: Sequence[Header] = (), q850: int | None = None) -> None:
         if self.invitee:
-            ending = Ending(
-                "rejected", f"we answered {status}", failed=False, status=status, q850=q850
-            )
+            words = f"we answered {status}"
+            ending = Ending("rejected", words, failed=False, status=status, q850=q850)
             self.invitee.reject(ending, headers)
 
     def end(self, ending: Ending) -> None:
@@ -152,7 +149,7 @@ class Session:
             self._successor.answer()
 
     def referred(self, leg: Leg, refer: Received) -> None:
-        request, line = refer.request, self.context.line
+        line = self.context.line
         if not self.context.config.sip.accept_transfer or not leg.channel.confirmed:
             refer.respond(603)
             return
@@ -160,19 +157,7 @@ class Session:
             refer.respond(491)
             return
         try:
-            (refer_to,) = request.addresses("refer-to")
-            target = (
-                refer_to.uri
-                if refer_to.uri.is_sip
-                else dial(str(refer_to.uri), line.domain if line else None)
-            )
-            named = (
-                ("Replaces", target.header("replaces")),
-                ("Referred-By", request.get("referred-by")),
-            )
-            headers = [(name, value) for name, value in named if value]
-            for header in headers:
-                check_header(*header)
+            target, headers = referral(refer.request, line.domain if line else None)
         except ValueError:
             refer.respond(400, warning="there must be one Refer-To, with a URI that we can call")
             return
@@ -221,6 +206,10 @@ class Session:
         if ending.failed and ending.reason in _OWN_CAUSES:
             self.context.trace.find(ending.reason, ending.explanation)
         self.context.trace.add("call", f"ended: {ending.explanation}")
+        findings = []
+        for code, message in self.context.trace.findings.items():
+            is_error = ending.failed or code in _SPOILS_THE_CALL
+            findings.append(events.Finding("error" if is_error else "warning", code, message))
         self.context.emit(
             events.Ended,
             reason=ending.reason,
@@ -229,14 +218,7 @@ class Session:
             failed=ending.failed,
             q850=ending.q850,
             stats=stats,
-            findings=tuple(
-                events.Finding(
-                    "error" if ending.failed or code in _SPOILS_THE_CALL else "warning",
-                    code,
-                    message,
-                )
-                for code, message in self.context.trace.findings.items()
-            ),
+            findings=tuple(findings),
         )
 
     def _end_if_alone(self, ending: Ending) -> None:

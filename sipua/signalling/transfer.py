@@ -11,9 +11,9 @@ from sipua.signalling.channel import Channel
 from sipua.signalling.outcome import Ending
 from sipua.sip.dialog import Dialog, DialogId
 from sipua.sip.fields import with_parameters
-from sipua.sip.message import Request, Response
+from sipua.sip.message import Header, Request, Response, check_header
 from sipua.sip.status import PHRASES
-from sipua.sip.uri import Uri
+from sipua.sip.uri import Uri, dial
 
 SUBSCRIPTION = 180
 
@@ -30,6 +30,17 @@ def replaced_dialog(invite: Request) -> tuple[DialogId, bool]:
     """The dialog that an INVITE with Replaces names, and whether only an early one will do."""
     call_id, given = with_parameters(invite.get("replaces") or "")
     return (call_id, given.get("to-tag", ""), given.get("from-tag", "")), "early-only" in given
+
+
+def referral(refer: Request, domain: Uri | None) -> tuple[Uri, list[Header]]:
+    """Whom a REFER has us call, and with which headers. Raises ValueError."""
+    (refer_to,) = refer.addresses("refer-to")
+    target = refer_to.uri if refer_to.uri.is_sip else dial(str(refer_to.uri), domain)
+    named = {"Replaces": target.header("replaces"), "Referred-By": refer.get("referred-by")}
+    headers = [(name, value) for name, value in named.items() if value]
+    for header in headers:
+        check_header(*header)
+    return target, headers
 
 
 class Transferor:

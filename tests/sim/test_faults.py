@@ -186,7 +186,7 @@ async def test_a_fault_in_one_call_ends_that_call(world, monkeypatch, owner, nam
 
     assert forgive(world) == 1 and await both_hear(*others)
     assert "internal-error" in [e.reason for e in alice.events("ended") + bob.events("ended")]
-    assert len(alice._core.sessions) == len(bob._core.sessions) == 1
+    assert len(alice._core.calls.sessions) == len(bob._core.calls.sessions) == 1
 
 
 @pytest.mark.parametrize(

@@ -151,7 +151,7 @@ async def test_server_that_was_only_slow_is_cancelled_and_hung_up_on(world):
 async def test_update_must_wait_for_a_reliable_answer(world):
     phone, peer, _ = await called(world, settings={"media__codecs": ["PCMU", "PCMA"]})
     call = await phone.next_call()
-    phone._core.sessions[call.id].invitee.send_early()
+    phone._core.calls.sessions[call.id].invitee.send_early()
     early = await peer.expect(180)
 
     peer.request("UPDATE", early, peer.sdp("8", version=2))

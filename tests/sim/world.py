@@ -181,7 +181,7 @@ class World:
                 await call.hangup()
         await asyncio.sleep(2 * LINGERING)
         for phone in running:
-            assert not phone._core._dialogs, "a dialog is left"
+            assert not phone._core.calls.dialogs, "a dialog is left"
             sip_sockets = 1 + sum(other.host is phone.host for other in running)
             assert len(phone.host.udp) <= sip_sockets, "a media socket is left"
         for phone in self.phones:

@@ -1,0 +1,84 @@
+"""Getting a callee's provisional responses to the caller: repeats and PRACK (RFC 3262 §3)."""
+
+from collections.abc import Callable
+
+from ice.clock import Timer
+from ice.environment import Environment
+from sipua.net.stack import Received
+from sipua.sip.message import Request, Response
+from sipua.sip.transaction import TIMEOUT, Retransmitter
+
+REMIND_PROXIES = 60.0  # RFC 3261 §13.3.1.1
+
+
+class Provisionals:
+    """`remind` asks for a fresh response of the last one's status, as proxies would give up."""
+
+    def __init__(
+        self,
+        env: Environment,
+        invite: Received,
+        remind: Callable[[int], None],
+        on_no_prack: Callable[[], None],
+    ) -> None:
+        self.last: Response | None = None
+        self.unconfirmed: Response | None = None  # sent reliably, and not yet PRACKed
+        self._clock = env.clock
+        self._invite = invite
+        self._remind = remind
+        self._rseq = env.rng.randint(1, 2**30)
+        self._repeats_left = 0
+        self._repeater: Retransmitter | None = None
+        self._prack_timer = Timer(env.clock, on_no_prack)
+        self._reminder = Timer(env.clock, self._reminder_is_due)
+
+    def send(self, response: Response, repeats: int = 0) -> None:
+        self._stop_repeating()
+        self.last, self._repeats_left = response, repeats
+        self._invite.send(response)
+        self._reminder.start(REMIND_PROXIES)
+        if repeats or self.unconfirmed:
+            self._repeater = Retransmitter(self._clock, self._repeat, TIMEOUT)
+
+    def send_reliably(self, response: Response) -> None:
+        self._rseq += 1
+        response.add("Require", "100rel")
+        response.add("RSeq", str(self._rseq))
+        self.unconfirmed = response
+        self._prack_timer.start(TIMEOUT)
+        self.send(response)
+
+    def arrived(self) -> None:
+        """The caller is known to have the last one. A reliable one still needs its PRACK."""
+        if self.unconfirmed is None:
+            self._stop_repeating()
+
+    def confirmed_by(self, prack: Request) -> Response | None:
+        expected = [str(self._rseq), str(self._invite.request.cseq[0]), "INVITE"]
+        if self.unconfirmed is None or (prack.get("rack") or "").split() != expected:
+            return None
+        response, self.unconfirmed = self.unconfirmed, None
+        self._prack_timer.cancel()
+        self._stop_repeating()
+        return response
+
+    def close(self) -> None:
+        self._stop_repeating()
+        self._prack_timer.cancel()
+        self._reminder.cancel()
+
+    def _repeat(self) -> None:
+        self._repeats_left -= 1
+        if self.unconfirmed is None and self._repeats_left < 0:
+            self._stop_repeating()
+        elif self.last:
+            self._invite.send(self.last, again=True)
+
+    def _reminder_is_due(self) -> None:
+        if self.last and self.unconfirmed is None:
+            self._remind(self.last.status)
+
+    def _stop_repeating(self) -> None:
+        if self._repeater:
+            self._repeater.cancel()
+            self._repeater = None
