@@ -12,9 +12,9 @@ from pathlib import Path
 
 import pytest
 
-from sipua import Config
 from sipua.diagnose.capture import traffic
 from sipua.diagnose.explanation import explain
+from sipua.server.config import ServerConfig
 from tests.sim import pcap
 from tests.sim.wire import OFFER, raw_request
 
@@ -31,7 +31,7 @@ def test_page_has_the_numbers_of_the_code():
         if name.isupper():
             value = getattr(importlib.import_module(module), name)
         else:
-            value = attrgetter(source)(Config())
+            value = attrgetter(source)(ServerConfig())
         assert int(digits.replace(",", "")) << (20 if mebibytes else 0) == value, source
 
 

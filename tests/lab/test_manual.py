@@ -1,0 +1,69 @@
+"""The manual's commands as they stand, against Kamailio and coturn, from behind NATs."""
+
+import re
+
+import pytest
+
+from tests.audio import seconds_of, tone, write_wav
+from tests.lab.conftest import need
+from tests.lab.process import PYTHON
+from tests.lab.servers import PASSWORD, TURN_PASSWORD, TURN_USER
+from tests.manual import block, session, shell
+
+pytestmark = pytest.mark.peers
+
+SIGNED_IN = {"SIPUA_PASSWORD": PASSWORD}
+
+
+def echo(lab, provider, user, nat):
+    options = *provider.account(user), *provider.stun
+    lab.host(user, nat).sipua("answer", "--echo", *options).event("registered")
+
+
+def follow(host, text, status=0):
+    command, shown = session(text)
+    process = host.start(*shell(command), env=SIGNED_IN)
+    assert process.wait() == status
+    assert shown.fullmatch("\n".join(process.stdout)), process.output
+
+
+@pytest.mark.parametrize(
+    ("user", "nat", "status"), [("bob", "port-restricted", 0), ("carol", "symmetric", 1)]
+)
+def test_the_calls_of_the_readme(lab, provider, user, nat, status):
+    echo(lab, provider, user, nat)
+
+    follow(lab.host("alice", nat), block("README.md", f"call {user}"), status)
+
+
+def test_a_new_user(lab, provider):
+    def ours(words, page="first-call.md"):
+        text = re.sub(r"(stun\.|turn\.)?example\.org", provider.ip, block(page, words))
+        return text.replace("your password", PASSWORD).replace("your TURN password", TURN_PASSWORD)
+
+    need("curl")
+    echo(lab, provider, "bob", "port-restricted")
+    host = lab.host("alice", "port-restricted")
+    write_wav(host.folder / "hello.wav", tone(440, 3))
+    (host.folder / "phone.toml").write_text(ours("[account]"))
+
+    assert "0 failed" in host.run("env", "-C", host.folder, *shell(ours("sipua probe")))
+    follow(host, ours("$ sipua call"))
+    assert seconds_of(440, host.folder / "heard.wav") > 2
+
+    phone = host.start(*shell(ours("sipua phone")), env=SIGNED_IN)
+    phone.type("call bob")
+    phone.expect("ICE selected")
+    phone.type("hangup", "quit")
+    assert phone.wait() == 0
+
+    service = host.start(*shell(ours("sipua serve", "api.md")), env=SIGNED_IN | {"no_proxy": "*"})
+    service.expect("ICE selected")
+
+    strict = lab.host("away", "symmetric")
+    relay = ours("[[ice.turn]]").replace('"alice"', f'"{TURN_USER}"')
+    account = ours("[account]").replace("[account]", f'[account]\npassword = "{PASSWORD}"')
+    (strict.folder / "phone.toml").write_text(account + relay)
+    write_wav(strict.folder / "hello.wav", tone(440, 4))
+    program = strict.start(PYTHON, "-c", block("python.md", "ua.call"))
+    assert program.wait() == 0 and int(program.stdout[0].split()[0]) > 50
