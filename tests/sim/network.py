@@ -322,3 +322,16 @@ class Host:
 
 class _Cancel(NamedTuple):
     cancel: object
+
+
+def drop_first(world, start, count=1):
+    dropped = []
+
+    def tamper(packet):
+        if packet.data.startswith(start) and len(dropped) < count:
+            dropped.append(packet)
+            return None
+        return packet.data
+
+    world.internet.tamper = tamper
+    return dropped

@@ -9,16 +9,7 @@ from rtp import Kind, classify
 from sipua import CallError
 from tests.audio import both_hear, frames_with, listen, tone
 from tests.sim import Conditions, simulated
-
-
-def offers(world):
-    """The in-dialog offers that passed the proxy."""
-    later = [r for r in world.proxy.requests("INVITE", "UPDATE") if r.recipient.tag and r.body]
-    return [(r, sdp.parse(r.body)) for r in later]
-
-
-def final_offers(world):
-    return [(r, offer) for r, offer in offers(world) if offer.media[0].remote_candidates]
+from tests.sim.offers import final_offers, offers
 
 
 @simulated

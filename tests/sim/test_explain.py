@@ -9,8 +9,8 @@ from ice.stun.message import Attribute, Message, is_stun
 from rtp import Kind, classify
 from sipua.diagnose.explanation import explain
 from tests.sim import simulate
+from tests.sim.offers import edit_sdp
 from tests.sim.pcap import Tap, pcap
-from tests.sim.test_ice_offers import edit_sdp
 
 SYMMETRIC = "symmetric", "symmetric"
 CONES = "port-restricted", "port-restricted"

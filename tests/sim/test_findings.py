@@ -10,8 +10,8 @@ from ice.stun.message import Attribute, Message, is_stun
 from rtp import Packet
 from tests.audio import both_hear
 from tests.sim import simulated
-from tests.sim.test_ice_offers import edit_sdp
-from tests.sim.test_sip_flows import called, calling, established
+from tests.sim.offers import edit_sdp
+from tests.sim.scripted import called, calling, established
 
 
 async def findings(call, after=0):

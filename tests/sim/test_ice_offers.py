@@ -11,15 +11,7 @@ from ice.stun.message import Attribute, Class, Message, is_stun
 from sipua import CallError
 from tests.audio import both_hear, share_heard
 from tests.sim import simulated
-from tests.sim.test_calls import final_offers, offers
-
-
-def edit_sdp(world, edit):
-    def rewrite(message):
-        if message.body.startswith(b"v=0"):
-            message.body = edit(message.body.decode()).encode()
-
-    world.proxy.rewrite = rewrite
+from tests.sim.offers import edit_sdp, final_offers, offers
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ import weakref
 import pytest
 
 from tests.sim import simulated
-from tests.sim.test_sip_flows import established
+from tests.sim.scripted import established
 
 
 def parts_of(call):

@@ -10,7 +10,7 @@ from sipua import CallError
 from sipua.net.flow import Target
 from sipua.sip.uri import parse_uri
 from tests.sim import simulated
-from tests.sim.test_sip_flows import called, calling, established
+from tests.sim.scripted import called, calling, established
 
 RELIABLE = {"Require": "100rel", "RSeq": "1"}
 RINGING = (100, 180, 183)

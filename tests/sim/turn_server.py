@@ -150,3 +150,7 @@ class TurnServer:
                 allocation.channels[int.from_bytes(number[:2])] = peer, self.now + 600
         response.attributes[Attribute.LIFETIME] = self.lifetime.to_bytes(4)
         return response
+
+
+def turn(server, suffix="", password="turn-password"):
+    return {"uri": f"turn:{server}{suffix}", "user": "u", "password": password}
