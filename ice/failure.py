@@ -31,9 +31,8 @@ def explain(seen: Evidence) -> Failure:
     heard = any(pair.heard for pair in seen.pairs)
     if seen.lite and heard:
         return Failure("not-nominated", "The peer's checks arrived, but it nominated no pair.")
-    if any(pair.refusal.startswith(("401", "431")) for pair in seen.pairs) or (
-        seen.refused_checks and not heard
-    ):
+    ours_refused = any(pair.refusal.startswith(("401", "431")) for pair in seen.pairs)
+    if ours_refused or (seen.refused_checks and not heard):
         return Failure(
             "ice-credentials",
             "Checks got through but were refused for their ice-ufrag or ice-pwd. "

@@ -76,9 +76,10 @@ class FullSession(Session):
             return  # an earlier check succeeded while this one was queued
         if not pair.valid:
             pair.state = PairState.IN_PROGRESS
-        schedule = (
-            ONCE if pair.base.reliable else PERSISTENT if pair.heard or nominate else STANDARD
-        )
+        if pair.base.reliable:
+            schedule = ONCE
+        else:
+            schedule = PERSISTENT if pair.heard or nominate else STANDARD
         rto = schedule.rto if nominate else context.scheduler.rto
         self._note(f"{'nominate' if nominate else 'check'} {pair}")
         pair.base.open(pair.path[1])

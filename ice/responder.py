@@ -114,8 +114,6 @@ def _refusal(session: Checked, request: Message) -> Message | None:
         response = session.wire.failure(request, 420, "Unknown Attribute")
         response.attributes[Attribute.UNKNOWN_ATTRIBUTES] = b"".join(n.to_bytes(2) for n in unknown)
         return response
-    return (
-        session.wire.failure(request, 487, "Role Conflict")
-        if session.in_role_conflict(request)
-        else None
-    )
+    if session.in_role_conflict(request):
+        return session.wire.failure(request, 487, "Role Conflict")
+    return None

@@ -37,14 +37,10 @@ def parse_fragment(text: str | bytes) -> SessionDescription:
     for position, row in enumerate(map(str.lstrip, rows), 1):
         if row.startswith("m="):
             fields = grammar.read("m", row[2:].strip())
-            if (
-                not fields
-                or not fields["protocol"]
-                or grammar.number(fields["port"], 65535) is None
-            ):
-                raise SdpError(
-                    f"line {position} is not m=MEDIA PORT PROTOCOL FORMATS: {row[:80]!r}"
-                )
+            port = grammar.number(fields["port"], 65535) if fields and fields["protocol"] else None
+            if port is None:
+                words = f"line {position} is not m=MEDIA PORT PROTOCOL FORMATS: {row[:80]!r}"
+                raise SdpError(words)
             if len(description.media) == MAX_MEDIA:
                 raise SdpError(f"the SDP has too many m= lines: the limit is {MAX_MEDIA}")
             description.media.append(Media())

@@ -131,9 +131,8 @@ class ClassicSession(Session):
     def _connect(self, connections: list[tuple[Base, Candidate]]) -> None:
         for base, remote in connections:
             in_use = self.checklist.selected(remote.component)
-            if self.checklist.find(base, remote.transport_address) is None and (
-                in_use is None or remote.priority > in_use.remote.priority
-            ):
+            better = in_use is None or remote.priority > in_use.remote.priority
+            if better and self.checklist.find(base, remote.transport_address) is None:
                 self.checklist.add(base, remote).state = PairState.WAITING
                 base.admit(remote.transport_address)
         self.checklist.limit(self._context.scheduler.pairs_per_checklist)

@@ -191,15 +191,13 @@ class Microsoft(Dialect):
         if usual is None:
             return None
         kinds = {transport: kind for kind, transport in _TRANSPORTS.items()}
-        candidates = (
-            replace(c, transport=TCP, extensions=(("tcptype", kinds[c.transport]),))
-            if c.transport in kinds
-            else c
-            for c in usual.candidates
-        )
-        return replace(
-            usual, candidates=tuple(c for c in candidates if c.transport == UDP or c.component == 1)
-        )
+        candidates = []
+        for candidate in usual.candidates:
+            if kind := kinds.get(candidate.transport):
+                candidate = replace(candidate, transport=TCP, extensions=(("tcptype", kind),))
+            if candidate.transport == UDP or candidate.component == 1:
+                candidates.append(candidate)
+        return replace(usual, candidates=tuple(candidates))
 
 
 def _with_usable_port(candidate: Candidate, ours: Sequence[Candidate]) -> Candidate:

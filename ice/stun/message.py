@@ -112,12 +112,8 @@ class Message:
 
     def encode(self, key: bytes | None = None, *, fingerprint: bool = True) -> bytes:
         body = b"".join(_attribute(name, value) for name, value in self.attributes.items())
-        data = (
-            _PAIR.pack(self.method | self.kind, len(body))
-            + self.cookie
-            + self.transaction_id
-            + body
-        )
+        header = _PAIR.pack(self.method | self.kind, len(body)) + self.cookie + self.transaction_id
+        data = header + body
         if key is not None:
             data = _announce(data, 24)
             data += _attribute(Attribute.MESSAGE_INTEGRITY, hmac.digest(key, data, "sha1"))

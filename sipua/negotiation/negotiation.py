@@ -287,12 +287,7 @@ class Negotiation:
                     self._restarting[stream.index] = "peer"
                 transport.propose()
                 self._gathering.add(stream)
-            elif reading.transport.ice is None and (
-                transport.remote is None
-                or transport.ice
-                or transport.has_lost_its_address()
-                or not set(reading.transport.components) <= set(transport.components)
-            ):
+            elif reading.transport.ice is None and not transport.serves_plainly(reading.transport):
                 self._gathering.add(stream)
         self._gather(may_trickle=self.peer_trickles)
 

@@ -102,9 +102,10 @@ class Security:
         if "dtls" in allowed and fingerprints:
             setup = media.attribute("setup") or sdp.attribute("setup") or "active"
             same = self.terms.fingerprints == fingerprints
-            client = (
-                (self.terms.we_are_client or not same) if setup == "actpass" else setup == "passive"
-            )
+            if setup == "actpass":
+                client = self.terms.we_are_client or not same
+            else:
+                client = setup == "passive"
             return Terms("dtls", None, fingerprints, client)
         if "sdes" in allowed and lines:
             return Terms("sdes", lines[0])
@@ -113,10 +114,8 @@ class Security:
             words = f"encryption by {method} is required, and the peer does not agree to it"
             raise UnacceptableError("srtp-mismatch", words)
         if secure_profile:
-            words = (
-                "media.srtp is off" if policy == "off" else "we share no method or suite with it"
-            )
-            raise UnacceptableError("srtp-mismatch", f"the peer requires encryption, and {words}")
+            why = "media.srtp is off" if policy == "off" else "we share no method or suite with it"
+            raise UnacceptableError("srtp-mismatch", f"the peer requires encryption, and {why}")
         return Terms()
 
     def start(self, terms: Terms) -> None:

@@ -189,9 +189,8 @@ class Stream:
         self._direction = Direction.of(
             sends=self.peer_direction.receives or not hold, receives=not hold
         )
-        self._mux_offered = (
-            self.transport.muxed if self.agreement else context.config.media.rtcp_mux
-        )
+        allowed = context.config.media.rtcp_mux
+        self._mux_offered = self.transport.muxed if self.agreement else allowed
         self.transport.describe(None)
         media = self._write(is_offer=True, rtcp_mux=self._mux_offered)
         self.security.write_offer(media)

@@ -88,15 +88,12 @@ class Supervisor:
         session = main.transport.session
         if session is None or main.transport.connected:
             return None
+        unreported = self.failure if self.failure is not self._reported else None
         if session.state is State.RUNNING:
             if self._clock.time() - session.started_at < TOO_SOON_TO_TELL:
                 return None
             self.failure = session.explain()
-        elif (
-            self.failure
-            and self.failure.cause == "path-lost"
-            and self.failure is not self._reported
-        ):
+        elif unreported and unreported.cause == "path-lost":
             return None  # the peer closes its TCP connections as it hangs up
         if self.failure:
             self.report(self.failure, main.index)

@@ -246,9 +246,14 @@ class Transport:
         for path in self._plain.values():
             path.keep_alive()
 
+    def serves_plainly(self, offer: RemoteTransport) -> bool:
+        """Whether the sockets in use will do for an offer without ICE."""
+        if self.remote is None or self.ice or not set(offer.components) <= set(self.components):
+            return False
+        return not self.has_lost_its_address()
+
     def has_lost_its_address(self) -> bool:
-        bases = [path.base for path in self._plain.values()]
-        return any(base.closed for base in bases)
+        return any(path.base.closed for path in self._plain.values())
 
     def close(self) -> None:
         self._settle.cancel()

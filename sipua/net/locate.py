@@ -58,11 +58,8 @@ class Locator:
         """Calls back at once where no lookup is needed."""
         maddr = canonical((uri.parameter("maddr") or "").strip("[]").lower())
         host, transport = maddr or uri.host, uri.transport
-        if (
-            not is_host(host)
-            or host.endswith(".invalid")
-            or transport not in (None, *DEFAULT_PORTS)
-        ):
+        nowhere = not is_host(host) or host.endswith(".invalid")
+        if nowhere or transport not in (None, *DEFAULT_PORTS):
             done([])
         elif parse_ip(host):
             transport = transport or "udp"

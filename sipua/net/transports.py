@@ -75,11 +75,8 @@ class Transports(StreamOwner):
         key = target if target.transport in SECURE else target._replace(name="")
         if flow := self._stream_flows.get(key):
             return flow
-        tls = (
-            Tls(target.name or target.ip, self._config.ca_file)
-            if target.transport in SECURE
-            else None
-        )
+        secure = target.transport in SECURE
+        tls = Tls(target.name or target.ip, self._config.ca_file) if secure else None
         remote = target.ip, target.port
         connection = self._env.network.connect(source, remote, tls, self._config.dscp)
         return self._adopt(key, target, connection, inbound=False)

@@ -6,11 +6,11 @@ from ice.address import is_loopback, is_private
 from ice.environment import ignore
 from sipua.net.flow import Flow, StreamFlow, Target
 from sipua.net.stack import Stack
+from sipua.net.transports import SECURE
 from sipua.sip.fields import NameAddress
 from sipua.sip.uri import Uri
 
 NO_TCP_FOR = 600.0
-SECURE_TRANSPORTS = ("tls", "wss")
 
 Way = Flow | Target
 
@@ -36,8 +36,8 @@ class Client:
             return
 
         def located(targets: list[Target]) -> None:
-            if flow and flow.target.transport in SECURE_TRANSPORTS:  # the SDP may hold keys
-                targets = [target for target in targets if target.transport in SECURE_TRANSPORTS]
+            if flow and flow.target.transport in SECURE:  # the SDP may hold keys
+                targets = [target for target in targets if target.transport in SECURE]
             if flow is None or not any(_serves(flow, target) for target in targets):
                 done([*targets] or ([flow] if flow else []))
             else:
@@ -74,17 +74,16 @@ def _only_by(flow: Flow, hop: Uri) -> bool:
     peer = flow.target.ip
     if flow.target.transport in ("ws", "wss") or hop.host.endswith(".invalid"):
         return True
-    return (is_private(hop.host) and not is_private(peer)) or (
-        is_loopback(hop.host) and not is_loopback(peer)
-    )
+    if is_private(hop.host) and not is_private(peer):
+        return True
+    return is_loopback(hop.host) and not is_loopback(peer)
 
 
 def _serves(flow: Flow, target: Target) -> bool:
-    if flow.reliable:
-        return target.ip == flow.target.ip and (
-            target.transport != "tls" or flow.target.transport == "tls"
-        )
-    return target[:3] == flow.target[:3]
+    if not flow.reliable:
+        return target[:3] == flow.target[:3]
+    secure_enough = target.transport != "tls" or flow.target.transport == "tls"
+    return secure_enough and target.ip == flow.target.ip
 
 
 def target_of(way: Way) -> Target:

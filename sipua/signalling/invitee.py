@@ -130,9 +130,9 @@ class Invitee:
         offer, settings = self._offer, self._call.config.ice
         if self.leg.negotiation.has_mandatory_precondition:
             return True
-        has_ice = offer is None or any(offer.ice_of(media) for media in offer.media)
-        required = settings.early == "required" and settings.mode != "off"
-        return required and has_ice and self._early_is_possible
+        if settings.early != "required" or settings.mode == "off" or not self._early_is_possible:
+            return False
+        return offer is None or any(offer.ice_of(media) for media in offer.media)
 
     def _alert(self) -> None:
         on_alert, self._on_alert = self._on_alert, None

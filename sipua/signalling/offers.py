@@ -174,9 +174,8 @@ class Offers:
         method = received.request.method
         # An answer in an unreliable response does not complete the exchange (RFC 3311 §5.2).
         answer_is_due = not channel.we_called and not self.early_updates
-        too_early = not channel.confirmed and (
-            method == "INVITE" or (method == "UPDATE" and answer_is_due)
-        )
+        must_wait = method == "INVITE" or (method == "UPDATE" and answer_is_due)
+        too_early = must_wait and not channel.confirmed
         if self._sending and negotiation.phase is Phase.MAKING_OFFER:  # ours has not left yet
             self._postpone()
         if self._sending or (channel.we_called and (too_early or not negotiation.agreed)):

@@ -37,9 +37,8 @@ class Ending:
         elif response.status in (488, 606):
             words += ": it does not say why. Most often a codec or the encryption is not shared"
         if reason == "unauthorized":
-            words += (
-                ": the user name or password is wrong" if has_password else ": a password is needed"
-            )
+            why = "the user name or password is wrong" if has_password else "a password is needed"
+            words += f": {why}"
         return cls(reason, printable(words), status=response.status, q850=_reason_of(response)[0])
 
     @classmethod

@@ -43,11 +43,10 @@ class Registrar:
         bindings = self._bindings.setdefault(user, {})
         default = number(request.get("expires"))
         everything = request.items("contact") == ["*"]
-        contacts = (
-            [binding.contact for binding in bindings.values()]
-            if everything
-            else request.addresses("contact")[:MAX_BINDINGS]
-        )
+        if everything:
+            contacts = [binding.contact for binding in bindings.values()]
+        else:
+            contacts = request.addresses("contact")[:MAX_BINDINGS]
         known = [bindings[contact.uri].order for contact in contacts if contact.uri in bindings]
         if request.recipient.uri.name != user:
             received.respond(403, warning="a user may register only its own address")

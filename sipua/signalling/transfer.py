@@ -106,17 +106,12 @@ class Transferee:
     def _notify(self, status: int) -> None:
         if not self._wanted or self._channel.closed:
             return
-        state = (
-            "terminated;reason=noresource" if status >= 200 else f"active;expires={SUBSCRIPTION}"
-        )
-        body = (
-            "message/sipfrag;version=2.0",
-            f"SIP/2.0 {status} {PHRASES.get(status, 'Failed')}\r\n".encode(),
-        )
         self._sending, self._wanted = True, status < 200
-        self._channel.send(
-            "NOTIFY", self._answered, [("Event", self._event), ("Subscription-State", state)], body
-        )
+        state = f"active;expires={SUBSCRIPTION}" if self._wanted else "terminated;reason=noresource"
+        headers = [("Event", self._event), ("Subscription-State", state)]
+        fragment = f"SIP/2.0 {status} {PHRASES.get(status, 'Failed')}\r\n".encode()
+        body = "message/sipfrag;version=2.0", fragment
+        self._channel.send("NOTIFY", self._answered, headers, body)
 
     def _answered(self, response: Response) -> None:
         if response.is_final:
