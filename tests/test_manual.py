@@ -92,13 +92,13 @@ def test_one_program_calls_the_other(tmp_path):
 
 @pytest.mark.parametrize("page", ["first-call.md", "testing.md"])
 def test_calls_on_loopback(page, tmp_path):
-    """On a free port, shorter, and with the second command typed once the first has started."""
+    """On a free port, and shorter."""
     write_wav(tmp_path / "hello.wav", tone(440, 1))
     script = block(page, "sipua answer").replace(":5070", f":{free_port()}")
     script = re.sub("--duration [0-9]+", "--duration 0.5", script).replace(
         "--calls 20", "--calls 2"
     )
-    first, second = script.split("&\n")
+    first, second = script.splitlines()
 
     with Process(shell(first), cwd=tmp_path) as callee:
         callee.expect("Listening on")
