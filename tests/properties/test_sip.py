@@ -133,7 +133,9 @@ contents = bodies | st.sampled_from([b"--b0undary2\r\n", b"\r\n--b0undary x", b"
 
 
 @for_all(
-    st.lists(st.builds(Part, words.map("text/{}".format), contents, st.booleans()), max_size=4)
+    st.lists(
+        st.builds(Part, words.map("text/{}".format), contents, optional=st.booleans()), max_size=4
+    )
 )
 def test_parts_are_read_as_they_were_attached(parts):
     message = request()

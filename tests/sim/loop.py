@@ -1,6 +1,10 @@
 """An asyncio loop whose clock jumps to the next deadline instead of waiting for it."""
 
 import asyncio
+import heapq
+import itertools
+
+MAX_SPINS = 20_000
 
 
 class StuckError(AssertionError):
@@ -8,32 +12,32 @@ class StuckError(AssertionError):
 
 
 class VirtualLoop(asyncio.BaseEventLoop):
+    """Its timers are tuples, as comparing asyncio's own would take much of a test's time."""
+
     def __init__(self, limit):
         super().__init__()
         self._now = 0.0
         self._limit = limit
         self._spins = 0
-        self._selector = self
+        self._heap = []
+        self._order = itertools.count()
 
     def time(self):
         return self._now
 
     @property
     def timers(self):
-        return [handle for handle in self._scheduled if not handle.cancelled()]
+        return [handle for _, _, handle in self._heap if not handle.cancelled()]
 
-    def select(self, timeout):
-        if timeout is None:
-            raise StuckError("the test waits, and nothing is left that could happen")
-        self._spins = 0 if timeout else self._spins + 1
-        if self._spins == 20_000:
-            self._scheduled.clear()
-            raise StuckError("something runs again and again, and time does not pass")
-        self._now += timeout
-        if self._now > self._limit:
-            self._limit = float("inf")
-            raise StuckError(f"the test still waits after {self._now:.0f} simulated seconds")
-        return []
+    def call_at(self, when, callback, *arguments, context=None):
+        handle = asyncio.Handle(callback, arguments, self, context)
+        heapq.heappush(self._heap, (when, next(self._order), handle))
+        return handle
+
+    def call_later(self, delay, callback, *arguments, context=None):
+        handle = asyncio.Handle(callback, arguments, self, context)
+        heapq.heappush(self._heap, (self._now + delay, next(self._order), handle))
+        return handle
 
     def run_in_executor(self, _executor, function, *arguments):
         future = self.create_future()
@@ -43,8 +47,33 @@ class VirtualLoop(asyncio.BaseEventLoop):
             future.set_exception(error)
         return future
 
-    def _process_events(self, _events):
-        pass
+    def _run_once(self):
+        heap, ready = self._heap, self._ready
+        self._spins += 1
+        if not ready and not self._stopping:
+            self._jump()
+        if self._spins == MAX_SPINS:
+            heap.clear()
+            raise StuckError("something runs again and again, and time does not pass")
+        due = self._now + 1e-9
+        while heap and heap[0][0] < due:
+            ready.append(heapq.heappop(heap)[2])
+        for _ in range(len(ready)):
+            handle = ready.popleft()
+            if not handle._cancelled:
+                handle._run()
+
+    def _jump(self):
+        heap = self._heap
+        while heap and heap[0][2]._cancelled:
+            heapq.heappop(heap)
+        if not heap:
+            raise StuckError("the test waits, and nothing is left that could happen")
+        if heap[0][0] > self._now:
+            self._now, self._spins = heap[0][0], 0
+        if self._now > self._limit:
+            self._limit = float("inf")
+            raise StuckError(f"the test still waits after {self._now:.0f} simulated seconds")
 
     def _write_to_self(self):
         pass

@@ -297,7 +297,7 @@ async def test_large_request_goes_by_tcp(world):
 
     assert any(entry.text.endswith("over TCP") for entry in calls[0].trace)
     assert await both_hear(*calls)
-    await asyncio.sleep(400)
+    await world.skim(400, *calls)
     await calls[1].hangup()
     assert (await calls[0].wait_ended()).reason == "remote-hangup"
 

@@ -195,7 +195,7 @@ async def test_plain_rtp_goes_through_our_relay(world):
     bob = await world.phone("bob", ice__mode="off")
 
     calls = await world.connect(alice, bob)
-    await asyncio.sleep(700)
+    await world.skim(700, *calls)
 
     assert await both_hear(*calls)
 

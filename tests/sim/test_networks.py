@@ -137,18 +137,17 @@ async def test_relay_only_shows_the_peer_no_other_address(world):
 
 @simulated(limit=7500)
 async def test_two_relayed_hours_lose_nothing_to_expiry(world):
-    alice, bob = await world.pair(
-        "symmetric", "udp-blocked", ice__relay_only=True, turn=True, media__ptime=60
-    )
+    alice, bob = await world.pair("symmetric", "udp-blocked", ice__relay_only=True, turn=True)
     calls = await world.connect(alice, bob)
 
-    await asyncio.sleep(7200)
+    await world.skim(7200, *calls)
 
     assert not world.turn.expired
     assert sum(count for (_, code), count in world.turn.answers.items() if code == 438) >= 8
     assert len(alice.events("ice.selected")) == 1
     for call in calls:
-        assert call.stats.packets_lost == 0 and call.stats.packets_received > 119_000
+        assert call.stats.packets_lost == 0 and call.stats.packets_received > 7190
+    assert await both_hear(*calls)
 
 
 @simulated

@@ -145,9 +145,15 @@ class TurnServer:
         elif request.method == Method.REFRESH:
             allocation.expires = self.now + self.lifetime
         else:
+            # A late refresh counts, even if no packet has come in the gap.
+            if self.now > allocation.permissions.get(peer[0], self.now):
+                self.expired["permission"] += 1
             allocation.permissions[peer[0]] = self.now + 300
             if number := request.attributes.get(Attribute.CHANNEL_NUMBER):
-                allocation.channels[int.from_bytes(number[:2])] = peer, self.now + 600
+                channel = int.from_bytes(number[:2])
+                if self.now > allocation.channels.get(channel, (peer, self.now))[1]:
+                    self.expired["channel"] += 1
+                allocation.channels[channel] = peer, self.now + 600
         response.attributes[Attribute.LIFETIME] = self.lifetime.to_bytes(4)
         return response
 

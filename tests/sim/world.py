@@ -11,6 +11,7 @@ from ice.environment import Environment
 from ice.pacer import Pacer
 from sipua import Config, UserAgent
 from sipua.config import address_of
+from sipua.media.clock import MediaClock
 from tests.sim.loop import VirtualLoop
 from tests.sim.network import NATS, Host, Internet, Nat
 from tests.sim.peer import ScriptedPeer
@@ -172,6 +173,18 @@ class World:
         await incoming.answer()
         await outgoing.wait_answered()
         return outgoing, incoming
+
+    async def skim(self, seconds, *calls):
+        """Let time pass with one packet a second from each call, which costs far less than 50."""
+        clock, streams = MediaClock.of(self.loop), [call._session.leg.audio.main for call in calls]
+        for stream in streams:
+            clock.remove(stream)
+        for _ in range(seconds):
+            await asyncio.sleep(1)
+            for stream in streams:
+                stream.tick(self.loop.time())
+        for stream in streams:
+            clock.add(stream)
 
     async def finish(self):
         """Nothing may be left: first of the calls, while the agents still run, and then at all."""
