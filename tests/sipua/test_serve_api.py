@@ -153,6 +153,7 @@ async def test_accounts(serve, agent):
 async def test_trace_and_report_hold_no_secret_and_no_markup(serve, agent):
     api, bob = await serve({"media.srtp": "sdes"}), await agent({"sip.user_agent": "<script>"})
     path, far = await api.call(bob)
+    await api.event("ice.selected")  # audio flows before a pair is nominated
     assert "in progress" in await api(f"GET {path}/report")
     secrets = {s for e in far.trace for s in re.findall(r"ice-pwd:(\S+)", str(e._subject))}
     await api(f"DELETE {path}")
