@@ -151,10 +151,12 @@ class Gatherer:
 
     def keep_components(self, components: Collection[int]) -> None:
         self._components = components
-        for key in [key for key in self._hosts if key[1] not in components]:
-            self._close_host(key)
-        for relay_key in [key for key in self._relays if key[1] not in components]:
-            self._relays.pop(relay_key).close()
+        for ip, component, kind in list(self._hosts):
+            if component not in components:
+                self._close_host((ip, component, kind))
+        for server, component in list(self._relays):
+            if component not in components:
+                self._relays.pop((server, component)).close()
 
     def drop_vanished(self) -> None:
         """Close what depends on an address that this machine no longer has."""

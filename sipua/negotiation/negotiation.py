@@ -342,12 +342,13 @@ class Negotiation:
             done(self._write())
         if self.phase is Phase.CLOSED:
             return
-        for stream in self.agreed:
+        agreed = self.agreed
+        for stream in agreed:
             stream.security.path_changed()
             if stream.security.failure:
                 self.fatal = UnacceptableError("dtls-failed", stream.security.failure)
         if self.phase is Phase.STABLE:
-            late = self.supervisor.review(self.agreed, self.peer_trickles)
+            late = self.supervisor.review(agreed, self.peer_trickles)
             if late and self.agent.dialect.restarts:
                 self.wishes = self.wishes.then(late)
         self.on_change()

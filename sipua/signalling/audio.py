@@ -46,8 +46,8 @@ class LegAudio:
 
     def update(self) -> None:
         agreed = self._negotiation.agreed
-        for stream in [stream for stream in self._streams if stream not in agreed]:
-            if stream.closed:
+        for stream in list(self._streams):
+            if stream.closed and stream not in agreed:
                 self._streams.pop(stream).close()
         for stream in agreed:
             if stream not in self._streams and stream.agreement:

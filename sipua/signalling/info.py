@@ -41,9 +41,8 @@ class Info:
         if fragment := self._negotiation.next_fragment():
             self._sending = True
             headers = [("Info-Package", trickle.PACKAGE), ("Content-Disposition", "Info-Package")]
-            channel.send(
-                "INFO", self._answered, headers, (trickle.CONTENT_TYPE, str(fragment).encode())
-            )
+            body = trickle.CONTENT_TYPE, str(fragment).encode()
+            channel.send("INFO", self._answered, headers, body)
         elif self._keys:
             self._sending = True
             digit, done = self._keys.popleft()
