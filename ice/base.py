@@ -26,6 +26,8 @@ class BaseOwner(Protocol):
 class Base(ABC):
     """Tells STUN from data (RFC 7983), and hands data to whoever has claimed its source."""
 
+    __slots__ = ("_owner", "candidate", "closed", "on_stray", "routes", "transactions")
+
     candidate: Candidate
     reliable = False
 
@@ -82,6 +84,8 @@ class Base(ABC):
 
 
 class UdpBase(Base):
+    __slots__ = ("socket",)
+
     socket: DatagramSocket
 
     def send(self, data: bytes, destination: Address) -> None:

@@ -20,10 +20,9 @@ def to_samples(pcm: bytes) -> NDArray[np.float32]:
 
 class Concealer:
     __slots__ = (
-        "_earlier",
         "_filled",
+        "_history",
         "_history_size",
-        "_latest",
         "_period",
         "_rate",
     )
@@ -31,7 +30,7 @@ class Concealer:
     def __init__(self, rate: int) -> None:
         self._rate = rate
         self._history_size = 2 * int(HISTORY * rate)
-        self._earlier, self._latest = bytes(self._history_size), b""
+        self._history = bytes(self._history_size)
         self._period: NDArray[np.float32] | None = None
         self._filled = 0
 
@@ -42,7 +41,7 @@ class Concealer:
             ramp = np.arange(size) / size
             blend = self._extend(size) * (1 - ramp) + to_samples(pcm[: 2 * size]) * ramp
             pcm, self._period = to_pcm(blend) + pcm[2 * size :], None
-        self._remember(pcm)
+        self.remember(pcm)
         return pcm
 
     def skip(self, pcm: bytes) -> None:
@@ -55,15 +54,11 @@ class Concealer:
             self._period, self._filled = self._last_period(), 0
         faded = self._filled >= SILENT_AFTER * self._rate
         pcm = bytes(2 * samples) if faded else to_pcm(self._extend(samples))
-        self._remember(pcm)
+        self.remember(pcm)
         return pcm
 
-    def _remember(self, pcm: bytes) -> None:
-        if 2 * len(pcm) >= self._history_size <= 2 * len(self._latest):
-            self._earlier = self._latest  # two usual packets are enough, and need no copying
-        else:
-            self._earlier = (self._earlier + self._latest)[-self._history_size :]
-        self._latest = pcm
+    def remember(self, pcm: bytes) -> None:
+        self._history = (self._history + pcm)[-self._history_size :]
 
     def _extend(self, samples: int) -> NDArray[np.float64]:
         assert self._period is not None
@@ -74,7 +69,7 @@ class Concealer:
         return extended
 
     def _last_period(self) -> NDArray[np.float32]:
-        history = to_samples((self._earlier + self._latest)[-self._history_size :])
+        history = to_samples(self._history)
         shortest, longest = (int(seconds * self._rate) for seconds in PITCH_RANGE)
         size = int(MATCH * self._rate)
         earlier = history[-size - longest : -shortest]

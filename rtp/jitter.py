@@ -27,6 +27,7 @@ class JitterBuffer:
         "_arrival",
         "_clock_rate",
         "_decoder",
+        "_earlier",
         "_fastest",
         "_frame",
         "_gap",
@@ -43,9 +44,11 @@ class JitterBuffer:
         "_scale",
         "_second_ends",
         "_seconds",
+        "_slack",
         "_slowest",
         "_snug_at",
         "_speech_at",
+        "_steady",
         "_target",
         "codec",
         "concealed",
@@ -69,7 +72,9 @@ class JitterBuffer:
         self._leftover = b""
         self._lag: float | None = None
         self._gap = 0.0  # how long the present gap has been filled
-        self._played = b""
+        self._played = self._earlier = b""
+        self._steady = 0  # the size of a packet, while each fills one tick and none is missing
+        self._slack = 0.0  # by how much the lag may then exceed the target
         self._noise: ComfortNoise | None = None
         self._snug_at = -SHRINK_IN_SPEECH_AFTER  # when the lag was last no longer than needed
         self._speech_at = 0.0
@@ -105,35 +110,50 @@ class JitterBuffer:
         transit = now - position / self._clock_rate
         if now >= self._second_ends or not self._low <= transit <= self._high:
             self._observe(transit, now)
-        if self._next is not None and position < self._next - self._frame // 2:
+        due, packets = self._next, self._packets
+        if due is not None and position < due and position < due - self._frame // 2:
             self.discarded += 1
             return
-        self._packets[position] = payload
-        if len(self._packets) > MAX_PACKETS:
-            del self._packets[min(self._packets)]
+        packets[position] = payload
+        if len(packets) > MAX_PACKETS:
+            del packets[min(packets)]
             self.discarded += 1
 
     def put_noise(self, payload: bytes, timestamp: int) -> None:
         """The sender pauses, and says what its background sounds like."""
         if payload:
             self._noise = ComfortNoise(payload, timestamp)
+            self._leave_steady()
 
     def get(self, size: int, now: float) -> bytes:
         """The `size` bytes of PCM to be played from `now`."""
-        pcm, position = self._leftover, self._next
-        if position in self._packets and not (pcm or self._gap) and len(self._played) == size:
-            assert position is not None
+        pcm, position, packets = self._leftover, self._next, self._packets
+        if position in packets and self._steady == size:  # as mostly
             lag = now - position / self._clock_rate
-            if 0 <= lag - self._target < self._frame / self._clock_rate + MARGIN:  # as mostly
-                self._snug_at = self._speech_at = now
-                pcm = self._play(position, self._packets.pop(position), lag)
+            if 0.0 <= lag - self._target < self._slack:
+                pcm = self._decoder.decode(packets.pop(position))
                 if len(pcm) == size:
+                    self._earlier, self._played, self._lag = self._played, pcm, lag
+                    self._next, self._snug_at = position + self._frame, now
                     return pcm
+                self._leave_steady()
+                self._decoder.remember(pcm)
+                self._note_played(position, pcm, lag)
+        self._leave_steady()
         while len(pcm) < size:
             start = now + len(pcm) / self._scale / self._clock_rate
             pcm += self._produce(start, size)
         self._leftover = pcm[size:]
+        if len(pcm) == len(self._played) == size and not self._gap and not self._noise:
+            self._steady, self._slack = size, self._frame / self._clock_rate + MARGIN
         return pcm[:size]
+
+    def _leave_steady(self) -> None:
+        """Catch up on what the short way through `get` leaves out."""
+        if self._earlier:
+            self._decoder.remember(self._earlier + self._played)
+            self._speech_at = self._snug_at
+        self._steady, self._earlier = 0, b""
 
     def _place(self, timestamp: int, step: int, newest: int, now: float) -> int | None:
         """The position of a packet out of the ordinary. None for a straggler from before a leap."""
@@ -199,7 +219,7 @@ class JitterBuffer:
             self._decoder.skip(payload)
             self._next, self._gap = position + self._frame, 0.0
             return b""
-        return self._play(position, payload, lag)
+        return self._note_played(position, self._decoder.play(payload), lag)
 
     def _may_shrink(self, now: float, excess: float) -> bool:
         if excess > MAX_DELAY:
@@ -212,12 +232,11 @@ class JitterBuffer:
         self._snug_at, self._speech_at = max(due, now + 0.2) - SHRINK_IN_SPEECH_AFTER, now - 0.15
         return True
 
-    def _play(self, position: int, payload: bytes, lag: float) -> bytes:
-        pcm = self._decoder.play(payload)
+    def _note_played(self, position: int, pcm: bytes, lag: float) -> bytes:
         if ticks := len(pcm) // self._scale:
             self._frame, self._next = ticks, position + ticks
             self._lag, self._gap, self._played = lag, 0.0, pcm
-            if self._noise and self._packets:
+            if self._packets:
                 self._noise = None
         return pcm
 

@@ -53,7 +53,7 @@ class Reception:
         begins a new run of numbers, and None if it is to be dropped.
         """
         step = (sequence - self._highest) & 0xFFFF
-        if step == 1 and self._seen == _WINDOW and ssrc == self.ssrc:  # as nearly always
+        if step == 1 and self._seen is _WINDOW and ssrc == self.ssrc:  # as nearly always
             self._highest += 1
         elif ssrc != self.ssrc:
             step = self._restart(ssrc, sequence)
@@ -86,9 +86,10 @@ class Reception:
 
     def measure(self, transit: float) -> None:
         """`transit` is the time of arrival less the packet's timestamp, in seconds."""
-        change, self._transit = abs(transit - self._transit), transit
+        change = abs(transit - self._transit)
+        self._transit = transit
         if change < 1.0 and self._count > 1:  # more is a leap of the timestamp, and no jitter
-            self.jitter += (change - self.jitter) / 16
+            self.jitter += (change - self.jitter) * 0.0625
 
     def report(self, clock_rate: int, last_sr: int, delay_since_sr: int) -> Block | None:
         """None if nothing has come since the last report (§6.4)."""

@@ -23,6 +23,7 @@ MAX_DATAGRAM = 65535
 
 class Reader(Protocol):
     socket: socket.socket
+    last_round: int
     receive: Callable[[bytes, Address], None]
 
     def read_error(self) -> None: ...
@@ -36,7 +37,7 @@ class Poller:
         self._loop = clock.loop
         self._readers: dict[int, Reader] = {}
         self._epoll: select.epoll | None = None
-        self._last_round: set[tuple[int, int]] = set()  # empty unless we are reading in rounds
+        self._in_rounds, self._round = False, 0
         self._timer = Timer(clock, self._poll)
 
     def add(self, reader: Reader) -> None:
@@ -61,44 +62,40 @@ class Poller:
             self._timer.cancel()
             self._loop.remove_reader(self._epoll.fileno())
             self._epoll.close()
-            self._epoll, self._last_round = None, set()
+            self._epoll, self._in_rounds = None, False
 
     def _poll(self) -> None:
         epoll = self._epoll
         assert epoll
         ready = epoll.poll(0, len(self._readers))
-        busy = list(self._last_round.intersection(ready))
         self._read(ready)
-        for _ in range(BURST if busy else 0):
-            if not (busy := self._read(busy)):
-                break
         if self._epoll is not epoll:
             return
-        before = self._last_round
-        self._last_round = set(ready) if len(self._readers) >= MANY else set()
-        if self._last_round:  # just before the tick, which then finds its packets there
+        before, self._in_rounds = self._in_rounds, len(self._readers) >= MANY and bool(ready)
+        if self._in_rounds:  # just before the tick, which then finds its packets there
             self._timer.start_at((math.floor(self._clock.time() / ROUND + 0.01) + 1) * ROUND - 1e-6)
             if not before:
                 self._loop.remove_reader(epoll.fileno())
         elif before:
             self._loop.add_reader(epoll.fileno(), self._poll)
 
-    def _read(self, ready: list[tuple[int, int]]) -> list[tuple[int, int]]:
-        """One datagram from each. Returns those that had one."""
-        readers, had_one = self._readers, []
-        for event in ready:
-            if (reader := readers.get(event[0])) is None:  # an earlier datagram has closed it
+    def _read(self, ready: list[tuple[int, int]]) -> None:
+        readers, last = self._readers, self._round if self._in_rounds else None
+        self._round = this = (self._round + 1) & 255
+        for descriptor, _ in ready:
+            if (reader := readers.get(descriptor)) is None:  # an earlier datagram has closed it
                 continue
+            left = BURST if reader.last_round == last else 1
+            reader.last_round = this
             try:
-                try:
-                    data, source = reader.socket.recvfrom(MAX_DATAGRAM)
-                except OSError:
-                    reader.read_error()
-                    continue
-                had_one.append(event)
-                receive = reader.receive
-                receive(data, source[:2])
+                while left:
+                    try:
+                        data, source = reader.socket.recvfrom(MAX_DATAGRAM)
+                    except OSError:
+                        reader.read_error()
+                        break
+                    left, receive = left - 1, reader.receive
+                    receive(data, source if len(source) == 2 else source[:2])
             except Exception as error:  # one call's fault must not cost the others a packet
                 words = "a datagram could not be handled"
                 self._loop.call_exception_handler({"message": words, "exception": error})
-        return had_one

@@ -79,7 +79,7 @@ class _Sender:
 class UdpSocket:
     """Not an asyncio transport: those cannot be made without awaiting, and they queue."""
 
-    __slots__ = ("_on_unreachable", "_registry", "address", "receive", "socket")
+    __slots__ = ("_on_unreachable", "_registry", "address", "last_round", "receive", "socket")
 
     def __init__(
         self, registry: Registry, sock: socket.socket, receive: Callable[[bytes, Address], None]
@@ -88,6 +88,7 @@ class UdpSocket:
         self._registry = registry
         self.socket = sock
         self.receive = receive
+        self.last_round = -1
         self._on_unreachable: Callable[[Address, str], None] | None = None
         try:
             registry.poller.add(self)

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from importlib.util import find_spec
 
 from rtp.conceal import Concealer
@@ -34,6 +34,10 @@ class Decoder(ABC):
         """Decode the next packet of a stream, blending in from concealment if there was some."""
         return self._concealer.follow(self.decode(payload))
 
+    def remember(self, pcm: bytes) -> None:
+        """What has lately been decoded and played without `play`, for concealment to go on from."""
+        self._concealer.remember(pcm)
+
     def conceal(self, samples: int, following: bytes | None = None) -> bytes:
         """`following` is the packet right after the gap, if it has come."""
         return self._concealer.fill(samples)
@@ -58,6 +62,10 @@ class Codec:
     packet_times: tuple[int, ...] = (10, 20, 30, 40, 50, 60)
     loss_robustness: float = 25.1  # Bpl of G.113 for G.711 with concealment
     module: str | None = None
+    frame_size: int = field(init=False)  # bytes of PCM in 20 ms
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "frame_size", 2 * self.sample_rate // 50)
 
     @property
     def installed(self) -> bool:

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from rtp.codecs.base import Codec, Decoder, Encoder
 
 _UNSIGNED = np.dtype("<u2")
+_EVEN, _ODD = slice(0, None, 2), slice(1, None, 2)
 _view = np.frombuffer
 
 
@@ -49,13 +50,13 @@ def _halves(name: str) -> tuple[bytes, bytes]:
 
 
 class G711Encoder(Encoder):
-    __slots__ = ("_take",)
+    __slots__ = ("_codes",)
 
     def __init__(self, name: str) -> None:
-        self._take = _tables(name)[0].take
+        self._codes = _tables(name)[0]
 
     def encode(self, pcm: bytes) -> bytes:
-        return self._take(_view(pcm, _UNSIGNED)).tobytes()
+        return self._codes.take(_view(pcm, _UNSIGNED)).tobytes()
 
 
 class G711Decoder(Decoder):
@@ -67,7 +68,7 @@ class G711Decoder(Decoder):
 
     def decode(self, payload: bytes) -> bytes:
         pcm = bytearray(2 * len(payload))
-        pcm[::2], pcm[1::2] = payload.translate(self._low), payload.translate(self._high)
+        pcm[_EVEN], pcm[_ODD] = payload.translate(self._low), payload.translate(self._high)
         return bytes(pcm)
 
 

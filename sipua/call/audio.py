@@ -208,13 +208,13 @@ class CallAudio(CallState):
 
     @contextmanager
     def _attached(self, port: AudioPort, sink: Sink, feed: Feed | None = None) -> Iterator[None]:
-        port.sinks.append(sink)
-        port.feeds += [feed] if feed else []
+        port.sinks += (sink,)
+        port.feeds += (feed,) if feed else ()
         try:
             yield
         finally:
-            port.sinks = [other for other in port.sinks if other is not sink]
-            port.feeds = [other for other in port.feeds if other is not feed]
+            port.sinks = tuple(other for other in port.sinks if other is not sink)
+            port.feeds = tuple(other for other in port.feeds if other is not feed)
 
     def _dispatch(self, event: events.Event) -> None:
         if isinstance(event, events.Ended):

@@ -34,10 +34,12 @@ class Feed:
             del frames[0]
 
     def take(self, rate: int) -> bytes:
-        self._flowing = len(self._frames) > (0 if self._flowing else self._cushion)
-        if not self._flowing:
+        frames = self._frames
+        if not frames or not (self._flowing or len(frames) > self._cushion):
+            self._flowing = False
             return b""
-        pcm, its_rate = self._frames.pop(0)
+        self._flowing = True
+        pcm, its_rate = frames.pop(0)
         return pcm if its_rate == rate else self._converter.convert(pcm, its_rate, rate)
 
 
@@ -70,8 +72,8 @@ class AudioPort:
     )
 
     def __init__(self) -> None:
-        self.sinks: list[Sink] = []
-        self.feeds: list[Feed] = []
+        self.sinks: tuple[Sink, ...] = ()
+        self.feeds: tuple[Feed, ...] = ()
         self.relay_to: AudioPort | None = None
         self.outlet: Outlet | None = None
         self.queued = 0.0  # seconds

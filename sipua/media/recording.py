@@ -90,7 +90,7 @@ class Recording:
         def create() -> None:
             self._file = WaveFile(os.fspath(path), self._rate)
 
-        self._port.sinks.append(self._hear)  # before the file is there, so as to miss nothing
+        self._port.sinks += (self._hear,)  # before the file is there, so as to miss nothing
         try:
             await asyncio.shield(self._loop.run_in_executor(_writer, create))
         except BaseException:
@@ -106,8 +106,7 @@ class Recording:
     def _finish(self) -> None:
         if not self._stopped:
             self._stopped = True
-            # A new list, as the media clock may be in the middle of the old one.
-            self._port.sinks = [sink for sink in self._port.sinks if sink != self._hear]
+            self._port.sinks = tuple(sink for sink in self._port.sinks if sink != self._hear)
             self._flush(last=True)
 
     def _hear(self, pcm: bytes, rate: int) -> None:

@@ -10,7 +10,7 @@ from rtp.jitter import MAX_DELAY, JitterBuffer
 from rtp.packet import HEADER, MARKER, VERSION_2, payload_of
 from rtp.session import Session
 from sipua.events import Stats
-from sipua.media.clock import TICKS_A_SECOND, MediaClock
+from sipua.media.clock import MediaClock
 from sipua.media.port import AudioPort
 from sipua.media.sender import RELAY_TICKS, Sender
 from sipua.negotiation.formats import EVENTS, Agreement
@@ -125,18 +125,18 @@ class AudioStream:
         return False
 
     def tick(self, now: float) -> None:
-        buffer, sender, port, pcm = self._buffer, self._sender, self.port, b""
+        # What is queued waits for the first path. After that time runs, on hold as well.
+        sender, port = self._sender, self.port if self._started else None
         if self._undecoded:
             self._undecoded -= 1
         else:
-            rate = buffer.codec.sample_rate
-            heard = buffer.get(2 * rate // TICKS_A_SECOND, now)
-            for sink in port.sinks if port and self._started else ():
-                sink(heard, rate)
-        # What is queued waits for the first path. After that time runs, on hold as well.
-        if port and self._started:
-            pcm = port.take(sender.rate)
-        if sender.relaying and (not port or port.idle):
+            codec = self._buffer.codec
+            heard = self._buffer.get(codec.frame_size, now)
+            if port is not None:
+                for sink in port.sinks:
+                    sink(heard, codec.sample_rate)
+        pcm = b"" if port is None else port.take(sender.rate)
+        if sender.relaying and (port is None or port.idle):
             sender.relaying -= 1
             sender.tick(now, None)
         else:
@@ -227,8 +227,8 @@ class AudioStream:
             codec, self._late_before, self._buffer = meaning, self._late, JitterBuffer(meaning)
         reception.measure(now - timestamp / codec.clock_rate)
         if self._receiving:
-            to = self.port.relay_to if self.port else None
-            if not (to and self._pass_on(to, step, timestamp, payload, second >= MARKER)):
+            to = None if self.port is None else self.port.relay_to
+            if to is None or not self._pass_on(to, step, timestamp, payload, second >= MARKER):
                 self._undecoded = 0
                 self._buffer.put(timestamp, step, payload, now)
             if announce := self.on_first_audio:
