@@ -87,15 +87,25 @@ class Poller:
                 continue
             left = BURST if reader.last_round == last else 1
             reader.last_round = this
-            try:
-                while left:
-                    try:
-                        data, source = reader.socket.recvfrom(MAX_DATAGRAM)
-                    except OSError:
-                        reader.read_error()
-                        break
-                    left, receive = left - 1, reader.receive
+            while left:
+                try:
+                    data, source = reader.socket.recvfrom(MAX_DATAGRAM)
+                except OSError:
+                    self._guarded(reader.read_error)
+                    break
+                left, receive = left - 1, reader.receive
+                try:
                     receive(data, source if len(source) == 2 else source[:2])
-            except Exception as error:  # one call's fault must not cost the others a packet
-                words = "a datagram could not be handled"
-                self._loop.call_exception_handler({"message": words, "exception": error})
+                except Exception as error:
+                    self._report(error)
+
+    def _guarded(self, step: Callable[[], None]) -> None:
+        try:
+            step()
+        except Exception as error:
+            self._report(error)
+
+    def _report(self, error: Exception) -> None:
+        """And go on: one call's fault must not cost the others a packet."""
+        words = "a datagram could not be handled"
+        self._loop.call_exception_handler({"message": words, "exception": error})
