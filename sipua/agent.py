@@ -152,7 +152,7 @@ class UserAgent(Emitter):
         """Returns once it is registered, if it is `required`. Raises RegistrationError."""
         if not isinstance(account, Account):
             raise UsageError("add_account takes an Account, such as Account('sip:al@example.org')")
-        if str(address_of(account).bare) in self.accounts:
+        if account.address in self.accounts:
             raise UsageError(f"there is an account {address_of(account).bare} already")
         accounts, line = self._endpoint.accounts, self._endpoint.add_account(account)
         if not account.required:

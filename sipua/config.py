@@ -86,6 +86,11 @@ class Account:
         if not 1 <= self.expires < 2**32:
             raise ConfigError(f"expires is {self.expires}, not a positive number of seconds")
 
+    @property
+    def address(self) -> str:
+        """The URI as `UserAgent.accounts` and `Call.account` have it: without parameters."""
+        return str(address_of(self).bare)
+
 
 def address_of(account: Account) -> Uri:
     return _with_known_transport(dial(account.uri))

@@ -7,7 +7,7 @@ from ipaddress import ip_network
 from typing import Literal
 
 from sipua import Account, Config, ConfigError, IceConfig, MediaConfig, SipConfig
-from sipua.config import address_of, listen_address
+from sipua.config import listen_address
 from sipua.gateway.numbers import Format, Numbering, is_number
 
 CLIENTS_ADDRESS = "0.0.0.0:5060"
@@ -112,7 +112,7 @@ class GatewayConfig:
         if self.max_calls_per_user < 0 or not self.max_duration > 0:
             raise ConfigError("max_calls_per_user is 0 or more, and max_duration more than 0")
         names = [trunk.name for trunk in self.trunks]
-        for what in (names, [str(address_of(trunk.account).bare) for trunk in self.trunks]):
+        for what in (names, [trunk.account.address for trunk in self.trunks]):
             for name, count in Counter(what).items():
                 if count > 1:
                     raise ConfigError(f"{count} trunks are {name}")

@@ -10,7 +10,6 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from sipua import Call, SipuaError, UserAgent
-from sipua.config import address_of
 from sipua.events import Ended
 from sipua.gateway.causes import Refusal, is_trunk_fault, refusal_for
 from sipua.gateway.config import GatewayConfig, Trunk
@@ -55,7 +54,7 @@ class Switch:
         self._clients = clients
         self._trunks = trunks
         self._on_passage = on_passage
-        self._by_account = {str(address_of(trunk.account).bare): trunk for trunk in config.trunks}
+        self._by_account = {trunk.account.address: trunk for trunk in config.trunks}
         self._default_caller = self.plan.numbering.read(config.caller or "")
         self._user_calls = Counter[str]()
         self._suspects: dict[str, float] = {}

@@ -6,7 +6,6 @@ from aiohttp import web
 from msgspec.structs import asdict
 
 from sipua import Account, Call, UsageError, events
-from sipua.config import address_of
 from sipua.diagnose.report import POLICY, traced_report
 from sipua.server import schemas
 from sipua.server.calls import Entry
@@ -31,7 +30,7 @@ async def add_account(service: Service, body: schemas.NewAccount) -> AccountStat
         words = "a gateway can have no account: whoever called it would reach the trunks"
         raise RefusedError(409, "gateway", words)
     account = Account(**asdict(body))
-    uri = str(address_of(account).bare)
+    uri = account.address
     if uri in service.agent.accounts:
         raise RefusedError(409, "exists", f"there is an account {uri} already")
     await service.agent.add_account(account)

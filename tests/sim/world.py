@@ -10,7 +10,6 @@ from random import Random
 from ice.environment import Environment
 from ice.pacer import Pacer
 from sipua import Config, UserAgent
-from sipua.config import address_of
 from sipua.media.clock import MediaClock
 from tests.sim.loop import VirtualLoop
 from tests.sim.network import NATS, Host, Internet, Nat
@@ -48,7 +47,7 @@ class Phone(UserAgent):
     @property
     def uri(self):
         if self.config.accounts:
-            return str(address_of(self.config.accounts[0]).bare)
+            return self.config.accounts[0].address
         return f"sip:phone@{self.host.ip}:{self.listen.rpartition(':')[2]}"
 
     def events(self, name):
