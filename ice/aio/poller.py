@@ -26,7 +26,8 @@ class Reader(Protocol):
     last_round: int
     receive: Callable[[bytes, Address], None]
 
-    def read_error(self) -> None: ...
+    def read_error(self) -> bool:
+        """Whether there was one."""
 
 
 class Poller:
@@ -91,19 +92,20 @@ class Poller:
                 try:
                     data, source = reader.socket.recvfrom(MAX_DATAGRAM)
                 except OSError:
-                    self._guarded(reader.read_error)
-                    break
+                    left = left - 1 if self._read_error(reader) else 0  # datagrams wait behind it
+                    continue
                 left, receive = left - 1, reader.receive
                 try:
                     receive(data, source if len(source) == 2 else source[:2])
                 except Exception as error:
                     self._report(error)
 
-    def _guarded(self, step: Callable[[], None]) -> None:
+    def _read_error(self, reader: Reader) -> bool:
         try:
-            step()
+            return reader.read_error()
         except Exception as error:
             self._report(error)
+            return False
 
     def _report(self, error: Exception) -> None:
         """And go on: one call's fault must not cost the others a packet."""

@@ -123,14 +123,15 @@ class UdpSocket:
     def sender(self, destination: Address) -> Callable[[bytes], None]:
         return _Sender(self.socket, destination).send
 
-    def read_error(self) -> None:
+    def read_error(self) -> bool:
         if sys.platform != "linux" or self._on_unreachable is None:
-            return
+            return False
         try:
             _, details, _, destination = self.socket.recvmsg(0, 256, socket.MSG_ERRQUEUE)
         except OSError:
-            return
+            return False
         code = int.from_bytes(details[0][2][:4], sys.byteorder) if details else 0
         if code in _UNREACHABLE and destination:
             closed = code == errno.ECONNREFUSED
             self._on_unreachable(destination[:2], "port closed" if closed else "host unreachable")
+        return True

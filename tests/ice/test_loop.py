@@ -3,6 +3,7 @@
 import asyncio
 import os
 import socket
+import sys
 from contextlib import closing
 from functools import partial
 
@@ -11,6 +12,7 @@ import pytest
 from ice.aio.clock import SWEEP_AT, LoopClock
 from ice.aio.network import SystemNetwork
 from ice.aio.poller import MANY
+from ice.clock import Timer
 
 
 @pytest.fixture(params=["asyncio", "uvloop"])
@@ -86,3 +88,27 @@ def test_every_datagram_is_read_although_one_receiver_fails_and_one_closes_anoth
 
     run(main)
     assert len(run.faults) == 32
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux queues ICMP errors")
+def test_many_icmp_errors_do_not_keep_a_datagram_waiting_for_many_rounds(run):
+    async def main():
+        network, got, errors = SystemNetwork(), asyncio.Queue(), []
+        poller, rounds = network._registry.poller, []
+        sockets = [network.bind(("127.0.0.1", 0), lambda *_: None) for _ in range(MANY)]
+        ours = network.bind(("127.0.0.1", 0), lambda data, _: got.put_nowait(data))
+        ours.report_unreachable(lambda *error: errors.append(error))
+        poller._timer = Timer(network._registry.clock, lambda: rounds.append(poller._poll()))
+        (gone := sockets.pop()).close()
+        for _ in range(50):
+            ours.send(b"anyone?", gone.address)
+        sockets[0].send(b"hello", ours.address)
+        sockets[0].send(b"again", ours.address)
+
+        assert [await got.get(), await got.get()] == [b"hello", b"again"]
+        assert len(errors) == 50 and len(rounds) <= 3
+        for each in [*sockets, ours]:
+            each.close()
+
+    run(main)
+    assert not run.faults
