@@ -23,7 +23,6 @@ class Session:
         "octets_sent",
         "packets_sent",
         "peer_block",
-        "peer_left",
         "peer_metrics",
         "reception",
         "round_trip",
@@ -38,7 +37,6 @@ class Session:
         self.round_trip: float | None = None
         self.peer_block: rtcp.Block | None = None
         self.peer_metrics: rtcp.VoipMetrics | None = None
-        self.peer_left = False
         self._rng = rng
         self._cname = base64.b64encode(rng.randbytes(12)).decode()  # RFC 7022
         # Far enough from wrapping that SRTP's receiver cannot miss the first rollover.
@@ -84,11 +82,9 @@ class Session:
 
     def receive_rtcp(self, data: bytes, unix_time: float) -> None:
         for part in rtcp.decode(data):
-            if isinstance(part, rtcp.Bye):
-                self.peer_left = True
-            elif isinstance(part, rtcp.VoipMetrics):
+            if isinstance(part, rtcp.VoipMetrics):
                 self.peer_metrics = part if part.source == self.ssrc else self.peer_metrics
-            else:
+            elif isinstance(part, rtcp.Report):
                 self._receive_report(part, unix_time)
 
     def _receive_report(self, report: rtcp.Report, unix_time: float) -> None:
