@@ -30,6 +30,7 @@ class Stream:
         self.index = index
         self.gatherer = gatherer
         self.on_data: Callable[[int, bytes], None] = ignore  # set before any check comes
+        self.on_path: Callable[[], None] = ignore  # `in_use` has changed
         self.session: Session | None = None
         self.proposed: Session | None = None
         self.in_use: dict[int, Pair] = {}
@@ -177,6 +178,7 @@ class Stream:
             config = self._context.config
             asks = config.consent and config.mode != "lite" and owner.wire.peer_gives_consent
             self._keepers[component] = (Consent if asks else Keepalive)(self._context, owner, pair)
+        self.on_path()
 
     def _free(self) -> None:
         self._settled = True

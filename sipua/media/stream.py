@@ -73,6 +73,7 @@ class AudioStream:
         self._ticks = MediaClock.of(env.clock)
         self._ticks.add(self)
         stream.on_rtp, stream.on_rtcp = self._receive_rtp, self._receive_rtcp
+        stream.on_stale = self._take_the_long_way
 
     def update(self, *, open_: bool) -> None:
         """The agreement or the path may have changed. Until it is `open_`, no audio moves."""
@@ -205,6 +206,10 @@ class AudioStream:
         )
         loss = self._share(self._reception.lost + self._late)
         return quality.r_factor(self._buffer.codec, loss, delay if with_delay else 0)
+
+    def _take_the_long_way(self) -> None:
+        """The path or the keys are changing, and a packet may be due before `update` comes."""
+        self._sender.send = self._stream.send_rtp
 
     def _receive_rtp(self, data: bytes) -> None:
         first, second, sequence, timestamp, ssrc = HEADER.unpack_from(data)

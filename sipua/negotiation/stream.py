@@ -43,6 +43,7 @@ class Stream:
         "_in_the_clear",
         "_known",
         "_mux_offered",
+        "_on_change",
         "_protocol",
         "_told_met",
         "agreement",
@@ -51,6 +52,7 @@ class Stream:
         "mid",
         "on_rtcp",
         "on_rtp",
+        "on_stale",
         "peer_direction",
         "precondition",
         "security",
@@ -67,11 +69,13 @@ class Stream:
     ) -> None:
         self.index = index
         self.mid: str | None = original.mid if original else None
+        self.on_stale: Callable[[], None] = ignore
+        self._on_change = on_change
         transport, security = (original.transport, original.security) if original else (None, None)
         self.transport: Transport = Transport(
-            context, agent, index, self._receive, on_change, transport
+            context, agent, index, self._receive, self._changed, transport
         )
-        self.security: Security = Security(context, self.transport, on_change, security)
+        self.security: Security = Security(context, self.transport, self._changed, security)
         self.agreement: formats.Agreement | None = None
         self.precondition: Precondition | None = original.precondition if original else None
         self.peer_direction = Direction.SENDRECV
@@ -101,7 +105,7 @@ class Stream:
         return asked and self.transport.connected and not self._told_met
 
     def rtp_sender(self) -> Callable[[bytes], None]:
-        """The way from here to the socket, without the layers between. Ask again on each change."""
+        """The way from here to the socket, without the layers between. Good until `on_stale`."""
         path, cipher = self.transport.path(1), self.security.outbound.get(1)
         if path is None or not self.security.ready:
             return ignore
@@ -109,6 +113,9 @@ class Stream:
         if cipher is None:
             return send
         return lambda data: send(sealed) if (sealed := cipher.rtp(data)) else None
+
+    def send_rtp(self, data: bytes) -> None:
+        self.rtp_sender()(data)
 
     def send_rtcp(self, data: bytes) -> None:
         component = self.transport.rtcp_component
@@ -242,6 +249,7 @@ class Stream:
                 "The peer's answer has a new ice-ufrag or ice-pwd, though we offered no restart. "
                 "We ran the checks again. A server may have put another party behind it.",
             )
+        self.on_stale()
         self.security.start(remote.terms)
         self._in_the_clear = not remote.terms.method
         self.transport.start(remote.transport)
@@ -252,9 +260,14 @@ class Stream:
 
     def close(self) -> None:
         self.closed = True
+        self.on_stale()
         self.security.close()
         self.transport.close()
-        self.on_rtp = self.on_rtcp = ignore
+        self.on_rtp = self.on_rtcp = self.on_stale = ignore
+
+    def _changed(self) -> None:
+        self.on_stale()
+        self._on_change()
 
     def _write(self, *, is_offer: bool, rtcp_mux: bool) -> Media:
         transport, config = self.transport, self._context.config

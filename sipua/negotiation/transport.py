@@ -92,7 +92,7 @@ class Transport:
         """Begin ICE, or a restart of it."""
         if self.ice is None:
             self.ice = self._agent.add_stream(self._index, self.gatherer, credentials)
-            self.ice.on_data = self._on_data
+            self.ice.on_data, self.ice.on_path = self._on_data, self._on_change
         else:
             self.ice.propose()
         return self.ice.latest

@@ -36,6 +36,27 @@ async def test_consent_is_checked_and_sending_stops_without_it(world):
     assert ended.reason == "ice-failed" and alice.events("ice.restarted")
 
 
+@simulated
+async def test_stream_needs_consent_while_its_removal_waits_for_an_answer(world):
+    alice, bob = await world.pair()
+    call, _ = await world.connect(alice, bob)
+    second = await call.add_stream()
+    await asyncio.sleep(2)
+    world.internet.tamper = lambda p: None if is_stun(p.data) else p.data
+    await asyncio.sleep(20)
+
+    world.internet.tamper = lambda _: None
+    removing = asyncio.ensure_future(call.remove_stream(second))
+    await asyncio.sleep(10)
+    world.internet.capture = packets = []
+    await asyncio.sleep(1)
+
+    assert not removing.done()
+    assert not [p for p in packets if p.source[0] == alice.host.ip and classify(p.data) is Kind.RTP]
+    world.internet.tamper = lambda p: p.data
+    await asyncio.gather(removing, return_exceptions=True)
+
+
 @pytest.mark.parametrize("settings", [{"ice__consent": False}, {"ice__mode": "off"}])
 @simulated
 async def test_keepalives_hold_the_nat_open_on_hold(world, settings):

@@ -289,3 +289,26 @@ async def test_late_success_counts_after_a_request_has_gone_another_way(world):
     slow.reply(first, 200)
 
     await asyncio.wait_for(sending, 1)
+
+
+@simulated
+async def test_tick_right_behind_an_answer_with_keys_is_encrypted(world):
+    phone, peer, call, invite = await calling(world, media__srtp="optional")
+    peer.reply(invite, 200, peer.sdp())
+    await peer.expect("ACK")
+    changing = asyncio.ensure_future(call.set_codec("PCMU"))
+    reinvite = await peer.expect("INVITE")
+    (session,), deliver, sent = phone._core.calls.sessions.values(), phone.host.deliver, []
+
+    def deliver_and_tick(*datagram):
+        deliver(*datagram)
+        world.internet.capture = sent
+        session.leg.audio.main.tick(world.loop.time())
+        phone.host.deliver, world.internet.capture = deliver, None
+
+    phone.host.deliver = deliver_and_tick
+    keys = crypto(reinvite, "AES_CM_128_HMAC_SHA1_80", 30)
+    peer.reply(reinvite, 200, peer.sdp("0", keys, version=2))
+    await changing
+
+    assert [len(packet.data) for packet in sent] == [12 + 160 + 10]
