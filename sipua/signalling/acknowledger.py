@@ -57,10 +57,16 @@ class Acknowledger:
             dialog.local_cseq += CSEQ_MARGIN
         call = replace(self._call, trace=self._trace() or self._call.trace)
         channel = Channel(call, dialog, flow, we_called=True)
+        self.decline(invite, channel, response)
+        channel.hang_up()
+
+    def decline(self, invite: Request, channel: Channel, response: Response) -> None:
+        """Send the ACK if it is still owed, and decline the streams of any offer."""
+        if self._acks[invite].get(response.recipient.tag):
+            return
         try:
             offer = sdp_of(response) if self._late_offer else None
         except UnacceptableError:
             offer = None
         ack = channel.acknowledge(invite, decline_all(offer) if offer else None)
         self.sent(invite, response, ack)
-        channel.hang_up()

@@ -47,6 +47,7 @@ class Inviter:
         self._exchange: Exchange | None = None
         self._invite: Request | None = None  # the one that the branches have come of
         self._answered: Branch | None = None
+        self._decline: Callable[[], None] = ignore  # sends the ACK that its 2xx may be owed
 
     def start(self) -> None:
         call, flow, target = self._call, self._invitation.flow, self._attempts.target
@@ -144,6 +145,8 @@ class Inviter:
         branch.renew_for(response)
         self._discard_branches(but=branch)
         self._answered, leg = branch, branch.leg
+        self._decline = partial(self._acknowledger.decline, invite, leg.channel, response)
+        leg.on_early_end = lambda ending: self._finish(ending, response)
 
         def acknowledge(answer: SessionDescription | None) -> None:
             self._acknowledger.sent(invite, response, leg.channel.acknowledge(invite, answer))
@@ -183,11 +186,13 @@ class Inviter:
     def _discard_branches(self, but: Branch | None = None) -> None:
         for branch in self.branches.values():
             if branch is self._answered:  # while its offer was still being answered
+                self._call.guard.run(self._decline)
                 branch.leg.hang_up(Ending("hangup", "we hung up", failed=False))
             if branch is not but:
                 branch.leg.discard()
         if self._offered:
             self._offered.close()
+        self._decline = ignore
 
     def _stop(self) -> None:
         self._done = None

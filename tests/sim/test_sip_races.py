@@ -312,3 +312,25 @@ async def test_tick_right_behind_an_answer_with_keys_is_encrypted(world):
     await changing
 
     assert [len(packet.data) for packet in sent] == [12 + 160 + 10]
+
+
+@pytest.mark.parametrize("by", ["us", "peer"])
+@simulated
+async def test_late_offer_gets_its_ack_when_the_call_ends_during_gathering(world, by):
+    phone, peer = await world.phone(ice__stun=("198.51.100.250",)), world.peer()
+    call = phone.dial(peer.uri, late_offer=True)
+    invite = await peer.expect("INVITE")
+    peer.reply(invite, 200, peer.sdp())
+    await asyncio.sleep(0.1)
+
+    if by == "us":
+        leaving = asyncio.ensure_future(call.hangup())
+    else:
+        leaving = asyncio.ensure_future(call.wait_ended())
+        peer.request("BYE", invite)
+        await peer.expect(200)
+
+    assert b"m=audio 0 " in (await asyncio.wait_for(peer.expect("ACK"), 1)).body
+    if by == "us":
+        peer.reply(await peer.expect("BYE"), 200)
+    await asyncio.wait_for(leaving, 1)
