@@ -63,14 +63,21 @@ class LoopClock:
 
     def _run(self) -> None:
         """What falls due meanwhile waits for the next turn, so that sockets get theirs."""
-        heap, now = self._heap, self.time()
+        heap, now, due = self._heap, self.time(), []
         self._handle, self._armed_for = None, -math.inf
-        last = next(self._order)
+        while heap and heap[0][0] <= now:
+            due.append(heapq.heappop(heap))
         try:
-            while heap and ((entry := heap[0])[2] is None or (entry[0] <= now and entry[1] < last)):
-                if callback := heapq.heappop(heap)[2]:
-                    callback()
+            for entry in due:
+                try:
+                    if callback := entry[2]:
+                        callback()
+                except Exception as error:
+                    words = "a timer's callback failed"
+                    self.loop.call_exception_handler({"message": words, "exception": error})
         finally:
+            while heap and heap[0][2] is None:
+                heapq.heappop(heap)
             self._armed_for = math.inf
             if heap:
                 self._arm(heap[0][0])

@@ -31,7 +31,7 @@ class Feed:
         frames = self._frames
         frames.append((pcm, rate))
         if len(frames) > self._cushion + 3:
-            del frames[0]
+            del frames[: -self._cushion - 3]  # a device's thread may have taken some meanwhile
 
     def take(self, rate: int) -> bytes:
         frames = self._frames

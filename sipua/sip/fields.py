@@ -8,7 +8,8 @@ from typing import NamedTuple
 from ice.address import Address, canonical, format_host, parse_address
 from sipua.sip.uri import Parameters, Uri, find_parameter, format_parameters, parse_uri
 
-MAX_URI = 8192  # and of a Via's host: caches keep both
+MAX_URI = 8192
+_LONGEST_SENT_BY = 300  # a host name has at most 253 characters, and caches keep it
 
 TOKEN = r"[A-Za-z0-9.!%*_+`'~-]+"
 QUOTED = r'"(?:[^"\\]|\\.)*"'
@@ -148,7 +149,7 @@ class Via(NamedTuple):
     @classmethod
     def parse(cls, text: str) -> "Via":
         match = _VIA.fullmatch(text.strip())
-        if not match or len(match[3]) > MAX_URI:
+        if not match or len(match[3]) > _LONGEST_SENT_BY:
             raise ValueError(f"{text!r} is not SIP/2.0/TRANSPORT HOST")
         host, port = _sent_by(match[3])
         return cls(match[2].lower(), host, port or None, parse_parameters(match[4]), match[1])

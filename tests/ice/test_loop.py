@@ -112,3 +112,19 @@ def test_many_icmp_errors_do_not_keep_a_datagram_waiting_for_many_rounds(run):
 
     run(main)
     assert not run.faults
+
+
+def test_a_timer_that_is_behind_does_not_hold_back_the_others(run):
+    async def main():
+        clock, fired = LoopClock.of(asyncio.get_running_loop()), asyncio.Event()
+
+        def again():
+            if not fired.is_set():
+                clock.call_at(0, again)
+
+        again()
+        clock.call_at(clock.time(), fired.set)
+        await fired.wait()
+
+    run(main)
+    assert not run.faults
