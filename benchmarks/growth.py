@@ -17,6 +17,7 @@ from contextlib import suppress
 from pathlib import Path
 
 import sdp
+from ice import address, candidate
 from ice.stun.message import Attribute, Class, Message, Method
 from rtp import rtcp
 from rtp.packet import Packet
@@ -29,6 +30,7 @@ from sipua.diagnose.pasted import Pasted
 from sipua.diagnose.sdp_lint import lint
 from sipua.net.flow import Target
 from sipua.net.stack import Stack
+from sipua.sip import fields, uri
 from sipua.sip.body import parts_of
 from sipua.sip.digest import challenges_of
 from sipua.sip.fields import NameAddress, split
@@ -38,6 +40,7 @@ from tests.sim import pcap, simulate
 from tests.sim.party import Table
 from tests.sim.wire import OFFER, Pipe, raw_request
 
+CACHES = address.parse_ip, candidate._parsed, fields._name_address, uri._parse_cached
 WORST = 20
 HERE, THERE = ("192.0.2.1", 5060), ("192.0.2.2", 5060)
 CASES = []
@@ -273,20 +276,29 @@ def _(n):
     return explaining([pcap.tcp(HERE, THERE, 0, first + b"\x40\0\0\0" * n)])
 
 
+def forget():
+    """A small input would be answered from the parsers' caches, and a large one would not."""
+    for cached in CACHES:
+        cached.cache_clear()
+
+
+def timed(work):
+    forget()
+    start = time.process_time()
+    work()
+    return time.process_time() - start
+
+
 def seconds_of(small, large):
     """Processor time, the least of several turns. Taking turns spreads noise over both."""
     turns, deadline = [], time.process_time() + 0.3
     while len(turns) < 2 or time.process_time() < deadline:
-        start = time.process_time()
-        for _ in range(10):
-            small()
-        middle = time.process_time()
-        large()
-        turns.append(((middle - start) / 10, time.process_time() - middle))
+        turns.append((sum(timed(small) for _ in range(10)) / 10, timed(large)))
     return tuple(map(min, zip(*turns, strict=True)))
 
 
 def peak_of(work):
+    forget()
     gc.collect()
     tracemalloc.start()
     work()
