@@ -20,6 +20,8 @@ FAILOVER_AFTER = 4.0  # of silence, where there is another server to try
 MAX_CHALLENGES = 5
 
 OnSuccess = Callable[[Request, Flow, Response], None]
+# These may be about one way alone, or say that the request has come by another too.
+_OF_THE_WAY = (401, 407, 408, 481, 482, 503)
 
 
 class Exchange:
@@ -207,7 +209,7 @@ class Exchange:
 
     def _sort(self, request: Request, flow: Flow, response: Response) -> None:
         if request in self._overtaken:
-            if response.is_success:
+            if response.is_final and response.status not in _OF_THE_WAY:
                 if self._transaction:
                     self._transaction.terminate()
                 self.request, self.flow = request, flow

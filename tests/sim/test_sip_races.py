@@ -291,6 +291,23 @@ async def test_late_success_counts_after_a_request_has_gone_another_way(world):
     await asyncio.wait_for(sending, 1)
 
 
+@pytest.mark.parametrize(("late", "outcome"), [(500, 500), (404, 404), (503, 403), (482, 403)])
+@simulated
+async def test_late_refusal_counts_unless_the_other_way_may_do_better(world, late, outcome):
+    phone, slow, other = await world.phone(), world.peer(), world.peer()
+    both = [Target("udp", peer.ip, 5060, peer.ip) for peer in (slow, other)]
+    phone._core.stack.locator.locate = lambda _, done: world.loop.call_soon(done, both)
+    sending = asyncio.create_task(phone.send_message(slow.uri, "hello"))
+    first, second = await slow.expect("MESSAGE"), await other.expect("MESSAGE")
+
+    slow.reply(first, late)
+    world.loop.call_later(1, other.reply, second, 403)
+
+    with pytest.raises(CallError) as error:
+        await sending
+    assert error.value.status == outcome
+
+
 @simulated
 async def test_tick_right_behind_an_answer_with_keys_is_encrypted(world):
     phone, peer, call, invite = await calling(world, media__srtp="optional")
