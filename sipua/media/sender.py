@@ -1,7 +1,6 @@
 """The sending half of a stream: frames and key presses become packets, on one linear clock."""
 
 from collections.abc import Callable, Iterator
-from functools import cache
 from random import Random
 
 from ice.environment import ignore
@@ -13,11 +12,6 @@ from sipua.negotiation.formats import Agreement
 PRESS_TICKS = 6
 PAUSE_TICKS = 4
 RELAY_TICKS = 10  # without a packet to relay, before we send our own again
-
-
-@cache  # so that streams share the number, and it stays in the processor's cache
-def _packet_size(rate: int, ptime: int) -> int:
-    return 2 * rate * ptime // 1000
 
 
 class Sender:
@@ -69,7 +63,7 @@ class Sender:
         self._agreement = agreement
         self.rate, self._payload_type = codec.sample_rate, agreement.send_type
         self._step = codec.clock_rate // TICKS_A_SECOND
-        self._size = _packet_size(codec.sample_rate, agreement.ptime)
+        self._size = 2 * codec.sample_rate * agreement.ptime // 1000
         self._marker = True
 
     def expect_loss(self, share: float) -> None:
@@ -94,7 +88,7 @@ class Sender:
             return
         if (self._keys or self._pause) and self._send_keys():
             return
-        pcm, self.relaying = pcm or bytes(2 * self.rate // TICKS_A_SECOND), 0
+        pcm, self.relaying = pcm or bytes(self._agreement.codec.frame_size), 0
         if len(pcm) != self._size or self._pending:
             self._repacketize(pcm)
             return

@@ -59,9 +59,7 @@ class Transport:
         return self.has_path(1)
 
     def has_path(self, component: int) -> bool:
-        if self._plain:
-            return component in self._plain and self._plain[component].destination is not None
-        return self.ice is not None and component in self.ice.in_use
+        return self.path(component) is not None
 
     @property
     def session(self) -> Session | None:
@@ -77,9 +75,9 @@ class Transport:
         return self._agent.dialect.one_tcp_connection(pair.local if pair else self.default)
 
     def send(self, component: int, data: bytes) -> bool:
-        if self._plain:
-            return component in self._plain and self._plain[component].send(data)
-        return self.ice is not None and self.ice.send(component, data)
+        if path := self.path(component):
+            path[0].send(data, path[1])
+        return path is not None
 
     def path(self, component: int) -> Path | None:
         """Where `send` sends, until `on_change` comes."""

@@ -121,7 +121,7 @@ class Stack:
 
     def transmit(self, flow: Flow, data: bytes) -> None:
         """The one way out for every message."""
-        if not self.hooks or (data := intercepted(data, self.hooks)):
+        if data := intercepted(data, self.hooks):
             flow.send(data)
 
     def send(

@@ -64,7 +64,7 @@ class Calls:
     def load_ahead(self) -> None:
         """Libraries and tables, which would otherwise delay the first call by tens of ms."""
         for codec in self._codecs:
-            codec.decoder().play(codec.encoder().encode(bytes(2 * codec.sample_rate // 50)))
+            codec.decoder().play(codec.encoder().encode(bytes(codec.frame_size)))
         if self._config.media.srtp in ("optional", "sdes", "dtls"):
             import_module("pylibsrtp")
         if self._config.media.srtp == "dtls":
