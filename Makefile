@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test bench lint fuzz browser install-check soak
+.PHONY: demo test bench lint fuzz browser install-check soak interop
 
 demo: $(VENV)/.runtime
 	$(BIN)/sipua demo
@@ -14,6 +14,10 @@ test: $(VENV)/.dev
 # As root. ARGS chooses among the parts and peers: make bench ARGS="echo --only sipua --runs 1"
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks $(ARGS)
+
+# As root, with the peers of .ci/run. ARGS chooses: make interop ARGS="turn --only baresip"
+interop: $(VENV)/.dev
+	$(BIN)/python -m tests.interop $(ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

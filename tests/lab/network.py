@@ -4,7 +4,7 @@ import itertools
 import os
 import subprocess
 
-from tests.lab.process import SIPUA, Process, poll
+from tests.lab.process import PYTHON, SIPUA, Process, poll
 
 NAT_KINDS = ("none", "full-cone", "port-restricted", "symmetric", "udp-blocked")
 
@@ -93,7 +93,10 @@ class Host:
     def wait_for_link(self, device):
         """It can lag, and until then some programs see no interface."""
         show = ["ip", "-n", self.namespace, "link", "show", device]
-        poll(lambda: b"state UP" in subprocess.check_output(show), f"{device} on {self.name}")
+        poll(
+            lambda: b"state UP" in subprocess.run(show, capture_output=True).stdout,
+            f"{device} on {self.name}",
+        )
 
 
 class Lab:
@@ -137,10 +140,26 @@ class Lab:
                 f"addr add {host.ipv6}/64 dev {device} nodad", "route add default via 2001:db8::1"
             )
 
-    def close(self):
+    def impair(self, host, delay, loss):
+        """Delay and drop packets, in both directions, where the host's link meets the internet."""
+        port = f"port{host.public_ip.rpartition('.')[2]}"
+        near, far, bridge = f"{port}a", f"{port}b", f"{port}br"
+        self._wan.start(PYTHON, "-m", "tests.lab.delay_line", near, far, delay, loss).expect(
+            "ready"
+        )
+        self._wan.configure(
+            f"link add {bridge} up type bridge mcast_snooping 0",
+            f"link set {port} master {bridge}",
+            f"link set {near} master {bridge} up",
+            f"link set {far} master br0 up",
+        )
+        self._wan.wait_for_link(bridge)
+
+    def close(self, log=None):
+        """What each program printed goes to `log`, or to pytest, which shows it on failure."""
         for process in reversed(self.processes):
             process.kill()
-            print(f"----- {process.name}\n" + process.output[-100_000:])  # shown on failure
+            print(f"----- {process.name}\n" + process.output[-500_000:], file=log)
         for host in self.hosts:
             subprocess.run(["ip", "netns", "del", host.namespace], check=True)
 

@@ -248,10 +248,13 @@ class Linphone(Phone):
 
 
 class Pjsua(Phone):
-    """With ICE and TURN. Debian has no pjsua, so only the benchmarks use it, where it is found."""
+    """Debian has no pjsua, so it is used only where it is found on the PATH."""
 
-    def __init__(self, provider, host, user, *, pitch=700):
+    def __init__(self, provider, host, user, *, pitch=700, server="turn", encryption=None):
         super().__init__(provider, host, user, pitch)
+        turn = ["--use-turn", f"--turn-srv={provider.ip}:3478"]
+        turn += [f"--turn-user={TURN_USER}", f"--turn-passwd={TURN_PASSWORD}"]
+        srtp = ["--use-srtp=2", "--srtp-secure=0", f"--srtp-keying={int(encryption == 'dtls')}"]
         self.process = host.start(
             *("stdbuf", "-oL", "pjsua", *PJSUA_PCMU),
             *(f"--id={self.uri}", f"--registrar=sip:{provider.ip}", "--realm=*"),
@@ -259,8 +262,8 @@ class Pjsua(Phone):
             *(f"--play-file={self.tone_file}", "--auto-play"),
             *(f"--rec-file={user}-heard.wav", "--auto-rec"),
             *("--use-ice", f"--stun-srv={provider.ip}"),
-            *("--use-turn", f"--turn-srv={provider.ip}:3478"),
-            *(f"--turn-user={TURN_USER}", f"--turn-passwd={TURN_PASSWORD}"),
+            *(turn if server == "turn" else ()),
+            *(srtp if encryption else ()),
         )
 
     def ready(self):
@@ -269,3 +272,6 @@ class Pjsua(Phone):
 
     def call(self, other):
         self.process.type("m", other.uri)
+
+    def hang_up(self):
+        self.process.type("h")
