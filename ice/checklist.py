@@ -1,9 +1,9 @@
 """One stream's checklist, valid list and triggered-check queue (RFC 8445 §6.1.2)."""
 
-from collections import deque
-from collections.abc import Iterator
+from collections import Counter, deque
+from collections.abc import Callable, Iterator
 
-from ice.address import Address, can_reach
+from ice.address import Address, can_reach, family
 from ice.base import Base
 from ice.candidate import TCP, Candidate
 from ice.pair import Pair, PairState
@@ -55,15 +55,23 @@ class Checklist:
     def limit(self, most: int) -> int:
         """Drop the worst pairs until `most` are left (§6.1.2.5). Returns how many.
 
-        Valid pairs stay. Those that the peer has checked go last, and before them those we have.
+        By priority alone every relayed pair would go, though those are the likeliest to work. So
+        each kind of pair gives up its worst in turn. Valid pairs stay. Those that the peer has
+        checked go last, before them the best of each kind, and before those the ones under test.
         """
         if len(self) <= most:
             return 0
         unchecked = (PairState.FROZEN, PairState.WAITING)
-        excess = sorted(
-            (pair for pair in self if not pair.valid),
-            key=lambda p: (p.heard, p.state not in unchecked, self.priority(p)),
-        )[: len(self) - most]
+        standing = {p: (p.state not in unchecked, self.priority(p)) for p in self if not p.valid}
+        counts: Counter[tuple[object, ...]] = Counter()
+        worth: dict[Pair, tuple[int, ...]] = {}
+        for pair in sorted(standing, key=standing.__getitem__, reverse=True):
+            local, (checked, priority) = pair.base.candidate, standing[pair]
+            kind = pair.component, local.transport, family(local.address), local.type
+            rank = counts[*kind, pair.remote.type]
+            counts[*kind, pair.remote.type] += 1
+            worth[pair] = pair.heard, rank == 0, checked, -rank, priority
+        excess = sorted(worth, key=worth.__getitem__)[: len(self) - most]
         for pair in excess:
             self.remove(pair)
         return len(excess)

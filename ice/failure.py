@@ -25,6 +25,7 @@ class Evidence:
     refused_checks: int
     lite: bool
     udp_silent: int  # servers that were asked on UDP, if none of them answered
+    left_out: int  # pairs that were never checked, for want of room
 
 
 def explain(seen: Evidence) -> Failure:
@@ -58,7 +59,10 @@ def explain(seen: Evidence) -> Failure:
         return Failure(seen.server_problems[0][0], f"{silence}, and {words}.")
     kinds = {candidate.type for candidate in seen.local + seen.remote}
     if RELAY in kinds or seen.lite:
-        return Failure("no-path", f"{silence}. A firewall on either side may be dropping them.")
+        words = f"{silence}. A firewall on either side may be dropping them."
+        if seen.left_out:
+            words += f" Or the path is among the {seen.left_out} pairs that ice.max_pairs left out."
+        return Failure("no-path", words)
     if not heard and seen.pairs and all(map(_behind_nat, (seen.local, seen.remote))):
         return Failure(
             "symmetric-nats",

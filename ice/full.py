@@ -61,6 +61,7 @@ class FullSession(Session):
             if not self.checklist.selected(remote.component):
                 self.checklist.add(base, remote)
         if dropped := self.checklist.limit(self._context.scheduler.pairs_per_checklist):
+            self._left_out = dropped
             self._note(f"left out the {dropped} worst pairs, to stay within max_pairs")
         for pair in self.checklist:
             pair.base.admit(pair.path[1])

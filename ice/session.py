@@ -85,6 +85,7 @@ class Session(ABC):
         self._note = context.note
         self._gatherer = gatherer
         self._receiver = receiver
+        self._left_out = 0  # pairs, for want of room
         self._on_change = on_change
         self._lookups = Lookups(context.env.network, context.scheduler.allowance, context.note)
         self._patience = Timer(context.env.clock, self._time_is_up)
@@ -152,6 +153,7 @@ class Session(ABC):
                 self.refused_checks,
                 self._context.config.mode == "lite",
                 self._gatherer.udp_silent,
+                self._left_out,
             )
         )
 
