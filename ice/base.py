@@ -51,6 +51,10 @@ class Base(ABC):
     def open(self, remote: Address) -> None:  # noqa: B027
         """A check is about to go to `remote`."""
 
+    def connecting(self, ip: str) -> int:
+        """How many of its connections to that address are not yet up."""
+        return 0
+
     def commit(self, remote: Address) -> None:  # noqa: B027
         """Data is about to flow to `remote`."""
 

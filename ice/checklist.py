@@ -80,11 +80,11 @@ class Checklist:
         if pair not in self.triggered:
             self.triggered.append(pair)
 
-    def take_next(self) -> Pair | None:
+    def take_next(self, may_start: Callable[[Pair], bool]) -> Pair | None:
         """§6.1.4.2."""
         if self.triggered:
             return self.triggered.popleft()
-        waiting = (pair for pair in self._pairs.values() if pair.state is PairState.WAITING)
+        waiting = (p for p in self._pairs.values() if p.state is PairState.WAITING and may_start(p))
         return max(waiting, key=lambda p: (self.priority(p), -p.component), default=None)
 
     def best(self, component: int) -> Pair | None:

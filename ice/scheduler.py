@@ -9,6 +9,8 @@ from ice.environment import Environment
 from ice.pair import Pair, PairState
 
 _ACTIVE = (PairState.WAITING, PairState.IN_PROGRESS)
+MAX_TCP_ATTEMPTS = 5
+RETRY_TCP = 0.05
 
 
 class Scheduler:
@@ -78,9 +80,18 @@ class Scheduler:
         checklists = list(self._checklists)
         for step in range(len(checklists)):
             position = (self._position + step) % len(checklists)
-            if pair := checklists[position].take_next():
+            if pair := checklists[position].take_next(self._may_start):
                 self._position = position + 1
                 self._timer.start(self.ta)
                 self._checklists[checklists[position]](pair)
                 return True
+        if any(pair.state is PairState.WAITING for checklist in checklists for pair in checklist):
+            self._timer.start(RETRY_TCP)  # nothing tells us when a connection comes up
         return False
+
+    def _may_start(self, pair: Pair) -> bool:
+        """RFC 6544 §12 allows few attempts to connect to one address at a time."""
+        if not pair.base.reliable:
+            return True
+        bases = {other.base for checklist in self._checklists for other in checklist}
+        return sum(base.connecting(pair.remote.address) for base in bases) < MAX_TCP_ATTEMPTS

@@ -32,6 +32,9 @@ class TcpBase(Base):
             except OSError:
                 return  # the check goes unanswered, like one over UDP without a route
 
+    def connecting(self, ip: str) -> int:
+        return sum(at[0] == ip and not c.established for at, c in self._connections.items())
+
     def adopt(self, connection: Connection) -> None:
         if len(self._connections) >= MAX_CONNECTIONS:
             # Strangers who connect and stay silent must not lock the peer out.
