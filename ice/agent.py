@@ -89,6 +89,7 @@ class Agent:
         config = self._context.config
         self.dialect = self._offered.with_peer(remote)
         self._context.scheduler.ta = min(self.dialect.ta(config.pacing, remote), 1.0)
+        self.role.renews_tie_breaker = self.dialect.renews_tie_breaker
         self.role.fixed = config.mode == "lite" or remote.lite
         if (config.mode == "lite") != remote.lite:
             self.role.controlling = remote.lite

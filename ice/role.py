@@ -12,6 +12,7 @@ class Role:
     def __init__(self, rng: Random, on_switch: Callable[[], None]) -> None:
         self.controlling = False
         self.fixed = False
+        self.renews_tie_breaker = False
         self.tie_breaker = rng.getrandbits(64)
         self._rng = rng
         self._on_switch = on_switch
@@ -36,7 +37,8 @@ class Role:
     def refused(self, was_controlling: bool) -> None:
         """A check that we sent in that role got a 487."""
         if self.controlling == was_controlling and not self.fixed:
-            self.tie_breaker = self._rng.getrandbits(64)
+            if self.renews_tie_breaker:
+                self.tie_breaker = self._rng.getrandbits(64)
             self._switch()
 
     def _switch(self) -> None:

@@ -18,6 +18,7 @@ class Dialect:
     options: tuple[str, ...] = ()
     opt_in = False  # its checks are weaker, so it is spoken only where the user has named it
     keeps_roles_on_restart = False
+    renews_tie_breaker = False  # after a 487 (§7.1.3.1)
     restarts = True
     trickles = True
     muxes_rtcp = True

@@ -12,6 +12,8 @@ class Rfc8445(Dialect):
     name = "rfc8445"
     options = ("ice2",)
     keeps_roles_on_restart = True  # §6.1.1
+    renews_tie_breaker = True  # §7.2.5.1
+    final_offer_at_once = True
 
     def with_peer(self, remote: Description) -> Dialect:
         return self if "ice2" in remote.options else RFC5245
