@@ -41,13 +41,21 @@ class Agent:
         return Gatherer(context.env, context.config, self._offered, context.note)
 
     def add_stream(
-        self, index: int, gatherer: Gatherer, credentials: Credentials | None = None
+        self,
+        index: int,
+        gatherer: Gatherer,
+        credentials: Credentials | None = None,
+        on_data: Callable[[int, bytes], None] = ignore,
+        on_path: Callable[[], None] = ignore,
     ) -> Stream:
-        self.streams[index] = Stream(self._context, index, gatherer, self._emit, credentials)
+        self.streams[index] = Stream(
+            self._context, index, gatherer, self._emit, credentials, on_data, on_path
+        )
         return self.streams[index]
 
     def remove_stream(self, index: int) -> None:
         self.streams.pop(index).close()
+        self._met = self._met and bool(self.streams)  # if ICE begins again, it begins afresh
 
     def follow(self, original: "Agent") -> None:
         """Become the agent of one more answer to the offer that `original` made."""
@@ -70,7 +78,7 @@ class Agent:
     def describe(self, stream: Stream) -> Description:
         """All candidates, or once ICE has completed, the selected ones (RFC 8839 §4.4.1.2)."""
         session, config = stream.latest, self._context.config
-        if session.narrowed:
+        if stream.narrowed:
             candidates = [pair.local for pair in session.selected]
         else:
             session.publish()

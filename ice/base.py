@@ -19,6 +19,9 @@ class BaseOwner(Protocol):
 
     def receive_request(self, base: "Base", request: Message, source: Address) -> None: ...
 
+    def claim(self, base: "Base", source: Address) -> None:
+        """Data has come from a source without a route. Give it one, if it is the peer's."""
+
     def unreachable(self, base: "Base", remote: Address | None, reason: str) -> None:
         """The base can no longer reach `remote`, or with None, anyone."""
 
@@ -72,6 +75,10 @@ class Base(ABC):
             return
         if route := self.routes.get(source):
             route(data)
+            return
+        self._owner.claim(self, source)
+        if route := self.routes.get(source):
+            route(data)
         else:
             self.on_stray(data, source)
 
@@ -85,6 +92,9 @@ class Base(ABC):
         elif message.kind is not Class.INDICATION:
             self.transactions.receive(message, source)
         return True
+
+
+Path = tuple[Base, Address]
 
 
 class UdpBase(Base):

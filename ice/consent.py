@@ -4,33 +4,35 @@ from collections import deque
 from functools import partial
 
 from ice.address import Address
+from ice.base import Path
 from ice.clock import Timer
 from ice.failure import Failure
 from ice.pair import Pair
 from ice.session import Context, Session
 from ice.stun.keepalive import TR
 from ice.stun.message import Class, Message
-from ice.stun.transaction import Schedule, Transaction
+from ice.stun.transaction import Done, Schedule, Transaction
 
 INTERVAL = (4.0, 6.0)
 EXPIRY = 30.0
 _ONCE = Schedule(sends=1, timeout=10.0)
+_INSISTENT = Schedule(rto=0.25, longest=0.25, sends=12, timeout=3.0)
 
 
 class Keepalive:
     """Sent whether or not data flows: that is cheaper than watching every packet."""
 
-    def __init__(self, context: Context, session: Session, pair: Pair) -> None:
+    def __init__(self, context: Context, session: Session, path: Path) -> None:
         self._packet = partial(session.wire.keepalive, context.env.rng)
-        self._pair = pair
-        self._timer = Timer(context.env.clock, self._send)
+        self._path = path
+        self._timer = Timer(context.env.clock, self.send)
         self._timer.start(TR)
 
     def cancel(self) -> None:
         self._timer.cancel()
 
-    def _send(self) -> None:
-        self._pair.base.send(self._packet(), self._pair.path[1])
+    def send(self) -> None:
+        self._path[0].send(self._packet(), self._path[1])
         self._timer.start(TR)
 
 
@@ -40,6 +42,8 @@ class Consent:
         self._session = session
         self._pair = pair
         self._checks: deque[Transaction] = deque(maxlen=3)  # older ones have timed out
+        self._doubted_at = float("-inf")
+        self._doubt: Transaction | None = None
         self._next = Timer(context.env.clock, self._send)
         self._expiry = Timer(context.env.clock, self._expire)
         self._next.start_at(pair.consented_at + context.env.rng.uniform(*INTERVAL))
@@ -48,27 +52,40 @@ class Consent:
     def cancel(self) -> None:
         self._next.cancel()
         self._expiry.cancel()
-        for check in self._checks:
+        for check in filter(None, [*self._checks, self._doubt]):
             check.cancel()
 
+    def doubt(self) -> None:
+        """The peer's data comes along another path, so it may have given this one up.
+
+        Then ours goes nowhere, and 30 s is too long to wait for that to show.
+        """
+        now = self._context.env.clock.time()
+        if now - self._doubted_at >= INTERVAL[1]:
+            self._doubted_at = now
+            self._doubt = self._check(_INSISTENT, self._doubt_answered)
+
     def _send(self) -> None:
-        rng, pair, remote = self._context.env.rng, self._pair, self._session.remote
-        self._next.start(rng.uniform(*INTERVAL))
-        if remote:
-            wire = self._session.wire
-            request = wire.consent_check(rng, pair, self._session.local, remote, self._context.role)
-            table = pair.base.transactions
-            self._checks.append(
-                Transaction(
-                    table,
-                    request,
-                    pair.path[1],
-                    self._answered,
-                    key=remote.key,
-                    format_=wire,
-                    schedule=_ONCE,
-                )
-            )
+        self._next.start(self._context.env.rng.uniform(*INTERVAL))
+        self._checks.append(self._check(_ONCE, self._answered))
+
+    def _check(self, schedule: Schedule, done: Done) -> Transaction:
+        context, pair, session = self._context, self._pair, self._session
+        assert session.remote
+        wire, key = session.wire, session.remote.key
+        request = wire.consent_check(
+            context.env.rng, pair, session.local, session.remote, context.role
+        )
+        table = pair.base.transactions
+        return Transaction(
+            table, request, pair.path[1], done, key=key, format_=wire, schedule=schedule
+        )
+
+    def _doubt_answered(self, response: Message | None, source: Address) -> None:
+        if response is None:
+            self._expire("sends elsewhere, and answers no check")
+        else:
+            self._answered(response, source)
 
     def _answered(self, response: Message | None, source: Address) -> None:
         if response is None or source != self._pair.path[1]:

@@ -17,11 +17,15 @@ from ice.stun.transaction import ONCE, PERSISTENT, STANDARD, Transaction
 # a relay can afford to let the direct pairs be retransmitted twice.
 DIRECT_PATIENCE = 0.1
 RELAY_PATIENCE = 2.0
+READY_PATIENCE = 0.5  # for the peer's own check of the pair, which not every agent sends
+STALE_AFTER = 15.0  # half the life of consent (RFC 7675 §5.1)
 MAX_CHECKS_PER_PAIR = 4
 
 
 class FullSession(Session):
     _nomination: Timer | None = None  # exists for as long as checks may be sent
+    _best: tuple[Pair | None, ...] = ()  # of each component, at the last update
+    _peer_checks = True
 
     def stop_checking(self) -> None:
         super().stop_checking()
@@ -53,6 +57,7 @@ class FullSession(Session):
         self._update()
 
     def _begin(self, remote: Description) -> None:
+        self._peer_checks = not remote.lite
         self._nomination = Timer(self._context.env.clock, self._update)
         self._context.scheduler.add(self.checklist, self._send_check)
 
@@ -156,6 +161,7 @@ class FullSession(Session):
 
     def _update(self) -> None:
         if self._nomination:
+            self._best = tuple(map(self._fresh_best, self.components))
             for pair in self.checklist:  # §8.1.2
                 if pair.undecided and not self._may_still_win(pair):
                     self.checklist.remove(pair)
@@ -166,22 +172,43 @@ class FullSession(Session):
             self._context.scheduler.wake()
         super()._update()
 
+    def _fresh_best(self, component: int) -> Pair | None:
+        """Only the pair in use has its consent kept up. Another is checked before it takes over."""
+        context = self._context
+        while (pair := self.checklist.best(component)) and pair not in self._best:
+            stale = context.env.clock.time() - pair.consented_at > STALE_AFTER
+            if not (stale and context.config.consent):
+                break
+            pair.state, pair.nominated = PairState.WAITING, False
+            self.checklist.trigger(pair)
+        return pair
+
     def _nominate(self, component: int) -> float | None:
         """Regular nomination (§8.1.1). Returns when to look again, if it is too early."""
         pairs = [pair for pair in self.checklist if pair.component == component]
         best = self.checklist.best(component)
         if best is None or best.nominated or any(p.use_candidate and p.valid for p in pairs):
             return None
-        priority = self.checklist.priority
-        if better := [p for p in pairs if p.undecided and priority(p) > priority(best)]:
-            for_direct = best.relayed and not all(pair.relayed for pair in better)
-            patience = RELAY_PATIENCE if for_direct else DIRECT_PATIENCE
-            deadline = best.validated_at + patience + min(2 * best.rtt, 0.5)
-            if self._context.env.clock.time() < deadline - 0.001:
-                return deadline
+        patience = self._patience_with(best, pairs)
+        deadline = best.validated_at + patience + min(2 * best.rtt, 0.5)
+        if patience and self._context.env.clock.time() < deadline - 0.001:
+            return deadline
         best.use_candidate = True
         self.checklist.trigger(best)
         return None
+
+    def _patience_with(self, best: Pair, pairs: list[Pair]) -> float:
+        """How long to wait for a better pair, and for the peer to be ready for this one.
+
+        It is ready once it has checked the pair too. A nomination before that leaves it with work
+        to finish later, and whatever we send next may overtake that.
+        """
+        patience = READY_PATIENCE if self._peer_checks and not best.heard else 0.0
+        priority = self.checklist.priority
+        if better := [p for p in pairs if p.undecided and priority(p) > priority(best)]:
+            for_direct = best.relayed and not all(pair.relayed for pair in better)
+            patience = max(patience, RELAY_PATIENCE if for_direct else DIRECT_PATIENCE)
+        return patience
 
 
 def _record_refusal(pair: Pair, response: Message) -> bool:

@@ -4,7 +4,7 @@ from ice.address import Address
 from ice.description import Description
 from ice.pair import Pair, PairState
 from ice.responder import InboundCheck
-from ice.session import Session, State
+from ice.session import Named, Session, State
 
 
 class LiteSession(Session):
@@ -17,18 +17,21 @@ class LiteSession(Session):
             pair.nominated = True
             self._update()
 
-    def is_confirmed(self, component: int, local: Address, remote: Address) -> bool | None:
+    def confirm(self, component: int, local: Address, remote: Address) -> Named:
         """A lite agent takes the peer's word for it (RFC 8839 §4.4.2.2).
 
         But a full peer can only have chosen a pair that it has checked. To believe more would
         let it send our media to anyone.
         """
+        if self._peer_is_lite:  # both thought that they controlled, and its offer came first
+            self._context.role.controlling = False
         for candidate, base in self.local_candidates.items():
             theirs = self._remote_at(candidate, remote)
             named = (candidate.component, candidate.transport_address) == (component, local)
             if theirs and named and (self._peer_is_lite or (base, remote) in self.sources):
                 self._validate(self.checklist.add(base, theirs))
-        return bool(super().is_confirmed(component, local, remote))
+        valid = super().confirm(component, local, remote) is Named.VALID
+        return Named.VALID if valid else Named.UNKNOWN
 
     def _begin(self, remote: Description) -> None:
         self._peer_is_lite = remote.lite

@@ -33,6 +33,7 @@ class Checked(Protocol):
     wire: Wire
 
     def in_role_conflict(self, request: Message) -> bool: ...
+    def has_signalled(self, base: Base, source: Address) -> bool: ...
     def accept_data(self, base: Base, source: Address) -> None: ...
     def receive_check(self, check: InboundCheck) -> None: ...
     def unreachable(self, base: Base, remote: Address | None, reason: str) -> None: ...
@@ -52,6 +53,13 @@ class Responder:
         for check in taken:
             self._early.remove(check)
         return [check for check in taken if not check.base.closed]
+
+    def claim(self, base: Base, source: Address) -> None:
+        """RFC 8445 §12.2: data may come from any of the peer's candidates to any of ours."""
+        for session in reversed(self.sessions):
+            if session.has_signalled(base, source):
+                session.accept_data(base, source)
+                return
 
     def unreachable(self, base: Base, remote: Address | None, reason: str) -> None:
         for session in list(self.sessions):

@@ -2,20 +2,20 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum
 from typing import Protocol
 
 from ice.address import Address, parse_ip
-from ice.base import Base, Receiver
-from ice.candidate import PRFLX, Candidate, reflexive_of
+from ice.base import Base, Path, Receiver
+from ice.candidate import PRFLX, Candidate, foundation, reflexive_of
 from ice.checklist import Checklist, can_pair
 from ice.clock import Timer
 from ice.config import IceConfig
 from ice.description import Credentials, Description
 from ice.environment import Environment, Note
 from ice.failure import Evidence, Failure, explain
-from ice.gatherer import Gatherer, Path
+from ice.gatherer import Gatherer
 from ice.pair import Pair, PairState
 from ice.remote import Identity, Lookups, identity, peer_reflexive
 from ice.responder import InboundCheck
@@ -26,6 +26,7 @@ from ice.tcp import OPPOSITE
 from ice.wire import Wire
 
 MAX_REMOTE_CANDIDATES = 200
+RTCP_PATIENCE = 5.0  # from the selection for RTP: time for three retransmissions
 
 
 class State(Enum):
@@ -33,6 +34,15 @@ class State(Enum):
     RUNNING = "running"
     COMPLETED = "completed"
     FAILED = "failed"
+
+
+class Named(Enum):
+    """What we know of a pair that the peer's final offer names (RFC 8839 §4.4.2)."""
+
+    VALID = "valid"
+    PENDING = "pending"  # the offer has overtaken a check, which may yet make it valid
+    FAILED = "failed"
+    UNKNOWN = "unknown"
 
 
 class Rules(Protocol):
@@ -65,7 +75,8 @@ class Session(ABC):
         context: Context,
         gatherer: Gatherer,
         local: Credentials,
-        receiver: Callable[[int], Receiver],
+        restarts: int,
+        receiver: Callable[[Path], Receiver],
         on_change: Callable[[], None],
     ) -> None:
         self.local = local
@@ -84,8 +95,11 @@ class Session(ABC):
         self._context = context
         self._note = context.note
         self._gatherer = gatherer
+        self._restarts = restarts
         self._receiver = receiver
         self._left_out = 0  # pairs, for want of room
+        self._awaits_rtcp = True
+        self._rtcp_patience = Timer(context.env.clock, self._do_without_rtcp)
         self._on_change = on_change
         self._lookups = Lookups(context.env.network, context.scheduler.allowance, context.note)
         self._patience = Timer(context.env.clock, self._time_is_up)
@@ -100,6 +114,12 @@ class Session(ABC):
         """The pair of each component that has one."""
         return list(filter(None, map(self.checklist.selected, self.components)))
 
+    @property
+    def confirming_nomination(self) -> bool:
+        """Whether the peer has nominated a pair on which our own check is still under way."""
+        running = self.state is State.RUNNING
+        return running and any(pair.use_candidate and pair.undecided for pair in self.checklist)
+
     def publish(self) -> list[Candidate]:
         """Take up newly gathered candidates: the peer is about to hear of them."""
         fresh = self.unpublished()
@@ -111,7 +131,11 @@ class Session(ABC):
     def unpublished(self) -> dict[Candidate, Base]:
         known = {(c.transport_address, base) for c, base in self.local_candidates.items()}
         gathered = self._gatherer.candidates.items()
-        return {c: base for c, base in gathered if (c.transport_address, base) not in known}
+        return {
+            self._founded(c): base
+            for c, base in gathered
+            if (c.transport_address, base) not in known
+        }
 
     def start(self, remote: Description, components: Iterable[int]) -> None:
         self.remote = remote.credentials
@@ -131,17 +155,16 @@ class Session(ABC):
             self._form_pairs()
             self._update()
 
-    def is_confirmed(self, component: int, local: Address, remote: Address) -> bool | None:
-        """Select the pair that the peer's final offer names, if it is valid (RFC 8839 §4.4.2).
-
-        None means that the offer has overtaken a check which may yet make it so.
-        """
+    def confirm(self, component: int, local: Address, remote: Address) -> Named:
+        """Select the pair that the peer's final offer names, if it is valid."""
         pairs = [p for p in self.checklist if (p.component, p.path[1]) == (component, remote)]
         for pair in pairs:
             if pair.valid and pair.local.transport_address == local:
                 self._adopt(pair)
-                return True
-        return None if any(pair.undecided for pair in pairs) else False
+                return Named.VALID if pair.valid else Named.PENDING  # it may need fresh consent
+        if any(pair.undecided for pair in pairs):
+            return Named.PENDING
+        return Named.UNKNOWN if all(pair.valid for pair in pairs) else Named.FAILED
 
     def explain(self) -> Failure:
         return explain(
@@ -160,6 +183,7 @@ class Session(ABC):
     def stop_checking(self) -> None:
         """From here on it only answers checks, and carries data on the pairs that it has."""
         self._patience.cancel()
+        self._rtcp_patience.cancel()
         self._lookups.cancel()
 
     def close(self) -> None:
@@ -175,11 +199,15 @@ class Session(ABC):
             self._note(f"role conflict: we stay {self._context.role}, and answer 487")
         return refused
 
+    def has_signalled(self, base: Base, source: Address) -> bool:
+        theirs = self._remote_at(base.candidate, source)
+        return theirs is not None and base in self.local_candidates.values()
+
     def accept_data(self, base: Base, source: Address) -> None:
         if len(self.sources) < 2 * self._context.config.max_pairs:
             self.sources.add((base, source))
             if self.remote or source not in base.routes:
-                base.routes[source] = self._receiver(base.candidate.component)
+                base.routes[source] = self._receiver((base, source))
 
     def unreachable(self, base: Base, remote: Address | None, reason: str) -> None:
         pairs = [p for p in self.checklist if p.base is base and remote in (None, p.path[1])]
@@ -208,6 +236,15 @@ class Session(ABC):
     @abstractmethod
     def _form_pairs(self) -> None: ...
 
+    def _founded(self, candidate: Candidate) -> Candidate:
+        """Each restart has foundations of its own.
+
+        Asterisk takes new credentials for a restart only if the candidates differ too.
+        """
+        if not self._restarts:
+            return candidate
+        return replace(candidate, foundation=foundation(candidate.foundation, str(self._restarts)))
+
     def _local_at(self, pair: Pair, mapped: Address) -> Candidate:
         """§7.2.5.3.1."""
         for candidate, base in self.local_candidates.items():
@@ -219,7 +256,7 @@ class Session(ABC):
         if self.checklist.selected(pair.component) is not pair:
             for other in self.checklist:
                 other.nominated &= other.component != pair.component
-            pair.nominated = True
+            pair.nominated = pair.use_candidate = True
             self._update()
 
     def _possible_pairs(self) -> list[tuple[Base, Candidate]]:
@@ -269,10 +306,22 @@ class Session(ABC):
         main = self.checklist.selected(1)
         if main and self._context.rules.one_tcp_connection(main.local):
             self.components = [1]
-        if self.state is State.RUNNING and all(map(self.checklist.selected, self.components)):
-            self.state = State.COMPLETED
-            self._patience.cancel()
+        if self.state is State.RUNNING and main:
+            # A component with a valid pair is worth waiting for until it is nominated.
+            awaited = [c for c in self.components if self._awaits_rtcp or self.checklist.best(c)]
+            if all(map(self.checklist.selected, awaited)):
+                self.state = State.COMPLETED
+                self._patience.cancel()
+                self._rtcp_patience.cancel()
+            elif self._awaits_rtcp and not self._rtcp_patience.running:
+                self._rtcp_patience.start(RTCP_PATIENCE)
         self._on_change()
+
+    def _do_without_rtcp(self) -> None:
+        if not all(map(self.checklist.best, self.components)):
+            self._note("RTCP has found no pair, so ICE concludes without it")
+        self._awaits_rtcp = False
+        self._update()
 
     def _time_is_up(self) -> None:
         """However early the pairs failed, the peer's checks get this long to come (RFC 8863)."""

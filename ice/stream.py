@@ -1,19 +1,17 @@
 """A data stream across its restarts: which session is current, and which pairs carry data."""
 
 from collections.abc import Callable, Collection
-from functools import partial
 
-from ice.base import Receiver
-from ice.clock import Cancellable, Timer
+from ice.address import Address
+from ice.base import Path
 from ice.consent import Consent, Keepalive
 from ice.description import Credentials, Description
 from ice.environment import ignore
 from ice.events import Event, Failed, Progress, Selected
-from ice.gatherer import Gatherer, Path
+from ice.gatherer import Gatherer
+from ice.inflow import Flow, Inflow
 from ice.pair import Pair
-from ice.session import Context, Session, State
-
-FREE_AFTER = 3.0  # RFC 8445 §8.3.1
+from ice.session import Context, Named, Session, State
 
 
 class Stream:
@@ -26,25 +24,26 @@ class Stream:
         gatherer: Gatherer,
         emit: Callable[[Event], None],
         credentials: Credentials | None = None,
+        on_data: Callable[[int, bytes], None] = ignore,
+        on_path: Callable[[], None] = ignore,
     ) -> None:
+        """`on_data` gets a component and its packet. `on_path` says that `in_use` has changed."""
         self.index = index
         self.gatherer = gatherer
-        self.on_data: Callable[[int, bytes], None] = ignore  # set before any check comes
-        self.on_path: Callable[[], None] = ignore  # `in_use` has changed
+        self.inflow = Inflow(context, on_data, self._looked)
         self.session: Session | None = None
         self.proposed: Session | None = None
         self.in_use: dict[int, Pair] = {}
         self._context = context
         self._emit = emit
+        self._on_path = on_path
         self._previous: Session | None = None
         self._paths: dict[int, Path] = {}
-        self._keepers: dict[int, Cancellable] = {}
-        self._receivers: dict[int, Receiver] = {}
+        self._keepers: dict[int, Consent | Keepalive] = {}
         self._announced: dict[int, Pair] = {}
         self._reported_state = State.NEW
-        self._settled = False
+        self._restarts = 0
         self._closed = False
-        self._settle = Timer(context.env.clock, self._free)
         gatherer.join(self)
         self.propose(credentials)
 
@@ -59,6 +58,14 @@ class Stream:
         assert latest
         return latest
 
+    @property
+    def narrowed(self) -> bool:
+        """Whether the next description has the selected candidates alone.
+
+        While the peer sends to another of them, to take that one away could end its audio.
+        """
+        return self.latest.narrowed and not self.inflow.diverted
+
     def send(self, component: int, data: bytes) -> bool:
         """False where there is no path to send on."""
         if path := self._paths.get(component):
@@ -70,9 +77,16 @@ class Stream:
         """Begin a restart. The current session goes on until `start`."""
         self.withdraw()
         kind = self._context.rules.session_class(self._context.config)
-        credentials = credentials or Credentials.generate(self._context.env.rng)
+        if credentials is None:
+            credentials = Credentials.generate(self._context.env.rng)
+            self._restarts += self.session is not None
         self.proposed = kind(
-            self._context, self.gatherer, credentials, self._receiver, self._changed
+            self._context,
+            self.gatherer,
+            credentials,
+            self._restarts,
+            self.inflow.route,
+            self._changed,
         )
 
     def withdraw(self) -> None:
@@ -80,7 +94,7 @@ class Stream:
         if self.proposed:
             proposed, self.proposed = self.proposed, None
             self._retire(proposed)
-            if self._settled:
+            if self.inflow.settled:
                 self.gatherer.free_unused()
 
     def start(self, remote: Description, components: Collection[int]) -> None:
@@ -88,6 +102,7 @@ class Stream:
         if self.proposed is None and self.session:
             if self.session.remote == remote.credentials:
                 self.session.add_remote(remote.candidates)
+                self.inflow.look_again()
                 return
             # Only an offer may restart ICE, but B2BUAs answer with whoever is behind them now.
             self.propose(self.session.local)
@@ -99,14 +114,23 @@ class Stream:
         if old:
             self._retire(old)
         self._announced.clear()
-        self._reported_state, self._settled = State.RUNNING, False
-        self._settle.cancel()
+        self._reported_state = State.RUNNING
+        self.inflow.stop()
         self.session.start(remote, components)
         self._changed()
 
+    def confirm(self, component: int, local: Address, remote: Address) -> Named:
+        """The peer's offer names that pair as the one that it has selected."""
+        session = self.session
+        assert session
+        named = session.confirm(component, local, remote)
+        if named is Named.VALID and self.inflow.diverted:
+            self.inflow.watch(session)  # the answer must name it too, wherever data came until now
+        return named
+
     def close(self) -> None:
         self._closed = True
-        self._settle.cancel()
+        self.inflow.stop()
         sessions = [s for s in (self.proposed, self.session, self._previous) if s]
         self.proposed = self._previous = None
         for component in list(self.in_use):
@@ -116,28 +140,24 @@ class Stream:
         self.gatherer.leave(self)
 
     def paths_in_use(self) -> Collection[Path] | None:
-        if not self._settled or self.proposed or not self.latest.narrows:
+        if not self.inflow.settled or self.proposed or not self.latest.narrows:
             return None
-        return list(self._paths.values())
+        return [*self._paths.values(), *self.inflow.sources.values()]
 
     def gathered_more(self) -> None:
         self._emit(Progress(self.index))
 
-    def _receiver(self, component: int) -> Receiver:
-        return self._receivers.setdefault(component, partial(self.on_data, component))
-
     def _retire(self, session: Session) -> None:
         session.close()
         living = [] if self._closed else [self.proposed, self.session, self._previous]
-        for base, source in session.sources.difference(*(s.sources for s in living if s)):
-            if base.routes.get(source) in self._receivers.values():
-                del base.routes[source]
+        self.inflow.forget(session.sources.difference(*(s.sources for s in living if s)))
 
     def _changed(self) -> None:
         session = self.session
         if session is None or self._closed:
             return
         events: list[Event] = []
+        was_completed = self._reported_state is State.COMPLETED
         for component in sorted({*session.components, *self.in_use}):
             self._choose_path(session, component)
             pair = session.checklist.selected(component)
@@ -148,9 +168,10 @@ class Stream:
         if session.state is not self._reported_state:
             self._reported_state = session.state
             if failure := session.failure:
+                self.inflow.stop()
                 events.append(Failed(self.index, failure.cause, failure.explanation))
-            elif session.state is State.COMPLETED:
-                self._settle.start(FREE_AFTER)
+        if session.state is State.COMPLETED and (events or not was_completed):
+            self.inflow.watch(session)
         for event in [*events, Progress(self.index)]:
             if not self._closed:
                 self._emit(event)
@@ -177,14 +198,22 @@ class Stream:
             self.in_use[component], self._paths[component] = pair, pair.path
             config = self._context.config
             asks = config.consent and config.mode != "lite" and owner.wire.peer_gives_consent
-            self._keepers[component] = (Consent if asks else Keepalive)(self._context, owner, pair)
-        self.on_path()
+            self._keepers[component] = (
+                Consent(self._context, owner, pair)
+                if asks
+                else Keepalive(self._context, owner, pair.path)
+            )
+        self._on_path()
 
-    def _free(self) -> None:
-        self._settled = True
-        if self._previous:
+    def _looked(self, news: bool) -> None:
+        keeper = self._keepers.get(1)
+        if self.inflow.flow is Flow.DETOUR and isinstance(keeper, Consent):
+            keeper.doubt()
+        if self.inflow.settled and self._previous:
             previous, self._previous = self._previous, None
             self._retire(previous)
             self._changed()
-        if not self._closed:
+        elif news:
+            self._emit(Progress(self.index))
+        if self.inflow.settled and not self._closed:
             self.gatherer.free_unused()

@@ -55,8 +55,7 @@ class Transport:
         self._gathering = False
         self._closed = False
         self._agent = Agent(env, config, lambda _: self._changed.set())
-        self._stream = self._agent.add_stream(0, self._agent.new_gatherer())
-        self._stream.on_data = self._deliver
+        self._stream = self._agent.add_stream(0, self._agent.new_gatherer(), on_data=self._deliver)
 
     async def __aenter__(self) -> Self:
         return self

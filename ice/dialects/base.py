@@ -23,8 +23,10 @@ class Dialect:
     trickles = True
     muxes_rtcp = True
     final_offer: str | None = None  # overrides the setting
+    final_offer_at_once = False  # its agents are known to cope with one that overtakes their checks
     strict_final_offer = False  # both ends verify it, and its answer names the pair too
     checks_lite_peers = True
+    answers_with_any_default = False  # even one whose transport is not that of the offer's m= line
     has_stream_credentials = True
 
     def recognises(self, lines: Sequence[str]) -> bool:

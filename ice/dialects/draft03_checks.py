@@ -117,7 +117,7 @@ class ClassicSession(Session):
             pair.heard = True
             # The peer may choose this connection to send on, whichever we choose.
             if pair.path not in self._keepalives and pair.path in self.sources:
-                self._keepalives[pair.path] = Keepalive(self._context, self, pair)
+                self._keepalives[pair.path] = Keepalive(self._context, self, pair.path)
 
     def receive_check(self, check: InboundCheck) -> None:
         """Nothing is kept for later: a check that comes too early gets 430, and comes again."""

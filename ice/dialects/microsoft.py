@@ -7,7 +7,7 @@ from dataclasses import replace
 from random import Random
 
 from ice.address import Address, can_reach
-from ice.candidate import HOST, SRFLX, TCP, UDP, Candidate, foundation, reflexive_of
+from ice.candidate import HOST, SRFLX, TCP, UDP, Candidate, reflexive_of
 from ice.config import IceConfig, port_range
 from ice.description import Credentials, Description
 from ice.dialects.base import Dialect
@@ -144,6 +144,8 @@ class Microsoft(Dialect):
     keeps_roles_on_restart = True
     restarts = trickles = muxes_rtcp = checks_lite_peers = False
     final_offer = "always"  # §3.1.4.5
+    answers_with_any_default = True  # §3.1.4.2
+    final_offer_at_once = True
     strict_final_offer = True  # §3.1.4.6, §3.1.4.7
 
     def recognises(self, lines: Sequence[str]) -> bool:
@@ -217,7 +219,7 @@ def _with_usable_port(candidate: Candidate, ours: Sequence[Candidate]) -> Candid
         return replace(candidate, port=sibling.port if sibling else 1024)
     return replace(
         reflexive_of(candidate, SRFLX, sibling.transport_address),
-        foundation=foundation(SRFLX, candidate.foundation),
+        foundation=candidate.foundation,  # which is what its checks will name (§3.1.4.8.2.4)
         related_port=sibling.related_port or sibling.port,
     )
 

@@ -11,7 +11,7 @@ from ice.agent import Agent
 from ice.clock import Timer
 from ice.dialects import Dialect
 from ice.errors import IceError
-from ice.session import State
+from ice.session import Named, State
 from sdp import Media, SdpError, SessionDescription
 from sipua.events import Held, IceRestarted, Resumed
 from sipua.negotiation import trickle
@@ -270,9 +270,13 @@ class Negotiation:
                 restart = "peer"
             elif transport.ice and transport.ice.state is State.FAILED:
                 restart = "failed"
+            elif transport.ice is None and transport.ice_was_dropped:  # RFC 8839 §4.4.3.1
+                restart = "peer"
         if stream.agreement and not restart:
             return
-        stays_plain = stream.agreement and not transport.ice and not solicited
+        stays_plain = stream.agreement and not (
+            transport.ice or transport.ice_was_dropped or solicited
+        )
         if self._context.config.ice.mode != "off" and not stays_plain:
             if transport.session and restart:
                 self._restarting[stream.index] = restart
@@ -348,25 +352,24 @@ class Negotiation:
             if stream.security.failure:
                 self.fatal = UnacceptableError("dtls-failed", stream.security.failure)
         if self.phase is Phase.STABLE:
-            late = self.supervisor.review(agreed, self.peer_trickles)
-            if late and self.agent.dialect.restarts:
-                self.wishes = self.wishes.then(late)
+            remedy = self.supervisor.review(agreed, self.peer_trickles)
+            if remedy and self.agent.dialect.restarts:
+                self.wishes = self.wishes.then(remedy)
         self.on_change()
 
     def _awaits_checks(self) -> bool:
         """The race of a final offer with its checks (RFC 8839 §4.4.2)."""
-        unconfirmed = {}
-        for stream, reading in self._readings.items():
-            if (confirmed := stream.confirms(reading)) is not True:
-                unconfirmed[stream] = confirmed
-        if None in unconfirmed.values() and self._race.running:
+        verdicts = {stream: stream.confirms(reading) for stream, reading in self._readings.items()}
+        if Named.PENDING in verdicts.values() and self._race.running:
             return True
-        for stream in unconfirmed:
+        for stream, named in verdicts.items():
+            if named is Named.VALID:
+                continue
             if self.agent.dialect.strict_final_offer:
                 words = "the final offer names a pair that our checks have not found"
                 self._failure = self.fatal = UnacceptableError("ice-failed", words)
-            elif not stream.transport.connected:
-                self.wishes.restart.setdefault(stream.index, "path-lost")
+            elif named is not Named.UNKNOWN or not stream.transport.connected:
+                self.wishes = self.supervisor.named_pair_failed(stream).then(self.wishes)
         return False
 
     def _write(self) -> SessionDescription | UnacceptableError:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from ice.address import is_unspecified
 from ice.agent import Agent
 from ice.environment import ignore
-from ice.session import State
+from ice.session import Named, State
 from rtp.packet import RTCP, RTP, Kind, classify
 from sdp import Direction, Media, SessionDescription
 from sipua.events import IceMismatch
@@ -169,20 +169,23 @@ class Stream:
         session, ice = self.transport.session, offer.transport.ice
         return ice is not None and (session is None or session.remote != ice.credentials)
 
-    def confirms(self, offer: Reading) -> bool | None:
-        """Whether the pairs that a final offer names are valid. None while one is being checked.
-
-        True for any other offer.
-        """
-        session, remote = self.transport.session, offer.transport
-        if not session or not remote.ice or self.restarts(offer) or session.state is State.FAILED:
-            return True
+    def confirms(self, offer: Reading) -> Named:
+        """The worst that holds for the pairs which a final offer names. VALID for other offers."""
+        ice, session, remote = self.transport.ice, self.transport.session, offer.transport
+        if not (ice and session and remote.ice):
+            return Named.VALID
+        if self.restarts(offer) or session.state is State.FAILED:
+            return Named.VALID
         verdicts = [
-            session.is_confirmed(component, ours, remote.destinations[component])
+            ice.confirm(component, ours, remote.destinations[component])
             for component, ours in remote.chosen.items()
             if component in remote.destinations and component in session.components
         ]
-        return None if None in verdicts else all(verdicts)
+        # baresip's list of pairs is of no use, but it sends its audio wherever our answer says.
+        if not remote.chosen and session.confirming_nomination:
+            return Named.PENDING
+        worst_first = Named.PENDING, Named.FAILED, Named.UNKNOWN
+        return next((named for named in worst_first if named in verdicts), Named.VALID)
 
     def write_offer(self, codecs: formats.Codecs | None, *, hold: bool) -> Media:
         """Without `codecs`, it offers what is in use."""

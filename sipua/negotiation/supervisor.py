@@ -7,7 +7,9 @@ from ice import events as ice_events
 from ice.candidate import Candidate
 from ice.clock import Timer
 from ice.failure import RECOVERABLE, Failure
+from ice.inflow import Flow
 from ice.session import State
+from sdp import Direction
 from sipua.events import CandidateInfo, IceFailed, IceSelected
 from sipua.negotiation.context import Context
 from sipua.negotiation.stream import Stream
@@ -26,6 +28,7 @@ class Supervisor:
         self._context = context
         self._clock = context.env.clock
         self._reported: Failure | None = None
+        self._answered = self._broke_silence = False
         self.source: str | None = None
         self._restarts: deque[float] = deque(maxlen=MAX_RESTARTS_A_MINUTE)
         self._timer = Timer(self._clock, on_change)
@@ -59,18 +62,22 @@ class Supervisor:
                 return Wishes(remove={event.stream})
         return Wishes()
 
+    def expect_audio(self, streams: list[Stream]) -> None:
+        """The call has been answered, so silence counts from now."""
+        self._answered = True
+        for stream in streams:
+            if stream.transport.ice:
+                stream.transport.ice.inflow.look_again()
+
     def review(self, streams: list[Stream], peer_trickles: bool) -> Wishes:
-        """Candidates that came too late for the SDP may be the ones that the call needs."""
-        for stream in [] if peer_trickles else streams:
-            session = stream.transport.session
-            if session is None or session.state is not State.RUNNING or session.checklist.best(1):
-                continue
-            if session.unpublished():
-                due = session.started_at + LATE_CANDIDATES_AFTER
-                if self._clock.time() >= due - 0.001:
-                    return Wishes(restart={stream.index: "late-candidates"})
-                self._timer.start_at(due)
-        return Wishes()
+        """The restart that is due, if there is one."""
+        return self._for_late_candidates([] if peer_trickles else streams) or self._for_silence(
+            streams
+        )
+
+    def named_pair_failed(self, stream: Stream) -> Wishes:
+        """The peer will send on a pair that does not work for us (RFC 8839 §4.4.2)."""
+        return Wishes(restart={stream.index: "path-lost"} if self._may_restart() else {})
 
     def network_changed(self, streams: list[Stream], towards: str) -> Wishes:
         moved = self.has_moved(towards)
@@ -109,6 +116,33 @@ class Supervisor:
 
     def close(self) -> None:
         self._timer.cancel()
+
+    def _for_late_candidates(self, streams: list[Stream]) -> Wishes:
+        """Candidates that came too late for the SDP may be the ones that the call needs."""
+        for stream in streams:
+            session = stream.transport.session
+            if session is None or session.state is not State.RUNNING or session.checklist.best(1):
+                continue
+            if session.unpublished():
+                due = session.started_at + LATE_CANDIDATES_AFTER
+                if self._clock.time() >= due - 0.001:
+                    return Wishes(restart={stream.index: "late-candidates"})
+                self._timer.start_at(due)
+        return Wishes()
+
+    def _for_silence(self, streams: list[Stream]) -> Wishes:
+        """A restart tries every pair again, and offers the likeliest address as the default.
+
+        It is done once in a call, as the peer may just have nothing to say.
+        """
+        for stream in streams if self._answered and not self._broke_silence else ():
+            ice, agreement = stream.transport.ice, stream.agreement
+            silent = ice is not None and ice.inflow.flow is Flow.SILENT
+            if silent and agreement and agreement.direction is Direction.SENDRECV:
+                self._broke_silence = True
+                self._context.trace.add("ice", "nothing comes from the peer, on any pair")
+                return Wishes(restart={stream.index: "silence"})
+        return Wishes()
 
     def _may_restart(self) -> bool:
         now = self._clock.time()

@@ -10,8 +10,8 @@ from ice.clock import Timer
 from ice.description import Credentials, Description
 from ice.errors import IceError
 from ice.gatherer import Gatherer, Path
+from ice.inflow import FREE_AFTER, Flow
 from ice.session import Session, State
-from ice.stream import FREE_AFTER
 from ice.stream import Stream as IceStream
 from sdp import Media, RemoteCandidate
 from sipua.negotiation.context import Context
@@ -37,6 +37,7 @@ class Transport:
         self.remote: RemoteTransport | None = None
         self.components = [1, 2]
         self.muxed = False
+        self.ice_was_dropped = False  # by the peer, after it had used it
         self.defaults: dict[int, Candidate] = dict(original.defaults) if original else {}
         self.described: Description | None = original.described if original else None
         self._context = context
@@ -89,8 +90,9 @@ class Transport:
     def propose(self, credentials: Credentials | None = None) -> Session:
         """Begin ICE, or a restart of it."""
         if self.ice is None:
-            self.ice = self._agent.add_stream(self._index, self.gatherer, credentials)
-            self.ice.on_data, self.ice.on_path = self._on_data, self._on_change
+            self.ice = self._agent.add_stream(
+                self._index, self.gatherer, credentials, self._on_data, self._on_change
+            )
         else:
             self.ice.propose()
         return self.ice.latest
@@ -137,12 +139,14 @@ class Transport:
             return None
         self.described = self._agent.describe(self.ice)
         session = self.ice.latest
-        if session.narrowed:
+        if self.ice.narrowed:
             self._choose_defaults({pair.local: pair.base for pair in session.selected})
         else:
             # RFC 8839 §4.3.2: an answer's default has the transport of the offer's m= line.
             listed = self.described.candidates
-            fitting = [c for c in listed if tcp and c.transport == TCP] or listed
+            fitting = [c for c in listed if offer is None or (c.transport == TCP) == tcp]
+            if self._agent.dialect.answers_with_any_default:
+                fitting = fitting or list(listed)
             self._choose_defaults({c: session.local_candidates[c] for c in fitting})
         return self.described
 
@@ -160,7 +164,7 @@ class Transport:
             media.ice_pwd = self.described.credentials.password
         media.set_attributes("candidate", dialect.write(self.described))
         session, controlling = self.ice.latest, self._agent.role.controlling
-        if session.narrowed and (controlling if is_offer else dialect.strict_final_offer):
+        if self.ice.narrowed and (controlling if is_offer else dialect.strict_final_offer):
             self._final_offer_made = session if is_offer else self._final_offer_made
             pairs = session.selected
             media.remote_candidates = [RemoteCandidate(p.component, *p.path[1]) for p in pairs]
@@ -195,7 +199,18 @@ class Transport:
         controlling = self._agent.role.controlling
         if policy == "never" or not controlling or self._final_offer_made is session:
             return False
-        return policy == "always" or self.differs_from_sdp
+        return self._peer_is_ready and (policy == "always" or self.differs_from_sdp)
+
+    @property
+    def _peer_is_ready(self) -> bool:
+        """For a final offer. Agents of RFC 5245 get time to show where they send their audio.
+
+        linphone never answers one that overtakes its own checks. And if it sends to another of our
+        candidates, it would go over to the selected one from an address that our NAT may shut out.
+        """
+        if self.ice is None or not self.ice.narrowed:
+            return False
+        return self._agent.dialect.final_offer_at_once or self.ice.inflow.flow is not Flow.UNKNOWN
 
     @property
     def differs_from_sdp(self) -> bool:
@@ -228,6 +243,7 @@ class Transport:
         in_use = {component: path.base for component, path in self._plain.items()}
         if in_use != {component: self._bases[component] for component in self.components}:
             self._close_plain()
+        self.ice_was_dropped |= self.session is not None
         self._drop_ice()
         for component in self.components:
             if component not in self._plain:

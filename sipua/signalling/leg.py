@@ -78,6 +78,7 @@ class Leg:
         negotiation = self.negotiation
         for stream in negotiation.streams:
             stream.precondition = None
+        negotiation.supervisor.expect_audio(negotiation.agreed)
         # While it rang, the peer may not have run checks at all.
         restart = {negotiation.agreed[0].index: "failed"} if self.ice_failed else {}
         negotiation.wish(Wishes(restart))

@@ -24,12 +24,17 @@ class Side:
     def __init__(self, world, host=None, env=None, **settings):
         self.host = host or world.host()
         self.env, self.config = env or world.environment(self.host), IceConfig(**settings)
-        self.events = []
+        self.events, self.data = [], []
         self.agent = Agent(self.env, self.config, self.events.append)
 
     async def gather(self, components=(1,), index=0, credentials=None):
         stream, done = (
-            self.agent.add_stream(index, self.agent.new_gatherer(), credentials),
+            self.agent.add_stream(
+                index,
+                self.agent.new_gatherer(),
+                credentials,
+                lambda *packet: self.data.append(packet),
+            ),
             asyncio.Event(),
         )
         stream.gatherer.gather(components, done.set)
@@ -221,16 +226,15 @@ async def test_checks_before_the_answer(world):
 )
 @simulated
 async def test_bad_checks_are_refused_and_open_no_path(world, arguments, code):
-    side, data = Side(world), []
+    side = Side(world)
     prober = Prober(world, await side.gather())
-    side.stream.on_data = lambda *packet: data.append(packet)
     side.start(Description(PEER), initiating=False)
 
     assert (await prober.check(**arguments)).error_code == code
 
     prober.socket.send(b"\x80 media", prober.target.candidates[0].transport_address)
     await asyncio.sleep(1)
-    assert not data and len(prober.received) == 1
+    assert not side.data and len(prober.received) == 1
     side.agent.close()
 
 

@@ -38,7 +38,7 @@ _OTHER_WORDS = """
     address-changed answer-timeout bad-method busy failed forbidden late-candidates
     media-path-timeout no-route not-found peer record-lost requested slow-client slow-output
     cannot-listen port-in-use
-    starting stun-unreachable turn-unreachable unreachable
+    silence starting stun-unreachable turn-unreachable unreachable
 """
 
 

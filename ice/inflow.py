@@ -1,0 +1,143 @@
+"""Whether the peer's data follows the selected pair, and what to do for as long as it does not.
+
+Some agents go on sending from their relay, or to ours, whatever pair was nominated.
+"""
+
+from collections.abc import Callable
+from enum import Enum, auto
+
+from ice.address import format_address
+from ice.arrivals import Arrivals
+from ice.base import Path, Receiver
+from ice.candidate import RELAY
+from ice.checklist import can_pair
+from ice.clock import Timer
+from ice.consent import Keepalive
+from ice.pair import Pair
+from ice.session import Context, Session
+
+LOOK_EVERY = 1.0
+FREE_AFTER = 3.0  # RFC 8445 §8.3.1
+SILENT_AFTER = 8.0  # longer than the time between two RTCP reports
+MAX_RELAYS = 2  # of the peer's, for each component, to which we hold our NAT open
+
+
+class Flow(Enum):
+    """What the latest look at component 1 found."""
+
+    UNKNOWN = auto()  # there has been no look since the pair was selected
+    NOT_YET = auto()
+    SILENT = auto()  # for `SILENT_AFTER` or more
+    SELECTED = auto()
+    DETOUR = auto()  # data comes, but along another path than the selected pair's
+
+
+class Inflow:
+    """Looks each second, from the selection until data has kept to the selected pair.
+
+    `sources` has the path on which each component's data came last, and outlasts a silence.
+    `settled` says that the peer has shown which paths it uses, so that the others can be freed.
+    """
+
+    def __init__(
+        self,
+        context: Context,
+        deliver: Callable[[int, bytes], None],
+        on_look: Callable[[bool], None],
+    ) -> None:
+        """`on_look` is told whether the look has found anything new."""
+        self.flow = Flow.UNKNOWN
+        self.sources: dict[int, Path] = {}
+        self.settled = False
+        self._context = context
+        self._on_look = on_look
+        self._arrivals = Arrivals(deliver, self._heard)
+        self.forget = self._arrivals.forget
+        self._session: Session | None = None
+        self._selected_at = self._heard_at = 0.0
+        self._openings: dict[Path, Keepalive] = {}
+        self._timer = Timer(context.env.clock, self._look)
+
+    @property
+    def diverted(self) -> bool:
+        """Whether the data last arrived at another of our bases than the selected pair's."""
+        pair = self._session.checklist.selected(1) if self._session else None
+        return pair is not None and self.sources.get(1, pair.path)[0] is not pair.base
+
+    def route(self, path: Path) -> Receiver:
+        return self._arrivals.route(path)
+
+    def watch(self, session: Session) -> None:
+        """That session has selected its pairs, or has been told of other ones."""
+        self.flow, self.sources, self.settled = Flow.UNKNOWN, {}, False
+        self._session, self._selected_at = session, self._context.env.clock.time()
+        self.look_again()
+
+    def look_again(self) -> None:
+        """A new description may make the peer send elsewhere."""
+        if self._session:
+            self._arrivals.take()
+            self._heard_at = self._context.env.clock.time()
+            self.flow = Flow.NOT_YET if self.flow is Flow.SILENT else self.flow
+            self._timer.start(LOOK_EVERY)
+
+    def stop(self) -> None:
+        self.flow, self.sources, self.settled = Flow.UNKNOWN, {}, False
+        self._session = None
+        self._timer.cancel()
+        self._hold_open([])
+
+    def _heard(self, path: Path) -> None:
+        moved = self.sources.get(path[0].candidate.component, path) != path
+        if moved and self._session and not self._timer.running:
+            self.look_again()
+
+    def _look(self) -> None:
+        assert self._session
+        now, heard = self._context.env.clock.time(), self._arrivals.take()
+        pairs, before = self._session.selected, (self.flow, self.sources.get(1))
+        for pair in pairs:
+            paths = [path for path in heard if path[0].candidate.component == pair.component]
+            if paths:
+                self.sources[pair.component] = pair.path if pair.path in paths else paths[-1]
+        if self.sources.get(1) in heard:
+            self._heard_at = now
+            follows = any(pair.path == self.sources[1] for pair in pairs)
+            self.flow = Flow.SELECTED if follows else Flow.DETOUR
+        else:
+            self.flow = Flow.SILENT if now - self._heard_at >= SILENT_AFTER else Flow.NOT_YET
+        if self.flow is Flow.DETOUR and before[1] != self.sources[1]:
+            self._context.note(f"data does not follow the selected pair: {_words(self.sources[1])}")
+        done = self.flow is Flow.SELECTED and now - self._selected_at >= FREE_AFTER - 0.001
+        self.settled |= done
+        if not done:
+            self._timer.start(LOOK_EVERY)
+        self._hold_open([] if self.flow is Flow.SELECTED else self._other_paths(pairs))
+        self._on_look(before != (self.flow, self.sources.get(1)))
+
+    def _other_paths(self, pairs: list[Pair]) -> list[Path]:
+        """Those that the peer uses, and from its relays to us, which our NAT would not let in."""
+        assert self._session
+        paths = list(self.sources.values())
+        for pair in pairs:
+            relays = [
+                remote.transport_address
+                for remote in self._session.remote_candidates.values()
+                if remote.type == RELAY and can_pair(pair.base.candidate, remote)
+            ]
+            paths += [(pair.base, relay) for relay in relays[:MAX_RELAYS]]
+        selected = [pair.path for pair in pairs]
+        lite = self._context.config.mode == "lite"  # it has no NAT to hold open
+        return [] if lite else [p for p in paths if p not in selected and not p[0].closed]
+
+    def _hold_open(self, paths: list[Path]) -> None:
+        for path in [path for path in self._openings if path not in paths]:
+            self._openings.pop(path).cancel()
+        for path in paths:
+            if self._session and path not in self._openings:
+                self._openings[path] = Keepalive(self._context, self._session, path)
+                self._openings[path].send()
+
+
+def _words(path: Path) -> str:
+    return f"it comes from {format_address(path[1])} to {path[0].candidate.label}"
