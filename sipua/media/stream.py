@@ -25,6 +25,7 @@ class AudioStream:
         "_clock",
         "_dtmf",
         "_env",
+        "_heard_at",
         "_late_before",
         "_meanings",
         "_on_dtmf",
@@ -65,6 +66,7 @@ class AudioStream:
         self._sender = Sender(self._session, agreement, env.rng)
         self._buffer = JitterBuffer(agreement.codec)
         self._late_before = self._unknown = 0
+        self._heard_at = float("-inf")
         self._dtmf = DtmfReceiver()
         self._started = self._sending = False
         self._receiving, self._meanings = agreement.direction.receives, agreement.receive
@@ -162,6 +164,11 @@ class AudioStream:
         return self._reception.received + self._unknown + self.reports_heard
 
     @property
+    def silence(self) -> float:
+        """Seconds since the last RTP or RTCP packet came."""
+        return self._clock.time() - self._heard_at
+
+    @property
     def packets_sent(self) -> int:
         return self._session.packets_sent
 
@@ -222,7 +229,8 @@ class AudioStream:
         step = reception.update(ssrc, sequence, timestamp)
         if meaning is None or step is None:
             return
-        now, codec = self._clock.time(), self._buffer.codec
+        self._heard_at = now = self._clock.time()
+        codec = self._buffer.codec
         if meaning is not codec:
             if isinstance(meaning, str):
                 self._receive_signal(meaning, timestamp, payload, second >= MARKER)
@@ -263,6 +271,7 @@ class AudioStream:
 
     def _receive_rtcp(self, data: bytes) -> None:
         self.reports_heard += 1
+        self._heard_at = self._clock.time()
         self._session.receive_rtcp(data, self._env.unix_time())
         if block := self._session.peer_block:
             self._sender.expect_loss(block.fraction_lost / 256)

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 from ice.clock import Timer
+from ice.inflow import SILENT_AFTER
 from sipua.events import Dtmf, Stats
 from sipua.media.port import AudioPort
 from sipua.media.stream import AudioStream
@@ -34,6 +35,17 @@ class LegAudio:
     @property
     def stats(self) -> Stats:
         return self.main.stats if self.main else Stats()
+
+    @property
+    def flows(self) -> bool:
+        """Whether there is a path, and the peer's audio has been coming until now."""
+        agreed, main = self._negotiation.agreed, self.main
+        return (
+            bool(agreed)
+            and agreed[0].connected
+            and main is not None
+            and main.silence < SILENT_AFTER
+        )
 
     def attach(self, ports: Callable[[int], AudioPort] | None) -> None:
         self._ports = ports

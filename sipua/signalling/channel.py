@@ -70,7 +70,9 @@ class Channel:
         headers: Sequence[Header] = (),
         body: tuple[str, bytes] | None = None,
         retries: int = 3,
+        dispensable: Callable[[], bool] = lambda: False,
     ) -> Exchange:
+        """`dispensable` is asked whether the call may outlive a request that the peer has lost."""
         request = self.dialog.request(method)
         request.extend(headers)
         if body:
@@ -84,9 +86,10 @@ class Channel:
                 return
             if response.is_success and method in _TARGET_REFRESH:
                 self.learn(response, exchange.flow)
-            on_response(response)
             # RFC 3261 §12.2.1.2. Other methods meet these codes for reasons of their own.
-            if response.status in (408, 481) and method in _TARGET_REFRESH and self.confirmed:
+            lost = response.status in (408, 481) and method in _TARGET_REFRESH and not dispensable()
+            on_response(response)
+            if lost and self.confirmed:
                 words = f"the peer has lost the call: {response.summary}"
                 self.on_gone(Ending("peer-lost", words, status=response.status))
 

@@ -40,9 +40,9 @@ class Leg:
     ) -> None:
         self.channel = channel
         self.negotiation = negotiation
-        self.offers = Offers(call, channel, negotiation, self.hang_up)
-        self.info = Info(call, channel, negotiation)
         self.audio = LegAudio(call, negotiation, self._media_timeout)
+        self.offers = Offers(call, channel, negotiation, self.hang_up, self.audio)
+        self.info = Info(call, channel, negotiation)
         self.transferor: Transferor | None = None
         self.ending: Ending | None = None
         self.on_prack: Callable[[Received], None] = lambda prack: prack.respond(481)

@@ -9,6 +9,7 @@ from sipua.negotiation.context import UnacceptableError
 from sipua.negotiation.negotiation import Negotiation, Phase
 from sipua.negotiation.wishes import Wishes
 from sipua.net.stack import Received
+from sipua.signalling.audio import LegAudio
 from sipua.signalling.capabilities import session_headers
 from sipua.signalling.channel import Channel
 from sipua.signalling.context import CallContext
@@ -36,6 +37,7 @@ class Offers:
         channel: Channel,
         negotiation: Negotiation,
         end: Callable[[Ending], None],
+        audio: LegAudio,
     ) -> None:
         self.early_updates = False
         self.begun = False  # there has been an offer since the first
@@ -46,6 +48,8 @@ class Offers:
         self._channel = channel
         self._negotiation = negotiation
         self._end = end
+        self._audio = audio
+        self._of_our_own_accord = False  # neither the user nor a session timer asked for it
         self._sending = False
         self._soliciting = False
         self._only_refreshing = False
@@ -91,6 +95,7 @@ class Offers:
         self._sending = self.begun = True
         self._only_refreshing = negotiation.wishes == Wishes(refresh=True)
         self._served, self._waiting = self._waiting, []
+        self._of_our_own_accord = not (self._served or negotiation.wishes.refresh)
         if self._soliciting and channel.confirmed:
             self._send("INVITE", None)
         else:
@@ -147,8 +152,11 @@ class Offers:
             self._negotiation.peer_trickles = self._channel.peer_trickles
             self._negotiation.accept_answer(answer)
         except UnacceptableError as error:
-            self._end(incompatible(error))
-            return False
+            if not self._is_dispensable():
+                self._end(incompatible(error))
+                return False
+            self._call.trace.add("sdp", f"the answer is ignored, as audio flows: {error}")
+            self._negotiation.rollback()
         return True
 
     def acknowledged(self, ack: Request) -> None:
@@ -238,7 +246,14 @@ class Offers:
                     self._succeeded(exchange.request, response)
 
         body = (SDP, str(offer).encode()) if offer else None
-        self._exchange = exchange = self._channel.send(method, responded, headers, body)
+        self._exchange = exchange = self._channel.send(
+            method, responded, headers, body, dispensable=self._is_dispensable
+        )
+
+    def _is_dispensable(self) -> bool:
+        """An offer that nobody asked for, such as the final one, must not cost a working call."""
+        strict = self._negotiation.agent.dialect.strict_final_offer
+        return self._sending and self._of_our_own_accord and not strict and self._audio.flows
 
     def _cancel(self) -> None:
         if self._exchange:
