@@ -51,6 +51,7 @@ class Security:
         self._ours: list[sdes.Crypto] = original._ours if original else []
         self._handshakes: dict[int, Handshake] = {}
         self._early: deque[tuple[int, bytes]] = deque(maxlen=8)
+        self._begun_at = 0.0
         self._retransmit = Timer(context.env.clock, self._advance_all)
         self._deadline = Timer(
             context.env.clock, partial(self._fail, "the DTLS handshake timed out")
@@ -65,6 +66,11 @@ class Security:
     def name(self) -> str | None:
         cipher = self.outbound.get(1)
         return f"{self.terms.method.upper()} {cipher.suite.sdes_name}" if cipher else None
+
+    @property
+    def handshake_age(self) -> float:
+        """How long RTP's DTLS handshake has been under way, or 0 if it is not."""
+        return self._context.env.clock.time() - self._begun_at if self._deadline.running else 0.0
 
     def write_offer(self, media: Media) -> None:
         method = self.terms.method or self._policy
@@ -152,6 +158,7 @@ class Security:
             )
             self._retransmit.start(0)
             if component == 1:
+                self._begun_at = self._context.env.clock.time()
                 self._deadline.start(HANDSHAKE_TIMEOUT)
 
     def receive_dtls(self, component: int, data: bytes) -> None:

@@ -2,11 +2,14 @@
 
 from collections.abc import Iterator
 
+from ice.inflow import SILENT_AFTER
 from ice.session import State
 from sipua.media.stream import AudioStream
+from sipua.negotiation.security import Security
 from sipua.negotiation.transport import Transport
 
 SETTLED_AFTER = 10.0  # linphone's final offer can take 3 s, and baresip's checks 7 s
+HANDSHAKE_DUE = 3.0  # time for two retransmissions
 ENOUGH_PACKETS = 100
 
 
@@ -25,6 +28,15 @@ def of_ice(transport: Transport, now: float, *, controlling: bool) -> Iterator[t
             "no-final-offer",
             "The selected pair is not the one in the SDP, and the peer, which controlled, sent no "
             "final offer. Audio is not harmed, unless a firewall or recorder goes by the SDP.",
+        )
+
+
+def of_security(security: Security) -> Iterator[tuple[str, str]]:
+    if (waited := security.handshake_age) > HANDSHAKE_DUE:
+        yield (
+            "dtls-failed",
+            f"The DTLS handshake had not ended after {waited:.0f} s, so no audio went either way. "
+            "The peer does not take part in it, or its packets do not reach us.",
         )
 
 
@@ -47,6 +59,12 @@ def of_audio(audio: AudioStream) -> Iterator[tuple[str, str]]:
             "Capture at the peer, or use ICE on both sides."
         )
         yield "one-way-audio", f"We sent {stats.packets_sent} RTP packets and got none. {known}"
+    elif audio.silence > SILENT_AFTER:
+        yield (
+            "one-way-audio",
+            f"Neither RTP nor RTCP came from the peer in the last {audio.silence:.0f} s of the "
+            "call. Either it stopped sending, or it sent where we no longer received.",
+        )
     elif audio.reports_heard > 2 and stats.peer_packets_lost is None:
         yield (
             "one-way-audio",

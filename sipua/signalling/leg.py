@@ -6,7 +6,7 @@ from typing import Protocol
 from ice.clock import Timer
 from ice.session import State
 from sipua.negotiation.negotiation import Negotiation
-from sipua.negotiation.transport import Transport
+from sipua.negotiation.stream import Stream
 from sipua.negotiation.wishes import Wishes
 from sipua.net.stack import Received
 from sipua.signalling import diagnosis
@@ -132,13 +132,14 @@ class Leg:
         if not main or not self.channel.confirmed:
             return
         if not (failure := self.negotiation.supervisor.conclude(main[0])):
-            self._diagnose(main[0].transport)
+            self._diagnose(main[0])
         elif self.ending and not self.ending.failed:
             self.ending = Ending("ice-failed", failure.explanation, q850=self.ending.q850)
 
-    def _diagnose(self, transport: Transport) -> None:
+    def _diagnose(self, stream: Stream) -> None:
         now, role = self._call.env.clock.time(), self.negotiation.agent.role
-        findings = list(diagnosis.of_ice(transport, now, controlling=role.controlling))
+        findings = list(diagnosis.of_ice(stream.transport, now, controlling=role.controlling))
+        findings += diagnosis.of_security(stream.security)
         if self.audio.main:
             findings += diagnosis.of_audio(self.audio.main)
         for finding in findings:

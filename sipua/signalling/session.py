@@ -23,7 +23,7 @@ from sipua.sip.uri import Uri
 
 State = Literal["calling", "ringing", "answered", "ended"]
 _OWN_CAUSES = ("no-ack", "no-common-codec", "srtp-mismatch")  # reasons that need no more words
-_SPOILS_THE_CALL = ("one-way-audio", "srtp-mismatch")
+_SPOILS_THE_CALL = ("one-way-audio", "srtp-mismatch", "dtls-failed")
 
 
 class Session:
