@@ -8,7 +8,6 @@ from typing import Protocol
 from ice.address import Address, family, is_loopback
 from ice.base import Base
 from ice.candidate import SRFLX, UDP, Candidate, reflexive_of
-from ice.clock import Timer
 from ice.config import IceConfig, TurnServer, stun_servers
 from ice.environment import Environment, Note
 from ice.errors import IceError
@@ -16,8 +15,7 @@ from ice.hosts import host_addresses, host_candidate, open_base
 from ice.reflexive import Binding
 from ice.responder import Responder
 from ice.turn.relay import Relay
-
-MIN_GRACE = 0.05
+from ice.waiters import Waiters
 
 Path = tuple[Base, Address]
 
@@ -51,10 +49,8 @@ class Gatherer:
         self._hosts: dict[tuple[str, int, str], Base] = {}
         self._bindings: dict[tuple[Base, Address], Binding] = {}
         self._relays: dict[tuple[TurnServer, int], Relay] = {}
-        self._done: Callable[[], None] | None = None
         self._udp_failed = False  # towards a TURN server, so it gets no head start again
-        self._started = self._deadline = 0.0
-        self._timer = Timer(env.clock, self._finish)
+        self._waiters = Waiters(env.clock, self._finish)
 
     def join(self, user: User) -> None:
         self._users.append(user)
@@ -64,8 +60,7 @@ class Gatherer:
         if self._users:
             self.free_unused()
         else:
-            self._timer.cancel()
-            self._done = None
+            self._waiters.clear()
             self.keep_components(())
 
     def gather(
@@ -81,7 +76,8 @@ class Gatherer:
         """Call `done` once the servers have answered or had their time. Later answers still count.
 
         Gathering again keeps the sockets and allocations that still work. `single` is for a peer
-        without ICE, which can be told of one address only. Raises IceError.
+        without ICE, which can be told of one address only. Several may wait at once, each until
+        it is called, it is withdrawn, or the last user leaves. Raises IceError.
         """
         self._addresses = host_addresses(self._env.network, self._config, towards)
         if single:
@@ -89,20 +85,22 @@ class Gatherer:
         if not self._addresses:
             filtered = " that passes the interface filter" if self._config.interfaces else ""
             raise IceError("no-address", f"this machine has no network address{filtered}")
-        self.keep_components(components)
+        self._waiters.remove(done)
+        self.keep_components(sorted({*components, *self._waiters.components}))
         self.drop_vanished()
         if not self._config.relay_only:
             kinds = partial(self._rules.host_kinds, self._config, tcp=tcp)
             self._open_hosts([(c, k) for c in components for k in ([UDP] if single else kinds(c))])
         self._start_relays()
         self._start_bindings()
-        self._done = done
-        self._started = self._env.clock.time()
         # Without a relay there would be nothing to offer, so that is worth the whole wait.
         patience = self._config.gather_timeout if wait else 0.0
         patience = self._config.timeout if self._config.relay_only else patience
-        self._deadline = self._started + (patience if self.gathering else 0.0)
-        self._timer.start_at(self._deadline)
+        self._waiters.add(done, components, patience if self.gathering else 0.0)
+
+    def withdraw(self, done: Callable[[], None]) -> None:
+        """Do not call the `done` that `gather` was given. The other waiters go on waiting."""
+        self._waiters.remove(done)
 
     @property
     def gathering(self) -> bool:
@@ -247,7 +245,7 @@ class Gatherer:
     def _start_relay(self, server: TurnServer, component: int) -> None:
         def changed() -> None:
             self._udp_failed |= relay.transport == "tcp"
-            if relay.closed and relay.transport and self._done:  # `confirm` found it gone
+            if relay.closed and relay.transport and self._waiters:  # `confirm` found it gone
                 self._start_relay(server, component)
             self._progress()
 
@@ -258,16 +256,13 @@ class Gatherer:
         relay.start(loopback=is_loopback(self._addresses[0]), head_start=not self._udp_failed)
 
     def _progress(self) -> None:
-        if self._done is None:
-            for user in list(self._users):
-                user.gathered_more()
-        elif not self.gathering:
-            self._finish()
+        if not self.gathering:
+            self._waiters.serve_all()
         elif self._has_the_best():
-            # Whatever is much slower than the first success is probably dead.
-            now = self._env.clock.time()
-            self._deadline = min(self._deadline, now + max(MIN_GRACE, now - self._started))
-            self._timer.start_at(self._deadline)
+            self._waiters.hurry()
+        for user in list(self._users):  # One fork may be trickling while another waits.
+            if user in self._users:
+                user.gathered_more()
 
     def _has_the_best(self) -> bool:
         """Whether each component has a relay, or where none can come, a reflexive address."""
@@ -278,12 +273,8 @@ class Gatherer:
             served = {binding.base.candidate.component for binding in fresh}
         return served >= set(self._components)
 
-    def _finish(self) -> None:
-        if self._deadline > self._started or not self.gathering:  # else they have had no time yet
+    def _finish(self, had_time: bool) -> None:
+        if had_time or not self.gathering:
             for _, words in self.problems:
                 self._note(words)
         self._note("gathered " + (", ".join(c.label for c in self.candidates) or "nothing"))
-        self._timer.cancel()  # not sooner: after an exception above, it is what ends the wait
-        done, self._done = self._done, None
-        if done:
-            done()

@@ -1,0 +1,104 @@
+"""The gatherer alone: who is told when, and which candidates there are."""
+
+import asyncio
+
+from tests.ice.test_agent import Side
+from tests.sim import simulated
+
+SILENT = "192.0.2.1"
+
+
+class User:
+    """Keeps the times at which its gathering was done, and at which more came."""
+
+    def __init__(self, world, gatherer):
+        self.served, self.more = [], []
+        self._loop, self._start = world.loop, world.loop.time()
+        gatherer.join(self)
+
+    def done(self):
+        self.served.append(round(self._loop.time() - self._start, 3))
+
+    def gathered_more(self):
+        self.more.append(round(self._loop.time() - self._start, 3))
+
+    def paths_in_use(self):
+        return None
+
+
+def shared(world, **settings):
+    gatherer = Side(world, world.host("port-restricted"), **settings).agent.new_gatherer()
+    return gatherer, User(world, gatherer), User(world, gatherer)
+
+
+def leave(gatherer, *users):
+    for user in users:
+        gatherer.leave(user)
+
+
+@simulated
+async def test_each_waiter_has_its_own_deadline(world):
+    gatherer, first, second = shared(world, stun=SILENT)
+
+    gatherer.gather([1], first.done)
+    await asyncio.sleep(0.4)
+    gatherer.gather([1], second.done)
+    await asyncio.sleep(5)
+
+    assert (first.served, second.served) == ([1.0], [1.4])
+    leave(gatherer, first, second)
+
+
+@simulated
+async def test_user_that_did_not_wait_hears_of_candidates_while_another_waits(world):
+    gatherer, first, second = shared(world, stun=(world.turn.host.ip, SILENT))
+
+    gatherer.gather([1], first.done)
+    gatherer.gather([1], second.done, wait=False)
+    await asyncio.sleep(5)
+
+    assert (second.served, second.more, first.served) == ([0.0], [0.02], [0.07])
+    leave(gatherer, first, second)
+
+
+@simulated
+async def test_waiter_keeps_the_components_that_it_asked_for(world):
+    gatherer, first, second = shared(world, stun=world.turn.host.ip)
+
+    gatherer.gather([1, 2], first.done)
+    gatherer.gather([1], second.done)
+    await asyncio.sleep(1)
+
+    assert [(c.type, c.component) for c in gatherer.candidates] == [
+        (kind, component) for kind in ("host", "srflx") for component in (1, 2)
+    ]
+    leave(gatherer, first, second)
+
+
+@simulated
+async def test_waiter_that_has_withdrawn_is_not_called(world):
+    gatherer, first, second = shared(world, stun=SILENT)
+    gatherer.gather([1], first.done)
+    gatherer.gather([1], second.done)
+
+    gatherer.withdraw(second.done)
+    gatherer.leave(second)
+    await asyncio.sleep(5)
+
+    assert (first.served, second.served) == ([1.0], [])
+    gatherer.leave(first)
+
+
+@simulated
+async def test_no_waiter_is_called_once_an_earlier_one_has_closed_the_gatherer(world):
+    gatherer, first, second = shared(world)
+
+    def close():
+        first.done()
+        leave(gatherer, first, second)
+
+    gatherer.gather([1], close)
+    gatherer.gather([1], second.done)
+    await asyncio.sleep(1)
+
+    assert (first.served, second.served) == ([0.0], [])
