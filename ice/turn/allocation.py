@@ -10,7 +10,8 @@ from ice.errors import IceError
 from ice.hosts import allowed
 from ice.stun.keepalive import TR, keepalive
 from ice.stun.message import Attribute, Class, Message, Method, StunError
-from ice.turn.client import Client
+from ice.turn.client import Client, Done
+from ice.turn.grant import Grant
 from ice.turn.link import Link, StreamLink, UdpLink
 from ice.turn.peers import Peers
 
@@ -51,7 +52,8 @@ class Allocation:
         self._lookup: Cancellable | None = None
         self._tried: list[Address] = []
         self._closing = False
-        self._timer = Timer(env.clock, self.refresh)
+        self._confirming = False
+        self._grant = Grant(env.clock, self._refresh, _lifetime, self._refreshed)
         self._keepalive = Timer(env.clock, self._keep_alive)
 
     @property
@@ -70,15 +72,17 @@ class Allocation:
 
         self._lookup = self._env.network.resolve(self._address[0], resolved)
 
-    def refresh(self) -> None:
-        if self._client and self.peers:
-            self._client.request(Method.REFRESH, {}, self._refreshed)
+    def confirm(self) -> None:
+        """Refresh now. Silence then ends it, as a new one may get through in another way."""
+        if self.peers:
+            self._confirming = True
+            self._grant.ask()
 
     def close(self, *, release: bool = True) -> None:
         """Goes on in the background until the server has confirmed the release."""
         self._closing = True
         peers, self.peers = self.peers, None
-        self._timer.cancel()
+        self._grant.close()
         self._keepalive.cancel()
         if self._lookup:
             self._lookup.cancel()
@@ -144,9 +148,10 @@ class Allocation:
         elif granted and relayed and self._client:
             self.relayed = relayed
             self.mapped = response.address(Attribute.XOR_MAPPED_ADDRESS)
-            self.peers = Peers(self._env, self._client, self._deliver, self._refreshed, self._note)
+            receive = self._grant.receive
+            self.peers = Peers(self._env, self._client, self._deliver, receive, self._note)
             self._keepalive.start(TR)
-            self._refreshed(response)
+            receive(response)
         else:
             self._refused(response)
 
@@ -168,14 +173,20 @@ class Allocation:
         else:
             self._fail(f"answered {response.error}", "turn-refused")
 
+    def _refresh(self, done: Done) -> None:
+        if self._client:
+            self._client.request(Method.REFRESH, {}, done)
+
     def _refreshed(self, response: Message | None) -> None:
+        confirming, self._confirming = self._confirming, False
         if response is None:
-            self._fail("stopped answering")
-        elif response.kind is Class.ERROR:
+            if confirming or not self._grant.stands:
+                self._fail("stopped answering")
+        elif not self._grant.stands:
             self._fail(f"dropped our allocation: {response.error}", "turn-refused")
         else:
-            lifetime = max(response.integer(Attribute.LIFETIME) or DEFAULT_LIFETIME, 2)
-            self._timer.start(max(lifetime - 60, lifetime / 2))
+            if response.kind is Class.ERROR:
+                self._note(f"the TURN server put off a refresh: {response.error}")
             self._on_change()
 
     def _keep_alive(self) -> None:
@@ -222,3 +233,7 @@ class Allocation:
         self.close(release=release)
         self.failed = cause, f"the TURN server {self._server.uri} {what}"
         self._on_change()
+
+
+def _lifetime(response: Message) -> float:
+    return max(response.integer(Attribute.LIFETIME) or DEFAULT_LIFETIME, 2)

@@ -3,16 +3,16 @@
 import struct
 from collections import deque
 from collections.abc import Callable, Collection
-from typing import Any
+from functools import partial
 
 from ice.address import Address
-from ice.clock import Timer
 from ice.environment import Environment, Note
 from ice.stun.message import Attribute, Class, Message, Method
 from ice.turn.client import Client, Done
+from ice.turn.grant import Grant
 
-# Permissions last 300 s and channels 600 s. This leaves time for a request to be retransmitted.
-REFRESH = 240.0
+PERMISSION_LIFETIME, CHANNEL_LIFETIME = 300.0, 600.0
+REFRESH = 240.0  # Channels are renewed as often as permissions, which they renew too (§11.1).
 MAX_PERMISSIONS = 256  # restarts that never conclude would otherwise add more for ever
 CHANNELS = range(0x4000, 0x5000)
 _CHANNEL_HEADER = struct.Struct("!HH")
@@ -29,52 +29,68 @@ class Peers:
         on_mismatch: Done,
         note: Note,
     ) -> None:
+        self._clock = env.clock
         self._rng = env.rng
         self._client = client
         self._deliver = deliver
         self._on_mismatch = on_mismatch
         self._note = note
-        self._permitted: dict[str, None] = {}  # oldest first
+        self._permissions: dict[str, Grant] = {}  # oldest first
         self._waiting: dict[str, deque[tuple[bytes, Address]]] = {}
         # The server remembers a number well after its last use, so each peer keeps its own.
         self._numbers: dict[Address, int] = {}
         self._peers: dict[int, Address] = {}
-        self._wanted: set[Address] = set()
+        self._channels: dict[Address, Grant] = {}
         self._bound: dict[Address, int] = {}
-        self._timer = Timer(env.clock, self._refresh)
 
     def permit(self, ip: str) -> None:
-        if ip not in self._permitted and ip not in self._waiting:
-            self._waiting[ip] = deque(maxlen=8)
-            self._create_permission(ip)
-            _trim(self._waiting)
+        if ip not in self._permissions:
+            answered = partial(self._permission_answered, ip)
+            self._permissions[ip] = self._grant(
+                Method.CREATE_PERMISSION, {}, (ip, 9), PERMISSION_LIFETIME, answered
+            )
+            if len(self._permissions) > MAX_PERMISSIONS:
+                # If the oldest is still in use, the next packet asks for it again.
+                self._forget(next(iter(self._permissions)))
+        self._permissions[ip].want()
 
     def bind(self, peer: Address) -> None:
-        if peer in self._wanted or len(self._numbers) == len(CHANNELS):
+        if peer in self._channels or len(self._numbers) == len(CHANNELS):
             return
-        self._wanted.add(peer)
-        self._peers[self._numbers.setdefault(peer, CHANNELS[len(self._numbers)])] = peer
-        self._bind_channel(peer)
+        number = self._numbers.setdefault(peer, CHANNELS[len(self._numbers)])
+        self._peers[number] = peer
+        attributes: dict[int, bytes] = {Attribute.CHANNEL_NUMBER: _CHANNEL_HEADER.pack(number, 0)}
+        answered = partial(self._channel_answered, peer)
+        self._channels[peer] = self._grant(
+            Method.CHANNEL_BIND, attributes, peer, CHANNEL_LIFETIME, answered
+        )
+        self._channels[peer].want()
 
     def retain(self, peers: Collection[Address]) -> None:
         """Let all other permissions and channels run out."""
-        self._permitted = {ip: None for ip, _ in peers if ip in self._permitted}
-        self._wanted &= set(peers)
-        self._bound = {peer: n for peer, n in self._bound.items() if peer in peers}
+        for ip in self._permissions.keys() - {ip for ip, _ in peers}:
+            self._forget(ip)
+        for peer in self._channels.keys() - set(peers):
+            self._channels.pop(peer).close()
+            self._bound.pop(peer, None)
 
     def close(self) -> None:
-        self._timer.cancel()
+        self.retain(())
 
     def send(self, data: bytes, peer: Address) -> None:
         if number := self._bound.get(peer):
             self._client.link.send(_CHANNEL_HEADER.pack(number, len(data)) + data)
-        elif peer[0] in self._permitted:
+            return
+        if channel := self._channels.get(peer):
+            channel.want()
+        self.permit(peer[0])
+        permission = self._permissions[peer[0]]
+        if permission.stands:
             message = Message(Method.SEND, Class.INDICATION, self._rng.randbytes(12))
             message.set_address(Attribute.XOR_PEER_ADDRESS, peer).attributes[Attribute.DATA] = data
             self._client.link.send(message.encode(fingerprint=False))
-        else:
-            self.permit(peer[0])
-            self._waiting[peer[0]].append((data, peer))
+        elif not permission.over:
+            self._waiting.setdefault(peer[0], deque(maxlen=8)).append((data, peer))
 
     def receive_channel_data(self, data: bytes) -> None:
         number, size = _CHANNEL_HEADER.unpack_from(data)
@@ -86,54 +102,33 @@ class Peers:
         if message.method == Method.DATA and peer and Attribute.DATA in message.attributes:
             self._deliver(message.attributes[Attribute.DATA], peer)
 
-    def _create_permission(self, ip: str) -> None:
-        def answered(response: Message | None) -> None:
-            if response is None:
-                self._waiting.pop(ip, None)  # the next packet asks again
-                self._permitted.pop(ip, None)
-            elif response.kind is Class.ERROR:
-                self._note(f"the TURN server refused a permission for {ip}: {response.error}")
-                self._permitted.pop(ip, None)
-                self._waiting[ip] = deque(maxlen=0)
-                _trim(self._waiting)
-            else:
-                self._permitted[ip] = None
-                _trim(self._permitted)
-                for data, peer in self._waiting.pop(ip, ()):
-                    self.send(data, peer)
+    def _grant(
+        self, method: Method, attributes: dict[int, bytes], peer: Address, life: float, done: Done
+    ) -> Grant:
+        def request(receive: Done) -> None:
+            def answered(response: Message | None) -> None:
+                gone = response and response.error_code == 437
+                (self._on_mismatch if gone else receive)(response)
 
-        self._request(Method.CREATE_PERMISSION, {}, answered, (ip, 9))
-        if not self._timer.running:
-            self._timer.start(REFRESH)
+            self._client.request(method, attributes, answered, peer)
 
-    def _bind_channel(self, peer: Address) -> None:
-        number = self._numbers[peer]
+        return Grant(self._clock, request, lambda _: life, done, REFRESH)
 
-        def answered(response: Message | None) -> None:
-            if response and response.kind is Class.SUCCESS and peer in self._wanted:
-                self._bound[peer] = number
-            else:
-                self._bound.pop(peer, None)  # Send indications still carry the data
+    def _permission_answered(self, ip: str, response: Message | None) -> None:
+        permission = self._permissions[ip]
+        if response and response.kind is Class.ERROR:
+            verb = "refused" if permission.over else "put off"
+            self._note(f"the TURN server {verb} a permission for {ip}: {response.error}")
+        if permission.stands or permission.over:
+            for data, peer in self._waiting.pop(ip, ()):
+                self.send(data, peer)
 
-        attributes: dict[int, bytes] = {Attribute.CHANNEL_NUMBER: _CHANNEL_HEADER.pack(number, 0)}
-        self._request(Method.CHANNEL_BIND, attributes, answered, peer)
+    def _channel_answered(self, peer: Address, _response: Message | None) -> None:
+        if self._channels[peer].stands:
+            self._bound[peer] = self._numbers[peer]
+        else:
+            self._bound.pop(peer, None)  # Send indications still carry the data
 
-    def _request(
-        self, method: Method, attributes: dict[int, bytes], done: Done, peer: Address
-    ) -> None:
-        def answered(response: Message | None) -> None:
-            (self._on_mismatch if response and response.error_code == 437 else done)(response)
-
-        self._client.request(method, attributes, answered, peer)
-
-    def _refresh(self) -> None:
-        for ip in sorted(self._permitted):
-            self._create_permission(ip)
-        for peer in sorted(self._wanted):
-            self._bind_channel(peer)
-
-
-def _trim(by_ip: dict[str, Any]) -> None:
-    """Forget the oldest. If it is still in use, the next packet asks for it again."""
-    if len(by_ip) > MAX_PERMISSIONS:
-        del by_ip[next(iter(by_ip))]
+    def _forget(self, ip: str) -> None:
+        self._permissions.pop(ip).close()
+        self._waiting.pop(ip, None)

@@ -70,7 +70,7 @@ class Relay(Base):
         """Ask whether the allocation still stands: a NAT may have given us another address."""
         if self._allocation:
             self.pending = True
-            self._allocation.refresh()
+            self._allocation.confirm()
 
     def send(self, data: bytes, destination: Address) -> None:
         if self._allocation and (peers := self._allocation.peers):

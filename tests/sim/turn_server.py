@@ -42,12 +42,15 @@ class Allocation:
 
 
 class TurnServer:
+    """`faults` has, for a method's name, the error code to answer with, or None for silence."""
+
     def __init__(self, host, password="turn-password"):
         self.host = host
         self.password = password
         self.lifetime = 600
         self.nonce_lifetime = 600
         self.alternate = None
+        self.faults = {}
         self.allocations = {}
         self.expired = Counter()
         self.answers = Counter()
@@ -101,7 +104,9 @@ class TurnServer:
             request = Message.decode(data)
         except StunError:
             return
-        if request.method == Method.SEND and allocation:
+        if request.kind is Class.REQUEST and Method(request.method).name in self.faults:
+            self._misbehave(request, reply)
+        elif request.method == Method.SEND and allocation:
             allocation.to_peer(
                 request.attributes[Attribute.DATA], request.address(Attribute.XOR_PEER_ADDRESS)
             )
@@ -115,6 +120,12 @@ class TurnServer:
             response = challenge or self._serve(request, client, reply)
             self.answers[Method(request.method).name, response.error_code] += 1
             reply(response.encode(None if challenge else key))
+
+    def _misbehave(self, request, reply):
+        name = Method(request.method).name
+        if code := self.faults[name]:
+            self.answers[name, code] += 1
+            reply(request.failure(code, "Fault").encode())
 
     def _challenge(self, request, key):
         nonce = request.attributes.get(Attribute.NONCE)

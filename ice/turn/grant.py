@@ -1,0 +1,88 @@
+"""Something that a TURN server gives for a time: an allocation, a permission or a channel."""
+
+from collections.abc import Callable
+
+from ice.clock import Clock, Timer
+from ice.stun.message import Class, Message
+from ice.turn.client import Done
+
+MARGIN = 60.0  # This leaves time for a request to be retransmitted, or made anew (§7).
+MAX_RETRIES = 4  # RFC 8489 §6.3.4 asks for this limit. Here it holds where nothing stands.
+MIN_PAUSE, MAX_PAUSE = 1.0, 30.0
+
+
+def is_passing(response: Message | None) -> bool:
+    """Whether asking again may help: after silence, stale nonces, a full quota or a 5xx."""
+    code = (response.error_code or 0) if response else 500
+    return code in (438, 486) or code >= 500
+
+
+class Grant:
+    """Renews itself, and after a passing failure asks again for as long as the old grant stands.
+
+    Where none stands, it asks a few more times, and from then on only when it is wanted. A refusal
+    is final. `on_answer` gets the outcome of each request, once `stands` has been set by it.
+    """
+
+    def __init__(
+        self,
+        clock: Clock,
+        request: Callable[[Done], None],
+        lifetime: Callable[[Message], float],
+        on_answer: Done,
+        renew_after: float = float("inf"),
+    ) -> None:
+        self.stands = False
+        self.over = False  # It was refused or closed, and asks no more.
+        self._clock = clock
+        self._request = request
+        self._lifetime = lifetime
+        self._on_answer = on_answer
+        self._renew_after = renew_after
+        self._asking = False
+        self._failures = 0
+        self._expires = self._rests_until = float("-inf")
+        self._timer = Timer(clock, self.ask)
+
+    def want(self) -> None:
+        """Ask, unless that is in hand or it is too soon."""
+        in_hand = self.over or self._asking or self._timer.running
+        if not in_hand and self._clock.time() >= self._rests_until:
+            self.ask()
+
+    def ask(self) -> None:
+        self._timer.cancel()
+        self._asking = True
+        self._request(self.receive)
+
+    def receive(self, response: Message | None) -> None:
+        if self.over:
+            return
+        self._asking = False
+        if response and response.kind is Class.SUCCESS:
+            lifetime = self._lifetime(response)
+            self.stands, self._failures = True, 0
+            self._expires = self._clock.time() + lifetime
+            self._timer.start(min(max(lifetime - MARGIN, lifetime / 2), self._renew_after))
+        elif is_passing(response):
+            self._back_off()
+        else:
+            self.close()
+        self._on_answer(response)
+
+    def close(self) -> None:
+        self.stands, self.over = False, True
+        self._timer.cancel()
+
+    def _back_off(self) -> None:
+        now = self._clock.time()
+        if self.stands and now >= self._expires:
+            self.stands, self._failures = False, 0
+        pause = min(MIN_PAUSE * 2 ** min(self._failures, 16), MAX_PAUSE)
+        self._failures += 1
+        if self.stands:  # The tries draw closer again, so that the last ones are still in time.
+            self._timer.start(max(min(pause, (self._expires - now) / 2), MIN_PAUSE))
+        elif self._failures <= MAX_RETRIES:
+            self._timer.start(pause)
+        else:
+            self._rests_until = now + pause
