@@ -11,7 +11,7 @@ from ice.candidate import SRFLX, UDP, Candidate, reflexive_of
 from ice.config import IceConfig, TurnServer, stun_servers
 from ice.environment import Environment, Note
 from ice.errors import IceError
-from ice.hosts import host_addresses, host_candidate, open_base
+from ice.hosts import host_addresses, host_candidate, open_base, ranked
 from ice.reflexive import Binding
 from ice.responder import Responder
 from ice.turn.relay import Relay
@@ -29,6 +29,8 @@ class User(Protocol):
 
 class Rules(Protocol):
     """What a gatherer asks of its dialect."""
+
+    prefers_ipv4: bool  # Each IPv4 candidate ranks above the IPv6 ones of its type.
 
     def responder(self) -> Responder: ...
     def host_kinds(self, config: IceConfig, component: int, *, tcp: bool) -> list[str]: ...
@@ -90,7 +92,8 @@ class Gatherer:
         self.drop_vanished()
         if not self._config.relay_only:
             kinds = partial(self._rules.host_kinds, self._config, tcp=tcp)
-            self._open_hosts([(c, k) for c in components for k in ([UDP] if single else kinds(c))])
+            wanted = [(c, k) for c in components for k in ([UDP] if single else kinds(c))]
+            self._open_hosts(wanted, ipv4_first=self._rules.prefers_ipv4 and not single)
         self._start_relays()
         self._start_bindings()
         # Without a relay there would be nothing to offer, so that is worth the whole wait.
@@ -197,9 +200,9 @@ class Gatherer:
     def _address_behind(self, public: str) -> str | None:
         return next((ip for ip in self._addresses if family(ip) == family(public)), None)
 
-    def _open_hosts(self, wanted: list[tuple[int, str]]) -> None:
+    def _open_hosts(self, wanted: list[tuple[int, str]], *, ipv4_first: bool) -> None:
         failure = ""
-        for rank, ip in enumerate(self._addresses):
+        for ip, rank in ranked(self._addresses, ipv4_first=ipv4_first):
             for component, kind in wanted:
                 if base := self._hosts.get((ip, component, kind)):
                     port = base.candidate.port
@@ -253,7 +256,11 @@ class Gatherer:
             self._env, self._config, server, component, self.responder, changed, self._note
         )
         self._relays[server, component] = relay
-        relay.start(loopback=is_loopback(self._addresses[0]), head_start=not self._udp_failed)
+        relay.start(
+            loopback=is_loopback(self._addresses[0]),
+            head_start=not self._udp_failed,
+            ipv4_first=self._rules.prefers_ipv4,
+        )
 
     def _progress(self) -> None:
         if not self.gathering:

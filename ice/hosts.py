@@ -21,6 +21,7 @@ _EPHEMERAL = range(32768, 61000)
 
 # RFC 6544 §4.2 puts the direction in the top three bits.
 _LOCAL_PREFERENCE = {UDP: 0xFFFF, ACTIVE: 0xDFFF, PASSIVE: 0x9FFF}
+_SECOND_FAMILY = 0x1000  # This is more than addresses and servers take, and less than a direction.
 
 
 def host_addresses(network: Network, config: IceConfig, towards: str | None) -> list[str]:
@@ -36,6 +37,14 @@ def host_addresses(network: Network, config: IceConfig, towards: str | None) -> 
     if config.mode == "lite":  # §5.2: without checks there is no choosing within a family
         leading, trailing = leading[:1], trailing[:1]
     return [ip for ip in chain.from_iterable(zip_longest(leading, trailing)) if ip]
+
+
+def ranked(addresses: list[str], *, ipv4_first: bool) -> list[tuple[str, int]]:
+    """Each with what its candidates lose in local preference, reflexive ones included."""
+    return [
+        (ip, rank + (_SECOND_FAMILY if ipv4_first and family(ip) == 6 else 0))
+        for rank, ip in enumerate(addresses)
+    ]
 
 
 def _usable(interface: Interface, patterns: tuple[str, ...]) -> bool:

@@ -28,6 +28,7 @@ class Dialect:
     checks_lite_peers = True
     answers_with_any_default = False  # even one whose transport is not that of the offer's m= line
     has_stream_credentials = True
+    prefers_ipv4 = False
 
     def recognises(self, lines: Sequence[str]) -> bool:
         """Whether these candidate lines can only be of this dialect."""

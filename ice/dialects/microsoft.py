@@ -147,6 +147,7 @@ class Microsoft(Dialect):
     answers_with_any_default = True  # §3.1.4.2
     final_offer_at_once = True
     strict_final_offer = True  # §3.1.4.6, §3.1.4.7
+    prefers_ipv4 = True  # §3.1.4.8.1.1
 
     def recognises(self, lines: Sequence[str]) -> bool:
         return any(map(_OWN_TCP.match, lines))

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection
 
-from ice.address import Address
+from ice.address import Address, family
 from ice.base import Base, BaseOwner
 from ice.candidate import RELAY, UDP, Candidate, foundation, priority
 from ice.clock import Timer
@@ -37,7 +37,7 @@ class Relay(Base):
         self._config = config
         self._server = server
         self._on_change = on_change
-        self._loopback = False
+        self._loopback = self._ipv4_first = False
         self._untried = [
             Allocation(env, config, server, transport, self.receive, self._changed, note)
             for transport in turn_transports(server)
@@ -60,8 +60,8 @@ class Relay(Base):
         """Of the link to the server, once there has been an allocation."""
         return self._allocation.transport if self._allocation else None
 
-    def start(self, *, loopback: bool, head_start: bool) -> None:
-        self._loopback = loopback
+    def start(self, *, loopback: bool, head_start: bool, ipv4_first: bool) -> None:
+        self._loopback, self._ipv4_first = loopback, ipv4_first
         self._try_next()
         if not head_start:
             self._try_next()
@@ -128,7 +128,10 @@ class Relay(Base):
         self._allocation, self._trying = winner, [winner]
         self.pending, self.problem = False, None
         hidden = ("::" if ":" in winner.relayed[0] else "0.0.0.0", 9)  # RFC 8839 §5.1
-        preference = _LOCAL_PREFERENCE[winner.transport] - self._config.turn.index(self._server)
+        preference = _LOCAL_PREFERENCE[winner.transport]
+        if self._ipv4_first and family(winner.relayed[0]) == 6:
+            preference //= 4  # That is below IPv4 over any transport.
+        preference -= self._config.turn.index(self._server)
         self.candidate = Candidate(
             foundation(RELAY, winner.relayed[0], winner.transport),
             self.component,

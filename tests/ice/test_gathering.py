@@ -2,8 +2,13 @@
 
 import asyncio
 
+import pytest
+
+from ice import TurnServer
+from ice.address import family
 from tests.ice.test_agent import Side
 from tests.sim import simulated
+from tests.sim.turn_server import TurnServer as Server
 
 SILENT = "192.0.2.1"
 
@@ -29,6 +34,10 @@ class User:
 def shared(world, **settings):
     gatherer = Side(world, world.host("port-restricted"), **settings).agent.new_gatherer()
     return gatherer, User(world, gatherer), User(world, gatherer)
+
+
+def at(name):
+    return TurnServer(name if name.startswith("turn") else f"turn:{name}", "u", "turn-password")
 
 
 def leave(gatherer, *users):
@@ -102,3 +111,36 @@ async def test_no_waiter_is_called_once_an_earlier_one_has_closed_the_gatherer(w
     await asyncio.sleep(1)
 
     assert (first.served, second.served) == ([0.0], [])
+
+
+@pytest.mark.parametrize(("dialect", "first"), [("ms-ice2", 4), ("rfc8445", 6)])
+@simulated
+async def test_family_that_ranks_first_within_each_type(world, dialect, first):
+    """[MS-ICE2] §3.1.4.8.1.1 and RFC 8421 §4."""
+    host = world.host("port-restricted")
+    world.link(host, "port-restricted", "wlan0")
+    world.link(host, version=6)
+    world.turn_servers.append(six := Server(world.host(version=6)))
+    servers = at(f"[{six.host.ip}]"), at(world.turn.host.ip)
+    side = Side(world, host, dialect=dialect, turn=servers)
+
+    ours = [c for c in (await side.gather()).candidates if c.transport == "udp"]
+
+    assert [family(c.address) for c in ours if c.type == "relay"] == [first, 10 - first]
+    hosts = [family(c.address) for c in ours if c.type == "host"]
+    assert hosts == ([4, 4, 6] if first == 4 else [6, 4, 4])
+    side.agent.close()
+
+
+@simulated
+async def test_peer_without_ice_is_given_the_address_that_leads_to_it_in_any_dialect(world):
+    host = world.host()
+    six = world.link(host, version=6)
+    gatherer = Side(world, host, dialect="ms-ice2").agent.new_gatherer()
+    user = User(world, gatherer)
+
+    gatherer.gather([1], user.done)
+    gatherer.gather([1], user.done, towards="2001:db8::99", single=True)
+
+    assert next(iter(gatherer.candidates)).address == six
+    gatherer.leave(user)
