@@ -8,6 +8,7 @@ from typing import Literal
 from ice.address import Address, parse_address, parse_ip
 
 STUN_PORT, STUN_TLS_PORT = 3478, 5349
+_TURN_SERVICES = {"udp": "_turn._udp", "tcp": "_turn._tcp", "tls": "_turns._tcp"}
 
 _TURN_URI = re.compile(r"(?:(turns?):)?([^?]+)(?:\?transport=(udp|tcp))?", re.IGNORECASE)
 
@@ -34,16 +35,17 @@ class TurnServer:
             raise ValueError(f"the user name for {self.uri} is longer than 500 bytes")
 
     @cached_property
-    def _parsed(self) -> tuple[Address, tuple[str, ...]]:
+    def _parsed(self) -> tuple[Address, tuple[str, ...], bool]:
         match = _TURN_URI.fullmatch(self.uri.strip())
         if not match:
             raise ValueError(f"{self.uri!r} is not turn:HOST[:PORT][?transport=udp|tcp]")
         transport = (match[3] or "").lower()
         if (match[1] or "").lower() != "turns":
-            return parse_address(match[2], STUN_PORT), (transport,) if transport else ("udp", "tcp")
+            transports = (transport,) if transport else ("udp", "tcp")
+            return parse_address(match[2], STUN_PORT), transports, _may_have_srv(match[2])
         if transport == "udp":
             raise ValueError(f"{self.uri!r} asks for DTLS, which is not supported")
-        return parse_address(match[2], STUN_TLS_PORT), ("tls",)
+        return parse_address(match[2], STUN_TLS_PORT), ("tls",), _may_have_srv(match[2])
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -96,12 +98,23 @@ class IceConfig:
             raise ValueError("mode lite uses no STUN or TURN server: use public_address instead")
 
     @cached_property
-    def _stun_servers(self) -> list[Address]:
-        servers = [
-            parse_address(re.sub("(?i)^stun:(?![0-9]+$)", "", s), STUN_PORT) for s in self.stun
-        ]
-        servers += [turn_address(turn) for turn in self.turn if "udp" in turn_transports(turn)]
-        return list(dict.fromkeys(servers))
+    def _stun_servers(self) -> dict[Address, str | None]:
+        servers: dict[Address, str | None] = {}
+        for name in (re.sub("(?i)^stun:(?![0-9]+$)", "", s) for s in self.stun):
+            service = "_stun._udp" if _may_have_srv(name) else None
+            servers.setdefault(parse_address(name, STUN_PORT), service)
+        for turn in self.turn:
+            if "udp" in turn_transports(turn):
+                servers.setdefault(turn_address(turn), turn_service(turn, "udp"))
+        return servers
+
+
+def _may_have_srv(text: str) -> bool:
+    """Whether `HOST[:PORT]` is a name in the DNS, without a port (RFC 5928 §3)."""
+    host, port = parse_address(text, -1)
+    rest, _, top = host.lower().removesuffix(".").rpartition(".")
+    in_dns = bool(rest) and top not in ("local", "localhost", "invalid")
+    return port < 0 and in_dns and not parse_ip(host)
 
 
 def turn_address(server: TurnServer) -> Address:
@@ -113,9 +126,19 @@ def turn_transports(server: TurnServer) -> tuple[str, ...]:
     return server._parsed[1]
 
 
+def turn_service(server: TurnServer, transport: str) -> str | None:
+    """What goes before its name to ask for SRV records, if they are to be used."""
+    return _TURN_SERVICES[transport] if server._parsed[2] else None
+
+
 def stun_servers(config: IceConfig) -> list[Address]:
     """The STUN servers, and the TURN servers on UDP, which answer Binding requests too."""
-    return config._stun_servers
+    return list(config._stun_servers)
+
+
+def stun_service(config: IceConfig, server: Address) -> str | None:
+    """As `turn_service`, for one of `stun_servers`."""
+    return config._stun_servers[server]
 
 
 def port_range(config: IceConfig) -> range | None:

@@ -12,6 +12,7 @@ from typing import NamedTuple, Protocol
 from ice.address import Address
 from ice.clock import Cancellable, Clock
 from ice.pacer import Pacer
+from ice.srv import Srv
 
 Note = Callable[[str], None]  # puts one line on the record of a call
 
@@ -84,6 +85,9 @@ class Network(Protocol):
         """Call back whenever addresses or routes may have changed."""
 
     def resolve(self, host: str, done: Callable[[list[str]], None]) -> Cancellable: ...
+
+    def srv(self, name: str, done: Callable[[list[Srv]], None]) -> None:
+        """Any failure gives no records."""
 
     def bind(
         self, address: Address, receive: Callable[[bytes, Address], None], dscp: int = 0

@@ -8,12 +8,13 @@ from typing import Protocol
 from ice.address import Address, family, is_loopback
 from ice.base import Base
 from ice.candidate import SRFLX, UDP, Candidate, reflexive_of
-from ice.config import IceConfig, TurnServer, stun_servers
+from ice.config import IceConfig, TurnServer, stun_servers, stun_service
 from ice.environment import Environment, Note
 from ice.errors import IceError
 from ice.hosts import host_addresses, host_candidate, open_base, ranked
 from ice.reflexive import Binding
 from ice.responder import Responder
+from ice.srv import Draw
 from ice.turn.relay import Relay
 from ice.waiters import Waiters
 
@@ -51,6 +52,7 @@ class Gatherer:
         self._hosts: dict[tuple[str, int, str], Base] = {}
         self._bindings: dict[tuple[Base, Address], Binding] = {}
         self._relays: dict[tuple[TurnServer, int], Relay] = {}
+        self._draw = Draw(env.rng)
         self._udp_failed = False  # towards a TURN server, so it gets no head start again
         self._waiters = Waiters(env.clock, self._finish)
 
@@ -233,7 +235,10 @@ class Gatherer:
         for base in self._hosts.values():
             for server in [] if base.reliable else stun_servers(self._config):
                 if (base, server) not in self._bindings:
-                    self._bindings[base, server] = Binding(self._env, base, server, self._progress)
+                    service = stun_service(self._config, server)
+                    self._bindings[base, server] = Binding(
+                        self._env, base, server, service, self._draw, self._progress
+                    )
                 self._bindings[base, server].query()
 
     def _start_relays(self) -> None:
@@ -252,9 +257,8 @@ class Gatherer:
                 self._start_relay(server, component)
             self._progress()
 
-        relay = Relay(
-            self._env, self._config, server, component, self.responder, changed, self._note
-        )
+        env, config, note = self._env, self._config, self._note
+        relay = Relay(env, config, server, component, self.responder, self._draw, changed, note)
         self._relays[server, component] = relay
         relay.start(
             loopback=is_loopback(self._addresses[0]),

@@ -1,11 +1,14 @@
 """A server-reflexive address: learned by a Binding request, and kept alive (RFC 8445 §5.1.1)."""
 
 from collections.abc import Callable
+from functools import partial
 
 from ice.address import Address, can_reach, format_address
 from ice.base import Base
-from ice.clock import Cancellable, Timer
+from ice.clock import Timer
 from ice.environment import Environment
+from ice.search import Search
+from ice.srv import Draw
 from ice.stun.keepalive import TR
 from ice.stun.message import Attribute, Class, Message, Method
 from ice.stun.transaction import Transaction
@@ -15,7 +18,13 @@ class Binding:
     """`problem` is (cause, words) for as long as there is no `mapped` address to show."""
 
     def __init__(
-        self, env: Environment, base: Base, server: Address, on_change: Callable[[], None]
+        self,
+        env: Environment,
+        base: Base,
+        server: Address,
+        service: str | None,
+        draw: Draw,
+        on_change: Callable[[], None],
     ) -> None:
         self.base = base
         self.server = server
@@ -25,42 +34,66 @@ class Binding:
         self.unanswered = False
         self._env = env
         self._on_change = on_change
-        self._destination = server
-        self._step: Cancellable | None = None
-        self._timer = Timer(env.clock, lambda: env.pacer.request(self._send))
+        self._service = service
+        self._draw = draw
+        self._search: Search | None = None
+        self._destination: Address | None = None  # This is the last one that was tried or answered.
+        self._unsent: list[Address] = []
+        self._asking: dict[Address, Transaction] = {}
+        self._timer = Timer(env.clock, self._keep_alive)
 
     def query(self) -> None:
         self.stop()
-        self.pending = True
+        self.pending, self._destination = True, None
+        self._search = Search(self._env, self._draw, self._usable, self._ask, self._searched)
         self._complain("did not answer")
-        self._step = self._env.network.resolve(self.server[0], self._resolved)
+        self._search.start(self.server, self._service)
 
     def stop(self) -> None:
         self.pending = False
         self._timer.cancel()
         self._env.pacer.withdraw(self._send)
-        if self._step:
-            self._step.cancel()
+        self._unsent.clear()
+        while self._asking:
+            self._asking.popitem()[1].cancel()
+        if self._search:
+            self._search.cancel()
 
-    def _resolved(self, addresses: list[str]) -> None:
-        local = self.base.candidate.address
-        ip = next((ip for ip in addresses if can_reach(local, ip)), None)
-        if ip and self._env.network.route(ip):
-            self._destination = ip, self.server[1]
-            self._env.pacer.request(self._send)
-            return
-        self._complain("has no route from here" if addresses else "has no address in DNS")
-        self.pending = False
-        self._on_change()
+    def _usable(self, addresses: list[str]) -> list[str]:
+        local, route = self.base.candidate.address, self._env.network.route
+        return [ip for ip in addresses if can_reach(local, ip) and route(ip)]
+
+    def _searched(self) -> None:
+        if self._search and self._destination is None:
+            self._complain(self._search.why_none)
+        if not self._asking and not self._unsent:
+            self.pending = False
+            self._on_change()
+
+    def _keep_alive(self) -> None:
+        if self._destination:
+            self._ask(self._destination)
+
+    def _ask(self, destination: Address) -> None:
+        self._destination = destination
+        self._complain("did not answer")
+        self._unsent.append(destination)
+        self._env.pacer.request(self._send)
 
     def _send(self) -> bool:
+        destination = self._unsent.pop(0)
+        if self._unsent:
+            self._env.pacer.request(self._send)
         request = Message(Method.BINDING, Class.REQUEST, self._env.rng.randbytes(12))
         self.unanswered = True
-        self._step = Transaction(self.base.transactions, request, self._destination, self._answered)
+        self._asking[destination] = Transaction(
+            self.base.transactions, request, destination, partial(self._answered, destination)
+        )
         return True
 
-    def _answered(self, response: Message | None, _source: Address) -> None:
-        self.pending, self.unanswered = False, response is None
+    def _answered(self, destination: Address, response: Message | None, _source: Address) -> None:
+        del self._asking[destination]
+        self.unanswered &= response is None
         self.mapped = None
         if response is None:
             self._complain("did not answer")
@@ -72,9 +105,17 @@ class Binding:
                 Attribute.MAPPED_ADDRESS
             )
             self._complain("answered without an address")
+        if self.mapped:
+            self.stop()
+            self._destination = destination
             self._timer.start(TR)
+        elif self._search:
+            self._search.move_on()
+            self.pending = bool(self._asking or self._unsent) or not self._search.over
         self._on_change()
 
     def _complain(self, what: str) -> None:
-        words = f"the STUN server {format_address(self.server)} {what}"
+        by_srv = self._search and self._search.by_srv  # The port is then not the usual one.
+        name = self.server[0] if by_srv else format_address(self.server)
+        words = f"the STUN server {name} {what}"
         self.problem = None if self.mapped else ("stun-unreachable", words)

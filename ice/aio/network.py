@@ -10,15 +10,18 @@ from weakref import WeakValueDictionary
 
 from ice.address import Address
 from ice.aio.interfaces import Watcher, list_interfaces, source_address
+from ice.aio.records import Records, ask_srv
 from ice.aio.resolver import Resolver
 from ice.aio.sockets import Registry, UdpSocket, bound_socket
 from ice.aio.streams import TcpConnection, TcpListener, server_context
 from ice.clock import Cancellable
 from ice.environment import Connection, Environment, Interface, Tls, TlsIdentity
 from ice.pacer import Pacer
+from ice.srv import Srv
 
 CACHE_TIME = 1.0
 LINGER = 2.0
+SRV_THREADS = 16
 
 # A pacer keeps its clock alive, so the id stays valid for as long as the entry does.
 _pacers: WeakValueDictionary[int, Pacer] = WeakValueDictionary()
@@ -29,6 +32,7 @@ class SystemNetwork:
         self._registry = Registry()
         self._loop = self._registry.loop
         self.resolve = Resolver(self._loop).resolve
+        self._records = Records(lambda name, _: ask_srv(name), SRV_THREADS)
         self._interfaces: list[Interface] = []
         self._listed = False
         self._routes: dict[str, str | None] = {}
@@ -58,6 +62,9 @@ class SystemNetwork:
             on_change()
 
         return Watcher(self._loop, changed)
+
+    def srv(self, name: str, done: Callable[[list[Srv]], None]) -> None:
+        self._records.query(name, "SRV", done)
 
     def bind(
         self, address: Address, receive: Callable[[bytes, Address], None], dscp: int = 0

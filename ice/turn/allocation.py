@@ -3,8 +3,8 @@
 from collections.abc import Callable
 
 from ice.address import Address, can_reach, format_address, is_loopback
-from ice.clock import Cancellable, Timer
-from ice.config import IceConfig, TurnServer, turn_address
+from ice.clock import Timer
+from ice.config import IceConfig, TurnServer
 from ice.environment import Environment, Note
 from ice.errors import IceError
 from ice.hosts import allowed
@@ -46,10 +46,9 @@ class Allocation:
         self._deliver = deliver
         self._on_change = on_change
         self._note = note
-        self._address = turn_address(server)
+        self._address: Address = ("", 0)
         self._request: dict[int, bytes] = {Attribute.REQUESTED_TRANSPORT: _UDP}
         self._client: Client | None = None
-        self._lookup: Cancellable | None = None
         self._tried: list[Address] = []
         self._closing = False
         self._confirming = False
@@ -60,17 +59,9 @@ class Allocation:
     def heard(self) -> bool:
         return self._client is not None and self._client.heard
 
-    def start(self, loopback: bool) -> None:
-        def resolved(addresses: list[str]) -> None:
-            route = self._env.network.route
-            usable = [ip for ip in addresses if is_loopback(ip) == loopback and route(ip)]
-            if usable:
-                # IPv4 first: it is where the NATs are, and more servers relay it.
-                self._connect((min(usable, key=lambda ip: ":" in ip), self._address[1]))
-            else:
-                self._fail("has no route from here" if addresses else "has no address in DNS")
-
-        self._lookup = self._env.network.resolve(self._address[0], resolved)
+    def start(self, address: Address) -> None:
+        """It may have `failed`, and said so, before this returns."""
+        self._connect(address)
 
     def confirm(self) -> None:
         """Refresh now. Silence then ends it, as a new one may get through in another way."""
@@ -84,8 +75,6 @@ class Allocation:
         peers, self.peers = self.peers, None
         self._grant.close()
         self._keepalive.cancel()
-        if self._lookup:
-            self._lookup.cancel()
         if peers:
             peers.close()
         if not release or not self.heard:

@@ -1,13 +1,16 @@
 """A relayed candidate: the base whose packets go through a TURN allocation."""
 
 from collections.abc import Callable, Collection
+from functools import partial
 
-from ice.address import Address, family
+from ice.address import Address, family, is_loopback
 from ice.base import Base, BaseOwner
 from ice.candidate import RELAY, UDP, Candidate, foundation, priority
 from ice.clock import Timer
-from ice.config import IceConfig, TurnServer, turn_transports
+from ice.config import IceConfig, TurnServer, turn_address, turn_service, turn_transports
 from ice.environment import Environment, Note
+from ice.search import Search
+from ice.srv import Draw
 from ice.turn.allocation import Allocation
 
 TCP_DELAY = 0.25  # UDP's head start, where the URI names no transport
@@ -24,24 +27,24 @@ class Relay(Base):
         server: TurnServer,
         component: int,
         owner: BaseOwner,
+        draw: Draw,
         on_change: Callable[[], None],
         note: Note,
     ) -> None:
         super().__init__(env.clock, owner)
         self.component = component
         self.pending = True
-        self.problem: tuple[str, str] | None = (
-            "turn-unreachable",
-            f"the TURN server {server.uri} did not answer",
-        )
+        self.problem: tuple[str, str] | None = _unreachable(server, "did not answer")
+        self._env = env
         self._config = config
         self._server = server
+        self._draw = draw
         self._on_change = on_change
+        self._note = note
         self._loopback = self._ipv4_first = False
-        self._untried = [
-            Allocation(env, config, server, transport, self.receive, self._changed, note)
-            for transport in turn_transports(server)
-        ]
+        self._untried = list(turn_transports(server))
+        self._searches: dict[str, Search] = {}
+        self._attempted = False
         self._trying: list[Allocation] = []
         self._allocation: Allocation | None = None
         self._timer = Timer(env.clock, self._try_next)
@@ -91,27 +94,68 @@ class Relay(Base):
     def close(self, *, release: bool = True) -> None:
         super().close()
         self.pending = False
-        self._timer.cancel()
+        self._stop_searching()
         while self._trying:
             self._trying.pop().close(release=release)
 
+    @property
+    def _refused(self) -> bool:
+        return self.problem is not None and self.problem[0] != "turn-unreachable"
+
+    def _heard(self) -> bool:
+        return any(allocation.heard for allocation in self._trying)
+
     def _try_next(self) -> None:
-        if self._untried and not any(allocation.heard for allocation in self._trying):
-            self._trying.append(self._untried.pop(0))
-            self._trying[-1].start(self._loopback)
+        """Each transport goes through its own addresses, so many on UDP do not hold up TCP."""
+        if self._untried and not self._heard():
+            transport = self._untried.pop(0)
+            attempt, over = partial(self._attempt, transport), partial(self._searched, transport)
+            search = Search(self._env, self._draw, self._usable, attempt, over, self._heard)
+            self._searches[transport] = search
+            search.start(turn_address(self._server), turn_service(self._server, transport))
             if self._untried:
                 self._timer.start(TCP_DELAY)
+
+    def _usable(self, addresses: list[str]) -> list[str]:
+        """IPv4 first: it is where the NATs are, and more servers relay it."""
+        route = self._env.network.route
+        usable = [ip for ip in addresses if is_loopback(ip) == self._loopback and route(ip)]
+        return sorted(usable, key=family)
+
+    def _attempt(self, transport: str, address: Address) -> None:
+        if not self._attempted:
+            self._attempted, self.problem = True, _unreachable(self._server, "did not answer")
+        env, config, server = self._env, self._config, self._server
+        self._trying.append(
+            Allocation(env, config, server, transport, self.receive, self._changed, self._note)
+        )
+        self._trying[-1].start(address)
+
+    def _searched(self, transport: str) -> None:
+        if not self._attempted:
+            self.problem = _unreachable(self._server, self._searches[transport].why_none)
+        if not self._trying:
+            self._changed()
+
+    def _stop_searching(self) -> None:
+        self._timer.cancel()
+        self._untried.clear()
+        for search in self._searches.values():
+            search.cancel()
 
     def _changed(self) -> None:
         for allocation in list(self._trying):
             if allocation.failed:
                 self._trying.remove(allocation)
-                self.problem = allocation.failed
+                self._searches[allocation.transport].move_on()
+                # One server's refusal says more than another's silence.
+                if not self._refused or allocation.failed[0] != "turn-unreachable":
+                    self.problem = allocation.failed
         winner = next((allocation for allocation in self._trying if allocation.peers), None)
         if winner:
             self._adopt(winner)
-        elif not self._trying and self.problem:
-            if self._untried and self.problem[0] == "turn-unreachable":
+        elif not self._trying and self.problem and all(s.over for s in self._searches.values()):
+            if self._untried and not self._refused:
                 self._try_next()
                 return
             self.close()
@@ -120,8 +164,7 @@ class Relay(Base):
         self._on_change()
 
     def _adopt(self, winner: Allocation) -> None:
-        self._timer.cancel()
-        self._untried.clear()
+        self._stop_searching()
         for other in self._trying:
             if other is not winner:
                 other.close()
@@ -141,3 +184,7 @@ class Relay(Base):
             RELAY,
             *(hidden if self._config.relay_only else winner.mapped or hidden),
         )
+
+
+def _unreachable(server: TurnServer, what: str) -> tuple[str, str]:
+    return "turn-unreachable", f"the TURN server {server.uri} {what}"

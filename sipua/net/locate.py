@@ -1,12 +1,12 @@
 """From a SIP URI to the servers to try, in order (RFC 3263 §4)."""
 
 from collections import OrderedDict
-from collections.abc import Callable, Iterable
-from random import Random
+from collections.abc import Callable
 from typing import NamedTuple, Protocol, TypeVar
 
 from ice.address import canonical, is_host, parse_ip
 from ice.environment import Environment
+from ice.srv import Srv, in_srv_order
 from sipua.net.flow import Target
 from sipua.net.transports import DEFAULT_PORTS, SECURE
 from sipua.sip.uri import Uri
@@ -25,13 +25,6 @@ _SERVICES = {
     "SIPS+D2W": "wss",
 }
 _PREFIXES = {"udp": "_sip._udp", "tcp": "_sip._tcp", "tls": "_sips._tcp"}
-
-
-class Srv(NamedTuple):
-    priority: int
-    weight: int
-    port: int
-    host: str
 
 
 class Naptr(NamedTuple):
@@ -130,11 +123,6 @@ class Locator:
             done(targets[:MAX_ADDRESSES])
 
         _all_of(self._env.network.resolve, [host for _, host, _ in servers], resolved)
-
-
-def in_srv_order(records: Iterable[Srv], rng: Random) -> list[Srv]:
-    """By priority, and within one by a draw in proportion to weight (RFC 2782)."""
-    return sorted(sorted(records), key=lambda r: (r.priority, rng.expovariate(r.weight or 0.01)))
 
 
 def _all_of(

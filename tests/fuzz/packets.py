@@ -57,7 +57,7 @@ def turn(data):
         host, server = world.host(), TurnServer(f"turn:{world.turn.host.ip}", "u", "turn-password")
         arguments = lambda data, _: delivered.append(data), lambda: None, lambda _: None
         allocation = Allocation(world.environment(host), IceConfig(), server, "tcp", *arguments)
-        allocation.start(False)
+        allocation.start(world.turn.address)
         table.wait(1)
         allocation.peers.bind(("198.51.100.200", 5000))
         table.wait(1)

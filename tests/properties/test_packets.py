@@ -57,7 +57,7 @@ def test_channel_data_over_tcp_is_read_as_it_was_written(sent, positions):
         host, server = world.host(), TurnServer(f"turn:{world.turn.host.ip}", "u", "turn-password")
         callbacks = lambda *given: delivered.append(given), lambda: None, lambda _: None
         allocation = Allocation(world.environment(host), IceConfig(), server, "tcp", *callbacks)
-        allocation.start(False)
+        allocation.start(world.turn.address)
         table.wait(1)
         allocation.peers.bind(peer)
         table.wait(1)

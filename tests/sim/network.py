@@ -86,6 +86,26 @@ class Nat:
         return port
 
 
+class Dns:
+    """SRV and NAPTR records, by name and type. `asked` has each such question."""
+
+    def __init__(self, loop):
+        self.records = {}
+        self.delay = 0.02
+        self.asked = []
+        self._loop = loop
+
+    def srv(self, name, done):
+        self._answer((name, "SRV"), done)
+
+    def naptr(self, name, done):
+        self._answer((name, "NAPTR"), done)
+
+    def _answer(self, question, done):
+        self.asked.append(question)
+        self._loop.call_later(self.delay, done, self.records.get(question, []))
+
+
 class Internet:
     """`tamper` may change a datagram's bytes as it is sent, or return None to drop it."""
 
@@ -95,6 +115,7 @@ class Internet:
         self.conditions = Conditions()
         self.public = {}  # hosts and NATs, by address
         self.names = {}
+        self.dns = Dns(loop)
         self.tamper = None
         self.capture = None
         self._burst = 0.0, 0
@@ -266,6 +287,9 @@ class Host:
         if parse_ip(host):
             return self.internet.loop.call_soon(done, [host])
         return self.internet.loop.call_later(0.02, done, self.internet.names.get(host, []))
+
+    def srv(self, name, done):
+        self.internet.dns.srv(name, done)
 
     def bind(self, address, receive, dscp=0):
         return Socket(self, self.udp, self._claim(self.udp, address), receive)

@@ -44,7 +44,8 @@ class Allocation:
 class TurnServer:
     """`faults` has, for a method's name, the error code to answer with, or None for silence."""
 
-    def __init__(self, host, password="turn-password"):
+    def __init__(self, host, password="turn-password", port=3478):
+        self.address = host.ip, port
         self.host = host
         self.password = password
         self.lifetime = 600
@@ -54,8 +55,8 @@ class TurnServer:
         self.allocations = {}
         self.expired = Counter()
         self.answers = Counter()
-        self._udp = host.bind((host.ip, 3478), self._datagram)
-        host.listen((host.ip, 3478), self._accept)
+        self._udp = host.bind(self.address, self._datagram)
+        host.listen(self.address, self._accept)
 
     @property
     def now(self):

@@ -21,18 +21,6 @@ EPOCH = 1_800_000_000
 LINGERING = 45  # longer than any one transaction
 
 
-class Dns:
-    def __init__(self, loop):
-        self.records = {}
-        self._loop = loop
-
-    def srv(self, name, done):
-        self._loop.call_later(0.02, done, self.records.get((name, "SRV"), []))
-
-    def naptr(self, name, done):
-        self._loop.call_later(0.02, done, self.records.get((name, "NAPTR"), []))
-
-
 class Phone(UserAgent):
     """A real agent on a virtual host. It keeps its events."""
 
@@ -76,7 +64,7 @@ class World:
         self.loop = loop
         self.rng = Random(seed)
         self.internet = Internet(loop, self.rng)
-        self.dns = Dns(loop)
+        self.dns = self.internet.dns
         self.phones = []
         self.turn_servers = []
         self.expects_leftover_allocations = False
@@ -119,8 +107,8 @@ class World:
     def turn(self):
         return self.another_turn()
 
-    def another_turn(self):
-        self.turn_servers.append(TurnServer(self.host()))
+    def another_turn(self, port=3478):
+        self.turn_servers.append(TurnServer(self.host(), port=port))
         return self.turn_servers[-1]
 
     def peer(self, nat="none"):

@@ -1,0 +1,81 @@
+"""DNS records other than addresses, looked up by dnspython off the event loop."""
+
+import asyncio
+import threading
+from collections import deque
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+from ice.srv import Srv
+
+LIFETIME = 3.0
+NEGATIVE_TTL = 30.0
+MAX_CACHED = 1000
+
+Done = Callable[[list[Any]], None]
+Answer = tuple[float, list[Any]]  # For how many seconds it holds, and the records.
+
+
+class Records:
+    """Runs `ask` for a name and a type in a thread, and keeps its answers."""
+
+    def __init__(self, ask: Callable[[str, str], Answer], max_threads: int) -> None:
+        self._ask = ask
+        self._max_threads = max_threads
+        self._loop = asyncio.get_running_loop()
+        self._cache: dict[tuple[str, str], Answer] = {}
+        self._waiting: dict[tuple[str, str], list[Done]] = {}
+        self._queued: deque[tuple[str, str]] = deque()
+
+    def query(self, name: str, kind: str, done: Done) -> None:
+        question = name, kind
+        until, records = self._cache.get(question, (0.0, []))
+        if until > self._loop.time():
+            self._loop.call_soon(done, records)
+        elif question in self._waiting:
+            self._waiting[question].append(done)
+        else:
+            self._waiting[question] = [done]
+            self._queued.append(question)
+            self._start_next()
+
+    def _start_next(self) -> None:
+        if self._queued and len(self._waiting) - len(self._queued) < self._max_threads:
+            threading.Thread(target=self._work, args=(self._queued.popleft(),), daemon=True).start()
+
+    def _work(self, question: tuple[str, str]) -> None:
+        answer: Answer = 0.0, []
+        try:
+            answer = self._ask(*question)
+        finally:
+            with suppress(RuntimeError):  # the loop has closed
+                self._loop.call_soon_threadsafe(self._finish, question, *answer)
+
+    def _finish(self, question: tuple[str, str], ttl: float, records: list[Any]) -> None:
+        if len(self._cache) >= MAX_CACHED:
+            self._cache.clear()
+        self._cache[question] = self._loop.time() + ttl, records
+        for done in self._waiting.pop(question):
+            self._loop.call_soon(done, records)
+        self._start_next()
+
+
+def ask(name: str, kind: str) -> Answer:
+    """The records as dnspython has them. Any failure gives none."""
+    import dns.exception
+    import dns.resolver
+
+    try:
+        # A new resolver each time reads resolv.conf again, which changes with the network.
+        answer = dns.resolver.Resolver().resolve(name, kind, search=False, lifetime=LIFETIME)
+    except (dns.resolver.NXDOMAIN, dns.resolver.NoAnswer):
+        return NEGATIVE_TTL, []
+    except (dns.exception.DNSException, OSError):
+        return 0.0, []
+    return answer.rrset.ttl if answer.rrset else 0, list(answer)
+
+
+def ask_srv(name: str) -> Answer:
+    ttl, found = ask(name, "SRV")
+    return ttl, [Srv(r.priority, r.weight, r.port, str(r.target).rstrip(".")) for r in found]
