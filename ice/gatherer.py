@@ -1,6 +1,6 @@
 """The local candidates of one stream (RFC 8445 §5.1). Forks and restarts share them."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Protocol
@@ -8,13 +8,14 @@ from typing import Protocol
 from ice.address import Address, family, is_loopback
 from ice.base import Base
 from ice.candidate import SRFLX, UDP, Candidate, reflexive_of
-from ice.config import IceConfig, TurnServer, stun_servers, stun_service
+from ice.config import IceConfig, TurnServer, stun_servers, stun_service, turn_address
 from ice.environment import Environment, Note
 from ice.errors import IceError
 from ice.hosts import host_addresses, host_candidate, open_base, ranked
 from ice.reflexive import Binding
 from ice.responder import Responder
 from ice.srv import Draw
+from ice.turn.mapping import Mappings
 from ice.turn.relay import Relay
 from ice.waiters import Waiters
 
@@ -52,6 +53,7 @@ class Gatherer:
         self._hosts: dict[tuple[str, int, str], Base] = {}
         self._bindings: dict[tuple[Base, Address], Binding] = {}
         self._relays: dict[tuple[TurnServer, int], Relay] = {}
+        self._mappings = Mappings(env.clock, self.responder, self._progress)
         self._draw = Draw(env.rng)
         self._udp_failed = False  # towards a TURN server, so it gets no head start again
         self._waiters = Waiters(env.clock, self._finish)
@@ -130,6 +132,10 @@ class Gatherer:
                 demotion = 64 * (servers.index(server) + bool(public))
                 reflexive = reflexive_of(base.candidate, SRFLX, binding.mapped, server[0], demotion)
                 found.setdefault((binding.mapped, base), reflexive)
+        for link in self._mappings.current.values():
+            if not self._is_reflected(link.host):
+                reflexive = link.reflexive(64 * servers.index(link.server))
+                found[reflexive.transport_address, link] = reflexive
         for relay in self._relays.values():
             if relay.ready:
                 found[relay.candidate.transport_address, relay] = relay.candidate
@@ -139,7 +145,7 @@ class Gatherer:
     @property
     def problems(self) -> list[tuple[str, str]]:
         """(cause, words) for each server that gave us nothing."""
-        answered = {b.server for b in self._bindings.values() if b.mapped}
+        answered = {b.server for b in self._bindings.values() if b.mapped or b.excused}
         relays = [r.problem for r in self._relays.values()]
         bindings = [b.problem for b in self._bindings.values() if b.server not in answered]
         return list(dict.fromkeys(problem for problem in relays + bindings if problem))
@@ -160,6 +166,9 @@ class Gatherer:
         for server, component in list(self._relays):
             if component not in components:
                 self._relays.pop((server, component)).close()
+        self._mappings.close(lambda link: link.host.closed)
+        if not components:
+            self._mappings.review(())
 
     def drop_vanished(self) -> None:
         """Close what depends on an address that this machine no longer has."""
@@ -173,6 +182,7 @@ class Gatherer:
             if any(ip not in present and not is_loopback(ip) for ip in relay.sources):
                 self._relays.pop(relay_key).close(release=False)
                 gone.append(relay)
+        gone += self._mappings.close(lambda link: link.host.closed)
         for base in gone:
             self.responder.unreachable(base, None, "our address is gone")
 
@@ -195,12 +205,27 @@ class Gatherer:
                 relay.retain(remotes)
             else:
                 self._relays.pop(relay_key).close()
+        self._mappings.close(lambda link: all(base is not link for base, _ in used))
 
     def _probes(self) -> list[Binding | Relay]:
         return [*self._bindings.values(), *self._relays.values()]
 
     def _address_behind(self, public: str) -> str | None:
         return next((ip for ip in self._addresses if family(ip) == family(public)), None)
+
+    def _is_reflected(self, host: Base) -> bool:
+        public = self._config.public_address
+        if public and host.candidate.address == self._address_behind(public):
+            return True
+        return any(b.mapped for b in self._bindings.values() if b.base is host)
+
+    def _unreflected(self) -> Iterator[tuple[Relay, Binding]]:
+        """The relays whose host socket knows no outer address, with its Binding to their server."""
+        for (server, component), relay in self._relays.items():
+            host = relay.allocation and self._hosts.get((relay.allocation.source, component, UDP))
+            binding = host and self._bindings.get((host, turn_address(server)))
+            if binding and not relay.pending and not self._is_reflected(binding.base):
+                yield relay, binding
 
     def _open_hosts(self, wanted: list[tuple[int, str]], *, ipv4_first: bool) -> None:
         failure = ""
@@ -267,9 +292,10 @@ class Gatherer:
         )
 
     def _progress(self) -> None:
+        self._mappings.review(self._unreflected())
         if not self.gathering:
             self._waiters.serve_all()
-        elif self._has_the_best():
+        elif self._has_the_best() and not self._mappings.undecided:
             self._waiters.hurry()
         for user in list(self._users):  # One fork may be trickling while another waits.
             if user in self._users:

@@ -32,6 +32,8 @@ class Binding:
         self.pending = False
         self.problem: tuple[str, str] | None = None
         self.unanswered = False
+        self.excused = False
+        self.asked_at: float | None = None  # It is None until this query has sent a request.
         self._env = env
         self._on_change = on_change
         self._service = service
@@ -44,7 +46,8 @@ class Binding:
 
     def query(self) -> None:
         self.stop()
-        self.pending, self._destination = True, None
+        self.pending, self.excused = True, False
+        self._destination = self.asked_at = None
         self._search = Search(self._env, self._draw, self._usable, self._ask, self._searched)
         self._complain("did not answer")
         self._search.start(self.server, self._service)
@@ -58,6 +61,11 @@ class Binding:
             self._asking.popitem()[1].cancel()
         if self._search:
             self._search.cancel()
+
+    def excuse(self) -> None:
+        """The server has told of the address in another way, so it is not at fault."""
+        self.stop()
+        self.excused, self.unanswered = True, False
 
     def _usable(self, addresses: list[str]) -> list[str]:
         local, route = self.base.candidate.address, self._env.network.route
@@ -85,7 +93,7 @@ class Binding:
         if self._unsent:
             self._env.pacer.request(self._send)
         request = Message(Method.BINDING, Class.REQUEST, self._env.rng.randbytes(12))
-        self.unanswered = True
+        self.unanswered, self.asked_at = True, self._env.clock.time()
         self._asking[destination] = Transaction(
             self.base.transactions, request, destination, partial(self._answered, destination)
         )

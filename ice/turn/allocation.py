@@ -38,6 +38,7 @@ class Allocation:
         self.source = ""
         self.relayed: Address = ("", 0)
         self.mapped: Address | None = None
+        self.took = 0.0  # Seconds from the first request until it was granted.
         self.peers: Peers | None = None
         self.failed: tuple[str, str] | None = None
         self._env = env
@@ -50,6 +51,7 @@ class Allocation:
         self._request: dict[int, bytes] = {Attribute.REQUESTED_TRANSPORT: _UDP}
         self._client: Client | None = None
         self._tried: list[Address] = []
+        self._asked_at = 0.0
         self._closing = False
         self._confirming = False
         self._grant = Grant(env.clock, self._refresh, _lifetime, self._refreshed)
@@ -58,6 +60,10 @@ class Allocation:
     @property
     def heard(self) -> bool:
         return self._client is not None and self._client.heard
+
+    @property
+    def link(self) -> Link | None:
+        return self._client.link if self._client else None
 
     def start(self, address: Address) -> None:
         """It may have `failed`, and said so, before this returns."""
@@ -119,6 +125,7 @@ class Allocation:
 
     def _allocate(self) -> bool:
         if self._client:
+            self._asked_at = self._env.clock.time()
             self._client.request(Method.ALLOCATE, self._request, self._allocated)
         return True
 
@@ -135,7 +142,7 @@ class Allocation:
             self._release()
             self._fail("gave no usable address", "turn-refused", release=True)
         elif granted and relayed and self._client:
-            self.relayed = relayed
+            self.relayed, self.took = relayed, self._env.clock.time() - self._asked_at
             self.mapped = response.address(Attribute.XOR_MAPPED_ADDRESS)
             receive = self._grant.receive
             self.peers = Peers(self._env, self._client, self._deliver, receive, self._note)

@@ -22,20 +22,36 @@ class UdpLink:
         server: Address,
         receive: Callable[[bytes], None],
     ) -> None:
-        def on_datagram(data: bytes, sender: Address) -> None:
-            if sender == server:
-                receive(data)
-
         self._server = server
-        self._socket = on_free_port(
-            env, config, lambda port: env.network.bind((source, port), on_datagram, config.dscp)
+        self._receive: Callable[[bytes], None] | None = receive
+        self._borrower: Callable[[bytes, Address], None] | None = None
+        self.socket = on_free_port(
+            env, config, lambda p: env.network.bind((source, p), self._on_datagram, config.dscp)
         )
 
     def send(self, data: bytes) -> None:
-        self._socket.send(data, self._server)
+        self.socket.send(data, self._server)
+
+    def lend(self, receive: Callable[[bytes, Address], None]) -> None:
+        """Pass on what others than the server send, and keep the socket open until `take_back`."""
+        self._borrower = receive
+
+    def take_back(self) -> None:
+        self._borrower = None
+        if self._receive is None:
+            self.socket.close()
 
     def close(self) -> None:
-        self._socket.close()
+        self._receive = None
+        if self._borrower is None:
+            self.socket.close()
+
+    def _on_datagram(self, data: bytes, sender: Address) -> None:
+        if sender != self._server:
+            if self._borrower:
+                self._borrower(data, sender)
+        elif self._receive:
+            self._receive(data)
 
 
 class StreamLink:

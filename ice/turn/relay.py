@@ -54,6 +54,10 @@ class Relay(Base):
         return self._allocation is not None and not self.closed
 
     @property
+    def allocation(self) -> Allocation | None:
+        return None if self.closed else self._allocation
+
+    @property
     def sources(self) -> set[str]:
         """The local addresses that it depends on."""
         return {allocation.source for allocation in self._trying if allocation.source}

@@ -1,0 +1,109 @@
+"""Server-reflexive candidates from Allocate responses (RFC 8445 §5.1.1.2).
+
+An allocation has a socket of its own, so its mapped address needs a further base, which brings
+further pairs. That is worth while only where the host's socket has learned no address.
+"""
+
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+
+from ice.address import Address
+from ice.base import Base, BaseOwner
+from ice.candidate import HOST, SRFLX, Candidate, foundation, priority_as, reflexive_of
+from ice.clock import Clock, Timer
+from ice.reflexive import Binding
+from ice.turn.link import UdpLink
+from ice.turn.relay import Relay
+
+PATIENCE = 0.05  # A Binding request gets this much longer than the allocation took.
+_DEMOTION = 32  # It ranks below the host sockets, and above the next server's candidates.
+
+
+class LinkBase(Base):
+    """The socket of an allocation, as others than the server reach it. Either may end first."""
+
+    def __init__(
+        self, clock: Clock, owner: BaseOwner, link: UdpLink, mapped: Address, binding: Binding
+    ) -> None:
+        super().__init__(clock, owner)
+        self.host = binding.base
+        self.server = binding.server
+        self._link = link
+        self._mapped = mapped
+        link.lend(self.receive)
+        # With the host's foundation, its pairs would stay frozen behind the host's hopeless ones.
+        self.candidate = replace(
+            self.host.candidate,
+            foundation=foundation(HOST, self.host.candidate.foundation, "link"),
+            priority=priority_as(self.host.candidate, HOST, _DEMOTION),
+            port=link.socket.address[1],
+        )
+
+    def reflexive(self, demotion: int) -> Candidate:
+        """It has the foundation of what a Binding would have given (RFC 8445 §5.1.1.3)."""
+        base = replace(self.host.candidate, port=self.candidate.port)
+        return reflexive_of(base, SRFLX, self._mapped, self.server[0], demotion + _DEMOTION)
+
+    def send(self, data: bytes, destination: Address) -> None:
+        if not self.closed:
+            self._link.socket.send(data, destination)
+
+    def sender(self, destination: Address) -> Callable[[bytes], None]:
+        return self._link.socket.sender(destination)
+
+    def close(self) -> None:
+        super().close()
+        self._link.take_back()
+
+
+class Mappings:
+    """`on_due` says that it is time to `review` again."""
+
+    def __init__(self, clock: Clock, owner: BaseOwner, on_due: Callable[[], None]) -> None:
+        self._clock = clock
+        self._owner = owner
+        self._bases: dict[Relay, LinkBase] = {}
+        self._timer = Timer(clock, on_due)
+
+    @property
+    def undecided(self) -> bool:
+        return self._timer.running
+
+    @property
+    def current(self) -> dict[Relay, LinkBase]:
+        """Without its allocation, nothing vouches for a mapped address or keeps it alive."""
+        return {relay: base for relay, base in self._bases.items() if relay.ready}
+
+    def review(self, cases: Iterable[tuple[Relay, Binding]]) -> None:
+        """Each case is a relay, and the Binding to its server from a host that has no address."""
+        now, later = self._clock.time(), []
+        for relay, binding in cases:
+            allocation = relay.allocation
+            link = allocation and allocation.link
+            if not (allocation and allocation.mapped and isinstance(link, UdpLink)):
+                continue
+            if binding.excused:  # This has been decided, until the next gathering.
+                continue
+            asked_at = now if binding.asked_at is None else binding.asked_at
+            due = asked_at + allocation.took + PATIENCE
+            if binding.pending and now < due - 0.001:
+                later.append(due)
+                continue
+            binding.excuse()
+            served = any(base.host is binding.base for base in self.current.values())
+            if not served and allocation.mapped != link.socket.address:
+                self._bases[relay] = LinkBase(
+                    self._clock, self._owner, link, allocation.mapped, binding
+                )
+        if later:
+            self._timer.start_at(min(later))
+        else:
+            self._timer.cancel()
+
+    def close(self, which: Callable[[LinkBase], bool]) -> list[Base]:
+        """Returns those that it has closed."""
+        closing = [relay for relay, base in self._bases.items() if which(base)]
+        closed: list[Base] = [self._bases.pop(relay) for relay in closing]
+        for base in closed:
+            base.close()
+        return closed
