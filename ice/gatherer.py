@@ -115,7 +115,10 @@ class Gatherer:
 
     @property
     def candidates(self) -> dict[Candidate, Base]:
-        """Each with its base, best first, and without redundant ones (§5.1.3)."""
+        """Each with its base, best first, and without redundant ones (§5.1.3).
+
+        One is held back while its like may still come for a lower component (RFC 8838 §17).
+        """
         found: dict[tuple[Address, Base], Candidate] = {}
         public, servers = self._config.public_address, stun_servers(self._config)
         for base in self._hosts.values():
@@ -128,16 +131,19 @@ class Gatherer:
                     found[base.candidate.transport_address, base] = base.candidate
             found.setdefault((host.transport_address, base), host)
         for (base, server), binding in self._bindings.items():
-            if binding.mapped:
+            if binding.mapped and not self._reflexive_must_wait(base, server):
                 demotion = 64 * (servers.index(server) + bool(public))
                 reflexive = reflexive_of(base.candidate, SRFLX, binding.mapped, server[0], demotion)
                 found.setdefault((binding.mapped, base), reflexive)
-        for link in self._mappings.current.values():
-            if not self._is_reflected(link.host):
+        for relay, link in self._mappings.current.items():
+            early = self._relay_must_wait(relay) or self._reflexive_must_wait(
+                link.host, link.server
+            )
+            if not early and not self._is_reflected(link.host):
                 reflexive = link.reflexive(64 * servers.index(link.server))
                 found[reflexive.transport_address, link] = reflexive
         for relay in self._relays.values():
-            if relay.ready:
+            if relay.ready and not self._relay_must_wait(relay):
                 found[relay.candidate.transport_address, relay] = relay.candidate
         ordered = sorted(found.items(), key=lambda item: -item[1].priority)
         return {candidate: base for (_, base), candidate in ordered}
@@ -212,6 +218,16 @@ class Gatherer:
 
     def _address_behind(self, public: str) -> str | None:
         return next((ip for ip in self._addresses if family(ip) == family(public)), None)
+
+    def _reflexive_must_wait(self, host: Base, server: Address) -> bool:
+        ip, component = host.candidate.address, host.candidate.component
+        hosts = (self._hosts.get((ip, lower, UDP)) for lower in range(1, component))
+        bindings = (self._bindings.get((base, server)) for base in hosts if base)
+        return any(b and b.pending and not b.mapped for b in bindings)
+
+    def _relay_must_wait(self, relay: Relay) -> bool:
+        relays = (self._relays.get((relay.server, lower)) for lower in range(1, relay.component))
+        return any(r and r.pending and not r.ready for r in relays)
 
     def _is_reflected(self, host: Base) -> bool:
         public = self._config.public_address

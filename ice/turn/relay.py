@@ -32,12 +32,12 @@ class Relay(Base):
         note: Note,
     ) -> None:
         super().__init__(env.clock, owner)
+        self.server = server
         self.component = component
         self.pending = True
         self.problem: tuple[str, str] | None = _unreachable(server, "did not answer")
         self._env = env
         self._config = config
-        self._server = server
         self._draw = draw
         self._on_change = on_change
         self._note = note
@@ -116,7 +116,7 @@ class Relay(Base):
             attempt, over = partial(self._attempt, transport), partial(self._searched, transport)
             search = Search(self._env, self._draw, self._usable, attempt, over, self._heard)
             self._searches[transport] = search
-            search.start(turn_address(self._server), turn_service(self._server, transport))
+            search.start(turn_address(self.server), turn_service(self.server, transport))
             if self._untried:
                 self._timer.start(TCP_DELAY)
 
@@ -128,8 +128,8 @@ class Relay(Base):
 
     def _attempt(self, transport: str, address: Address) -> None:
         if not self._attempted:
-            self._attempted, self.problem = True, _unreachable(self._server, "did not answer")
-        env, config, server = self._env, self._config, self._server
+            self._attempted, self.problem = True, _unreachable(self.server, "did not answer")
+        env, config, server = self._env, self._config, self.server
         self._trying.append(
             Allocation(env, config, server, transport, self.receive, self._changed, self._note)
         )
@@ -137,7 +137,7 @@ class Relay(Base):
 
     def _searched(self, transport: str) -> None:
         if not self._attempted:
-            self.problem = _unreachable(self._server, self._searches[transport].why_none)
+            self.problem = _unreachable(self.server, self._searches[transport].why_none)
         if not self._trying:
             self._changed()
 
@@ -178,7 +178,7 @@ class Relay(Base):
         preference = _LOCAL_PREFERENCE[winner.transport]
         if self._ipv4_first and family(winner.relayed[0]) == 6:
             preference //= 4  # That is below IPv4 over any transport.
-        preference -= self._config.turn.index(self._server)
+        preference -= self._config.turn.index(self.server)
         self.candidate = Candidate(
             foundation(RELAY, winner.relayed[0], winner.transport),
             self.component,

@@ -6,6 +6,7 @@ import pytest
 
 from ice import TurnServer
 from ice.address import family
+from ice.stun.message import Message, Method
 from tests.ice.test_agent import Side
 from tests.sim import simulated
 from tests.sim.turn_server import TurnServer as Server
@@ -144,3 +145,48 @@ async def test_peer_without_ice_is_given_the_address_that_leads_to_it_in_any_dia
 
     assert next(iter(gatherer.candidates)).address == six
     gatherer.leave(user)
+
+
+@pytest.mark.parametrize(
+    ("kind", "method", "faults"),
+    [
+        ("srflx", Method.BINDING, None),
+        ("relay", Method.ALLOCATE, {}),
+        ("srflx", Method.ALLOCATE, {"BINDING": None}),
+        ("srflx", Method.ALLOCATE, {"BINDING": 401}),
+    ],
+)
+@simulated
+async def test_components_come_in_order_though_a_request_is_lost(world, kind, method, faults):
+    """RFC 8838 §17."""
+    ip, world.turn.faults, lost, seen = world.turn.host.ip, faults or {}, [], []
+    settings = {"stun": ip} if faults is None else {"turn": (at(f"{ip}?transport=udp"),)}
+    gatherer, user, other = shared(world, **settings)
+
+    def lose_the_first(packet):
+        if lost or Message.decode(packet.data).method != method:
+            return packet.data
+        return lost.append(packet)
+
+    def look():
+        seen.append(tuple(c.component for c in gatherer.candidates if c.type == kind))
+
+    world.internet.tamper, user.gathered_more = lose_the_first, look
+    gatherer.gather([1, 2], user.done, wait=False)
+    await asyncio.sleep(2)
+
+    assert lost and seen[-1] == (1, 2) and (2,) not in seen
+    leave(gatherer, user, other)
+
+
+@simulated
+async def test_second_component_is_handed_out_once_the_first_has_failed(world):
+    gatherer, user, other = shared(world, turn=(at(f"{world.turn.host.ip}?transport=udp"),))
+    world.turn.faults = {"ALLOCATE": 486}
+    world.loop.call_later(0.012, world.turn.faults.clear)
+
+    gatherer.gather([1, 2], user.done)
+    await asyncio.sleep(1)
+
+    assert [c.component for c in gatherer.candidates if c.type == "relay"] == [2]
+    leave(gatherer, user, other)
