@@ -55,7 +55,7 @@ class NetworkChecks:
 
     async def _survey(self) -> Survey:
         if self._taken is None:
-            self._taken = await take_survey(self._bench.env, stun_servers(self._bench.config.ice))
+            self._taken = await take_survey(self._bench.env, self._bench.config.ice)
         return self._taken
 
     async def _stun(self, server: Address) -> str:

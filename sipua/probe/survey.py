@@ -6,7 +6,9 @@ from ipaddress import ip_address
 from typing import cast
 
 from ice.address import Address, family, format_address
+from ice.config import IceConfig, stun_servers, stun_service
 from ice.environment import Environment
+from ice.srv import Srv, in_srv_order
 from ice.stun.message import Attribute, Class, Message, Method, StunError
 from ice.stun.transaction import Schedule, Transaction, Transactions
 
@@ -90,11 +92,16 @@ def _scope(text: str) -> tuple[object, ...]:
     return ip.version, *kinds
 
 
-async def take_survey(env: Environment, servers: list[Address]) -> Survey:
-    survey = Survey()
+async def take_survey(env: Environment, config: IceConfig) -> Survey:
+    survey, servers = Survey(), stun_servers(config)
     sockets: dict[str, _Socket] = {}
 
     async def visit(server: Address) -> Reflection | str:
+        if service := stun_service(config, server):
+            records: asyncio.Queue[list[Srv]] = asyncio.Queue()
+            env.network.srv(f"{service}.{server[0]}", records.put_nowait)
+            targets = in_srv_order(await records.get(), env.rng)
+            server = (targets[0].host, targets[0].port) if targets else server
         resolved: asyncio.Queue[list[str]] = asyncio.Queue()
         env.network.resolve(server[0], resolved.put_nowait)
         ips = sorted(await resolved.get(), key=family)  # NATs are a matter of IPv4

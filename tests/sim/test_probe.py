@@ -9,6 +9,7 @@ from ice.stun.message import Attribute, Message
 from sipua.probe.bench import Bench
 from sipua.probe.runner import SCENARIOS, probe
 from sipua.probe.survey import CHANGE_REQUEST, OTHER_ADDRESS
+from tests.ice.test_srv import publish
 from tests.sim.world import Phone, simulated
 
 
@@ -268,3 +269,12 @@ async def test_turn_over_udp_and_tcp(world, nat, password, outcomes):
     results = await run(world, only=["turn"], nat=nat, turn=True)
 
     assert [result.outcome for result in results.values()] == outcomes
+
+
+@simulated
+async def test_stun_server_is_found_by_srv_as_in_a_call(world):
+    publish(world, "_stun._udp", world.another_turn(4000).address)
+
+    results = await run(world, only=["stun"], ice__stun="example.org")
+
+    assert [result.outcome for result in results.values()] == ["pass"]
