@@ -6,7 +6,7 @@ from functools import partial
 from typing import Protocol
 
 from ice.address import Address, family, is_loopback
-from ice.base import Base
+from ice.base import Base, Path
 from ice.candidate import SRFLX, UDP, Candidate, reflexive_of
 from ice.config import IceConfig, TurnServer, stun_servers, stun_service, turn_address
 from ice.environment import Environment, Note
@@ -18,8 +18,6 @@ from ice.srv import Draw
 from ice.turn.mapping import Mappings
 from ice.turn.relay import Relay
 from ice.waiters import Waiters
-
-Path = tuple[Base, Address]
 
 
 class User(Protocol):

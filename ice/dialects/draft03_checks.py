@@ -8,14 +8,13 @@ from functools import partial
 from typing import Any
 
 from ice.address import Address
-from ice.base import Base
+from ice.base import Base, Path
 from ice.candidate import PRFLX, Candidate
 from ice.checklist import can_pair
 from ice.clock import Timer
 from ice.consent import Keepalive
 from ice.description import Credentials, Description
 from ice.failure import Failure
-from ice.gatherer import Path
 from ice.pair import Pair, PairState
 from ice.responder import InboundCheck, Responder
 from ice.session import Session, State

@@ -229,7 +229,7 @@ class Negotiation:
         """The other forks have ended, so RTCP's candidates can go if they are not used."""
         self.exclusive = True
         for stream in self.agreed:
-            stream.transport.gatherer.keep_components(stream.transport.components)
+            stream.transport.become_exclusive()
 
     def network_changed(self) -> None:
         self.wish(self.supervisor.network_changed(self._lines.streams, self.towards))

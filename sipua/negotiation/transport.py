@@ -4,12 +4,13 @@ from collections.abc import Callable, Collection
 
 from ice.address import is_loopback, is_private, parse_ip
 from ice.agent import Agent
-from ice.base import Base
+from ice.base import Base, Path
 from ice.candidate import HOST, TCP, UDP, Candidate, default_candidate
 from ice.clock import Timer
 from ice.description import Credentials, Description
+from ice.environment import ignore
 from ice.errors import IceError
-from ice.gatherer import Gatherer, Path
+from ice.gatherer import Gatherer
 from ice.inflow import FREE_AFTER, Flow
 from ice.session import Session, State
 from ice.stream import Stream as IceStream
@@ -47,6 +48,8 @@ class Transport:
         self._plain: dict[int, PlainPath] = {}
         self._bases: dict[int, Base] = dict(original._bases) if original else {}
         self._on_lan: bool = original._on_lan if original else False
+        self._gathered: Callable[[], None] = ignore
+        self._forked = original is not None
         self._final_offer_made: Session | None = None
         self.gatherer: Gatherer = original.gatherer if original else agent.new_gatherer()
         self._settle = Timer(context.env.clock, self.gatherer.free_unused)
@@ -118,8 +121,10 @@ class Transport:
             if routable and not is_loopback(towards) and not is_loopback(peer):
                 towards = peer
         self._bases = {}
+        self.gatherer.withdraw(self._gathered)
+        self._gathered = done
         self.gatherer.gather(
-            self.components,
+            [1, 2] if self._forked else self.components,  # another fork may be using RTCP's
             done,
             towards=towards,
             tcp=offer is not None and offer.has_tcp,
@@ -255,6 +260,11 @@ class Transport:
             self._plain[component].signal(remote.destinations[component])
         self._settle.start(FREE_AFTER)
 
+    def become_exclusive(self) -> None:
+        """No other fork shares the candidates, so RTCP's can go if they are not used."""
+        self._forked = False
+        self.gatherer.keep_components(self.components)
+
     def open_pinhole(self) -> None:
         """Without ICE, nothing comes in through a NAT until something has gone out."""
         for path in self._plain.values():
@@ -273,6 +283,7 @@ class Transport:
         self._settle.cancel()
         self._close_plain()
         self._drop_ice()
+        self.gatherer.withdraw(self._gathered)
         self.gatherer.leave(self)
 
     def paths_in_use(self) -> Collection[Path] | None:

@@ -5,6 +5,7 @@ import asyncio
 import pytest
 
 from sipua.negotiation.negotiation import Phase
+from sipua.negotiation.wishes import Wishes
 from tests.audio import both_hear
 from tests.sim import simulated
 
@@ -53,3 +54,21 @@ async def test_fork_may_end_while_both_gather(world, winner):
 
     assert await both_hear(outgoing, ends[winner])
     await asyncio.wait_for(outgoing.hold(), 5)
+
+
+@simulated
+async def test_restart_of_a_fork_with_rtcp_mux_leaves_the_other_its_rtcp(world):
+    alice = await world.phone("alice")
+    phones = [await world.phone("bob", media__rtcp_mux=mux) for mux in (True, False)]
+    outgoing = alice.dial("bob")
+    ends = [await phone.next_call() for phone in phones]
+    for count, incoming in enumerate(ends, 1):
+        await incoming.start_early_media()
+        await alice.event("early_media", count)
+
+    ends[0]._session.leg.negotiation.wish(Wishes(restart={0: "requested"}))
+    await alice.event("ice.restarted")
+    await ends[1].answer()
+    await asyncio.sleep(20)
+
+    assert outgoing.stats.round_trip_ms, "RTCP goes both ways"
