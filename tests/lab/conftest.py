@@ -1,37 +1,43 @@
 import os
-import shutil
-import subprocess
-from functools import cache
 
 import pytest
 
+from tests.lab.needs import MissingError, cannot, need, need_files, succeeds
 from tests.lab.network import Lab
 from tests.lab.servers import Provider
 
+# Each is tried in namespaces that end with the command.
+KERNEL = {
+    "root, to make network namespaces": "true",
+    "a kernel with veth and bridges": "ip link add type veth && ip link add type bridge",
+    "a kernel with IPv6": "ip addr add 2001:db8::1/64 dev lo",
+    "a kernel with nftables' NAT": (
+        "nft 'table ip t { chain c { type nat hook postrouting priority 100; masquerade; }; }'"
+    ),
+}
 
-def need(*programs):
-    """Skip without them. CI must not pass by skipping, so there it is a failure."""
-    if missing := [program for program in programs if not shutil.which(program)]:
-        cannot(f"needs {', '.join(missing)}: .ci/run lists the Debian packages")
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call():
+    """Skip a test that lacks something. CI must not pass by skipping, so there it is a failure."""
+    try:
+        return (yield)
+    except MissingError as error:
+        if os.environ.get("CI"):
+            raise
+        pytest.skip(str(error))
 
 
-def cannot(why):
-    (pytest.fail if os.environ.get("CI") else pytest.skip)(why)
-
-
-@cache
-def _may_make_namespaces():
-    return (
-        os.geteuid() == 0
-        and subprocess.run(["unshare", "-nm", "true"], capture_output=True).returncode == 0
-    )
+pytest_runtest_setup = pytest_runtest_call
 
 
 @pytest.fixture
 def lab(tmp_path_factory):
-    need("ip", "nft", "ss", "unshare")
-    if not _may_make_namespaces():
-        cannot("needs root, to make network namespaces")
+    need("ip", "nft", "ss", "sysctl", "mount", "unshare")
+    need_files("/etc/resolv.conf")  # each host mounts its own over it
+    for what, trial in KERNEL.items():
+        if os.geteuid() or not succeeds("unshare", "-nm", "sh", "-c", trial):
+            cannot(f"needs {what}")
     lab = Lab(tmp_path_factory.mktemp("lab"))
     yield lab
     lab.close()
@@ -39,5 +45,4 @@ def lab(tmp_path_factory):
 
 @pytest.fixture
 def provider(lab):
-    need("kamailio", "turnserver")
     return Provider(lab)

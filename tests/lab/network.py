@@ -4,6 +4,7 @@ import itertools
 import os
 import subprocess
 
+from tests.lab.needs import need
 from tests.lab.process import PYTHON, SIPUA, Process, poll
 
 NAT_KINDS = ("none", "full-cone", "port-restricted", "symmetric", "udp-blocked")
@@ -32,6 +33,10 @@ _KINDS = {
 _labs = itertools.count()
 
 
+def _program(arguments):
+    return next(a for a in map(str, arguments) if a not in ("stdbuf", "-oL"))
+
+
 class Host:
     def __init__(self, lab, name):
         self.lab = lab
@@ -54,6 +59,7 @@ class Host:
         )
 
     def command(self, *arguments):
+        need(arguments[0], _program(arguments))
         script = 'mount --bind "$0" /etc/resolv.conf && exec "$@"'
         return [
             "ip",
@@ -74,8 +80,7 @@ class Host:
         ).stdout
 
     def start(self, *arguments, env=None):
-        program = next(a for a in map(str, arguments) if a not in ("stdbuf", "-oL"))
-        name = f"{os.path.basename(program)} on {self.name}"
+        name = f"{os.path.basename(_program(arguments))} on {self.name}"
         self.lab.processes.append(
             Process(self.command(*arguments), name=name, env=env, cwd=self.folder)
         )

@@ -5,10 +5,12 @@ from pathlib import Path
 import numpy as np
 
 from tests.audio import frames_with, tone, write_wav
+from tests.lab.needs import need, need_files
 from tests.lab.process import poll
 from tests.lab.servers import PASSWORD, TURN_PASSWORD, TURN_USER
 
 WAV_HEADER = 44
+BARESIP_MODULES = "/usr/lib/baresip/modules"
 PJSUA_PCMU = (
     *("--null-audio", "--auto-answer=200", "--no-vad", "--no-tones", "--no-tcp", "--ec-tail=0"),
     *("--clock-rate=8000", "--dis-codec=*", "--add-codec=PCMU"),
@@ -115,22 +117,15 @@ class Baresip(Phone):
         super().__init__(provider, host, user, pitch, rate, channels)
         self.folder = folder = host.folder / user
         folder.mkdir()
-        modules = [
-            "stdio",
-            "g711",
-            "g722",
-            "opus",
-            "aufile",
-            "aubridge",
-            "sndfile",
-            "stun",
-            "turn",
-            "ice",
-            "srtp",
-            "dtls_srtp",
-        ]
+        modules = ["stdio", "aufile", "aubridge", "sndfile"]
+        modules += [{"G722": "g722", "opus": "opus"}.get(codec, "g711")]
+        modules += ["stun", "turn", "ice"] if server else []
+        modules += ["dtls_srtp" if encryption == "dtls_srtp" else "srtp"] if encryption else []
+        need("baresip")
+        # It runs on without a module that it cannot find.
+        need_files(*(f"{BARESIP_MODULES}/{name}.so" for name in (*modules, "account", "menu")))
         settings = [
-            "module_path /usr/lib/baresip/modules",
+            f"module_path {BARESIP_MODULES}",
             f"audio_source aufile,{self.tone_file}",
             "audio_player aubridge,speaker",
             "audio_alert aubridge,bell",

@@ -1,14 +1,28 @@
 """Kamailio, coturn, rtpengine and packet capture, set up from the files in configs/."""
 
+import re
 import signal
 import subprocess
 
 from tests.certificates import write_certificate
+from tests.lab.needs import lacks, need
 from tests.lab.process import CHECKOUT
 
 CONFIGS = CHECKOUT / "configs"
 PASSWORD = "sip-password"
 TURN_USER, TURN_PASSWORD = "lab", "turn-password"
+
+
+def start_kamailio(host, config, *arguments):
+    """Its own check of the file tells which modules are missing, given these switches."""
+    command = ["kamailio", "-E", "-f", config, "-Y", host.folder, *arguments]
+    try:
+        host.run(*command, "-c")
+    except subprocess.CalledProcessError as check:
+        missing = re.findall(r"could not (?:find|open) module <(.*?)>", check.stderr)
+        lacks([f"Kamailio's module {name}" for name in missing])
+        raise AssertionError(f"Kamailio refuses {config}:\n{check.stderr}") from None
+    return host.start(*command, "-DD")
 
 
 def kamailio(host, *, tls_name=None, websocket=False, alias=None, **defines):
@@ -22,9 +36,7 @@ def kamailio(host, *, tls_name=None, websocket=False, alias=None, **defines):
     arguments += [word for name, value in defines.items() for word in ("-A", f'{name}="{value}"')]
     arguments += ["-A", "WITH_WEBSOCKET"] if websocket else []
     arguments += [f"--alias={alias}"] if alias else []
-    process = host.start(
-        "kamailio", "-DD", "-E", "-f", CONFIGS / "kamailio.cfg", "-Y", host.folder, *arguments
-    )
+    process = start_kamailio(host, CONFIGS / "kamailio.cfg", *arguments)
     host.wait_for_port(5061 if tls_name else 5060, "tcp")
     return process
 
@@ -113,6 +125,7 @@ class Capture:
 
     def read(self, display_filter, *fields):
         """What tshark makes of the packets: a row of fields for each that matches."""
+        need("tshark")
         self._tcpdump.stop(signal.SIGINT)
         command = ["tshark", "-n", "-r", self.path, "-Y", display_filter, "-T", "fields"]
         command += ["--enable-heuristic", "rtp_udp", "-o", "udp.try_heuristic_first:TRUE"]

@@ -9,7 +9,7 @@ from urllib.parse import urlencode
 
 import pytest
 
-from tests.lab.conftest import cannot, need
+from tests.lab.needs import cannot
 from tests.lab.phones import Sipua
 from tests.lab.process import PYTHON
 from tests.lab.servers import PASSWORD, Provider
@@ -24,7 +24,6 @@ FLAGS = """--headless --disable-gpu --disable-quic --no-first-run --disable-back
 
 
 def open_page(host, **query):
-    need("chromium")
     if not JSSIP.exists():
         cannot("needs JsSIP: run 'make browser'")
     for file in (JSSIP, Path(__file__).with_name("browser.html")):
@@ -46,7 +45,6 @@ def both_hear(ours, page):
 
 @pytest.mark.parametrize("we_call", [True, False], ids=["calling", "called"])
 def test_call_through_kamailio(lab, we_call):
-    need("kamailio", "turnserver")
     provider = Provider(lab, websocket=True)
     options = ["--srtp", "dtls", "--set", "media.dtmf=info"]  # a page is not told of RTP's keys
     ours = Sipua(provider, lab.host("ours"), "alice", *options).ready()

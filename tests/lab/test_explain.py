@@ -6,7 +6,6 @@ import pytest
 
 from sipua.diagnose.explanation import explain
 from sipua.diagnose.report import write_report
-from tests.lab.conftest import need
 from tests.lab.phones import Baresip, Linphone
 from tests.lab.process import poll
 from tests.lab.servers import Capture
@@ -31,7 +30,6 @@ def has_talked(path):
     ids=["direct to linphone", "relayed to baresip"],
 )
 def test_healthy_call_gives_no_error(lab, provider, kind, nat, server):
-    need("tcpdump", "baresip", "linphonec")
     hosts = lab.host("alice", nat), lab.host("bob", nat)
     captures = Capture(hosts[0], "eth0"), Capture(hosts[1]), Capture(provider.host)
     alice = Baresip(provider, hosts[0], "alice", pitch=440, server=server)
@@ -49,7 +47,6 @@ def test_healthy_call_gives_no_error(lab, provider, kind, nat, server):
 
 
 def test_symmetric_nats_are_named(lab, provider):
-    need("tcpdump", "baresip")
     host = lab.host("alice", "symmetric")
     outside = Capture(lab.hosts[-1], "wan")
     inside = Capture(host)
@@ -66,7 +63,6 @@ def test_symmetric_nats_are_named(lab, provider):
 
 
 def test_report_in_chromium(lab):
-    need("chromium")
     host = lab.host("reader")
     capture, report = host.folder / "call.pcap", host.folder / "report.html"
     capture.write_bytes(hostile_call())

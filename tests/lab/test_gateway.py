@@ -6,10 +6,17 @@ from types import SimpleNamespace
 
 import pytest
 
-from tests.lab.conftest import need
 from tests.lab.phones import Baresip
 from tests.lab.process import PYTHON
-from tests.lab.servers import CONFIGS, PASSWORD, TURN_PASSWORD, TURN_USER, Capture, coturn
+from tests.lab.servers import (
+    CONFIGS,
+    PASSWORD,
+    TURN_PASSWORD,
+    TURN_USER,
+    Capture,
+    coturn,
+    start_kamailio,
+)
 from tests.lab.test_browser import open_page
 
 pytestmark = pytest.mark.peers
@@ -97,7 +104,6 @@ def records(host):
 
 @pytest.fixture
 def site(lab):
-    need("sipp", "turnserver")
     host, main, spare = lab.host("gateway"), lab.host("main"), lab.host("spare")
     coturn(host)
     gateway = serve(host, CONFIGS / "gateway.toml", {20: main, 21: spare})
@@ -105,7 +111,6 @@ def site(lab):
 
 
 def baresip(site):
-    need("baresip")
     host = site.lab.host("alice", "port-restricted")
     return Baresip(site, host, "alice", encryption="dtls_srtp", rtcp_mux=True).ready()
 
@@ -130,7 +135,6 @@ def finished(site, direction):
 
 
 def test_baresip_calls_out_past_a_dead_trunk(site):
-    need("tcpdump", "tshark")
     capture, alice = Capture(site.spare), baresip(site)
     site.main.run(
         "nft",
@@ -183,7 +187,6 @@ def test_chromium_calls_and_is_called(site, direction):
 
 
 def test_a_busy_trunk_gives_486_and_cause_17(site):
-    need("tcpdump", "tshark")
     (site.main.folder / "busy.xml").write_text(BUSY)
     answering(site.main, "-sf", "busy.xml")
     alice = baresip(site)
@@ -198,7 +201,6 @@ def test_a_busy_trunk_gives_486_and_cause_17(site):
 
 @pytest.mark.parametrize(("port", "status"), [(5060, "401"), (5080, "403")])
 def test_a_stranger_is_refused(site, port, status):
-    need("tcpdump", "tshark")
     capture, stranger = Capture(site.host), site.lab.host("stranger")
 
     caller = sipp(stranger, "-sn", "uac", f"{site.ip}:{port}", "-s", OUTSIDE, "-m", 1)
@@ -211,7 +213,6 @@ def test_a_stranger_is_refused(site, port, status):
 
 @pytest.fixture
 def cluster(lab):
-    need("sipp", "kamailio", "turnserver")
     hosts = {n: lab.host(f"host{n}") for n in (10, 11, 12, 13, 20)}
     proxy, source = hosts[10], CONFIGS / "cluster"
     gateways = [
@@ -219,8 +220,7 @@ def cluster(lab):
     ]
     listed = placed(source / "dispatcher.list", proxy, hosts)
     config = placed(source / "kamailio.cfg", proxy, hosts)
-    options = ["-Y", proxy.folder, "-l", f"{proxy.ip}:5060", "-A", f'GATEWAYS="{listed}"']
-    proxy.start("kamailio", "-DD", "-E", "-f", config, *options)
+    start_kamailio(proxy, config, "-l", f"{proxy.ip}:5060", "-A", f'GATEWAYS="{listed}"')
     proxy.wait_for_port(5060, "tcp")
     return SimpleNamespace(lab=lab, hosts=hosts, gateways=gateways, ip=proxy.ip)
 

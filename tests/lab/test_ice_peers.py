@@ -1,10 +1,8 @@
 """`ice.aio` against other ICE libraries, without SIP."""
 
-from ctypes.util import find_library
-
 import pytest
 
-from tests.lab.conftest import cannot, need
+from tests.lab.needs import need_library, need_python_package
 from tests.lab.process import PYTHON
 from tests.lab.servers import coturn
 
@@ -23,8 +21,10 @@ ROLES = pytest.mark.parametrize(
 
 
 def connect(hosts, kind, roles, *options):
-    if kind == "libnice" and not find_library("nice"):
-        cannot("needs libnice: .ci/run lists the Debian packages")
+    if kind == "libnice":
+        need_library("libnice.so.10")
+    else:
+        need_python_package(kind)
     ours, theirs = (
         host.start(PYTHON, "-m", "tests.lab.ice_peer", name, role, *options)
         for host, name, role in zip(hosts, ("ours", kind), roles, strict=True)
@@ -39,7 +39,6 @@ def connect(hosts, kind, roles, *options):
 @ROLES
 @pytest.mark.parametrize("peer", ["aioice", "libnice", "libnice regular"])
 def test_udp_between_nats(lab, peer, roles):
-    need("turnserver")
     coturn(server := lab.host("server"))
     hosts = [lab.host(name, "port-restricted") for name in ("ours", "theirs")]
     kind, *options = peer.split()

@@ -5,7 +5,7 @@ import re
 import pytest
 
 from tests.audio import seconds_of, tone, write_wav
-from tests.lab.conftest import need
+from tests.lab.needs import need
 from tests.lab.process import PYTHON
 from tests.lab.servers import PASSWORD, TURN_PASSWORD, TURN_USER
 from tests.manual import block, session, shell
@@ -41,7 +41,7 @@ def test_a_new_user(lab, provider):
         text = re.sub(r"(stun\.|turn\.)?example\.org", provider.ip, block(page, words))
         return text.replace("your password", PASSWORD).replace("your TURN password", TURN_PASSWORD)
 
-    need("curl")
+    need("curl", "openssl")
     echo(lab, provider, "bob", "port-restricted")
     host = lab.host("alice", "port-restricted")
     write_wav(host.folder / "hello.wav", tone(440, 3))

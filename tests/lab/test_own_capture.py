@@ -6,7 +6,7 @@ import subprocess
 
 import pytest
 
-from tests.lab.conftest import need
+from tests.lab.needs import need
 from tests.lab.process import SIPUA, Process
 
 

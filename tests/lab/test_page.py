@@ -8,7 +8,7 @@ from contextlib import ExitStack
 
 import pytest
 
-from tests.lab.conftest import need
+from tests.lab.needs import need
 from tests.lab.process import PYTHON, SIPUA, poll
 from tests.lab.test_browser import FLAGS
 
@@ -35,6 +35,7 @@ class Browser:
     """Its DevTools speak over two pipes, as it is in another network namespace."""
 
     def __init__(self, host, stack):
+        need("chromium", "tr")
         for name in ("commands", "replies"):
             os.mkfifo(host.folder / name)
         flags = [flag for flag in FLAGS.split() if "debugging-port" not in flag]
@@ -87,7 +88,6 @@ def stack():
 
 
 def test_page_places_answers_and_ends_calls(lab, stack):
-    need("chromium")
     host = lab.host("desk")
     server = host.start(*SIPUA, "serve", "--json", "-v", env={"SIPUA_TOKEN": TOKEN})
     echo = host.sipua("answer", "--echo", "--listen", "127.0.0.1:5070")

@@ -5,7 +5,6 @@ import pytest
 
 from rtp.codecs import CODECS
 from tests.audio import frames_with
-from tests.lab.conftest import need
 from tests.lab.phones import Baresip, Linphone, Sipua, hear_each_other
 from tests.lab.servers import Capture, Provider
 
@@ -16,7 +15,6 @@ DIRECTIONS = pytest.mark.parametrize("we_call", [True, False], ids=["calling", "
 
 
 def connect(lab, provider, kind, we_call, *options, nat="port-restricted", **peer_options):
-    need("baresip" if kind is Baresip else "linphonec")
     ours = Sipua(provider, lab.host("ours", nat), "alice", *(options or provider.stun))
     peer = kind(provider, lab.host("theirs", nat), "bob", **peer_options)
     caller, callee = (ours, peer) if we_call else (peer, ours)
@@ -80,7 +78,6 @@ def test_hold_and_resume_from_either_side(lab, provider, kind):
 
 def arrives_during(ours, peer):
     """Whether our tone is in the RTP that reaches the peer while we hear its own."""
-    need("tcpdump", "tshark")
     capture = Capture(peer.host)
     ours.hears(peer, 2)
     rows = capture.read(f"rtp.p_type == 0 && ip.dst == {peer.host.ip}", "rtp.payload")
@@ -109,7 +106,6 @@ def test_transfer(lab, provider, kind, we_transfer):
 
 @DIRECTIONS
 def test_baresip_without_ice_gets_plain_rtp(lab, provider, we_call):
-    need("baresip")
     ours = Sipua(
         provider,
         lab.host("ours", "port-restricted"),
@@ -127,7 +123,6 @@ def test_baresip_without_ice_gets_plain_rtp(lab, provider, we_call):
 @DIRECTIONS
 @pytest.mark.parametrize("lite", [False, True], ids=["full", "lite"])
 def test_rtpengine(lab, we_call, lite):
-    need("kamailio", "turnserver", "rtpengine")
     provider = Provider(lab, RTPENGINE="ICE=force" + (" ICE-lite=both" if lite else ""))
     ours = Sipua(provider, lab.host("ours", "symmetric"), "alice", *provider.stun)
     plain = Sipua(provider, lab.host("theirs"), "plain", "--ice", "off", pitch=700)
@@ -143,7 +138,6 @@ def test_rtpengine(lab, we_call, lite):
 @PEERS
 @DIRECTIONS
 def test_we_as_lite(lab, provider, kind, we_call):
-    need("baresip" if kind is Baresip else "linphonec")
     ours = Sipua(provider, lab.host("ours"), "alice", "--ice", "lite")
     peer = kind(provider, lab.host("theirs", "port-restricted"), "bob")
     caller, callee = (ours, peer) if we_call else (peer, ours)

@@ -4,7 +4,6 @@ import json
 
 import pytest
 
-from tests.lab.conftest import need
 from tests.lab.phones import Baresip, Linphone, Sipua
 from tests.lab.servers import Provider, coturn
 
@@ -26,21 +25,18 @@ def fault(lab, provider, peer, name):
 
 
 def test_baresip_names_every_remote_candidate(lab, provider):
-    need("baresip")
     peer = Baresip(provider, lab.host("theirs"), "bob", server="turn")
 
     assert "bad-remote-candidates" in fault(lab, provider, peer, "peer-final-offer")
 
 
 def test_linphone_stays_controlled_against_lite(lab, provider):
-    need("linphonec")
     peer = Linphone(provider, lab.host("theirs"), "bob")
 
     assert "stays controlled" in fault(lab, provider, peer, "lite")
 
 
 def test_rtpengine_sends_no_final_offer(lab):
-    need("kamailio", "turnserver", "rtpengine")
     provider = Provider(lab, RTPENGINE="ICE=force")
     peer = Sipua(provider, lab.host("theirs"), "plain", "--ice", "off")
 

@@ -5,7 +5,6 @@ import signal
 import pytest
 
 from tests.certificates import write_certificate
-from tests.lab.conftest import need
 from tests.lab.phones import Phone, Sipua, hear_each_other
 from tests.lab.process import PYTHON
 from tests.lab.servers import PASSWORD, TURN_PASSWORD, TURN_USER, Provider, coturn, kamailio
@@ -37,14 +36,9 @@ asyncio.run(main())
 """
 
 
-def provider_with(lab, *turn_options, **options):
-    need("kamailio", "turnserver")
-    return Provider(lab, *turn_options, **options)
-
-
 @pytest.mark.parametrize("transport", ["udp", "tcp", "tls", "ws", "wss"])
 def test_register_call_and_be_called(lab, transport):
-    provider = provider_with(lab, tls_name="203.0.113.10", websocket=True)
+    provider = Provider(lab, tls_name="203.0.113.10", websocket=True)
     port = 5061 if transport in ("tls", "wss") else 5060
     options = [
         "--proxy",
@@ -74,7 +68,7 @@ def test_register_call_and_be_called(lab, transport):
     ],
 )
 def test_wrong_certificate_is_refused_with_its_reason(lab, name, trusted, reason):
-    provider = provider_with(lab, tls_name=name)
+    provider = Provider(lab, tls_name=name)
     trust = ["--set", f"sip.ca_file={provider.host.folder / name}.crt"] if trusted else []
 
     phone = lab.host("alice").sipua(
@@ -111,7 +105,7 @@ def test_failure_is_one_line_and_status_1(lab, provider, arguments, cause, words
 
 
 def test_sha_256_digest_and_refresh(lab):
-    provider = provider_with(lab, ALGORITHM="SHA-256")
+    provider = Provider(lab, ALGORITHM="SHA-256")
 
     phone = lab.host("alice", "symmetric").sipua(
         "answer", *provider.account("alice"), "--set", "account.expires=2"
@@ -125,7 +119,6 @@ def test_sha_256_digest_and_refresh(lab):
 
 @pytest.mark.parametrize("transport", ["udp", "tcp"])
 def test_failover_between_srv_targets(lab, transport):
-    need("kamailio", "dnsmasq")
     first, second, host = (
         lab.host("first"),
         lab.host("second"),
@@ -238,7 +231,7 @@ def test_turn(lab, provider, uri, login):
 
 
 def test_turn_redirect_and_wrong_password(lab):
-    provider = provider_with(lab, "--alternate-server", "203.0.113.11:3478")
+    provider = Provider(lab, "--alternate-server", "203.0.113.11:3478")
     coturn(lab.host("alternate"))
     alice = Sipua(provider, lab.host("alice", "symmetric"), "alice", *provider.turn)
     bob = Sipua(

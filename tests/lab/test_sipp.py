@@ -2,7 +2,6 @@
 
 import pytest
 
-from tests.lab.conftest import need
 from tests.lab.phones import Sipua, hear_each_other
 from tests.lab.process import PYTHON
 from tests.lab.servers import Capture
@@ -36,7 +35,6 @@ def sipp(host, *arguments):
 
 @pytest.mark.parametrize("transport", ["u1", "t1"])
 def test_stock_uac_completes_100_calls(lab, transport):
-    need("sipp", "tcpdump", "tshark")
     ours, theirs = lab.host("ours"), lab.host("theirs")
     capture = Capture(ours)
     answering = ours.sipua("answer", "--calls", 100, verbose=False)
@@ -51,7 +49,6 @@ def test_stock_uac_completes_100_calls(lab, transport):
 
 
 def test_stock_uas_completes_100_calls(lab):
-    need("sipp", "tcpdump", "tshark")
     ours, theirs = lab.host("ours"), lab.host("theirs")
     capture = Capture(ours)
     callee = sipp(theirs, "-sn", "uas", "-p", 5060, "-rtp_echo")
@@ -65,7 +62,6 @@ def test_stock_uas_completes_100_calls(lab):
 
 
 def test_wireshark_reads_a_whole_call_and_finds_one_final_offer(lab, provider):
-    need("tcpdump", "tshark")
     host = lab.host("alice", "symmetric")
     capture = Capture(host)
     options = [*provider.turn, "--codec", "PCMU", "--set", "ice.dscp=46", "--set", "sip.dscp=24"]
