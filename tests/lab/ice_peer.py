@@ -1,7 +1,7 @@
 """One ICE agent without SIP, for the lab: `python -m tests.lab.ice_peer KIND ROLE [OPTION...]`.
 
-It prints its description as a line of JSON and reads the peer's. Then it sends its kind's name
-again and again, and prints the first datagram that it gets.
+It prints its description as a line of JSON and reads the peer's. Then on each component it sends
+its name and the component's number again and again, and prints the first datagram that it gets.
 """
 
 import asyncio
@@ -12,11 +12,22 @@ import sys
 import threading
 import time
 from ctypes import POINTER, byref, c_char_p, c_int, c_uint, c_void_p
+from functools import cache, partial
+
+LIBNICE = "libnice.so.10"
 
 
 def exchange(ufrag, password, candidates):
     print(json.dumps({"ufrag": ufrag, "password": password, "candidates": candidates}), flush=True)
     return json.loads(input())
+
+
+def components_in(options):
+    return range(1, int(options.get("components", 1)) + 1)
+
+
+def report(component, data):
+    print("component", component, "got", data.decode(), flush=True)
 
 
 async def ours(controlling, options):
@@ -29,7 +40,8 @@ async def ours(controlling, options):
         dialect="ms-ice2" if "microsoft" in options else "rfc8445",
         udp="tcp" not in options,
     )
-    async with Transport(config, initiating=controlling) as transport:
+    components = components_in(options)
+    async with Transport(config, initiating=controlling, components=len(components)) as transport:
         local = await transport.gather()
         remote = exchange(
             local.credentials.ufrag, local.credentials.password, list(map(str, local.candidates))
@@ -38,10 +50,15 @@ async def ours(controlling, options):
         await transport.connect(
             Description(Credentials(remote["ufrag"], remote["password"]), candidates)
         )
-        print(
-            "selected", *(c.label for c in transport.selected()), transport.controlling, flush=True
+        for n in components:
+            labels = (candidate.label for candidate in transport.selected(n))
+            print("selected", n, *labels, transport.controlling, flush=True)
+        await asyncio.gather(
+            *(
+                talk(n, partial(transport.send, b"sipua %d" % n, n), transport.receive(n))
+                for n in components
+            )
         )
-        await talk(lambda: transport.send(b"sipua"), transport.receive())
 
 
 async def aioice(controlling, options):
@@ -66,12 +83,12 @@ async def aioice(controlling, options):
     for line in [] if "mdns" in options else remote["candidates"]:
         await connection.add_remote_candidate(aioice.Candidate.from_sdp(line))
     await connection.connect()
-    await talk(lambda: asyncio.ensure_future(connection.send(b"aioice")), connection.recv())
+    await talk(1, lambda: asyncio.ensure_future(connection.send(b"aioice 1")), connection.recv())
 
 
-async def talk(send, receiving):
+async def talk(component, send, receiving):
     received = asyncio.ensure_future(receiving)
-    received.add_done_callback(lambda _: print("got", received.result().decode(), flush=True))
+    received.add_done_callback(lambda _: report(component, received.result()))
     for _ in range(600):
         send()
         await asyncio.sleep(0.1)
@@ -84,15 +101,40 @@ class _List(ctypes.Structure):
 _List._fields_ = [("data", c_void_p), ("next", POINTER(_List))]
 
 
+@cache
+def _library():
+    return ctypes.CDLL(LIBNICE)
+
+
+def call(name, *arguments, returns=c_int):
+    function = getattr(_library(), name)
+    function.restype = returns
+    result = function(*arguments)
+    return c_void_p(result) if returns is c_void_p else result
+
+
+def _local_candidates(agent, stream, component):
+    item = call("nice_agent_get_local_candidates", agent, stream, component, returns=POINTER(_List))
+    while item:
+        candidate = c_void_p(item[0].data)
+        line = call("nice_agent_generate_local_candidate_sdp", agent, candidate, returns=c_char_p)
+        yield line.decode()
+        item = item[0].next
+
+
+def _set_remote_candidates(agent, stream, component, lines):
+    theirs = None
+    for line in lines:
+        if int(line.split()[1]) == component:
+            text = f"a=candidate:{line}".encode()
+            candidate = call(
+                "nice_agent_parse_remote_candidate_sdp", agent, stream, text, returns=c_void_p
+            )
+            theirs = call("g_slist_append", theirs, candidate, returns=c_void_p)
+    call("nice_agent_set_remote_candidates", agent, stream, component, theirs)
+
+
 def libnice(controlling, options):
-    nice = ctypes.CDLL("libnice.so.10")
-
-    def call(name, *arguments, returns=c_int):
-        function = getattr(nice, name)
-        function.restype = returns
-        result = function(*arguments)
-        return c_void_p(result) if returns is c_void_p else result
-
     def on(signal, callback):
         call("g_signal_connect_data", agent, signal, callback, None, None, 0)
 
@@ -115,34 +157,27 @@ def libnice(controlling, options):
         properties["stun-server"] = options["stun"].encode()
     for name, value in properties.items():
         call("g_object_set", agent, name.encode(), value, None)
-    stream, gathered, got = call("nice_agent_add_stream", agent, 1), threading.Event(), []
+    components, gathered, heard_on = components_in(options), threading.Event(), set()
+    stream = call("nice_agent_add_stream", agent, len(components))
 
     @ctypes.CFUNCTYPE(None, c_void_p, c_uint, c_uint, c_uint, c_void_p, c_void_p)
-    def receive(_agent, _stream, _component, size, data, _):
+    def receive(_agent, _stream, component, size, data, _):
         # libnice hands over the STUN messages of a format that it does not know.
-        if not got and ctypes.string_at(data, size)[0] > 3:
-            got.append(ctypes.string_at(data, size))
-            print("got", got[0].decode(), flush=True)
+        if component not in heard_on and ctypes.string_at(data, size)[0] > 3:
+            heard_on.add(component)
+            report(component, ctypes.string_at(data, size))
 
     done = ctypes.CFUNCTYPE(None)(gathered.set)
     on(b"candidate-gathering-done", done)
-    call("nice_agent_attach_recv", agent, stream, 1, context, receive, None)
+    for component in components:
+        call("nice_agent_attach_recv", agent, stream, component, context, receive, None)
     loop = call("g_main_loop_new", context, 0, returns=c_void_p)
     threading.Thread(target=call, args=("g_main_loop_run", loop), daemon=True).start()
     call("nice_agent_gather_candidates", agent, stream)
     gathered.wait()
-    ufrag, password, candidates = c_char_p(), c_char_p(), []
+    ufrag, password = c_char_p(), c_char_p()
     call("nice_agent_get_local_credentials", agent, stream, byref(ufrag), byref(password))
-    item = call("nice_agent_get_local_candidates", agent, stream, 1, returns=POINTER(_List))
-    while item:
-        line = call(
-            "nice_agent_generate_local_candidate_sdp",
-            agent,
-            c_void_p(item[0].data),
-            returns=c_char_p,
-        )
-        candidates.append(line.decode())
-        item = item[0].next
+    candidates = [line for n in components for line in _local_candidates(agent, stream, n)]
     remote = exchange(ufrag.value.decode(), password.value.decode(), candidates)
     call(
         "nice_agent_set_remote_credentials",
@@ -151,16 +186,12 @@ def libnice(controlling, options):
         remote["ufrag"].encode(),
         remote["password"].encode(),
     )
-    theirs = None
-    for line in remote["candidates"]:
-        text = f"a=candidate:{line}".encode()
-        candidate = call(
-            "nice_agent_parse_remote_candidate_sdp", agent, stream, text, returns=c_void_p
-        )
-        theirs = call("g_slist_append", theirs, candidate, returns=c_void_p)
-    call("nice_agent_set_remote_candidates", agent, stream, 1, theirs)
+    for component in components:
+        _set_remote_candidates(agent, stream, component, remote["candidates"])
     for _ in range(600):
-        call("nice_agent_send", agent, stream, 1, 7, b"libnice")
+        for component in components:
+            data = b"libnice %d" % component
+            call("nice_agent_send", agent, stream, component, len(data), data)
         time.sleep(0.1)
     os._exit(0)
 

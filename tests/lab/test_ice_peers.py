@@ -2,6 +2,7 @@
 
 import pytest
 
+from tests.lab.ice_peer import LIBNICE
 from tests.lab.needs import need_library, need_python_package
 from tests.lab.process import PYTHON
 from tests.lab.servers import coturn
@@ -20,11 +21,13 @@ ROLES = pytest.mark.parametrize(
 )
 
 
-def connect(hosts, kind, roles, *options):
+def connect(hosts, kind, roles, *options, components=1):
+    """Our selected pairs, a line for each component, once data has gone both ways on each."""
     if kind == "libnice":
-        need_library("libnice.so.10")
+        need_library(LIBNICE)
     else:
         need_python_package(kind)
+    options = *options, f"components={components}"
     ours, theirs = (
         host.start(PYTHON, "-m", "tests.lab.ice_peer", name, role, *options)
         for host, name, role in zip(hosts, ("ours", kind), roles, strict=True)
@@ -32,8 +35,11 @@ def connect(hosts, kind, roles, *options):
     descriptions = ours.expect("ufrag"), theirs.expect("ufrag")
     ours.type(descriptions[1])
     theirs.type(descriptions[0])
-    assert (ours.expect("got"), theirs.expect("got")) == (f"got {kind}", "got sipua")
-    return ours.expect("selected")
+    numbers = range(1, components + 1)
+    for n in numbers:
+        got = f"component {n} got"
+        assert (ours.expect(got), theirs.expect(got)) == (f"{got} {kind} {n}", f"{got} sipua {n}")
+    return "\n".join(ours.expect(f"selected {n} ") for n in numbers)
 
 
 @ROLES
@@ -72,11 +78,16 @@ def test_mdns_name_is_resolved(lab):
 @pytest.mark.parametrize(
     "roles", [("controlling", "controlled"), ("controlled", "controlling")], ids=" against ".join
 )
-@pytest.mark.parametrize("options", [[], ["regular"], ["tcp"]], ids=["udp", "udp regular", "tcp"])
-def test_microsoft_dialect_with_libnice(lab, roles, options):
+@pytest.mark.parametrize(
+    ("options", "components"),
+    # Over TCP the dialect gives RTCP no connection of its own, and libnice wants one.
+    [([], 1), (["regular"], 1), (["tcp"], 1), ([], 2), (["regular"], 2)],
+    ids=["udp", "udp regular", "tcp", "udp with rtcp", "udp regular with rtcp"],
+)
+def test_microsoft_dialect_with_libnice(lab, roles, options, components):
     # In this mode libnice can use no ordinary STUN server, so it is on a public host.
     hosts = lab.host("ours", "port-restricted"), lab.host("theirs")
 
-    selected = connect(hosts, "libnice", roles, "microsoft", *options)
+    selected = connect(hosts, "libnice", roles, "microsoft", *options, components=components)
 
-    assert ("/tcp" in selected) == ("tcp" in options)
+    assert ["/tcp" in pair for pair in selected.splitlines()] == ["tcp" in options] * components
