@@ -1,41 +1,16 @@
-"""Chromium with JsSIP: WebSocket, Opus, DTLS-SRTP, BUNDLE and mDNS candidates."""
+"""Browsers with JsSIP: WebSocket, Opus, DTLS-SRTP, BUNDLE and mDNS candidates."""
 
-import os
-import shutil
-import sys
-from pathlib import Path
 from types import SimpleNamespace
-from urllib.parse import urlencode
 
 import pytest
 
-from tests.lab.needs import cannot
+from tests.lab.browsers import chromium, firefox, open_page
 from tests.lab.phones import Sipua
-from tests.lab.process import PYTHON
 from tests.lab.servers import PASSWORD, Provider
 
 pytestmark = pytest.mark.peers
 
-JSSIP = Path(sys.prefix, "web/jssip.js")
 BROWSER = SimpleNamespace(user="browser", pitch=700)
-FLAGS = """--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking
---disable-component-update --disable-sync --enable-logging=stderr --remote-debugging-port=0
---autoplay-policy=no-user-gesture-required --disable-features=LocalNetworkAccessChecks"""
-
-
-def open_page(host, **query):
-    if not JSSIP.exists():
-        cannot("needs JsSIP: run 'make browser'")
-    for file in (JSSIP, Path(__file__).with_name("browser.html")):
-        shutil.copy(file, host.folder)
-    host.start(PYTHON, "-m", "http.server", "--bind", "127.0.0.1", 8000)
-    host.wait_for_port(8000, "tcp")
-    flags = [
-        *FLAGS.split(),
-        f"--user-data-dir={host.folder}/profile",
-        *["--no-sandbox"] * (os.geteuid() == 0),
-    ]
-    return host.start("chromium", *flags, f"http://127.0.0.1:8000/browser.html?{urlencode(query)}")
 
 
 def both_hear(ours, page):
@@ -75,13 +50,15 @@ def test_call_through_kamailio(lab, we_call):
         ours.process.expect("m=video 0 ")
 
 
-def test_browser_calls_us_without_any_server(lab):
+@pytest.mark.parametrize("browser", [chromium, firefox])
+def test_browser_calls_us_without_any_server(lab, browser):
     host = lab.host("ours")
     ours = host.sipua("answer", "--echo", "--set", "sip.listen_ws=0.0.0.0:8080")
     ours.event("ready")
 
     page = open_page(
         lab.host("browser"),
+        browser,
         server=f"ws://{host.ip}:8080",
         uri="sip:b@invalid",
         call=f"sip:echo@{host.ip}",

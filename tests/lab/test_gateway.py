@@ -6,6 +6,7 @@ from types import SimpleNamespace
 
 import pytest
 
+from tests.lab.browsers import open_page
 from tests.lab.phones import Baresip
 from tests.lab.process import PYTHON
 from tests.lab.servers import (
@@ -17,7 +18,6 @@ from tests.lab.servers import (
     coturn,
     start_kamailio,
 )
-from tests.lab.test_browser import open_page
 
 pytestmark = pytest.mark.peers
 

@@ -8,9 +8,9 @@ from contextlib import ExitStack
 
 import pytest
 
+from tests.lab.browsers import CHROMIUM_FLAGS
 from tests.lab.needs import need
 from tests.lab.process import PYTHON, SIPUA, poll
-from tests.lab.test_browser import FLAGS
 
 pytestmark = pytest.mark.peers
 
@@ -38,7 +38,7 @@ class Browser:
         need("chromium", "tr")
         for name in ("commands", "replies"):
             os.mkfifo(host.folder / name)
-        flags = [flag for flag in FLAGS.split() if "debugging-port" not in flag]
+        flags = [flag for flag in CHROMIUM_FLAGS.split() if "debugging-port" not in flag]
         flags += [
             "--remote-debugging-pipe",
             "--no-sandbox",
