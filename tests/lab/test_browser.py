@@ -8,7 +8,7 @@ from tests.lab.browsers import chromium, firefox, open_page
 from tests.lab.phones import Sipua
 from tests.lab.servers import PASSWORD, Provider
 
-pytestmark = pytest.mark.peers
+pytestmark = [pytest.mark.peers, pytest.mark.parametrize("browser", [chromium, firefox])]
 
 BROWSER = SimpleNamespace(user="browser", pitch=700)
 
@@ -19,13 +19,16 @@ def both_hear(ours, page):
 
 
 @pytest.mark.parametrize("we_call", [True, False], ids=["calling", "called"])
-def test_call_through_kamailio(lab, we_call):
+def test_call_through_kamailio(lab, browser, we_call):
     provider = Provider(lab, websocket=True)
     options = ["--srtp", "dtls", "--set", "media.dtmf=info"]  # a page is not told of RTP's keys
     ours = Sipua(provider, lab.host("ours"), "alice", *options).ready()
     account = {"uri": f"sip:browser@{provider.ip}", "password": PASSWORD}
     page = open_page(
-        lab.host("browser", "port-restricted"), server=f"ws://{provider.ip}:8080", **account
+        lab.host("browser", "port-restricted"),
+        browser,
+        server=f"ws://{provider.ip}:8080",
+        **account,
     )
     page.expect("PAGE registered", timeout=45)
 
@@ -50,7 +53,6 @@ def test_call_through_kamailio(lab, we_call):
         ours.process.expect("m=video 0 ")
 
 
-@pytest.mark.parametrize("browser", [chromium, firefox])
 def test_browser_calls_us_without_any_server(lab, browser):
     host = lab.host("ours")
     ours = host.sipua("answer", "--echo", "--set", "sip.listen_ws=0.0.0.0:8080")
