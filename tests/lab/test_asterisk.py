@@ -36,3 +36,20 @@ def test_echo_with_ice(lab, we_call, rtcp_mux):
         (e["component"], e["role"], e["remote"]["address"]) for e in ours.events("ice.selected")
     ) == [(component, role, pbx.ip) for component in components]
     assert not ours.events("ice.failed")
+
+
+def test_audio_goes_on_after_our_restart(lab):
+    """Asterisk keeps its old ICE session if an offer has the same candidates as before."""
+    ours, _ = echo_call(lab, rtcp_mux=True)
+    ours.event("ice.selected")
+    assert ours.hears(ours)
+
+    ours.type("restart")
+
+    ours.event("ice.restarted")
+    ours.process.wait_until(
+        lambda: ours.events("ice.selected")[1:] or ours.events("ice.failed"), "ICE's outcome", 45
+    )
+    assert not ours.events("ice.failed")
+    assert ours.hears(ours, 2)
+    assert not ours.events("ice.failed") and not ours.events("ended")
