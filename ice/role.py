@@ -5,6 +5,8 @@ from random import Random
 
 from ice.stun.message import Attribute, Message
 
+STUBBORN_AFTER = 1.0
+
 
 class Role:
     """`fixed` is set where one side is lite, which leaves nothing to dispute."""
@@ -15,6 +17,7 @@ class Role:
         self.renews_tie_breaker = False
         self.tie_breaker = rng.getrandbits(64)
         self._rng = rng
+        self._refusing_since: float | None = None
         self._on_switch = on_switch
 
     def __str__(self) -> str:
@@ -24,13 +27,21 @@ class Role:
     def attribute(self) -> Attribute:
         return Attribute.ICE_CONTROLLING if self.controlling else Attribute.ICE_CONTROLLED
 
-    def must_refuse(self, request: Message) -> bool:
-        """Give way to a request that claims our role, or say that it is to get a 487."""
+    def must_refuse(self, request: Message, now: float) -> bool:
+        """Give way to a request that claims our role, or say that it is to get a 487.
+
+        Firefox keeps its role over a restart and ignores a 487, so in the end we give way anyway.
+        """
         theirs = request.integer(self.attribute, 8)
         if theirs is None:
+            self._refusing_since = None
             return False
-        if self.fixed or (self.tie_breaker >= theirs) == self.controlling:
+        if self.fixed:
             return True
+        if (self.tie_breaker >= theirs) == self.controlling:
+            self._refusing_since = now if self._refusing_since is None else self._refusing_since
+            if now - self._refusing_since < STUBBORN_AFTER:
+                return True
         self._switch()
         return False
 
@@ -43,4 +54,5 @@ class Role:
 
     def _switch(self) -> None:
         self.controlling = not self.controlling
+        self._refusing_since = None
         self._on_switch()

@@ -194,7 +194,8 @@ class Session(ABC):
     def in_role_conflict(self, request: Message) -> bool:
         # Later checks only test consent, and may straddle a restart that swapped the roles.
         settled = self.state in (State.COMPLETED, State.FAILED)
-        refused = not settled and self._context.role.must_refuse(request)
+        now = self._context.env.clock.time()
+        refused = not settled and self._context.role.must_refuse(request, now)
         if refused:
             self._note(f"role conflict: we stay {self._context.role}, and answer 487")
         return refused

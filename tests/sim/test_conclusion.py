@@ -9,7 +9,7 @@ import sdp
 from ice import Candidate, Description
 from ice.stun.message import Attribute
 from tests.audio import both_hear
-from tests.ice.test_agent import PEER, Side
+from tests.ice.test_agent import PEER, Prober, Side
 from tests.sim import simulated
 from tests.sim.checker import Checker, ice_sdp
 from tests.sim.offers import final_offers, offers
@@ -251,3 +251,17 @@ async def test_restart_has_new_foundations(world):
     sent = [sdp.parse(request.body) for request in world.proxy.requests("INVITE")]
     foundations = [{c.foundation for c in offer.media[0].candidates} for offer in sent]
     assert list(map(len, foundations)) == [1, 1, 1] and len(set().union(*foundations)) == 3
+
+
+@simulated
+async def test_we_give_way_to_a_peer_that_ignores_487(world):
+    side = Side(world)
+    prober = Prober(world, await side.gather())
+    side.start(Description(PEER), initiating=True)
+
+    codes = [
+        (await prober.check({Attribute.ICE_CONTROLLING: bytes(8)})).error_code for _ in range(12)
+    ]
+
+    assert codes[:10] == [487] * 10 and not codes[-1] and not side.agent.role.controlling
+    side.agent.close()
