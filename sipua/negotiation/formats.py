@@ -35,7 +35,9 @@ def offered_formats(codecs: Codecs, known: Formats) -> Formats:
         Format(c.payload_type, c.name, c.clock_rate, c.channels, c.parameters) for c in codecs
     ]
     rates = dict.fromkeys(codec.clock_rate for codec in codecs)
-    wanted += [Format(_EVENT_TYPES[rate], EVENTS, rate, parameters="0-15") for rate in rates]
+    # Firefox has events at 8000 Hz alone, also beside Opus, so a later offer keeps them.
+    kept = dict.fromkeys(f.clock_rate for f in known if _same(f, Format(0, EVENTS, 8000)))
+    wanted += [Format(_EVENT_TYPES[r], EVENTS, r, parameters="0-15") for r in rates | kept]
     if 8000 in rates:
         wanted.append(Format(13, "CN", 8000))
     taken = {f.payload_type for f in known}

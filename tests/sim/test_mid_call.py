@@ -8,7 +8,7 @@ import sdp
 from sipua import CallError
 from tests.audio import both_hear, share_heard
 from tests.sim import simulated
-from tests.sim.scripted import called, calling, established
+from tests.sim.scripted import answered, called, calling, established
 
 
 @pytest.mark.parametrize("we_called", [True, False])
@@ -224,3 +224,17 @@ async def test_media_timeout_spares_a_held_call(world):
     endings = [await call.wait_ended() for call in calls]
     assert "media-timeout" in [ended.reason for ended in endings]
     assert 8 <= world.loop.time() - start <= 10.1
+
+
+@simulated
+async def test_later_offer_keeps_the_only_events_that_the_peer_has(world):
+    """Firefox has them at 8000 Hz, also beside Opus."""
+    lines = "a=rtpmap:109 opus/48000/2", "a=rtpmap:101 telephone-event/8000"
+    peer, call, _, _ = await answered(world, "109 101", *lines, media__codecs="opus")
+
+    holding = asyncio.create_task(call.hold())
+    offer = await peer.expect("INVITE")
+    peer.reply(offer, 200, peer.sdp("109 101", *lines))
+    await holding
+
+    assert b"a=rtpmap:101 telephone-event/8000" in offer.body
