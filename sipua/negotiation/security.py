@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -21,12 +21,17 @@ HANDSHAKE_TIMEOUT = 30.0
 
 @dataclass(frozen=True, slots=True)
 class Terms:
-    """`method` is `sdes`, `dtls` or empty."""
+    """`method` is `sdes`, `dtls` or empty.
+
+    `may_swap` says that the peer has answered as the DTLS client, though it has been the server.
+    Firefox means nothing by that, so the roles change only when a ClientHello comes.
+    """
 
     method: str = ""
     crypto: sdes.Crypto | None = None
     fingerprints: tuple[str, ...] = ()
     we_are_client: bool = False
+    may_swap: bool = field(default=False, compare=False)
 
 
 class Security:
@@ -108,6 +113,8 @@ class Security:
         if "dtls" in allowed and fingerprints:
             setup = media.attribute("setup") or sdp.attribute("setup") or "active"
             same = self.terms.fingerprints == fingerprints
+            if same and not is_offer and setup == "active" and self.terms.we_are_client:
+                return Terms("dtls", None, fingerprints, we_are_client=True, may_swap=True)
             if setup == "actpass":
                 client = self.terms.we_are_client or not same
             else:
@@ -139,6 +146,7 @@ class Security:
             self._close_dtls()
             self.outbound, self.inbound = {}, {}
         self.ready = not terms.method or 1 in self.outbound
+        self._swap_if_asked()
 
     def path_changed(self) -> None:
         """DTLS runs once for each component, and outlives any change of path (RFC 5763 §6.7.1)."""
@@ -162,7 +170,10 @@ class Security:
                 self._deadline.start(HANDSHAKE_TIMEOUT)
 
     def receive_dtls(self, component: int, data: bytes) -> None:
-        if component in self._handshakes:
+        if self.terms.we_are_client and _is_client_hello(data):
+            self._early.append((component, data))  # it may have overtaken the answer that says so
+            self._swap_if_asked()
+        elif component in self._handshakes:
             self._advance(component, data)
         else:
             self._early.append((component, data))
@@ -170,6 +181,11 @@ class Security:
     def close(self) -> None:
         self.ready = False
         self._close_dtls()
+
+    def _swap_if_asked(self) -> None:
+        if self.terms.may_swap and any(_is_client_hello(data) for _, data in self._early):
+            self.start(Terms("dtls", None, self.terms.fingerprints, we_are_client=False))
+            self._on_change()
 
     def _advance_all(self) -> None:
         early, self._early = list(self._early), deque(maxlen=8)
@@ -205,3 +221,8 @@ class Security:
         self._handshakes = {}
         self._retransmit.cancel()
         self._deadline.cancel()
+
+
+def _is_client_hello(data: bytes) -> bool:
+    """A handshake record of epoch 0 whose message has type 1 (RFC 6347 §4.1, §4.2.2)."""
+    return data[:1] == b"\x16" and data[3:5] == bytes(2) and data[13:14] == b"\x01"

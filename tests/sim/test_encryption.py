@@ -151,3 +151,23 @@ async def test_crypto_lines_that_we_cannot_obey_are_passed_over(world):
     await (await phone.next_call()).answer()
 
     assert b"a=crypto:4 AES_CM_128_HMAC_SHA1_32 " in (await peer.expect(200, skip=[180])).body
+
+
+@pytest.mark.parametrize("means_it", [False, True], ids=["as Firefox", "with a new handshake"])
+@simulated
+async def test_later_answer_that_swaps_the_dtls_roles(world, means_it):
+    alice, bob = await world.pair(media__srtp="dtls")
+    calls = await world.connect(alice, bob)
+    assert await both_hear(*calls)
+    if means_it:
+        bob.intercept(lambda text: text.replace("setup:actpass", "setup:passive"))
+    else:
+        alice.intercept(lambda text: text.replace("setup:passive", "setup:active"))
+
+    await calls[1].set_codec("PCMU")
+
+    answers = [m.body for m in world.proxy.seen if m.body and hasattr(m, "status")]
+    assert [b"setup:active" in answer for answer in answers] == [True, True]
+    await asyncio.sleep(1.5)
+    assert await both_hear(*calls)
+    assert not alice.events("ice.restarted")
