@@ -4,7 +4,7 @@ import itertools
 import os
 import subprocess
 
-from tests.lab.needs import need
+from tests.lab.needs import need, need_files
 from tests.lab.process import PYTHON, SIPUA, Process, poll
 
 NAT_KINDS = ("none", "full-cone", "port-restricted", "symmetric", "udp-blocked")
@@ -147,6 +147,7 @@ class Lab:
 
     def impair(self, host, delay, loss):
         """Delay and drop packets, in both directions, where the host's link meets the internet."""
+        need_files("/dev/net/tun")
         port = f"port{host.public_ip.rpartition('.')[2]}"
         near, far, bridge = f"{port}a", f"{port}b", f"{port}br"
         self._wan.start(PYTHON, "-m", "tests.lab.delay_line", near, far, delay, loss).expect(

@@ -2,8 +2,7 @@
 
 import pytest
 
-from tests.interop.calls import PROGRAMS, Call, place
-from tests.lab.conftest import lab, need  # noqa: F401
+from tests.interop.calls import Call, place
 
 pytestmark = pytest.mark.peers
 
@@ -22,7 +21,5 @@ CALLS = [
 
 
 @pytest.mark.parametrize("call", CALLS, ids=str)
-def test_audio_flows_both_ways_to_the_end(lab, call):  # noqa: F811
-    need("kamailio", "turnserver", PROGRAMS[call.peer])
-
+def test_audio_flows_both_ways_to_the_end(lab, call):
     assert place(lab, call).faults == []
