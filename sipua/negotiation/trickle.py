@@ -1,13 +1,218 @@
 """Candidates that follow their offer or answer, in SDP fragments (RFC 8838, RFC 8840)."""
 
+from collections import deque
+from collections.abc import Callable
+from dataclasses import replace
+
 from ice.agent import Agent
-from ice.session import State
+from ice.description import Description
+from ice.session import Session, State
 from sdp import Media, SessionDescription
+from sipua.negotiation import fragment
+from sipua.negotiation.context import Context
+from sipua.negotiation.lines import Lines
 from sipua.negotiation.stream import Stream
 
-CONTENT_TYPE = "application/trickle-ice-sdpfrag"
 PACKAGE = "trickle-ice"
-OPTION = "trickle"
+MAX_EARLY_FRAGMENTS = 8
+# For the checks after the last fragment. They differ, so that the two sides do not restart at once.
+CONTROLLING_PATIENCE, CONTROLLED_PATIENCE = 1.0, 4.0
+
+
+class Generation:
+    """What each side has told the other of one stream's candidates, under one password."""
+
+    def __init__(self, session: Session, described: Description) -> None:
+        self.session = session
+        self.told = described  # by SDP and fragments together, in the order of telling
+        self._peer_has_ended = False
+        self._in_sdp = set(described.candidates)
+
+    @property
+    def open(self) -> bool:
+        """Nothing is trickled once a pair has been nominated (RFC 8838 §13)."""
+        if self.session.state not in (State.NEW, State.RUNNING):
+            return False
+        return not any(p.nominated or (p.use_candidate and p.valid) for p in self.session.checklist)
+
+    @property
+    def ended(self) -> bool:
+        return self.told.complete and self._peer_has_ended
+
+    @property
+    def exceeds_sdp(self) -> bool:
+        """Whether we use a candidate that no offer or answer has held."""
+        used = self.session.local_candidates.items()
+        return any(c not in self._in_sdp and not base.closed for c, base in used)
+
+    def extend(self, now: Description) -> bool:
+        """Whether it is news. Candidates that we have let go keep their places (RFC 8840 §6)."""
+        before = self.told
+        candidates = tuple(dict.fromkeys(before.candidates + now.candidates))
+        if not before.complete:
+            self.told = replace(before, candidates=candidates, complete=now.complete)
+        return self.told != before
+
+    def signalled(self, described: Description) -> None:
+        self._in_sdp.update(described.candidates)
+        self.extend(described)
+
+    def receive(self, remote: Description) -> None:
+        """What follows the end of the peer's candidates is ignored (RFC 8838 §14)."""
+        if not self._peer_has_ended:
+            self.session.add_remote(remote.candidates)
+        self._peer_has_ended |= remote.complete
+
+    def receive_end(self) -> None:
+        self._peer_has_ended = True
+
+
+class Trickle:
+    """Trickling in one dialog. `tagged` says whether the peer's SIP has named the package."""
+
+    def __init__(
+        self, context: Context, agent: Agent, lines: Lines, tagged: Callable[[], bool]
+    ) -> None:
+        self._context = context
+        self._agent = agent
+        self._lines = lines
+        self._tagged = tagged
+        self._generations: dict[Stream, Generation] = {}
+        self._early: deque[SessionDescription] = deque(maxlen=MAX_EARLY_FRAGMENTS)
+        self._announced: bool | None = None  # by the peer's latest SDP, once there is one
+        self._usable = context.config.ice.trickle != "off"
+        self._heard = False
+        self._whole = False
+        self._last: list[Generation] = []  # those of our latest fragment
+        self._again = False
+        self._awaited = False
+        self._active_at = 0.0  # when the latest fragment went, in either direction
+
+    def is_dependable(self, offer: SessionDescription | None = None) -> bool:
+        """Whether fragments will reach the peer's ICE. `offer` is the one being answered.
+
+        The option alone is not enough: browsers have it, and their SIP stacks swallow an INFO.
+        """
+        if not self._usable or not (self._heard or self._tagged()):
+            return False
+        return fragment.announced_in(offer) if offer else bool(self._announced)
+
+    def stranded_from(self, stream: Stream) -> float | None:
+        """From when it has candidates that only a restart is sure to bring to the peer.
+
+        That includes trickled ones once all is told: pjsua answers 200 to those that it drops.
+        """
+        generation = self._generations.get(stream)
+        if generation is None:
+            return None
+        session, trickling = generation.session, self.is_dependable()
+        if (not trickling or generation.told.complete) and session.unpublished():
+            return session.started_at
+        if not trickling:
+            return session.started_at if generation.exceeds_sdp else None
+        if not generation.ended or not generation.exceeds_sdp or self._again:
+            return None
+        patience = CONTROLLING_PATIENCE if self._agent.role.controlling else CONTROLLED_PATIENCE
+        return max(session.started_at, self._active_at) + patience
+
+    def begin_before_answer(self) -> None:
+        """Our first offer has an early dialog, and no answer in it yet (RFC 8840 §4.3.3)."""
+        if self._announced is None and self._tagged():
+            self._follow_streams()
+
+    def exchanged(self) -> None:
+        """An offer has got its answer, and ICE has started on them."""
+        self._follow_streams()
+        while self._early:
+            self._apply(self._early.popleft())
+        options = []
+        for stream, generation in self._generations.items():
+            remote = stream.transport.remote
+            if remote and remote.ice:
+                options.append(remote.ice.options)
+                if remote.ice.complete:
+                    generation.receive_end()
+        self._announced = bool(options) and all(fragment.OPTION in each for each in options)
+
+    def confirm_dialog(self) -> None:
+        """The peer waits for a fragment, even one with no news in it (RFC 8840 §4.3.2)."""
+        self._awaited = True
+
+    def next_fragment(self) -> SessionDescription | None:
+        """If one is due. It has all that we have told of each stream, as RFC 8840 §4.4 wants."""
+        awaited, self._awaited = self._awaited, False
+        if not self._usable or self._announced is False:
+            return None
+        due, current = awaited, {}
+        for stream, generation in self._generations.items():
+            ice = stream.transport.ice
+            if ice is None or ice.latest is not generation.session:
+                continue  # a restart has been proposed, and its SDP goes first
+            current[stream.mid or str(stream.index)] = generation
+            if not generation.told.complete and generation.open:
+                due |= generation.extend(self._agent.describe(ice))
+            due |= self._again and generation in self._last and generation.open
+        self._again = False
+        if not due or not current:
+            return None
+        self._last, self._active_at = list(current.values()), self._context.env.clock.time()
+        return fragment.write({mid: g.told for mid, g in current.items()}, whole=self._whole)
+
+    def lost(self) -> None:
+        """Our latest fragment has not arrived, and another may."""
+        self._again = True
+
+    def refused(self) -> None:
+        """Fragments do not get through. Before its answer, the peer may just not be ready."""
+        if self._announced is None:
+            self._generations = {}
+        else:
+            self._usable = False
+
+    def accept(self, received: SessionDescription) -> None:
+        received, self._heard = fragment.in_lower_case(received), True
+        self._active_at = self._context.env.clock.time()
+        if received.origin and not self._whole:
+            # PJSIP does so. It answers 200 to a fragment of the standard form, and cannot read it.
+            self._context.trace.add("sdp", "the peer trickles whole SDPs, so we do too")
+            self._whole = self._again = True
+        if not self._apply(received):
+            self._early.append(received)  # it may have overtaken its offer or answer
+
+    def _follow_streams(self) -> None:
+        before, self._generations = self._generations, {}
+        for stream in self._lines.streams:
+            ice, described = stream.transport.ice, stream.transport.described
+            if ice is None or described is None:
+                continue
+            generation = before.get(stream)
+            if generation is None or generation.session is not ice.latest:
+                generation = Generation(ice.latest, described)
+            generation.signalled(described)
+            self._generations[stream] = generation
+
+    def _apply(self, received: SessionDescription) -> bool:
+        """Whether all of it belongs to sessions that we have (RFC 8840 §4.4)."""
+        found = []
+        for position, media in enumerate(received.media):
+            if remote := received.ice_of(media):
+                found.append(generation := self._find(remote, media.mid, position))
+                if generation:
+                    generation.receive(remote)
+        if not received.media and (remote := received.ice_of(Media())):
+            found.append(self._find(remote, None, 0))
+        if received.end_of_candidates and any(found):  # at this level, it is for every stream
+            for generation in self._generations.values():
+                generation.receive_end()
+        return all(found)
+
+    def _find(self, remote: Description, mid: str | None, position: int) -> Generation | None:
+        generations = self._generations.items()
+        same_peer = [(s.mid, g) for s, g in generations if g.session.remote == remote.credentials]
+        if mid and any(line.mid == mid for line in self._lines.all):
+            return next((g for its_mid, g in same_peer if its_mid == mid), None)
+        # A peer that got no mid from us invents its own, so fall back on the order.
+        return next((g for _, g in same_peer[position:]), None)
 
 
 def next_fragment(agent: Agent, streams: list[Stream]) -> SessionDescription | None:

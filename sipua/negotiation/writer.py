@@ -3,7 +3,7 @@
 import re
 
 from sdp import Media, Origin, SessionDescription
-from sipua.negotiation import trickle
+from sipua.negotiation import fragment
 from sipua.negotiation.context import Context
 from sipua.negotiation.stream import Stream
 
@@ -54,7 +54,7 @@ class Writer:
                 media.connection = stream.transport.default.address
             if ice:
                 sdp.ice_lite, sdp.ice_pacing = ice.lite, ice.pacing
-                sdp.ice_options = ice.options + ((trickle.OPTION,) if self._trickles else ())
+                sdp.ice_options = ice.options + ((fragment.OPTION,) if self._trickles else ())
                 media.end_of_candidates = self._trickles and ice.complete
         self._bundle(sdp, streams, offer)
         if self._last and sdp != self._last:

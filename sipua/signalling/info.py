@@ -7,7 +7,7 @@ from collections.abc import Callable
 import sdp
 from rtp.dtmf import DIGITS
 from sipua.events import Dtmf
-from sipua.negotiation import trickle
+from sipua.negotiation import fragment, trickle
 from sipua.negotiation.negotiation import Negotiation
 from sipua.net.stack import Received
 from sipua.signalling.channel import Channel
@@ -38,10 +38,10 @@ class Info:
         channel = self._channel
         if self._sending or channel.closed or not channel.peer_knows_it:
             return
-        if fragment := self._negotiation.next_fragment():
+        if candidates := self._negotiation.next_fragment():
             self._sending = True
             headers = [("Info-Package", trickle.PACKAGE), ("Content-Disposition", "Info-Package")]
-            body = trickle.CONTENT_TYPE, str(fragment).encode()
+            body = fragment.CONTENT_TYPE, str(candidates).encode()
             channel.send("INFO", self._answered, headers, body)
         elif self._keys:
             self._sending = True
@@ -55,7 +55,7 @@ class Info:
             received.respond(469, [("Recv-Info", trickle.PACKAGE)])  # RFC 6086 §4.2.2
             return
         for part in parts_of(received.request):
-            if part.media_type == trickle.CONTENT_TYPE:
+            if part.media_type == fragment.CONTENT_TYPE:
                 try:
                     self._negotiation.accept_fragment(sdp.parse_fragment(part.data))
                 except sdp.SdpError as error:
@@ -69,7 +69,7 @@ class Info:
                     key = match[1]
                     self._call.emit(Dtmf, digit=DIGITS[int(key)] if key.isdigit() else key.upper())
             elif not part.optional:
-                received.respond(415, [("Accept", f"{DTMF_RELAY}, {trickle.CONTENT_TYPE}")])
+                received.respond(415, [("Accept", f"{DTMF_RELAY}, {fragment.CONTENT_TYPE}")])
                 return
         received.respond(200)
 

@@ -1,0 +1,44 @@
+"""The body that carries trickled candidates (RFC 8840 §9), and the option that announces them."""
+
+from collections.abc import Mapping
+
+from ice.description import Description
+from sdp import Line, Media, Origin, SessionDescription
+from sdp.lines import Section
+
+CONTENT_TYPE = "application/trickle-ice-sdpfrag"
+OPTION = "trickle"
+
+
+def announced_in(sdp: SessionDescription) -> bool:
+    """Whether the option holds for every stream that has ICE (RFC 8838 §3)."""
+    streams = [ice for media in sdp.media if media.port and (ice := sdp.ice_of(media))]
+    return bool(streams) and all(OPTION in ice.options for ice in streams)
+
+
+def write(by_mid: Mapping[str, Description], *, whole: bool = False) -> SessionDescription:
+    """`whole` adds the first lines of an SDP, which the grammar of a fragment does not have."""
+    fragment = SessionDescription()
+    if whole:
+        fragment = SessionDescription.create(Origin("-", "0", 0, "0.0.0.0"))
+        fragment.connection = "0.0.0.0"
+    for mid, ice in by_mid.items():
+        media = Media.create("audio", 9, "RTP/AVP", ["0"])
+        # §4.4 wants the credentials at the level of our SDP, and the mid next to the candidates.
+        media.ice_ufrag, media.ice_pwd = ice.credentials.ufrag, ice.credentials.password
+        media.mid = mid
+        media.candidates = ice.candidates
+        media.end_of_candidates = ice.complete
+        fragment.media.append(media)
+    return fragment
+
+
+def in_lower_case(fragment: SessionDescription) -> SessionDescription:
+    """The names of its attributes may come in any case (§9.2)."""
+
+    def lines(section: Section) -> list[Line]:
+        parts = [line.value.partition(":") for line in section.lines if line.kind == "a"]
+        others = [line for line in section.lines if line.kind != "a"]
+        return others + [Line("a", name.lower() + colon + value) for name, colon, value in parts]
+
+    return SessionDescription(lines(fragment), [Media(lines(media)) for media in fragment.media])
