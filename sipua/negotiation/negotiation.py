@@ -1,6 +1,5 @@
 """The offer/answer state machine of one dialog, and the ICE agent that it drives."""
 
-from collections import deque
 from collections.abc import Callable
 from dataclasses import replace
 from enum import Enum, auto
@@ -12,15 +11,15 @@ from ice.clock import Timer
 from ice.dialects import Dialect
 from ice.errors import IceError
 from ice.session import Named, State
-from sdp import Media, SdpError, SessionDescription
+from sdp import SdpError, SessionDescription
 from sipua.events import Held, IceRestarted, Resumed
-from sipua.negotiation import trickle
 from sipua.negotiation.context import Context, UnacceptableError
 from sipua.negotiation.dialect import dialect_for, named_in, remark_on, speaking
 from sipua.negotiation.lines import Lines
 from sipua.negotiation.precondition import Precondition
 from sipua.negotiation.stream import Reading, Stream
 from sipua.negotiation.supervisor import Supervisor
+from sipua.negotiation.trickle import Trickle
 from sipua.negotiation.wishes import Wishes
 from sipua.negotiation.writer import Writer
 
@@ -59,8 +58,8 @@ class Negotiation:
         self.fatal: UnacceptableError | None = None  # the call cannot go on
         self.supervisor = Supervisor(context, self.poke)
         self._configured = context
-        self._speak(named_in(context.config))
         self._lines = Lines()
+        self._speak(named_in(context.config))
         self._granting = Wishes()  # those that the offer under way is for
         self._offer: SessionDescription | None = None
         self._readings: dict[Stream, Reading] = {}
@@ -70,7 +69,6 @@ class Negotiation:
         self._encrypted = False
         self._failure: UnacceptableError | None = None
         self._done: Done | None = None
-        self._fragments: deque[Media] = deque(maxlen=8)
         self._step = Timer(context.env.clock, self._run)
         self._race = Timer(context.env.clock, self._run)
 
@@ -144,7 +142,7 @@ class Negotiation:
             self._prepare_offer(stream, wishes.restart.get(stream.index), solicited=solicited)
         self._granting = replace(wishes, codec=None) if solicited else wishes
         self._solicited = solicited
-        self._gather(may_trickle=self.peer_trickles or not self.agreed)
+        self._gather(may_trickle=self.trickle.is_dependable() or not self.agreed)
 
     def accept_answer(self, answer: SessionDescription) -> None:
         """Raises UnacceptableError, after which the offer counts as refused."""
@@ -218,12 +216,10 @@ class Negotiation:
             self.wishes = self._granting.then(self.wishes)
         self._finish()
 
-    def next_fragment(self) -> SessionDescription | None:
-        return trickle.next_fragment(self.agent, self.agreed) if self.peer_trickles else None
-
     def accept_fragment(self, fragment: SessionDescription) -> None:
         if self.agent.dialect.trickles:
-            self._fragments += trickle.accept_fragment(fragment, self._lines.streams)
+            self.trickle.accept(fragment)
+            self.poke()
 
     def become_exclusive(self) -> None:
         """The other forks have ended, so RTCP's candidates can go if they are not used."""
@@ -249,6 +245,7 @@ class Negotiation:
         self.agent = Agent(
             context.env, context.config.ice, self._ice_event, context.trace.note("ice")
         )
+        self.trickle = Trickle(context, self.agent, self._lines, lambda: self.peer_trickles)
 
     def _begin(self, phase: Phase, done: Done | None) -> None:
         self.phase, self._done, self._solicited, self._failure = phase, done, False, None
@@ -293,7 +290,7 @@ class Negotiation:
                 self._gathering.add(stream)
             elif reading.transport.ice is None and not transport.serves_plainly(reading.transport):
                 self._gathering.add(stream)
-        self._gather(may_trickle=self.peer_trickles)
+        self._gather(may_trickle=self.trickle.is_dependable(self._offer))
 
     def _gather(self, *, may_trickle: bool) -> None:
         wait = self._context.config.ice.trickle != "full" or not may_trickle
@@ -352,7 +349,7 @@ class Negotiation:
             if stream.security.failure:
                 self.fatal = UnacceptableError("dtls-failed", stream.security.failure)
         if self.phase is Phase.STABLE:
-            remedy = self.supervisor.review(agreed, self.peer_trickles)
+            remedy = self.supervisor.review(agreed, self.trickle.stranded_from)
             if remedy and self.agent.dialect.restarts:
                 self.wishes = self.wishes.then(remedy)
         self.on_change()
@@ -432,8 +429,7 @@ class Negotiation:
             self._context.emit(Held if self.held else Resumed, by="remote")
         if self.exclusive:
             self.become_exclusive()
-        overtaking, self._fragments = list(self._fragments), deque(maxlen=8)
-        trickle.accept_fragment(SessionDescription(media=overtaking), self._lines.streams)
+        self.trickle.exchanged()
         self._finish()
 
     def _finish(self) -> None:

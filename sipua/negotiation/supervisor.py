@@ -69,11 +69,9 @@ class Supervisor:
             if stream.transport.ice:
                 stream.transport.ice.inflow.look_again()
 
-    def review(self, streams: list[Stream], peer_trickles: bool) -> Wishes:
+    def review(self, streams: list[Stream], stranded: Callable[[Stream], float | None]) -> Wishes:
         """The restart that is due, if there is one."""
-        return self._for_late_candidates([] if peer_trickles else streams) or self._for_silence(
-            streams
-        )
+        return self._for_late_candidates(streams, stranded) or self._for_silence(streams)
 
     def named_pair_failed(self, stream: Stream) -> Wishes:
         """The peer will send on a pair that does not work for us (RFC 8839 §4.4.2)."""
@@ -117,14 +115,16 @@ class Supervisor:
     def close(self) -> None:
         self._timer.cancel()
 
-    def _for_late_candidates(self, streams: list[Stream]) -> Wishes:
+    def _for_late_candidates(
+        self, streams: list[Stream], stranded: Callable[[Stream], float | None]
+    ) -> Wishes:
         """Candidates that came too late for the SDP may be the ones that the call needs."""
         for stream in streams:
             session = stream.transport.session
             if session is None or session.state is not State.RUNNING or session.checklist.best(1):
                 continue
-            if session.unpublished():
-                due = session.started_at + LATE_CANDIDATES_AFTER
+            if (since := stranded(stream)) is not None:
+                due = since + LATE_CANDIDATES_AFTER
                 if self._clock.time() >= due - 0.001:
                     return Wishes(restart={stream.index: "late-candidates"})
                 self._timer.start_at(due)

@@ -38,7 +38,7 @@ class Info:
         channel = self._channel
         if self._sending or channel.closed or not channel.peer_knows_it:
             return
-        if candidates := self._negotiation.next_fragment():
+        if candidates := self._negotiation.trickle.next_fragment():
             self._sending = True
             headers = [("Info-Package", trickle.PACKAGE), ("Content-Disposition", "Info-Package")]
             body = fragment.CONTENT_TYPE, str(candidates).encode()
