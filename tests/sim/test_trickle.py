@@ -1,0 +1,318 @@
+"""Trickle ICE over SIP, as a scripted peer sees it on the wire (RFC 8838, RFC 8840)."""
+
+import asyncio
+
+import pytest
+
+import sdp
+from ice.stun.message import Attribute, Class, Message, Method
+from tests.sim.turn_server import turn
+from tests.sim.world import simulated
+
+FRAGMENT = "application/trickle-ice-sdpfrag"
+TAG = {"Supported": "trickle-ice"}
+PASSWORD = "p" * 22
+CREDENTIALS = ("a=ice-ufrag:peer", f"a=ice-pwd:{PASSWORD}")
+OPTION, END = "a=ice-options:trickle", "a=end-of-candidates"
+PSEUDO = "m=audio 9 RTP/AVP 0"
+
+
+class Scene:
+    """Our agent and the peer. Each of our TURN servers is silent until `release` is called."""
+
+    def __init__(self, world, relays):
+        self.world, self.peer = world, world.peer()
+        self.servers = [world.another_turn().host.ip for _ in range(relays)]
+        self.silent = list(self.servers)
+        self.phone = self.call = self.dialog = None
+        world.internet.capture = []
+        world.internet.tamper = lambda d: None if d.destination[0] in self.silent else d.data
+
+    def release(self):
+        self.silent.pop(0)
+
+    @property
+    def now(self):
+        return self.world.loop.time()
+
+    def candidate(self, port, component=1):
+        return f"a=candidate:{port} {component} UDP 2130706431 {self.peer.ip} {port} typ host"
+
+    def sdp(self, *lines, option=True, mux=True, **where):
+        """With credentials at the session level, and a candidate that answers no check."""
+        port = self.peer.rtp.address[1]
+        rtcp = "a=rtcp-mux" if mux else self.candidate(port + 1, 2)
+        text = self.peer.sdp("0", "a=mid:0", self.candidate(port), rtcp, *lines, **where)
+        return text.replace("m=", "\r\n".join([*CREDENTIALS, *[OPTION] * option, "m="]), 1)
+
+    async def dial(self):
+        self.call = self.phone.dial(self.peer.uri)
+        self.dialog = await self.peer.expect("INVITE")
+        return self.dialog
+
+    async def establish(self, body=None, headers=TAG):
+        """We call, and the peer answers at once."""
+        self.peer.reply(await self.dial(), 200, body or self.sdp(), **headers)
+        await self.peer.expect("ACK")
+
+    async def ring(self, body=None, headers=TAG):
+        """The peer calls."""
+        invite = self.peer.request(
+            "INVITE", self.phone, self.sdp() if body is None else body, **headers
+        )
+        self.call = await self.phone.next_call()
+        return invite
+
+    async def answer(self):
+        answering = asyncio.ensure_future(self.call.answer())
+        self.dialog = await self.peer.expect(200, skip=(100, 180, 183))
+        self.peer.request("ACK", self.dialog)
+        await answering
+        return sdp.parse(self.dialog.body)
+
+    async def trickle(self, *lines):
+        body = "\r\n".join([*lines, ""])
+        self.peer.request(
+            "INFO", self.dialog, body, Content_Type=FRAGMENT, Info_Package="trickle-ice"
+        )
+        await self.peer.expect(200)
+
+    async def expect(self, method, within=5):
+        return await asyncio.wait_for(self.peer.expect(method), within)
+
+    async def info(self, status=200, within=5, **headers):
+        """Our next fragment, which the peer answers."""
+        info = await self.expect("INFO", within)
+        assert (info.get("info-package"), info.get("content-type")) == ("trickle-ice", FRAGMENT)
+        self.peer.reply(info, status, **headers)
+        return sdp.parse_fragment(info.body)
+
+    async def stays_silent(self, seconds=10):
+        await asyncio.sleep(seconds)
+        return self.peer.silent
+
+    async def checked_ports(self):
+        await asyncio.sleep(1)
+        return {
+            d.destination[1]
+            for d in self.world.internet.capture
+            if d.destination[0] == self.peer.ip
+        }
+
+
+async def scene(world, relays=1, **settings):
+    s = Scene(world, relays)
+    servers = [turn(ip, "?transport=udp") for ip in s.servers]
+    s.phone = await world.phone(**{"ice__turn": servers, "ice__gather_timeout": 0.2} | settings)
+    return s
+
+
+def kinds(description):
+    return [c.type for c in description.media[0].candidates if c.component == 1]
+
+
+@simulated
+async def test_mid_stands_right_before_the_candidates(world):
+    s = await scene(world)
+    await s.establish()
+
+    s.release()
+
+    lines = str(await s.info()).splitlines()
+    names = [line.partition(":")[0] for line in lines]
+    assert names == [PSEUDO, "a=ice-ufrag", "a=ice-pwd", "a=mid", *["a=candidate"] * 3, END]
+
+
+@simulated
+async def test_each_fragment_repeats_what_was_told_and_appends_to_it(world):
+    """Also RTCP's candidate, which we have let go as the peer multiplexes."""
+    s = await scene(world, relays=2)
+    await s.establish()
+    told = sdp.parse(s.dialog.body).media[0].candidates
+    assert [c.component for c in told] == [1, 2]
+
+    for last in (False, True):
+        s.release()
+        media = (await s.info()).media[0]
+
+        assert media.candidates[:-1] == told and media.candidates[-1].type == "relay"
+        assert media.end_of_candidates == last
+        told = media.candidates
+    assert await s.stays_silent()
+
+
+@simulated
+async def test_nothing_is_trickled_after_a_nomination(world):
+    """The session is still running then, as RTCP has no pair."""
+    s = await scene(world)
+    await s.establish(s.sdp(mux=False))
+    nominated = False
+
+    while not nominated:
+        await asyncio.sleep(0.05)
+        while s.peer.media:
+            data, source = s.peer.media.pop(0)
+            if data[0] < 4 and (check := Message.decode(data)).kind is Class.REQUEST:
+                nominated |= (
+                    check.method == Method.BINDING and Attribute.USE_CANDIDATE in check.attributes
+                )
+                reply = check.success().set_address(Attribute.XOR_MAPPED_ADDRESS, source)
+                s.peer.rtp.send(reply.encode(PASSWORD.encode()), source)
+    s.release()
+
+    assert await s.stays_silent(4)
+    assert s.phone.events("ice.selected") and world.turn_servers[0].allocations
+
+
+@simulated
+async def test_nothing_is_trickled_after_our_end_of_candidates(world):
+    """A refused restart has set off gathering again, and we answer an offer while that runs."""
+    s = await scene(world)
+    world.turn_servers[0].password = "another"
+    s.release()
+    await s.establish()
+    assert sdp.parse(s.dialog.body).media[0].end_of_candidates
+    world.turn_servers[0].password, s.silent = "turn-password", list(s.servers)
+
+    restarting = asyncio.ensure_future(s.call.restart_ice())
+    s.peer.reply(await s.expect("INVITE"), 488)
+    await s.expect("ACK")
+    await asyncio.gather(restarting, return_exceptions=True)
+    s.peer.request("INVITE", s.dialog, s.sdp("a=sendonly", version=2), **TAG)
+    s.peer.request("ACK", await s.expect(200))
+    s.release()
+
+    restart = await s.expect("INVITE")
+    assert kinds(sdp.parse(restart.body)) == ["host", "relay"]
+    s.peer.reply(restart, 200, s.sdp(version=3).replace(":peer", ":anew"), **TAG)
+
+
+@pytest.mark.parametrize(("ours", "option"), [("half", False), ("off", True)])
+@simulated
+async def test_without_the_option_on_both_sides_a_restart_brings_late_candidates(
+    world, ours, option
+):
+    s = await scene(world, ice__trickle=ours)
+    await s.establish(s.sdp(option=option))
+
+    s.release()
+
+    assert kinds(sdp.parse((await s.expect("INVITE")).body)) == ["host", "relay"]
+
+
+@simulated
+async def test_the_option_alone_gets_fragments_but_is_not_depended_on(world):
+    """A browser has the option, and its SIP stack may answer 200 to any INFO."""
+    s = await scene(world)
+    await s.establish(headers={})
+
+    s.release()
+
+    assert kinds(await s.info()) == ["host", "relay"]
+    assert kinds(sdp.parse((await s.expect("INVITE")).body)) == ["host", "relay"]
+
+
+@pytest.mark.parametrize(
+    ("option", "headers", "waits"), [(True, TAG, False), (False, TAG, True), (True, {}, True)]
+)
+@simulated
+async def test_our_answer_waits_for_gathering_unless_the_caller_trickles(
+    world, option, headers, waits
+):
+    s = await scene(world, ice__trickle="full")
+    s.release()
+    await s.ring(s.sdp(option=option), headers)
+
+    answer = await s.answer()
+
+    assert ("relay" in kinds(answer)) == waits
+    assert "trickle" in answer.ice_options
+
+
+@simulated
+async def test_answer_has_each_mid_and_fragments_go_by_it(world):
+    """The credentials are those of the whole session, so only the mid tells the streams apart."""
+    s = await scene(world, relays=0)
+    await s.ring(s.sdp("m=video 7000 RTP/AVP 31", "a=mid:v"))
+    assert [media.mid for media in (await s.answer()).media] == ["0", "v"]
+
+    video = PSEUDO, "a=mid:v", s.candidate(7001), END
+    await s.trickle(*CREDENTIALS, *video, PSEUDO, "a=mid:0", s.candidate(7002))
+
+    assert await s.checked_ports() & {7001, 7002} == {7002}
+
+
+@pytest.mark.parametrize("early", [False, True], ids=["answered", "ringing"])
+@pytest.mark.parametrize(
+    "ending",
+    [
+        (PSEUDO, *CREDENTIALS, "a=mid:0", END),
+        (*CREDENTIALS, END, PSEUDO, "a=mid:0"),
+        (*CREDENTIALS, END),
+    ],
+    ids=["media", "session", "no-media"],
+)
+@simulated
+async def test_candidates_after_the_peers_end_are_ignored(world, ending, early):
+    s = await scene(world, relays=0)
+    await s.ring()
+    s.dialog = await s.peer.expect(180)
+    if not early:
+        await s.answer()
+
+    await s.trickle("a=ice-ufrag:past", CREDENTIALS[1], END, PSEUDO, "a=mid:0", s.candidate(7000))
+    await s.trickle(*CREDENTIALS, PSEUDO, "a=mid:0", s.candidate(7001))
+    await s.trickle(*ending)
+    await s.trickle(*CREDENTIALS, PSEUDO, "a=mid:0", s.candidate(7002))
+    if early:
+        await s.answer()
+
+    assert await s.checked_ports() & {7000, 7001, 7002} == {7001}
+
+
+@simulated
+async def test_attributes_of_a_fragment_may_be_in_any_case(world):
+    s = await scene(world, relays=0)
+    await s.establish()
+
+    candidate = s.candidate(7001).replace("candidate", "Candidate")
+    await s.trickle("a=ICE-UFRAG:peer", f"a=Ice-Pwd:{PASSWORD}", PSEUDO, "a=MID:0", candidate)
+
+    assert 7001 in await s.checked_ports()
+
+
+@simulated
+async def test_a_peer_that_trickles_whole_sdps_gets_ours_again_in_that_form(world):
+    s = await scene(world)
+    await s.establish()
+    s.release()
+    first = await s.info()
+
+    await s.trickle("v=0", "o=- 1 1 IN IP4 0.0.0.0", "s=-", "t=0 0", PSEUDO, *CREDENTIALS)
+
+    second = sdp.parse(str(await s.info()))
+    assert not first.lines and second.origin and second.connection
+    assert second.media == first.media
+
+
+@pytest.mark.parametrize("we_call", [True, False])
+@simulated
+async def test_a_restart_follows_when_all_is_trickled_and_there_is_no_path(world, we_call):
+    s = await scene(world)
+    if we_call:
+        await s.establish()
+    else:
+        await s.ring()
+        await s.answer()
+    s.release()
+    await s.info()
+    assert await s.stays_silent()  # the peer may have more to come
+
+    await s.trickle(*CREDENTIALS, END)
+
+    assert await s.stays_silent(2.5 if we_call else 5.5)
+    restart = await s.expect("INVITE", within=1)
+    assert kinds(sdp.parse(restart.body)) == ["host", "relay"]
+    s.peer.reply(restart, 200, s.sdp(END, version=2).replace(":peer", ":anew"), **TAG)
+    await s.expect("ACK")
+    assert await s.stays_silent(20)
