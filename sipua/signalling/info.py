@@ -3,8 +3,10 @@
 import re
 from collections import deque
 from collections.abc import Callable
+from functools import partial
 
 import sdp
+from ice.clock import Timer
 from rtp.dtmf import DIGITS
 from sipua.events import Dtmf
 from sipua.negotiation import fragment, trickle
@@ -14,10 +16,15 @@ from sipua.signalling.channel import Channel
 from sipua.signalling.context import CallContext
 from sipua.signalling.outcome import Ending
 from sipua.sip.body import parts_of
+from sipua.sip.fields import number
 from sipua.sip.message import Response
+from sipua.sip.transaction import T1
 
 DTMF_RELAY, DTMF_PLAIN = "application/dtmf-relay", "application/dtmf"
 _SIGNAL = re.compile(r"(?:Signal\s*=\s*)?(1[0-5]|[0-9*#A-D])(?:\s|$)", re.IGNORECASE)
+
+RETRY_FOR = 15.0  # then a restart is the better way, while ICE has not yet timed out
+_PASSING = (408, 480, 491, 500, 503, 504)
 
 
 class Info:
@@ -29,6 +36,10 @@ class Info:
         self._negotiation = negotiation
         self._keys: deque[tuple[str, Callable[[Ending | None], None]]] = deque()
         self._sending = False
+        self._failures = 0  # of the latest requests with candidates, in a row
+        self._first_try = 0.0
+        self._back_off = Timer(call.env.clock, self.poll)
+        self._closed = False
 
     def press(self, digit: str, done: Callable[[Ending | None], None]) -> None:
         self._keys.append((digit, done))
@@ -38,16 +49,20 @@ class Info:
         channel = self._channel
         if self._sending or channel.closed or not channel.peer_knows_it:
             return
-        if candidates := self._negotiation.trickle.next_fragment():
-            self._sending = True
-            headers = [("Info-Package", trickle.PACKAGE), ("Content-Disposition", "Info-Package")]
-            body = fragment.CONTENT_TYPE, str(candidates).encode()
-            channel.send("INFO", self._answered, headers, body)
-        elif self._keys:
+        if not self._closed and not self._back_off.running:
+            if candidates := self._negotiation.trickle.next_fragment():
+                self._send_candidates(candidates)
+                return
+            self._failures = 0  # what had failed is no longer due
+        if self._keys:
             self._sending = True
             digit, done = self._keys.popleft()
             body = DTMF_RELAY, f"Signal={digit}\r\nDuration=120\r\n".encode()
-            channel.send("INFO", lambda response: self._answered(response, done), body=body)
+            channel.send("INFO", partial(self._key_answered, done), body=body)
+
+    def close(self) -> None:
+        self._closed = True
+        self._back_off.cancel()
 
     def receive(self, received: Received) -> None:
         package = received.request.get("info-package")
@@ -73,11 +88,38 @@ class Info:
                 return
         received.respond(200)
 
-    def _answered(
-        self, response: Response, done: Callable[[Ending | None], None] | None = None
-    ) -> None:
+    def _send_candidates(self, candidates: sdp.SessionDescription) -> None:
+        self._sending = True
+        if not self._failures:
+            self._first_try = self._call.env.clock.time()
+        headers = [("Info-Package", trickle.PACKAGE), ("Content-Disposition", "Info-Package")]
+        body = fragment.CONTENT_TYPE, str(candidates).encode()
+        self._channel.send("INFO", self._candidates_answered, headers, body)
+
+    def _candidates_answered(self, response: Response) -> None:
+        if not response.is_final:
+            return
+        self._sending = False
+        if response.is_success or self._closed:
+            self._failures = 0
+        elif (delay := self._retry_delay(response)) is not None:
+            self._failures += 1
+            self._negotiation.trickle.lost()
+            self._back_off.start(delay)
+        else:
+            self._failures = 0
+            self._call.trace.add("sdp", f"our trickled candidates were refused: {response.summary}")
+            self._negotiation.trickle.refused()
+        self._negotiation.poke()  # a restart may be due, now or later
+        self.poll()
+
+    def _retry_delay(self, failure: Response) -> float | None:
+        delay: float = max(T1 * 2**self._failures, number(failure.get("retry-after")) or 0)
+        in_time = self._call.env.clock.time() + delay <= self._first_try + RETRY_FOR
+        return delay if failure.status in _PASSING and in_time else None
+
+    def _key_answered(self, done: Callable[[Ending | None], None], response: Response) -> None:
         if response.is_final:
             self._sending = False
-            if done:
-                done(None if response.is_success else Ending.refusal(response))
+            done(None if response.is_success else Ending.refusal(response))
             self.poll()

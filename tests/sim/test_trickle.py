@@ -316,3 +316,70 @@ async def test_a_restart_follows_when_all_is_trickled_and_there_is_no_path(world
     s.peer.reply(restart, 200, s.sdp(END, version=2).replace(":peer", ":anew"), **TAG)
     await s.expect("ACK")
     assert await s.stays_silent(20)
+
+
+@pytest.mark.parametrize(
+    ("status", "headers", "delay"),
+    [(500, {}, 0.5), (503, {}, 0.5), (408, {}, 0.5), (500, {"Retry_After": "7 (busy)"}, 7)],
+)
+@simulated
+async def test_fragment_is_sent_again_after_a_passing_failure(world, status, headers, delay):
+    s = await scene(world)
+    await s.establish()
+    s.release()
+    first, failed_at = await s.info(status, **headers), s.now
+
+    assert await s.info(within=10) == first
+
+    assert s.now - failed_at == pytest.approx(delay, abs=0.1)
+    assert await s.stays_silent()
+
+
+@simulated
+async def test_news_waits_for_retry_after_and_keys_do_not(world):
+    s = await scene(world, relays=2, media__dtmf="info")
+    await s.establish()
+    s.release()
+    await s.info(500, Retry_After="10")
+    failed_at = s.now
+
+    s.release()
+    pressing = asyncio.ensure_future(s.call.send_dtmf("1"))
+    s.peer.reply(key := await s.expect("INFO", within=1), 200)
+    await pressing
+
+    assert key.body.startswith(b"Signal=1")
+    assert kinds(await s.info(within=11)) == ["host", "relay", "relay"]
+    assert s.now - failed_at >= 10
+
+
+@pytest.mark.parametrize(
+    ("status", "headers", "tries"),
+    [(500, {}, 5), (503, {"Retry_After": "3600"}, 1), (469, {}, 1), (501, {}, 1)],
+)
+@simulated
+async def test_a_restart_brings_candidates_that_are_refused_for_good(world, status, headers, tries):
+    s = await scene(world)
+    await s.establish()
+    s.release()
+
+    for _ in range(tries):
+        await s.info(status, **headers)
+
+    restart = await s.expect("INVITE", within=2)
+    assert kinds(sdp.parse(restart.body)) == ["host", "relay"]
+    s.peer.reply(restart, 200, s.sdp(version=2).replace(":peer", ":anew"), **TAG)
+    await s.expect("ACK")
+    assert s.phone.events("ice.restarted")[0].reason == "late-candidates"
+    assert await s.stays_silent()
+
+
+@simulated
+async def test_a_restart_brings_candidates_whose_info_gets_no_response(world):
+    s = await scene(world)
+    await s.establish()
+    s.release()
+
+    await s.expect("INFO")
+
+    assert kinds(sdp.parse((await s.expect("INVITE", within=33)).body)) == ["host", "relay"]
