@@ -120,6 +120,7 @@ class Leg:
         self.ending = ending
         self._stranded.cancel()
         self._offline.cancel()
+        self.info.close()
         # A step that fails must not keep the microphone open, or the BYE from being sent.
         for step in (self._conclude, self.audio.close, self.negotiation.close):
             self._call.guard.run(step)
