@@ -33,6 +33,8 @@ class Branch:
         self._rseq: int | None = None
         self._sdp: bytes | None = None  # the answer in use
         self._reliable_sdp = False
+        self._unanswered = 0  # provisional responses that have come before any answer
+        self._confirmed = False  # by an INFO, for one of those
         self.leg = self._new_leg(channel)
 
     def learn(self, response: Response) -> None:
@@ -53,6 +55,8 @@ class Branch:
             self._receive_reliable(response, rseq)
         else:
             return False
+        if self._offered and self._sdp is None and self.leg.ending is None:
+            self._trickle_before_answer(response.status, reliable=rseq is not None)
         return True
 
     def receive_success(
@@ -126,6 +130,8 @@ class Branch:
             if answer := self._new_answer(response):
                 negotiation.accept_answer(answer)
                 self._sdp = find_part(response, SDP)
+                if not reliable:
+                    negotiation.trickle.confirm_dialog()
         except UnacceptableError as error:
             if reliable:
                 self._fail(error)
@@ -133,6 +139,19 @@ class Branch:
             self._call.trace.add("sdp", f"early answer ignored: {error}")
             if not negotiation.streams:  # it has taken the offer for refused
                 self._renew()
+
+    def _trickle_before_answer(self, status: int, *, reliable: bool) -> None:
+        """RFC 8840 §4.3.3. A peer that makes the dialog in order to trickle waits for an INFO.
+
+        Every call has a 180, so that is taken to mean it only when it is repeated.
+        """
+        negotiation = self.leg.negotiation
+        self._unanswered += 1
+        negotiation.trickle.begin_before_answer()
+        if not reliable and not self._confirmed and (status != 180 or self._unanswered > 1):
+            self._confirmed = True
+            negotiation.trickle.confirm_dialog()
+        negotiation.poke()
 
     def _take_final_answer(self, response: Response) -> UnacceptableError | None:
         negotiation = self.leg.negotiation

@@ -383,3 +383,94 @@ async def test_a_restart_brings_candidates_whose_info_gets_no_response(world):
     await s.expect("INFO")
 
     assert kinds(sdp.parse((await s.expect("INVITE", within=33)).body)) == ["host", "relay"]
+
+
+@pytest.mark.parametrize("headers", [TAG, {}], ids=["tag", "no-tag"])
+@simulated
+async def test_unreliable_answer_gets_one_info_with_the_candidates_of_our_offer(world, headers):
+    """pjsua's 18x has no Supported."""
+    s = await scene(world, relays=0)
+    invite = await s.dial()
+
+    s.peer.reply(invite, 183, s.sdp(), **headers)
+
+    offered, media = sdp.parse(invite.body).media[0], (await s.info(within=0.1)).media[0]
+    assert (media.candidates, media.ice_pwd) == (offered.candidates, offered.ice_pwd)
+    assert media.end_of_candidates
+    s.peer.reply(invite, 183, s.sdp(), **headers)
+    assert await s.stays_silent()
+
+
+@simulated
+async def test_each_fork_gets_its_info(world):
+    s = await scene(world, relays=0)
+    invite = await s.dial()
+
+    for tag in ("one", "two"):
+        s.peer.reply(invite, 183, s.sdp().replace(":peer", f":{tag}x"), tag=tag, **TAG)
+
+    assert {(await s.expect("INFO")).recipient.tag for _ in range(2)} == {"one", "two"}
+
+
+@pytest.mark.parametrize("case", ["reliable", "no-option", "off", "ringing", "no-tag"])
+@simulated
+async def test_other_provisional_responses_get_no_info(world, case):
+    s = await scene(world, relays=0, ice__trickle="off" if case == "off" else "half")
+    invite = await s.dial()
+
+    if case == "reliable":
+        s.peer.reply(invite, 183, s.sdp(), Require="100rel", RSeq="1", **TAG)
+        s.peer.reply(await s.expect("PRACK"), 200)
+    elif case == "ringing":
+        s.peer.reply(invite, 180, **TAG)
+    elif case == "no-tag":
+        s.peer.reply(invite, 183)
+    else:
+        s.peer.reply(invite, 183, s.sdp(option=case == "off"), **TAG)
+
+    assert await s.stays_silent()
+
+
+@pytest.mark.parametrize("statuses", [(183, 183), (180, 180, 180)])
+@simulated
+async def test_a_dialog_that_is_made_for_trickling_is_confirmed_once(world, statuses):
+    s = await scene(world, relays=0)
+    invite = await s.dial()
+
+    for status in statuses:
+        s.peer.reply(invite, status, **TAG)
+        await asyncio.sleep(0.1)
+
+    assert kinds(await s.info()) == ["host"]
+    assert await s.stays_silent()
+
+
+@simulated
+async def test_both_sides_trickle_before_the_answer(world):
+    s = await scene(world)
+    s.peer.reply(invite := await s.dial(), 180, **TAG)
+
+    s.release()
+
+    while not (fragment := await s.info()).media[0].end_of_candidates:
+        assert kinds(fragment)[0] == "host"
+    assert kinds(fragment) == ["host", "relay"]
+    await s.trickle(*CREDENTIALS, PSEUDO, "a=mid:0", s.candidate(7001))
+    s.peer.reply(invite, 200, s.sdp(), **TAG)
+    await s.expect("ACK")
+    assert 7001 in await s.checked_ports()
+    assert await s.stays_silent()
+
+
+@simulated
+async def test_candidates_that_are_refused_before_the_answer_follow_it(world):
+    s = await scene(world)
+    s.peer.reply(invite := await s.dial(), 180, **TAG)
+    s.release()
+    await s.info(481)
+    assert await s.stays_silent(1)
+
+    s.peer.reply(invite, 200, s.sdp(), **TAG)
+
+    await s.expect("ACK")
+    assert kinds(await s.info()) == ["host", "relay"]
