@@ -67,7 +67,9 @@ class Invitee:
         self._headers: Sequence[Header] = ()
         self._sdp: SessionDescription | None = None
         self._making = self._rang = self._sdp_sent = self._sdp_delivered = False
-        self._provisionals = Provisionals(call.env, invite, self._send_provisional, self._no_prack)
+        self._provisionals = Provisionals(
+            call.env, invite, dialog, self._send_provisional, self._no_prack
+        )
         self._expiry = Timer(clock, self._expire)
         self._expiry.start(min(number(request.get("expires")) or MAX_RINGING, MAX_RINGING))
         leg.on_prack = self._receive_prack

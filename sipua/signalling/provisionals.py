@@ -5,6 +5,7 @@ from collections.abc import Callable
 from ice.clock import Timer
 from ice.environment import Environment
 from sipua.net.stack import Received
+from sipua.sip.dialog import Dialog
 from sipua.sip.message import Request, Response
 from sipua.sip.transaction import TIMEOUT, Retransmitter
 
@@ -18,6 +19,7 @@ class Provisionals:
         self,
         env: Environment,
         invite: Received,
+        dialog: Dialog,
         remind: Callable[[int], None],
         on_no_prack: Callable[[], None],
     ) -> None:
@@ -25,6 +27,8 @@ class Provisionals:
         self.unconfirmed: Response | None = None  # sent reliably, and not yet PRACKed
         self._clock = env.clock
         self._invite = invite
+        self._dialog = dialog
+        self._cseq_before = dialog.remote_cseq  # the caller's, when the last one was first sent
         self._remind = remind
         self._rseq = env.rng.randint(1, 2**30)
         self._repeats_left = 0
@@ -35,6 +39,7 @@ class Provisionals:
     def send(self, response: Response, repeats: int = 0) -> None:
         self._stop_repeating()
         self.last, self._repeats_left = response, repeats
+        self._cseq_before = self._dialog.remote_cseq
         self._invite.send(response)
         self._reminder.start(REMIND_PROXIES)
         if repeats or self.unconfirmed:
@@ -69,7 +74,9 @@ class Provisionals:
 
     def _repeat(self) -> None:
         self._repeats_left -= 1
-        if self.unconfirmed is None and self._repeats_left < 0:
+        # Any request within the dialog shows that it has arrived (RFC 8840 §4.3.2).
+        arrived = self._dialog.remote_cseq != self._cseq_before
+        if self.unconfirmed is None and (arrived or self._repeats_left < 0):
             self._stop_repeating()
         elif self.last:
             self._invite.send(self.last, again=True)

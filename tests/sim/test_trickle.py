@@ -474,3 +474,40 @@ async def test_candidates_that_are_refused_before_the_answer_follow_it(world):
 
     await s.expect("ACK")
     assert kinds(await s.info()) == ["host", "relay"]
+
+
+@pytest.mark.parametrize("method", ["INFO", "OPTIONS"])
+@simulated
+async def test_our_unreliable_answer_is_repeated_until_a_request_and_then_we_trickle(world, method):
+    s = await scene(world, ice__trickle="full", sip__auto_ring=False)
+    s.release()
+    await s.ring()
+    await s.call.start_early_media()
+    s.dialog = await s.peer.expect(183)
+    assert await s.stays_silent(2)
+    assert [response.status for _, response in s.peer.repeats] == [183, 183]
+
+    if method == "INFO":
+        await s.trickle(*CREDENTIALS, PSEUDO, "a=mid:0")
+    else:
+        s.peer.request(method, s.dialog)
+        await s.expect(200)
+
+    assert kinds(await s.info()) == ["host", "relay"]
+    assert await s.stays_silent() and len(s.peer.repeats) == 2
+    early = s.dialog.body
+    assert str(await s.answer()).encode() == early
+
+
+@simulated
+async def test_a_request_from_before_our_unreliable_answer_stops_no_repeats(world):
+    s = await scene(world, relays=0)
+    await s.ring()
+    s.dialog = await s.peer.expect(180)
+    await s.trickle(*CREDENTIALS, PSEUDO, "a=mid:0")
+
+    await s.call.start_early_media()
+
+    await s.expect(183)
+    await asyncio.sleep(2)
+    assert [response.status for _, response in s.peer.repeats] == [183, 183]
