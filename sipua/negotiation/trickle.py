@@ -10,6 +10,7 @@ from ice.session import Session, State
 from sdp import Media, SessionDescription
 from sipua.negotiation import fragment
 from sipua.negotiation.context import Context
+from sipua.negotiation.dialect import named_in
 from sipua.negotiation.lines import Lines
 from sipua.negotiation.stream import Stream
 
@@ -17,6 +18,22 @@ PACKAGE = "trickle-ice"
 MAX_EARLY_FRAGMENTS = 8
 # For the checks after the last fragment. They differ, so that the two sides do not restart at once.
 CONTROLLING_PATIENCE, CONTROLLED_PATIENCE = 1.0, 4.0
+
+
+def assumes_support(context: Context) -> bool:
+    """Whether a first offer leaves before gathering has ended."""
+    settings = context.config.ice
+    return (
+        settings.trickle == "full" and settings.mode != "off" and named_in(context.config).trickles
+    )
+
+
+def without_assuming(context: Context) -> Context:
+    """With half trickle in the place of full (RFC 8840 §5.3)."""
+    if context.config.ice.trickle != "full":
+        return context
+    settings = replace(context.config.ice, trickle="half")
+    return replace(context, config=replace(context.config, ice=settings))
 
 
 class Generation:

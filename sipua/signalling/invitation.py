@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from sdp import SessionDescription
+from sipua.negotiation import trickle
 from sipua.net.flow import Flow
 from sipua.signalling.capabilities import session_headers
 from sipua.signalling.client import Way
@@ -35,6 +36,7 @@ class Attempts:
     def __init__(self, call: CallContext, invitation: Invitation) -> None:
         self.redirects = 0
         self.shortest_interval = MIN_INTERVAL
+        self.requires_trickle = trickle.assumes_support(call) and not invitation.late_offer
         self._call = call
         self._invitation = invitation
         self._identity = invitation.sender or (call.line.address if call.line else None)
@@ -75,6 +77,11 @@ class Attempts:
         if too_short and self.shortest_interval == MIN_INTERVAL:
             self._interval = self.shortest_interval = shortest  # RFC 4028 §7.3
             return True
+        refused = failure.tokens("unsupported") or {trickle.PACKAGE}  # not every 420 says which
+        if failure.status == 420 and self.requires_trickle and trickle.PACKAGE in refused:
+            self.requires_trickle = False  # RFC 8840 §5.1
+            self._call.trace.add("call", "the peer does not trickle, so we gather first")
+            return True
         if 300 <= failure.status <= 302 and self._call.config.sip.follow_redirects:
             self._add_targets(failure)
         if self.redirects + 1 == len(self._targets) or failure.status >= 600:
@@ -87,7 +94,8 @@ class Attempts:
         call, ice = self._call, self._call.config.ice
         headers = session_headers(call.config, reliable_provisionals=True)
         headers += asking_for(self._interval, self.shortest_interval)
-        if required := ["ice"] * ice.required + ["precondition"] * ice.precondition:
+        required = ["ice"] * ice.required + ["precondition"] * ice.precondition
+        if required := required + [trickle.PACKAGE] * self.requires_trickle:
             headers.append(("Require", ",".join(required)))
         if call.anonymous:
             headers.append(("Privacy", "id"))

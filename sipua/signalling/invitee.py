@@ -10,6 +10,7 @@ from sipua.config import find_codec
 from sipua.negotiation.context import UnacceptableError
 from sipua.negotiation.formats import answered_formats
 from sipua.negotiation.negotiation import Negotiation, Phase
+from sipua.negotiation.trickle import without_assuming
 from sipua.net.stack import Received
 from sipua.signalling.channel import Channel
 from sipua.signalling.context import CallContext
@@ -45,7 +46,9 @@ class Invitee:
         dialog = Dialog.as_server(request, invite.tag, call.env.rng.getrandbits(15))
         channel = Channel(call, dialog, invite.flow, we_called=False)
         channel.learn(request, None)
-        negotiation = Negotiation(call, invite.flow.target.ip, ignore)
+        # An offer in a response cannot require trickle, so it goes by what the INVITE supports.
+        context = call if offer or channel.peer_trickles else without_assuming(call)
+        negotiation = Negotiation(context, invite.flow.target.ip, ignore)
         negotiation.peer_trickles = channel.peer_trickles
         try:
             if offer:

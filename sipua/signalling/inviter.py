@@ -7,6 +7,7 @@ from ice.environment import ignore
 from sdp import SessionDescription
 from sipua.negotiation.context import UnacceptableError
 from sipua.negotiation.negotiation import Negotiation
+from sipua.negotiation.trickle import without_assuming
 from sipua.signalling.acknowledger import Acknowledger
 from sipua.signalling.branch import MAX_FORKS, Branch
 from sipua.signalling.channel import Channel
@@ -72,7 +73,8 @@ class Inviter:
         if not reachable or self._invitation.late_offer:
             self._send(hop, reachable or ways, None)
             return
-        self._offered = Negotiation(self._call, target_of(reachable[0]).ip, ignore)
+        context = self._call if self._attempts.requires_trickle else without_assuming(self._call)
+        self._offered = Negotiation(context, target_of(reachable[0]).ip, ignore)
         self._offered.make_offer(partial(self._send, hop, reachable))
 
     def _send(

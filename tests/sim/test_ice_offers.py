@@ -350,6 +350,7 @@ async def test_full_trickle_sends_the_invite_before_any_server_has_answered(worl
 async def test_late_candidates_reach_a_peer_without_trickle_by_a_restart(world):
     alice = await world.phone("alice", "symmetric", turn=True, ice__trickle="full")
     bob = await world.phone("bob", "symmetric", stun=True, ice__trickle="off")
+    world.proxy.rewrite = lambda message: message.set("Require")  # or Bob would answer 420
 
     calls = await world.connect(alice, bob)
 

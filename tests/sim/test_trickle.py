@@ -511,3 +511,70 @@ async def test_a_request_from_before_our_unreliable_answer_stops_no_repeats(worl
     await s.expect(183)
     await asyncio.sleep(2)
     assert [response.status for _, response in s.peer.repeats] == [183, 183]
+
+
+@pytest.mark.parametrize("refusal", [{"Unsupported": "trickle-ice"}, {}], ids=["named", "bare"])
+@simulated
+async def test_full_trickle_is_required_and_falls_back_to_half(world, refusal):
+    s = await scene(world, ice__trickle="full", ice__gather_timeout=1)
+    s.release()
+    first = await s.dial()
+    assert first.tokens("require") == {"trickle-ice"} and kinds(sdp.parse(first.body)) == ["host"]
+
+    s.peer.reply(first, 420, **refusal)
+
+    await s.expect("ACK")
+    second = await s.expect("INVITE")
+    assert second.get("require") is None and "trickle-ice" in second.tokens("supported")
+    assert (second.call_id, second.cseq[0]) == (first.call_id, first.cseq[0] + 1)
+    offer = sdp.parse(second.body)
+    assert kinds(offer) == ["host", "relay"] and offer.media[0].end_of_candidates
+    s.peer.reply(second, 200, s.peer.sdp())
+    await s.call.wait_answered()
+
+
+@pytest.mark.parametrize(("unsupported", "invites"), [("trickle-ice", 2), ("other", 1)])
+@simulated
+async def test_any_other_420_ends_the_call(world, unsupported, invites):
+    s = await scene(world, relays=0, ice__trickle="full")
+    call = s.phone.dial(s.peer.uri)
+
+    for _ in range(invites):
+        s.peer.reply(await s.expect("INVITE"), 420, Unsupported=unsupported)
+        await s.expect("ACK")
+
+    await call.wait_ended()
+    assert (await s.phone.event("ended")).status == 420 and await s.stays_silent()
+
+
+@pytest.mark.parametrize(
+    ("settings", "options"),
+    [
+        ({"ice__trickle": "half"}, {}),
+        ({"ice__mode": "off"}, {}),
+        ({"ice__dialect": "ms-ice2"}, {}),
+        ({}, {"late_offer": True}),
+    ],
+)
+@simulated
+async def test_trickle_is_not_required_where_it_is_not_assumed(world, settings, options):
+    s = await scene(world, relays=0, **{"ice__trickle": "full"} | settings)
+
+    s.phone.dial(s.peer.uri, **options)
+
+    assert (await s.expect("INVITE")).get("require") is None
+
+
+@pytest.mark.parametrize(("headers", "waits"), [(TAG, False), ({}, True)])
+@simulated
+async def test_our_offer_in_a_200_assumes_only_what_the_invite_supports(world, headers, waits):
+    s = await scene(world, ice__trickle="full")
+    s.release()
+    await s.ring("", headers)
+
+    answering = asyncio.ensure_future(s.call.answer())
+
+    accepted = await s.peer.expect(200, skip=(100, 180))
+    assert ("relay" in kinds(sdp.parse(accepted.body))) == waits
+    s.peer.request("ACK", accepted, s.sdp())
+    await answering
