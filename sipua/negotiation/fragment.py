@@ -42,3 +42,14 @@ def in_lower_case(fragment: SessionDescription) -> SessionDescription:
         return others + [Line("a", name.lower() + colon + value) for name, colon, value in parts]
 
     return SessionDescription(lines(fragment), [Media(lines(media)) for media in fragment.media])
+
+
+def differ_only_in_candidates(one: SessionDescription, other: SessionDescription) -> bool:
+    """The version in `o=` is left out too, as it changes with them."""
+
+    def rest(sdp: SessionDescription) -> list[Line]:
+        lines = [line for section in (sdp, *sdp.media) for line in section.lines]
+        names = ("candidate:", "end-of-candidates")
+        return [line for line in lines if line.kind != "o" and not line.value.startswith(names)]
+
+    return rest(one) == rest(other)

@@ -4,8 +4,9 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from ice.environment import ignore
-from sdp import SessionDescription
+from sdp import SessionDescription, parse
 from sipua.negotiation.context import UnacceptableError
+from sipua.negotiation.fragment import differ_only_in_candidates
 from sipua.negotiation.negotiation import Negotiation, Phase
 from sipua.negotiation.stream import Stream
 from sipua.signalling.channel import Channel
@@ -156,7 +157,7 @@ class Branch:
     def _take_final_answer(self, response: Response) -> UnacceptableError | None:
         negotiation = self.leg.negotiation
         try:
-            if answer := self._new_answer(response):
+            if (answer := self._new_answer(response)) and not self._only_repeats(answer):
                 negotiation.accept_answer(answer)
         except UnacceptableError as error:
             if not self._reliable_sdp:  # or that answer stands
@@ -165,6 +166,12 @@ class Branch:
         if unanswered or not negotiation.agreed:
             return UnacceptableError("bad-sdp", "the peer sent no answer to our offer")
         return None
+
+    def _only_repeats(self, answer: SessionDescription) -> bool:
+        """A peer that trickles has told us its candidates in that way (RFC 8840 §4.3.2)."""
+        if self._sdp is None or not self.leg.negotiation.trickle.is_dependable():
+            return False
+        return differ_only_in_candidates(parse(self._sdp), answer)
 
     def _new_answer(self, response: Response) -> SessionDescription | None:
         """It must be the same in every response, but servers do change it after early media.

@@ -578,3 +578,17 @@ async def test_our_offer_in_a_200_assumes_only_what_the_invite_supports(world, h
     assert ("relay" in kinds(sdp.parse(accepted.body))) == waits
     s.peer.request("ACK", accepted, s.sdp())
     await answering
+
+
+@pytest.mark.parametrize("trickles", [True, False])
+@simulated
+async def test_candidates_in_the_repeated_answer_of_a_trickling_peer_are_ignored(world, trickles):
+    s = await scene(world, relays=0)
+    s.peer.reply(invite := await s.dial(), 183, s.sdp(option=trickles), **TAG)
+    if trickles:
+        await s.info()
+
+    s.peer.reply(invite, 200, s.sdp(s.candidate(7001), option=trickles, version=2), **TAG)
+
+    await s.call.wait_answered()
+    assert (7001 in await s.checked_ports()) != trickles
