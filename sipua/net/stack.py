@@ -73,6 +73,7 @@ class Received:
         if self._transaction is None:
             return
         if not again:
+            self._announce_extensions(response)
             self.record_in(self._stack.trace)
             assert self._trace
             self._trace.add("sip", f"sent {response.summary} to {self.request.method}", response)
@@ -85,11 +86,25 @@ class Received:
             key_size = len(self.request.call_id) + len(self.request.get("via") or "")
             self._stack.answered.add(self._transaction, self._transaction.kept + key_size)
 
+    def _announce_extensions(self, response: Response) -> None:
+        """RFC 8840 §10.6 wants them in every response to these methods, refusals too."""
+        supported = self._stack.supported
+        if supported and self.request.method in ("INVITE", "OPTIONS"):
+            response.set("Supported", *response.get_all("supported") or [supported])
+
 
 class Stack:
+    """`supported` is the value of that field, for responses that do not have it already."""
+
     def __init__(
-        self, env: Environment, config: SipConfig, dns: Dns, on_request: Callable[[Received], None]
+        self,
+        env: Environment,
+        config: SipConfig,
+        dns: Dns,
+        on_request: Callable[[Received], None],
+        supported: str = "",
     ) -> None:
+        self.supported = supported
         self.env = env
         self.config = config
         self.trace = Trace("agent", env.unix_time)

@@ -17,6 +17,7 @@ from sipua.signalling.account import Line
 from sipua.signalling.accounts import Accounts
 from sipua.signalling.admission import Gate, well_formed
 from sipua.signalling.calls import RETRY_AFTER, Calls
+from sipua.signalling.capabilities import extensions
 from sipua.signalling.challenger import Challenger
 from sipua.signalling.client import Client, Way
 from sipua.signalling.exchange import Exchange
@@ -53,7 +54,7 @@ class Endpoint:
     ) -> None:
         self.env = env
         self.config = config
-        self.stack = Stack(env, config.sip, dns, self._receive)
+        self.stack = Stack(env, config.sip, dns, self._receive, ",".join(extensions(config)))
         self.client = Client(self.stack)
         self.accounts = Accounts(self.client, config, partial(self._emit, None))
         self.registrar = Registrar(env.clock, partial(self._emit, None))

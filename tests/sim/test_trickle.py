@@ -592,3 +592,31 @@ async def test_candidates_in_the_repeated_answer_of_a_trickling_peer_are_ignored
 
     await s.call.wait_answered()
     assert (7001 in await s.checked_ports()) != trickles
+
+
+@pytest.mark.parametrize("mode", ["half", "off"])
+@simulated
+async def test_every_response_to_an_invite_says_whether_we_trickle(world, mode):
+    s = await scene(world, relays=0, ice__trickle=mode)
+    responses = []
+
+    async def refused(invite, status):
+        responses.append(await s.peer.expect(status, skip=()))
+        s.peer.acknowledge_failure(invite, responses[-1])
+
+    await refused(s.peer.request("INVITE", s.phone, s.sdp(), Require="other"), 420)
+    await refused(s.peer.request("INVITE", s.phone, s.peer.sdp("18")), 488)
+    invite = await s.ring()
+    responses.append(await s.peer.expect(180))
+    await s.call.reject(486)
+    await refused(invite, 486)
+    await s.ring()
+    await s.answer()
+    responses.append(s.dialog)
+    s.peer.request("INVITE", s.dialog, s.sdp())
+    responses += [await s.peer.expect(100), await s.peer.expect(200)]
+    s.peer.request("ACK", responses[-1])
+
+    for response in responses:
+        assert len(response.get_all("supported")) == 1 and "timer" in response.tokens("supported")
+        assert ("trickle-ice" in response.tokens("supported")) == (mode != "off")
