@@ -6,6 +6,7 @@ from ice.address import Address, format_address, is_unspecified, parse_ip
 from ice.candidate import PRFLX, TCP, UDP, Candidate, foundation, priority
 from ice.description import Description
 from sdp import Media, SessionDescription
+from sipua.negotiation import fragment
 from sipua.negotiation.context import Context, UnacceptableError
 from sipua.negotiation.dialect import named_in
 
@@ -65,6 +66,8 @@ def _verify(
     remote: RemoteTransport, ice: Description, policy: str, *, can_check: bool
 ) -> RemoteTransport:
     """`can_check` says that we have credentials for an address that no candidate line names."""
+    if fragment.OPTION in ice.options and remote.destinations[1][1] == 9:
+        return remote  # its candidates are still to come, whatever the address (RFC 8840 §4.1.2)
     listed = {(c.component, c.transport_address) for c in ice.candidates}
     strangers = {
         component: address

@@ -620,3 +620,20 @@ async def test_every_response_to_an_invite_says_whether_we_trickle(world, mode):
     for response in responses:
         assert len(response.get_all("supported")) == 1 and "timer" in response.tokens("supported")
         assert ("trickle-ice" in response.tokens("supported")) == (mode != "off")
+
+
+@pytest.mark.parametrize("we_call", [True, False])
+@simulated
+async def test_port_9_at_a_real_address_is_no_mismatch(world, we_call):
+    s = await scene(world, relays=0, ice__mismatch="plain")
+    body = s.peer.sdp("0", "a=mid:0", OPTION, *CREDENTIALS, port=9)
+    if we_call:
+        await s.establish(body)
+    else:
+        await s.ring(body)
+        assert not (await s.answer()).media[0].ice_mismatch
+
+    await s.trickle(PSEUDO, *CREDENTIALS, "a=mid:0", s.candidate(7001))
+
+    assert await s.checked_ports() & {9, 10, 7001} == {7001}
+    assert not s.phone.events("ice.mismatch")
