@@ -8,7 +8,7 @@ from ice.candidate import Candidate
 from ice.clock import Timer
 from ice.failure import RECOVERABLE, Failure
 from ice.inflow import Flow
-from ice.session import State
+from ice.session import Session, State
 from sdp import Direction
 from sipua.events import CandidateInfo, IceFailed, IceSelected
 from sipua.negotiation.context import Context
@@ -31,6 +31,7 @@ class Supervisor:
         self._answered = self._broke_silence = False
         self.source: str | None = None
         self._restarts: deque[float] = deque(maxlen=MAX_RESTARTS_A_MINUTE)
+        self._late: dict[int, Session] = {}  # by stream, the last one restarted for its candidates
         self._timer = Timer(self._clock, on_change)
 
     def gathering(self, towards: str) -> None:
@@ -123,9 +124,12 @@ class Supervisor:
             session = stream.transport.session
             if session is None or session.state is not State.RUNNING or session.checklist.best(1):
                 continue
+            if self._late.get(stream.index) is session:  # the peer may have refused the restart
+                continue
             if (since := stranded(stream)) is not None:
                 due = since + LATE_CANDIDATES_AFTER
                 if self._clock.time() >= due - 0.001:
+                    self._late[stream.index] = session
                     return Wishes(restart={stream.index: "late-candidates"})
                 self._timer.start_at(due)
         return Wishes()

@@ -637,3 +637,15 @@ async def test_port_9_at_a_real_address_is_no_mismatch(world, we_call):
 
     assert await s.checked_ports() & {9, 10, 7001} == {7001}
     assert not s.phone.events("ice.mismatch")
+
+
+@simulated
+async def test_a_refused_restart_for_late_candidates_is_not_repeated(world):
+    s = await scene(world)
+    await s.establish(s.sdp(option=False))
+    s.release()
+
+    s.peer.reply(await s.expect("INVITE"), 488)
+
+    await s.expect("ACK")
+    assert await s.stays_silent()
