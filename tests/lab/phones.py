@@ -245,7 +245,7 @@ class Linphone(Phone):
 class Pjsua(Phone):
     """Debian has no pjsua, so it is used only where it is found on the PATH."""
 
-    def __init__(self, provider, host, user, *, pitch=700, server="turn", encryption=None):
+    def __init__(self, provider, host, user, *options, pitch=700, server="turn", encryption=None):
         super().__init__(provider, host, user, pitch)
         turn = ["--use-turn", f"--turn-srv={provider.ip}:3478"]
         turn += [f"--turn-user={TURN_USER}", f"--turn-passwd={TURN_PASSWORD}"]
@@ -259,6 +259,7 @@ class Pjsua(Phone):
             *("--use-ice", f"--stun-srv={provider.ip}"),
             *(turn if server == "turn" else ()),
             *(srtp if encryption else ()),
+            *options,
         )
 
     def ready(self):
