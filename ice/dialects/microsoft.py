@@ -11,8 +11,10 @@ from ice.candidate import HOST, SRFLX, TCP, UDP, Candidate, reflexive_of
 from ice.config import IceConfig, port_range
 from ice.description import Credentials, Description
 from ice.dialects.base import Dialect
+from ice.dialects.microsoft_checks import MicrosoftSession
 from ice.pair import Pair
 from ice.role import Role
+from ice.session import Session
 from ice.stun import classic
 from ice.stun.message import Attribute, Class, Message, Method, StunError, fingerprint_of
 from ice.tcp import ACTIVE, ACTIVE_PORT, PASSIVE
@@ -167,6 +169,9 @@ class Microsoft(Dialect):
 
     def wire(self) -> Wire:
         return MicrosoftWire()
+
+    def session_class(self, config: IceConfig) -> type[Session]:
+        return MicrosoftSession
 
     def host_kinds(self, config: IceConfig, component: int, *, tcp: bool) -> list[str]:
         """§3.1.4.8.1.3. RTCP has no TCP base of its own."""
