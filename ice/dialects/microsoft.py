@@ -44,6 +44,7 @@ class MicrosoftWire(Wire):
 
     def __init__(self) -> None:
         self._modern: bool | None = None
+        self._nominations: set[bytes] = set()  # These are the checks of pairs that have succeeded.
 
     @property
     def peer_gives_consent(self) -> bool:
@@ -77,6 +78,8 @@ class MicrosoftWire(Wire):
             version = _version(message)
             # The first products had no version attribute either, so then the signature tells.
             self._modern = not old if version is None else version >= RFC5389_VERSION
+        if message.transaction_id in self._nominations and message.error_code not in (None, 487):
+            return False  # §3.1.5.3.3
         return message.kind is Class.REQUEST or _counts(message, old)
 
     def check(
@@ -86,6 +89,8 @@ class MicrosoftWire(Wire):
         request.attributes[CANDIDATE_IDENTIFIER] = classic.padded(
             pair.base.candidate.foundation.encode()
         )
+        if pair.valid:
+            self._nominations.add(request.transaction_id)
         return request
 
     def consent_check(

@@ -9,7 +9,7 @@ import sdp
 from ice.stun.message import Class, StunError
 from sipua.signalling.leg import RESTART_GRACE
 from tests.sim import simulated
-from tests.sim.checker import Checker, ice_sdp
+from tests.sim.checker import CREDENTIALS, Checker, ice_sdp
 
 
 class Modern(Checker):
@@ -129,3 +129,20 @@ async def test_call_fails_10_s_into_a_nomination_without_an_answer(world):
 
     assert (await scene.call.wait_ended()).reason == "ice-failed"
     assert world.loop.time() - scene.start == pytest.approx(5 + 10 + RESTART_GRACE, abs=0.2)
+
+
+@simulated
+async def test_error_for_a_pair_that_has_succeeded_is_discarded(world):
+    scene = await Scene.made(world, "controlling")
+    scene.check(scene.live)
+    await scene.until(1)
+    scene.live.answers = False
+    await scene.until(5.2)
+
+    (seen,) = scene.live.nominations
+    error = seen.message.failure(400, "Bad Request")
+    scene.live.socket.send(error.encode(CREDENTIALS.key), seen.source)
+    scene.live.answers = True
+    await scene.until(7)
+
+    assert scene.phone.events("ice.selected")
