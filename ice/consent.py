@@ -48,10 +48,15 @@ class Consent:
         self._expiry = Timer(context.env.clock, self._expire)
         self._next.start_at(pair.consented_at + context.env.rng.uniform(*INTERVAL))
         self._expiry.start_at(pair.consented_at + EXPIRY)
+        self._keepalive: Keepalive | None = None
+        if pair.component == 1 and not session.wire.consent_replaces_keepalives:
+            self._keepalive = Keepalive(context, session, pair.path)
 
     def cancel(self) -> None:
         self._next.cancel()
         self._expiry.cancel()
+        if self._keepalive:
+            self._keepalive.cancel()
         for check in filter(None, [*self._checks, self._doubt]):
             check.cancel()
 

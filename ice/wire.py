@@ -23,6 +23,8 @@ class Fault(Enum):
 
 
 class Wire(Format):
+    consent_replaces_keepalives = True
+
     @property
     def peer_gives_consent(self) -> bool:
         return True

@@ -42,6 +42,8 @@ def legacy_fingerprint(data: bytes) -> bytes:
 class MicrosoftWire(Wire):
     """Until the peer's first valid message tells its format, each of ours goes out in all."""
 
+    consent_replaces_keepalives = False  # §3.1.6.3
+
     def __init__(self) -> None:
         self._modern: bool | None = None
         self._nominations: set[bytes] = set()  # These are the checks of pairs that have succeeded.

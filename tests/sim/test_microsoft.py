@@ -251,7 +251,8 @@ async def test_formats_are_all_sent_until_the_peer_shows_its_own(world):
         for p in packets
         if p.source[0] == bob.host.ip and is_stun(p.data)
     ]
-    checks = [message for message in sent if message.kind is Class.REQUEST]
+    keepalive = {Attribute.MESSAGE_INTEGRITY: bytes(20)}
+    checks = [m for m in sent if m.kind is Class.REQUEST and m.attributes != keepalive]
     first = [m for m in checks if m.transaction_id == checks[0].transaction_id]
     assert classic.verify(first[0], key) and first[-1].verify(key)
     assert all(m.verify(key) and CANDIDATE_IDENTIFIER not in m.attributes for m in checks[-8:]), (

@@ -6,7 +6,7 @@ from contextlib import suppress
 import pytest
 
 import sdp
-from ice.stun.message import Class, StunError
+from ice.stun.message import Attribute, Class, StunError
 from sipua.signalling.leg import RESTART_GRACE
 from tests.sim import simulated
 from tests.sim.checker import CREDENTIALS, Checker, ice_sdp
@@ -146,3 +146,16 @@ async def test_error_for_a_pair_that_has_succeeded_is_discarded(world):
     await scene.until(7)
 
     assert scene.phone.events("ice.selected")
+
+
+@simulated
+async def test_keepalives_are_sent_beside_consent_requests(world):
+    scene = await Scene.made(world, "controlled")
+    scene.check(scene.live, nominate=True)
+
+    await scene.until(50)
+
+    later = [seen for seen in scene.live.seen() if seen.time > scene.start + 1]
+    keepalives = [s for s in later if set(s.message.attributes) == {Attribute.MESSAGE_INTEGRITY}]
+    assert scene.times(keepalives) == pytest.approx([15, 30, 45], abs=0.2)
+    assert sum(seen.message.verify(CREDENTIALS.key) for seen in later) >= 8
