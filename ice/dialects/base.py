@@ -26,6 +26,7 @@ class Dialect:
     final_offer_at_once = False  # its agents are known to cope with one that overtakes their checks
     strict_final_offer = False  # both ends verify it, and its answer names the pair too
     checks_lite_peers = True
+    follows_plain_peers = True  # Without ICE, media goes to where the peer's comes from.
     answers_with_any_default = False  # even one whose transport is not that of the offer's m= line
     has_stream_credentials = True
     prefers_ipv4 = False

@@ -152,6 +152,7 @@ class Microsoft(Dialect):
     opt_in = True
     keeps_roles_on_restart = True
     restarts = trickles = muxes_rtcp = checks_lite_peers = False
+    follows_plain_peers = False  # §3.1.4, §3.1.4.4.1
     final_offer = "always"  # §3.1.4.5
     answers_with_any_default = True  # §3.1.4.2
     final_offer_at_once = True

@@ -20,6 +20,7 @@ class PlainPath:
 
     That address can always take the path back. Once the peer has been heard, another source
     must also go on with the same SSRC, which a stray packet does not know.
+    Unless it `follows`, it takes the packets from there, but keeps sending to the SDP's address.
     """
 
     __slots__ = (
@@ -28,11 +29,13 @@ class PlainPath:
         "_context",
         "_count",
         "_deliver",
+        "_follows",
         "_keepalive",
         "_latest",
         "_lookup",
         "_on_change",
         "_signalled",
+        "_source",
         "_suitors",
         "base",
         "destination",
@@ -45,6 +48,8 @@ class PlainPath:
         base: Base,
         deliver: Callable[[int, bytes], None],
         on_change: Callable[[], None],
+        *,
+        follows: bool,
     ) -> None:
         self.base = base
         self.destination: Address | None = None
@@ -52,7 +57,9 @@ class PlainPath:
         self._context = context
         self._deliver, self._component = deliver, base.candidate.component
         self._on_change = on_change
+        self._follows = follows
         self._signalled: Address | None = None
+        self._source: Address | None = None  # The peer's packets are taken from here.
         self._latest, self._count = b"", 0  # one of the latest packets, and a count that wraps
         self._checked: tuple[tuple[bytes, int], float] = (b"", 0), 0.0
         self._suitors: dict[Address, tuple[int, int, int]] = {}  # SSRC, next number, count
@@ -100,14 +107,19 @@ class PlainPath:
         self._keepalive.start(TR)
 
     def _move(self, destination: Address | None) -> None:
-        if self.destination and self.base.routes.get(self.destination) == self._receive:
-            del self.base.routes[self.destination]
+        self._listen_to(destination)
         self.destination = destination
-        self._suitors.clear()
         if destination:
-            self.base.routes[destination] = self._receive
             self.base.admit(destination)
             self.base.commit(destination)
+
+    def _listen_to(self, source: Address | None) -> None:
+        if self._source and self.base.routes.get(self._source) == self._receive:
+            del self.base.routes[self._source]
+        self._source = source
+        self._suitors.clear()
+        if source:
+            self.base.routes[source] = self._receive
 
     def _receive(self, data: bytes) -> None:
         self._count = count = (self._count + 1) & 255
@@ -118,10 +130,12 @@ class PlainPath:
 
     def _stray(self, data: bytes, source: Address) -> None:
         if source == self._signalled or self._is_the_peer(data, source):
-            self._context.trace.add(
-                "call", f"media comes from {format_address(source)}: sending there"
-            )
-            self._move(source)
+            how = "sending there" if self._follows else "still sending where the SDP says"
+            self._context.trace.add("call", f"media comes from {format_address(source)}: {how}")
+            if self._follows:
+                self._move(source)
+            else:
+                self._listen_to(source)
             self._latest = data
             self._receive(data)
             self._on_change()
@@ -129,7 +143,7 @@ class PlainPath:
     def _is_the_peer(self, data: bytes, source: Address) -> bool:
         kind = classify(data)
         if self.rtp_path:
-            rtp = self.rtp_path.destination
+            rtp = self.rtp_path._source
             return (
                 kind is Kind.RTCP and not self._latest and rtp is not None and rtp[0] == source[0]
             )

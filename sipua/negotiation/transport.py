@@ -252,8 +252,9 @@ class Transport:
         self._drop_ice()
         for component in self.components:
             if component not in self._plain:
+                base, follows = self._bases[component], self._agent.dialect.follows_plain_peers
                 path = PlainPath(
-                    self._context, self._bases[component], self._on_data, self._on_change
+                    self._context, base, self._on_data, self._on_change, follows=follows
                 )
                 path.rtp_path = self._plain.get(1)
                 self._plain[component] = path
