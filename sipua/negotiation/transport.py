@@ -171,8 +171,10 @@ class Transport:
         session, controlling = self.ice.latest, self._agent.role.controlling
         if self.ice.narrowed and (controlling if is_offer else dialect.strict_final_offer):
             self._final_offer_made = session if is_offer else self._final_offer_made
-            pairs = session.selected
-            media.remote_candidates = [RemoteCandidate(p.component, *p.path[1]) for p in pairs]
+            named = {pair.component: pair.path[1] for pair in session.selected}
+            if dialect.one_tcp_connection(self.default):
+                named[2] = named[1]
+            media.remote_candidates = [RemoteCandidate(c, *at) for c, at in named.items()]
 
     def names_selected_pairs(self, answer: RemoteTransport) -> bool:
         """Whether the answer to our final offer agrees with it. True for other answers."""

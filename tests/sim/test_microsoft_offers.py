@@ -30,3 +30,22 @@ async def test_peer_without_ice_is_heard_from_elsewhere_and_sent_to_as_its_sdp_s
 
     assert len(sent) >= 95 and not elsewhere.media
     assert frames_with(700, moved)[20:].all() and frames_with(440, back)[20:].all()
+
+
+async def over_tcp(world):
+    """Each description of a call in the TCP-only mode, in order."""
+    await world.connect(*await world.pair(ice__dialect="ms-ice2", ice__udp=False))
+    await asyncio.sleep(10)
+    bodies = dict.fromkeys(m.body for m in world.proxy.seen if m.body.startswith(b"v=0"))
+    return [sdp.parse(body).media[0] for body in bodies]
+
+
+@simulated
+async def test_final_offer_and_its_answer_name_both_components_over_tcp(world):
+    _, _, offer, answer = await over_tcp(world)
+
+    for media, other in ((offer, answer), (answer, offer)):
+        assert media.remote_candidates == [
+            (c.component, c.address, c.port) for c in other.candidates
+        ]
+        assert [named.component for named in media.remote_candidates] == [1, 2]
