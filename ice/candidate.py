@@ -107,7 +107,9 @@ _parsed = lru_cache(maxsize=256)(Candidate._parse)  # each line of an SDP is rea
 def priority_as(base: Candidate, kind: str, demotion: int = 0) -> int:
     """The priority of a reflexive candidate that has that base."""
     preference = (base.priority >> 8 & 0xFFFF) - demotion
-    return priority(kind, base.transport, preference, base.component)
+    # A dialect may rank TCP with the type preferences of UDP.
+    scale = UDP if base.priority >> 24 == _TYPE_PREFERENCE[UDP][HOST] else base.transport
+    return priority(kind, scale, preference, base.component)
 
 
 def reflexive_of(

@@ -34,6 +34,7 @@ class Rules(Protocol):
 
     def responder(self) -> Responder: ...
     def host_kinds(self, config: IceConfig, component: int, *, tcp: bool) -> list[str]: ...
+    def prioritised(self, host: Candidate) -> Candidate: ...
 
 
 class Gatherer:
@@ -259,7 +260,9 @@ class Gatherer:
                         self._note(failure)
                         continue
                     self._hosts[ip, component, kind] = base
-                base.candidate = host_candidate(ip, port, component, kind, rank)
+                base.candidate = self._rules.prioritised(
+                    host_candidate(ip, port, component, kind, rank)
+                )
         if {component for component, _ in wanted} - {key[1] for key in self._hosts}:
             raise IceError("no-socket", failure)
 

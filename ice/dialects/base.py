@@ -67,6 +67,10 @@ class Dialect:
         with_tcp = tcp or config.tcp or not config.udp
         return ([UDP] if config.udp else []) + ([ACTIVE, PASSIVE] if with_tcp else [])
 
+    def prioritised(self, host: Candidate) -> Candidate:
+        """A host candidate with the dialect's priority, from which its reflexive ones follow."""
+        return host
+
     def write(self, description: Description) -> list[str]:
         """The values of its `a=candidate` lines."""
         return list(dict.fromkeys(map(str, description.candidates)))

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 from random import Random
 
-from ice.address import Address, can_reach
-from ice.candidate import HOST, SRFLX, TCP, UDP, Candidate, reflexive_of
+from ice.address import Address, can_reach, family
+from ice.candidate import HOST, SRFLX, TCP, UDP, Candidate, priority, reflexive_of
 from ice.config import IceConfig, port_range
 from ice.description import Credentials, Description
 from ice.dialects.base import Dialect
@@ -25,6 +25,7 @@ RFC5389_VERSION = 3  # §3.1.5.2: from this one on, a peer knows the newer forma
 RETRIED_ERRORS = (401, 430, 431, 432, 500)
 MAX_CANDIDATES, MAX_PAIRS, TIMEOUT = 40, 80, 10.0
 _TRANSPORTS = {ACTIVE: "tcp-act", PASSIVE: "tcp-pass"}
+_TCP_PREFERENCE, _DIRECTION_PREFERENCE = 6, {ACTIVE: 5, PASSIVE: 2}
 
 # The CRC-32 table, with the one entry that early products had wrong (§3.1.4.8.2).
 _LEGACY_TABLE = [zlib.crc32(bytes([n]), 0xFFFFFFFF) ^ 0xFFFFFFFF for n in range(256)]
@@ -185,6 +186,14 @@ class Microsoft(Dialect):
         """§3.1.4.8.1.3. RTCP has no TCP base of its own."""
         over_tcp = [ACTIVE] if config.udp else [ACTIVE, PASSIVE]
         return ([UDP] if config.udp else []) + (over_tcp if component == 1 else [])
+
+    def prioritised(self, host: Candidate) -> Candidate:
+        """§3.1.4.8.1.4. A type has one preference, so TCP ranks lower by its local one (§4)."""
+        if host.tcp_type is None:
+            return host
+        rest = (family(host.address) == 4) << 8 | host.priority >> 8 & 0xFF
+        local = _TCP_PREFERENCE << 12 | _DIRECTION_PREFERENCE[host.tcp_type] << 9 | rest
+        return replace(host, priority=priority(HOST, UDP, local, host.component))
 
     def one_tcp_connection(self, candidate: Candidate) -> bool:
         return candidate.transport == TCP

@@ -49,3 +49,29 @@ async def test_final_offer_and_its_answer_name_both_components_over_tcp(world):
             (c.component, c.address, c.port) for c in other.candidates
         ]
         assert [named.component for named in media.remote_candidates] == [1, 2]
+
+
+def preferences(priority):
+    """Those of the type, the transport and the direction."""
+    return priority >> 24, priority >> 20 & 15, priority >> 17 & 7
+
+
+@simulated
+async def test_active_candidate_has_the_preferences_of_the_example(world):
+    *_, invite = await calling(world, ice__dialect="ms-ice2")
+
+    active = [c for c in sdp.parse(invite.body).media[0].candidates if c.transport == "tcp-act"]
+
+    assert {preferences(c.priority) for c in active} == {preferences(1684797951)}
+
+
+@simulated
+async def test_tcp_candidates_have_the_type_preferences_of_udp(world):
+    offer, _, *final = await over_tcp(world)
+
+    assert {(c.transport, preferences(c.priority)) for c in offer.candidates} == {
+        ("tcp-act", (126, 6, 5)),
+        ("tcp-pass", (126, 6, 2)),
+    }
+    selected = {(c.type, c.priority >> 24) for media in final for c in media.candidates}
+    assert selected == {("host", 126), ("prflx", 110)}
