@@ -6,6 +6,7 @@ from functools import partial
 from typing import Protocol
 
 from ice.address import Address, family, is_loopback
+from ice.associated import Associated
 from ice.base import Base, Path
 from ice.candidate import SRFLX, UDP, Candidate, reflexive_of
 from ice.config import IceConfig, TurnServer, stun_servers, stun_service, turn_address
@@ -31,6 +32,7 @@ class Rules(Protocol):
     """What a gatherer asks of its dialect."""
 
     prefers_ipv4: bool  # Each IPv4 candidate ranks above the IPv6 ones of its type.
+    socket_for_each_server: bool
 
     def responder(self) -> Responder: ...
     def host_kinds(self, config: IceConfig, component: int, *, tcp: bool) -> list[str]: ...
@@ -53,6 +55,7 @@ class Gatherer:
         self._bindings: dict[tuple[Base, Address], Binding] = {}
         self._relays: dict[tuple[TurnServer, int], Relay] = {}
         self._mappings = Mappings(env.clock, self.responder, self._progress)
+        self._associated = Associated(env, config, self.responder, note)
         self._draw = Draw(env.rng)
         self._udp_failed = False  # towards a TURN server, so it gets no head start again
         self._waiters = Waiters(env.clock, self._finish)
@@ -182,7 +185,7 @@ class Gatherer:
         present = {interface.address for interface in self._env.network.interfaces()}
         gone: list[Base] = []
         for key in [k for k in self._hosts if k[0] not in present and not is_loopback(k[0])]:
-            gone.append(self._close_host(key))
+            gone += self._close_host(key)
         for relay_key, relay in list(self._relays.items()):
             if any(ip not in present and not is_loopback(ip) for ip in relay.sources):
                 self._relays.pop(relay_key).close(release=False)
@@ -266,16 +269,19 @@ class Gatherer:
         if {component for component, _ in wanted} - {key[1] for key in self._hosts}:
             raise IceError("no-socket", failure)
 
-    def _close_host(self, key: tuple[str, int, str]) -> Base:
-        base = self._hosts.pop(key)
-        for binding_key in [k for k in self._bindings if k[0] is base]:
+    def _close_host(self, key: tuple[str, int, str]) -> list[Base]:
+        bases = self._associated.release(self._hosts.pop(key))
+        for binding_key in [k for k in self._bindings if k[0] in bases]:
             self._bindings.pop(binding_key).stop()
-        base.close()
-        return base
+        for base in bases:
+            base.close()
+        return bases
 
     def _start_bindings(self) -> None:
-        for base in self._hosts.values():
-            for server in [] if base.reliable else stun_servers(self._config):
+        apart = self._rules.socket_for_each_server
+        for host in self._hosts.values():
+            for server in [] if host.reliable else stun_servers(self._config):
+                base = self._associated.base_for(host, server) if apart else host
                 if (base, server) not in self._bindings:
                     service = stun_service(self._config, server)
                     self._bindings[base, server] = Binding(

@@ -30,6 +30,7 @@ class Dialect:
     answers_with_any_default = False  # even one whose transport is not that of the offer's m= line
     has_stream_credentials = True
     prefers_ipv4 = False
+    socket_for_each_server = False  # No STUN server is asked from a host candidate's socket.
 
     def recognises(self, lines: Sequence[str]) -> bool:
         """Whether these candidate lines can only be of this dialect."""

@@ -34,6 +34,7 @@ class Draft03(Dialect):
     opt_in = True
     trickles = muxes_rtcp = has_stream_credentials = False
     final_offer = "never"
+    socket_for_each_server = True  # §5.3.1
 
     def recognises(self, lines: Sequence[str]) -> bool:
         return bool(_candidates(lines))

@@ -179,3 +179,37 @@ async def test_draft_03_restart_is_new_fragments(world):
     await asyncio.sleep(10)
 
     assert await both_hear(*calls) and calls[0].stats.packets_lost == 0
+
+
+@simulated
+async def test_draft_03_asks_each_server_from_a_socket_of_its_own(world):
+    servers = [world.turn.host.ip, world.another_turn().host.ip]
+    settings = {"turn": True, "ice__stun": servers, "ice__dialect": "draft-03"}
+    phone, peer = await world.phone(nat="port-restricted", **settings), world.peer()
+    world.internet.capture = packets = []
+
+    phone.dial(peer.uri)
+    lines = sdp.parse((await peer.expect("INVITE")).body).media[0].attributes("candidate")
+
+    asked = {
+        (p.source, p.destination, Message.decode(p.data).method)
+        for p in packets
+        if p.source[0] == phone.host.ip and p.destination[0] in servers
+    }
+    sockets = {source for source, _, _ in asked}
+    listed = {(w[n], int(w[n + 1])) for w in map(str.split, lines) for n in (4, 8)}
+    assert len(sockets) == len(asked) == 6, "two Bindings and an allocation, for RTP and RTCP"
+    assert len(listed) == 8 and not sockets & listed
+
+
+@pytest.mark.parametrize(("ports", "sockets"), [("40000-40003", 4), ("40000-40001", 2)])
+@simulated
+async def test_draft_03_shares_a_socket_only_where_the_ports_run_out(world, ports, sockets):
+    nats = "port-restricted", "port-restricted"
+    phones = await world.pair(*nats, stun=True, ice__dialect="draft-03", ice__ports=ports)
+
+    calls = await world.connect(*phones)
+    await asyncio.sleep(10)
+
+    assert await both_hear(*calls)
+    assert sum(port in range(40000, 40004) for _, port in phones[0].host.udp) == sockets
