@@ -63,7 +63,9 @@ class Draft03(Dialect):
         lines = []
         rtcp = {c.foundation: c for c in description.candidates if c.component == 2}
         for rank, rtp in enumerate(c for c in description.candidates if c.component == 1):
-            words = [str(rank + 1), f"{max(1, 90 - rank) / 100:.2f}"]
+            # §5.1.1 wants it unique among all streams of the session, as the fragment is.
+            name = own_credentials(description.credentials, rtp).ufrag[:6].encode().hex()
+            words = [name, f"{max(1, 90 - rank) / 100:.2f}"]
             for candidate in filter(None, (rtp, rtcp.get(rtp.foundation))):
                 ours = own_credentials(description.credentials, candidate)
                 words += [ours.ufrag, ours.password, candidate.address, str(candidate.port)]

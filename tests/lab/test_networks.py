@@ -130,4 +130,4 @@ def test_dtls_without_ice_crosses_nats(lab, provider):
 def test_old_dialects_cross_nats(lab, provider, dialect, nat):
     alice, _ = talking(lab, provider, nat, *provider.turn, "--dialect", dialect)
 
-    alice.process.expect("TCP-ACT" if dialect == "ms-ice2" else r"a=candidate:1 0\.90 ")
+    alice.process.expect("TCP-ACT" if dialect == "ms-ice2" else r"a=candidate:\w+ 0\.90 ")

@@ -213,3 +213,15 @@ async def test_draft_03_shares_a_socket_only_where_the_ports_run_out(world, port
 
     assert await both_hear(*calls)
     assert sum(port in range(40000, 40004) for _, port in phones[0].host.udp) == sockets
+
+
+@simulated
+async def test_draft_03_identifiers_are_unique_in_the_session(world):
+    calls = await world.connect(*await world.pair(ice__dialect="draft-03"))
+
+    await calls[0].add_stream()
+    await calls[0].restart_ice()
+
+    offered = [media for r in world.proxy.requests("INVITE") for media in sdp.parse(r.body).media]
+    lines = {line for media in offered for line in media.attributes("candidate")}
+    assert len({line.split()[0] for line in lines}) == len(lines) == 4
