@@ -30,6 +30,7 @@ class Dialect:
     answers_with_any_default = False  # even one whose transport is not that of the offer's m= line
     has_stream_credentials = True
     prefers_ipv4 = False
+    block_for_each_family = False  # A stream has an m= line for each IP version.
     socket_for_each_server = False  # No STUN server is asked from a host candidate's socket.
 
     def recognises(self, lines: Sequence[str]) -> bool:
@@ -79,6 +80,10 @@ class Dialect:
     def read(self, lines: Sequence[str], usual: Description | None) -> Description | None:
         """`usual` is what the lines and the other attributes say by the standard grammar."""
         return usual
+
+    def goes_on(self, session: Session, remote: Description) -> bool:
+        """Whether that description means no restart, even if its credentials are new."""
+        return False
 
     def one_tcp_connection(self, candidate: Candidate) -> bool:
         """Whether the other components share this candidate's path."""

@@ -35,6 +35,7 @@ class Draft03(Dialect):
     trickles = muxes_rtcp = has_stream_credentials = False
     final_offer = "never"
     socket_for_each_server = True  # §5.3.1
+    block_for_each_family = True  # §9.1
 
     def recognises(self, lines: Sequence[str]) -> bool:
         return bool(_candidates(lines))
@@ -78,6 +79,10 @@ class Draft03(Dialect):
             return None
         # There are no credentials of the stream, so a new fragment for the first is a restart.
         return Description(peer_credentials(candidates[0]), tuple(candidates))
+
+    def goes_on(self, session: Session, remote: Description) -> bool:
+        """A known candidate comes first once those before it have been given up (§9.3)."""
+        return remote.credentials in map(peer_credentials, session.remote_candidates.values())
 
 
 def _candidates(lines: Sequence[str]) -> list[Candidate]:

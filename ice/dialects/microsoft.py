@@ -195,6 +195,9 @@ class Microsoft(Dialect):
         local = _TCP_PREFERENCE << 12 | _DIRECTION_PREFERENCE[host.tcp_type] << 9 | rest
         return replace(host, priority=priority(HOST, UDP, local, host.component))
 
+    def goes_on(self, session: Session, remote: Description) -> bool:
+        return True  # The example of §4 changes them in its final offer, and means no restart.
+
     def one_tcp_connection(self, candidate: Candidate) -> bool:
         return candidate.transport == TCP
 

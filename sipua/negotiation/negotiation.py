@@ -1,6 +1,7 @@
 """The offer/answer state machine of one dialog, and the ICE agent that it drives."""
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import replace
 from enum import Enum, auto
 from operator import attrgetter
@@ -13,6 +14,8 @@ from ice.errors import IceError
 from ice.session import Named, State
 from sdp import SdpError, SessionDescription
 from sipua.events import Held, IceRestarted, Resumed
+from sipua.negotiation.anat import Anat
+from sipua.negotiation.blocks import Blocks
 from sipua.negotiation.context import Context, UnacceptableError
 from sipua.negotiation.dialect import dialect_for, named_in, remark_on, speaking
 from sipua.negotiation.lines import Lines
@@ -121,7 +124,8 @@ class Negotiation:
         fork.phase, fork.exclusive = self.phase, False
         fork.agent.follow(self.agent)
         fork.supervisor.source = self.supervisor.source
-        fork._writer = Writer(self._context, self._writer)
+        fork._blocks = copy(self._blocks)
+        fork._writer = Writer(self._context, fork._blocks, self._writer)
         context, agent = self._context, fork.agent
         fork._lines.set(
             [Stream(context, agent, s.index, fork.poke, s) for s in self._lines.streams]
@@ -149,6 +153,7 @@ class Negotiation:
         self._context.trace.add("sdp", "answer received", answer)
         if not self.agreed:
             remark_on(self._configured, answer)
+        answer = self._blocks.read_answer(answer)
         try:
             readings = self._read_answer(answer)
         except UnacceptableError:
@@ -171,6 +176,7 @@ class Negotiation:
             dialect = dialect_for(self._configured, offer)
             if dialect is not named_in(self._context.config):
                 self._speak(dialect)
+        offer = self._blocks.read_offer(offer)
         if len(offer.media) < len(lines.all):
             raise UnacceptableError("bad-sdp", "the offer has fewer m= lines than the last one")
         self._begin(Phase.MAKING_ANSWER, None)
@@ -241,7 +247,8 @@ class Negotiation:
 
     def _speak(self, dialect: Dialect) -> None:
         self._context = context = speaking(self._configured, dialect)
-        self._writer = Writer(context)
+        self._blocks = Anat(context) if dialect.block_for_each_family else Blocks()
+        self._writer = Writer(context, self._blocks)
         self.agent = Agent(
             context.env, context.config.ice, self._ice_event, context.trace.note("ice")
         )
@@ -413,6 +420,7 @@ class Negotiation:
         return answer
 
     def _complete(self, readings: dict[Stream, Reading], *, is_offer: bool) -> None:
+        self._blocks.commit()
         for stream in self._lines.close_removed():
             self.wishes.remove.discard(stream.index)
         if ice := next((r.transport.ice for r in readings.values() if r.transport.ice), None):

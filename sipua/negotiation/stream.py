@@ -139,8 +139,7 @@ class Stream:
         mux_allowed = context.config.media.rtcp_mux if is_offer else self._mux_offered
         transport = read_transport(context, sdp, media, mux_allowed=mux_allowed, is_offer=is_offer)
         dialect, session = named_in(context.config), self.transport.session
-        if transport.ice and session and session.remote and not dialect.restarts:
-            # The example of [MS-ICE2] changes them in its final offer, and means no restart.
+        if transport.ice and session and session.remote and dialect.goes_on(session, transport.ice):
             transport = replace(transport, ice=replace(transport.ice, credentials=session.remote))
         must_agree = not is_offer and dialect.strict_final_offer
         if must_agree and not self.transport.names_selected_pairs(transport):

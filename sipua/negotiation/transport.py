@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection
 
-from ice.address import is_loopback, is_private, parse_ip
+from ice.address import family, is_loopback, is_private, parse_ip
 from ice.agent import Agent
 from ice.base import Base, Path
 from ice.candidate import HOST, TCP, UDP, Candidate, default_candidate
@@ -193,6 +193,11 @@ class Transport:
     def default(self) -> Candidate:
         return self.defaults.get(1, _NOWHERE)
 
+    def defaults_in(self, version: int) -> dict[int, Candidate]:
+        """The defaults that the last `describe` would have had with that IP version alone."""
+        listed = self.described.candidates if self.described else ()
+        return self._defaults_among([c for c in listed if family(c.address) == version])
+
     @property
     def over_tcp(self) -> bool:
         return self.default.transport == TCP
@@ -246,6 +251,12 @@ class Transport:
                 self.components = [c for c in self.components if c in remote.components]
             self.ice.start(remote.ice, self.components)
             return
+        if self.ice and self._agent.dialect.block_for_each_family:
+            # The peer may have taken either block, each of which had defaults of its own.
+            defaults = self.defaults_in(family(remote.destinations[1][0]))
+            if 1 in defaults:
+                bases = self.ice.latest.local_candidates
+                self._choose_defaults({c: bases[c] for c in defaults.values()})
         self.components = [c for c in remote.components if c in self._bases]
         in_use = {component: path.base for component, path in self._plain.items()}
         if in_use != {component: self._bases[component] for component in self.components}:
@@ -300,14 +311,18 @@ class Transport:
         """Only ICE can use late candidates, and it hears of them itself."""
 
     def _choose_defaults(self, candidates: dict[Candidate, Base]) -> None:
+        self.defaults = self._defaults_among(list(candidates))
+        self._bases = {component: candidates[c] for component, c in self.defaults.items()}
+
+    def _defaults_among(self, candidates: list[Candidate]) -> dict[int, Candidate]:
         # A server on our own network could not reach us at the NAT's outer address.
         near = [c for c in candidates if c.type == HOST] if self._on_lan else []
-        self.defaults, self._bases = {}, {}
+        defaults = {}
         for component in self.components:
-            chosen = default_candidate(near, component)
-            chosen = chosen or default_candidate(list(candidates), component)
+            chosen = default_candidate(near, component) or default_candidate(candidates, component)
             if chosen:
-                self.defaults[component], self._bases[component] = chosen, candidates[chosen]
+                defaults[component] = chosen
+        return defaults
 
     def _drop_ice(self) -> None:
         if self.ice:

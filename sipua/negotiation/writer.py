@@ -4,6 +4,7 @@ import re
 
 from sdp import Media, Origin, SessionDescription
 from sipua.negotiation import fragment
+from sipua.negotiation.blocks import Blocks
 from sipua.negotiation.context import Context
 from sipua.negotiation.stream import Stream
 
@@ -29,7 +30,8 @@ def decline_all(offer: SessionDescription) -> SessionDescription:
 
 
 class Writer:
-    def __init__(self, context: Context, original: "Writer | None" = None) -> None:
+    def __init__(self, context: Context, blocks: Blocks, original: "Writer | None" = None) -> None:
+        self._blocks = blocks
         self._trickles = context.config.ice.trickle != "off"
         self._session_id: str = (
             original._session_id if original else str(context.env.rng.getrandbits(31))
@@ -57,6 +59,7 @@ class Writer:
                 sdp.ice_options = ice.options + ((fragment.OPTION,) if self._trickles else ())
                 media.end_of_candidates = self._trickles and ice.complete
         self._bundle(sdp, streams, offer)
+        self._blocks.write(sdp, {s.index: s.transport for s in streams}, is_offer=offer is None)
         if self._last and sdp != self._last:
             sdp.origin = origin = origin._replace(version=origin.version + 1)
         self._origin, self._last = origin, sdp
