@@ -167,8 +167,11 @@ class Negotiation:
             self._context.emit(Held if self.holding else Resumed, by="local")
         self._complete(readings, is_offer=False)
 
-    def accept_offer(self, offer: SessionDescription) -> None:
-        """Begin to gather for the answer. Raises UnacceptableError, having changed nothing."""
+    def accept_offer(self, offer: SessionDescription) -> SessionDescription:
+        """Begin to gather for the answer. Raises UnacceptableError, having changed nothing.
+
+        Returns the offer with one line for each stream, which is what their indices count.
+        """
         self._context.trace.add("sdp", "offer received", offer)
         lines = self._lines
         if not lines.all:
@@ -200,6 +203,7 @@ class Negotiation:
             raise problem
         lines.decline_the_rest()
         self._prepare_answer()
+        return offer
 
     def make_answer(self, done: Done) -> None:
         """The answer to the accepted offer. Checks begin as it is handed to `done`."""

@@ -52,7 +52,7 @@ class Invitee:
         negotiation.peer_trickles = channel.peer_trickles
         try:
             if offer:
-                negotiation.accept_offer(offer)
+                offer = negotiation.accept_offer(offer)
         except Exception:
             negotiation.close()
             channel.close()

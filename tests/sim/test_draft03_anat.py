@@ -214,3 +214,17 @@ async def test_standard_agent_that_takes_both_blocks_is_heard(world):
 
     assert versions(sdp.parse(world.proxy.requests("INVITE")[0].body)) == [{4}, {6}]
     assert await both_hear(*calls)
+
+
+@simulated
+async def test_audio_is_found_after_a_group_of_video(world):
+    phone, peer = await world.phone(**DRAFT), Peer(world)
+    video = [["m=video 9 RTP/AVP 31", *peer.block(v, v, ice=False)[1:]] for v in (4, 6)]
+
+    peer.sip.request("INVITE", phone, peer.sdp(*video, peer.block(4, "a"), group="4 6"))
+    call = await phone.next_call()
+    assert call.codec == "PCMU"
+    await call.answer()
+    peer.sip.request("ACK", accepted := await peer.sip.expect(200, skip=[180]))
+
+    assert versions(sdp.parse(accepted.body)) == [None, None, {4}]
