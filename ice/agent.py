@@ -2,16 +2,16 @@
 
 from collections.abc import Callable
 
+from ice.checks.role import Role
+from ice.checks.scheduler import Scheduler
 from ice.config import IceConfig
 from ice.description import Credentials, Description
 from ice.dialects import DIALECTS
 from ice.environment import Environment, Note, ignore
 from ice.events import Event
-from ice.gatherer import Gatherer
-from ice.role import Role
-from ice.scheduler import Scheduler
-from ice.session import Context, State
-from ice.stream import Stream
+from ice.gathering.gatherer import Gatherer
+from ice.sessions.session import Context, State
+from ice.streams.data_stream import Stream
 
 
 class Agent:

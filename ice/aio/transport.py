@@ -14,7 +14,7 @@ from ice.config import IceConfig
 from ice.description import Description
 from ice.dialects import DIALECTS
 from ice.errors import IceError
-from ice.session import MAX_REMOTE_CANDIDATES, State
+from ice.sessions.session import MAX_REMOTE_CANDIDATES, State
 from ice.stun.message import is_stun
 
 MAX_QUEUED = 1024

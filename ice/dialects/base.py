@@ -3,14 +3,14 @@
 from collections.abc import Sequence
 
 from ice.candidate import UDP, Candidate
+from ice.checks.messages import Wire
+from ice.checks.responder import Responder
 from ice.config import IceConfig
 from ice.description import Description
-from ice.full import FullSession
-from ice.lite import LiteSession
-from ice.responder import Responder
-from ice.session import Session
+from ice.sessions.full import FullSession
+from ice.sessions.lite import LiteSession
+from ice.sessions.session import Session
 from ice.tcp import ACTIVE, PASSIVE
-from ice.wire import Wire
 
 
 class Dialect:

@@ -6,6 +6,8 @@ from dataclasses import replace
 
 from ice.address import canonical, parse_ip
 from ice.candidate import HOST, UDP, Candidate
+from ice.checks.messages import Wire
+from ice.checks.responder import Responder
 from ice.config import IceConfig
 from ice.description import Description
 from ice.dialects.base import Dialect
@@ -18,9 +20,7 @@ from ice.dialects.draft03_checks import (
     own_credentials,
     peer_credentials,
 )
-from ice.responder import Responder
-from ice.session import Session
-from ice.wire import Wire
+from ice.sessions.session import Session
 
 _LINE = re.compile(
     r"(?!\S+ +\S+ +(?i:udp|tcp)\S* +[0-9]+ )"  # a standard line would fit what follows

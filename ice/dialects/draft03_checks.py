@@ -10,18 +10,18 @@ from typing import Any
 from ice.address import Address
 from ice.base import Base, Path
 from ice.candidate import PRFLX, Candidate
-from ice.checklist import can_pair
+from ice.checks.checklist import can_pair
+from ice.checks.messages import Wire
+from ice.checks.pair import Pair, PairState
+from ice.checks.responder import InboundCheck, Responder
 from ice.clock import Timer
-from ice.consent import Keepalive
 from ice.description import Credentials, Description
-from ice.failure import Failure
-from ice.pair import Pair, PairState
-from ice.responder import InboundCheck, Responder
-from ice.session import Session, State
+from ice.sessions.failure import Failure
+from ice.sessions.session import Session, State
+from ice.streams.consent import Keepalive
 from ice.stun import classic
 from ice.stun.message import Attribute, Class, Message, Method
 from ice.stun.transaction import Schedule, Transaction
-from ice.wire import Wire
 
 RETRY, GIVE_UP, SWITCH_AFTER = 0.05, 50.0, 2.0  # §5.3.4
 RFC3489 = Schedule(rto=0.1, longest=1.6, sends=9, timeout=9.5)

@@ -8,17 +8,17 @@ from random import Random
 
 from ice.address import Address, can_reach, family
 from ice.candidate import HOST, SRFLX, TCP, UDP, Candidate, priority, reflexive_of
+from ice.checks.messages import Fault, Wire
+from ice.checks.pair import Pair
+from ice.checks.role import Role
 from ice.config import IceConfig, port_range
 from ice.description import Credentials, Description
 from ice.dialects.base import Dialect
 from ice.dialects.microsoft_checks import MicrosoftSession
-from ice.pair import Pair
-from ice.role import Role
-from ice.session import Session
+from ice.sessions.session import Session
 from ice.stun import classic
 from ice.stun.message import Attribute, Class, Message, Method, StunError, fingerprint_of
 from ice.tcp import ACTIVE, ACTIVE_PORT, PASSIVE
-from ice.wire import Fault, Wire
 
 CANDIDATE_IDENTIFIER, IMPLEMENTATION_VERSION = 0x8054, 0x8070
 RFC5389_VERSION = 3  # §3.1.5.2: from this one on, a peer knows the newer format

@@ -2,11 +2,11 @@
 
 from typing import Any
 
+from ice.checks.pair import Pair, PairState
 from ice.clock import Timer
 from ice.description import Description
-from ice.full import FullSession
-from ice.pair import Pair, PairState
-from ice.session import State
+from ice.sessions.full import FullSession
+from ice.sessions.session import State
 
 BOTH_WAYS_TIMEOUT = 5.0
 

@@ -7,7 +7,7 @@ from ice.clock import Timer
 from ice.config import IceConfig, TurnServer
 from ice.environment import Environment, Note
 from ice.errors import IceError
-from ice.hosts import allowed
+from ice.local import allowed
 from ice.stun.keepalive import TR, keepalive
 from ice.stun.message import Attribute, Class, Message, Method, StunError
 from ice.turn.client import Client, Done

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from ice.address import Address
 from ice.config import IceConfig, TurnServer, turn_address
 from ice.environment import Environment, Tls
-from ice.hosts import on_free_port
+from ice.local import on_free_port
 from ice.stun.message import HEADER_SIZE
 
 

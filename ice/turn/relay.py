@@ -9,8 +9,8 @@ from ice.candidate import RELAY, UDP, Candidate, foundation, priority
 from ice.clock import Timer
 from ice.config import IceConfig, TurnServer, turn_address, turn_service, turn_transports
 from ice.environment import Environment, Note
-from ice.search import Search
 from ice.srv import Draw
+from ice.stun.discovery import Search
 from ice.turn.allocation import Allocation
 
 TCP_DELAY = 0.25  # UDP's head start, where the URI names no transport

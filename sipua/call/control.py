@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Self
 
-from ice.session import State
+from ice.sessions.session import State
 from sipua.call.arguments import (
     Headers,
     checked_cause,

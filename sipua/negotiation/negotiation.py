@@ -11,7 +11,7 @@ from ice.agent import Agent
 from ice.clock import Timer
 from ice.dialects import Dialect
 from ice.errors import IceError
-from ice.session import Named, State
+from ice.sessions.session import Named, State
 from sdp import SdpError, SessionDescription
 from sipua.events import Held, IceRestarted, Resumed
 from sipua.negotiation.anat import Anat

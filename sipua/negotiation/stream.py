@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from ice.address import is_unspecified
 from ice.agent import Agent
 from ice.environment import ignore
-from ice.session import Named, State
+from ice.sessions.session import Named, State
 from rtp.packet import RTCP, RTP, Kind, classify
 from sdp import Direction, Media, SessionDescription
 from sipua.events import IceMismatch

@@ -6,9 +6,9 @@ from collections.abc import Callable
 from ice import events as ice_events
 from ice.candidate import Candidate
 from ice.clock import Timer
-from ice.failure import RECOVERABLE, Failure
-from ice.inflow import Flow
-from ice.session import Session, State
+from ice.sessions.failure import RECOVERABLE, Failure
+from ice.sessions.session import Session, State
+from ice.streams.inflow import Flow
 from sdp import Direction
 from sipua.events import CandidateInfo, IceFailed, IceSelected
 from sipua.negotiation.context import Context

@@ -10,10 +10,10 @@ from ice.clock import Timer
 from ice.description import Credentials, Description
 from ice.environment import ignore
 from ice.errors import IceError
-from ice.gatherer import Gatherer
-from ice.inflow import FREE_AFTER, Flow
-from ice.session import Session, State
-from ice.stream import Stream as IceStream
+from ice.gathering.gatherer import Gatherer
+from ice.sessions.session import Session, State
+from ice.streams.data_stream import Stream as IceStream
+from ice.streams.inflow import FREE_AFTER, Flow
 from sdp import Media, RemoteCandidate
 from sipua.negotiation.context import Context
 from sipua.negotiation.plain import PlainPath

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from ice.agent import Agent
 from ice.description import Description
-from ice.session import Session, State
+from ice.sessions.session import Session, State
 from sdp import Media, SessionDescription
 from sipua.negotiation import fragment
 from sipua.negotiation.context import Context

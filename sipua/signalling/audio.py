@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from ice.clock import Timer
-from ice.inflow import SILENT_AFTER
+from ice.streams.inflow import SILENT_AFTER
 from sipua.events import Dtmf, Stats
 from sipua.media.port import AudioPort
 from sipua.media.stream import AudioStream

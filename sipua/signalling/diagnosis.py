@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator
 
-from ice.inflow import SILENT_AFTER
-from ice.session import State
+from ice.sessions.session import State
+from ice.streams.inflow import SILENT_AFTER
 from sipua.media.stream import AudioStream
 from sipua.negotiation.security import Security
 from sipua.negotiation.transport import Transport

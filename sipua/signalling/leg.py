@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Protocol
 
 from ice.clock import Timer
-from ice.session import State
+from ice.sessions.session import State
 from sipua.negotiation.negotiation import Negotiation
 from sipua.negotiation.stream import Stream
 from sipua.negotiation.wishes import Wishes

@@ -9,9 +9,9 @@ import pytest
 import sdp
 from ice import Candidate, Credentials, Description, IceConfig
 from ice.agent import Agent
+from ice.checks.pair import PairState
 from ice.events import Selected
-from ice.pair import PairState
-from ice.session import State
+from ice.sessions.session import State
 from ice.stun.message import Attribute, Class, Message, Method
 from ice.stun.server import StunServer
 from tests.sim import simulated

@@ -5,7 +5,7 @@ import asyncio
 import pytest
 
 from ice import Candidate, Description, TurnServer
-from ice.session import State
+from ice.sessions.session import State
 from ice.stun.message import Attribute, Class, Message, Method
 from tests.ice.test_agent import PEER, Prober, Side
 from tests.sim import simulated

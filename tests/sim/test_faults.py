@@ -7,7 +7,7 @@ import pytest
 
 from ice.base import Base
 from ice.clock import Timer
-from ice.gatherer import Gatherer
+from ice.gathering.gatherer import Gatherer
 from sipua import CallError, UsageError
 from sipua.media.stream import AudioStream
 from sipua.negotiation.negotiation import Negotiation

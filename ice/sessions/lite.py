@@ -1,10 +1,10 @@
 """The session of a lite agent: it answers checks and sends none (RFC 8445 §7.3.2, §8.2)."""
 
 from ice.address import Address
+from ice.checks.pair import Pair, PairState
+from ice.checks.responder import InboundCheck
 from ice.description import Description
-from ice.pair import Pair, PairState
-from ice.responder import InboundCheck
-from ice.session import Named, Session, State
+from ice.sessions.session import Named, Session, State
 
 
 class LiteSession(Session):

@@ -6,19 +6,19 @@ from functools import partial
 from typing import Protocol
 
 from ice.address import Address, family, is_loopback
-from ice.associated import Associated
 from ice.base import Base, Path
 from ice.candidate import SRFLX, UDP, Candidate, reflexive_of
+from ice.checks.responder import Responder
 from ice.config import IceConfig, TurnServer, stun_servers, stun_service, turn_address
 from ice.environment import Environment, Note
 from ice.errors import IceError
-from ice.hosts import host_addresses, host_candidate, open_base, ranked
-from ice.reflexive import Binding
-from ice.responder import Responder
+from ice.gathering.allocate_mapping import Mappings
+from ice.gathering.associated import Associated
+from ice.gathering.hosts import host_addresses, host_candidate, open_base, ranked
+from ice.gathering.reflexive import Binding
+from ice.gathering.waiters import Waiters
 from ice.srv import Draw
-from ice.turn.mapping import Mappings
 from ice.turn.relay import Relay
-from ice.waiters import Waiters
 
 
 class User(Protocol):

@@ -11,7 +11,7 @@ from ice.address import Address
 from ice.base import Base, BaseOwner
 from ice.candidate import HOST, SRFLX, Candidate, foundation, priority_as, reflexive_of
 from ice.clock import Clock, Timer
-from ice.reflexive import Binding
+from ice.gathering.reflexive import Binding
 from ice.turn.link import UdpLink
 from ice.turn.relay import Relay
 

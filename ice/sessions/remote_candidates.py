@@ -4,11 +4,11 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from ice.address import Address, family, is_loopback
-from ice.allowance import LOOKUP_COST, Allowance
 from ice.candidate import PRFLX, TCP, Candidate, foundation
+from ice.checks.allowance import LOOKUP_COST, Allowance
+from ice.checks.responder import InboundCheck
 from ice.clock import Cancellable
 from ice.environment import Network, Note
-from ice.responder import InboundCheck
 from ice.tcp import OPPOSITE
 
 MAX_LOOKUPS = 16

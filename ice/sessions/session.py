@@ -9,21 +9,21 @@ from typing import Protocol
 from ice.address import Address, parse_ip
 from ice.base import Base, Path, Receiver
 from ice.candidate import PRFLX, Candidate, foundation, reflexive_of
-from ice.checklist import Checklist, can_pair
+from ice.checks.checklist import Checklist, can_pair
+from ice.checks.messages import Wire
+from ice.checks.pair import Pair, PairState
+from ice.checks.responder import InboundCheck
+from ice.checks.role import Role
+from ice.checks.scheduler import Scheduler
 from ice.clock import Timer
 from ice.config import IceConfig
 from ice.description import Credentials, Description
 from ice.environment import Environment, Note
-from ice.failure import Evidence, Failure, explain
-from ice.gatherer import Gatherer
-from ice.pair import Pair, PairState
-from ice.remote import Identity, Lookups, identity, peer_reflexive
-from ice.responder import InboundCheck
-from ice.role import Role
-from ice.scheduler import Scheduler
+from ice.gathering.gatherer import Gatherer
+from ice.sessions.failure import Evidence, Failure, explain
+from ice.sessions.remote_candidates import Identity, Lookups, identity, peer_reflexive
 from ice.stun.message import Message
 from ice.tcp import OPPOSITE
-from ice.wire import Wire
 
 MAX_REMOTE_CANDIDATES = 200
 RTCP_PATIENCE = 5.0  # from the selection for RTP: time for three retransmissions

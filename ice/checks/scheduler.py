@@ -2,11 +2,11 @@
 
 from collections.abc import Callable
 
-from ice.allowance import Allowance
-from ice.checklist import Checklist
+from ice.checks.allowance import Allowance
+from ice.checks.checklist import Checklist
+from ice.checks.pair import Pair, PairState
 from ice.clock import Timer
 from ice.environment import Environment
-from ice.pair import Pair, PairState
 
 _ACTIVE = (PairState.WAITING, PairState.IN_PROGRESS)
 MAX_TCP_ATTEMPTS = 5

@@ -5,10 +5,10 @@ from functools import partial
 
 from ice.address import Address
 from ice.base import Path
+from ice.checks.pair import Pair
 from ice.clock import Timer
-from ice.failure import Failure
-from ice.pair import Pair
-from ice.session import Context, Session
+from ice.sessions.failure import Failure
+from ice.sessions.session import Context, Session
 from ice.stun.keepalive import TR
 from ice.stun.message import Class, Message
 from ice.stun.transaction import Done, Schedule, Transaction

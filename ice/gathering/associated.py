@@ -8,7 +8,7 @@ from ice.candidate import UDP
 from ice.config import IceConfig
 from ice.environment import Environment, Note
 from ice.errors import IceError
-from ice.hosts import open_base
+from ice.gathering.hosts import open_base
 
 
 class Associated:

@@ -1,23 +1,15 @@
-"""Which local addresses and ports to use, and the host candidates on them (RFC 8445 §5.1.1.1)."""
+"""The host candidates, and the sockets that are their bases (RFC 8445 §5.1.1.1)."""
 
-import errno
-from collections.abc import Callable, Iterable
-from fnmatch import fnmatchcase
-from ipaddress import IPv6Address, ip_network
+from ipaddress import IPv6Address
 from itertools import chain, zip_longest
-from typing import TypeVar
 
 from ice.address import canonical, family, is_loopback, parse_ip
 from ice.base import Base, BaseOwner, UdpBase
 from ice.candidate import HOST, TCP, UDP, Candidate, foundation, priority
-from ice.config import IceConfig, port_range
+from ice.config import IceConfig
 from ice.environment import Environment, Interface, Network
-from ice.errors import IceError
+from ice.local import allowed, on_free_port, rtp_style_ports
 from ice.tcp import ACTIVE, ACTIVE_PORT, PASSIVE, TcpBase
-
-T = TypeVar("T")
-
-_EPHEMERAL = range(32768, 61000)
 
 # RFC 6544 §4.2 puts the direction in the top three bits.
 _LOCAL_PREFERENCE = {UDP: 0xFFFF, ACTIVE: 0xDFFF, PASSIVE: 0x9FFF}
@@ -54,52 +46,6 @@ def _usable(interface: Interface, patterns: tuple[str, ...]) -> bool:
     if isinstance(ip, IPv6Address) and (ip.is_site_local or ip.ipv4_mapped or int(ip) < 2**32):
         return False
     return allowed(interface, patterns)
-
-
-def allowed(interface: Interface, patterns: tuple[str, ...]) -> bool:
-    """Patterns are interface names with wildcards, or networks; `!` in front excludes."""
-
-    def matches(pattern: str) -> bool:
-        try:
-            return (parse_ip(interface.address) or "") in ip_network(pattern, strict=False)
-        except ValueError:
-            return fnmatchcase(interface.name, pattern)
-
-    wanted = [p for p in patterns if not p.startswith("!")]
-    if any(matches(p[1:]) for p in patterns if p.startswith("!")):
-        return False
-    return not wanted or any(map(matches, wanted))
-
-
-def rtp_style_ports(env: Environment, config: IceConfig, after: int | None) -> Iterable[int]:
-    """An even port, and then the next: peers that ignore `a=rtcp` count on it (RFC 3550 §11)."""
-    if after:
-        return [after + 1]
-    ports = port_range(config) or _EPHEMERAL
-    return (ports[env.rng.getrandbits(32) % len(ports)] & ~1 for _ in range(3))
-
-
-def on_free_port(
-    env: Environment, config: IceConfig, bind: Callable[[int], T], wishes: Iterable[int] = ()
-) -> T:
-    """Call `bind` with ports of the configured range until one is free."""
-    ports = port_range(config)
-    for port in wishes:
-        if port in (ports or _EPHEMERAL):
-            try:
-                return bind(port)
-            except OSError:
-                continue
-    if ports is None:
-        return bind(0)
-    start = env.rng.randrange(len(ports))
-    for port in chain(ports[start:], ports[:start]):
-        try:
-            return bind(port)
-        except OSError as error:
-            if error.errno != errno.EADDRINUSE:
-                raise
-    raise IceError("no-free-port", f"every port of the range {config.ports} is in use")
 
 
 def open_base(

@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterator
 from ice.address import Address, can_reach, family
 from ice.base import Base
 from ice.candidate import TCP, Candidate
-from ice.pair import Pair, PairState
-from ice.role import Role
+from ice.checks.pair import Pair, PairState
+from ice.checks.role import Role
 from ice.tcp import ACTIVE, PASSIVE
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from ice.address import family
 from ice.candidate import RELAY, SRFLX, Candidate
-from ice.pair import Pair
+from ice.checks.pair import Pair
 
 # The path worked once, so a restart is likely to find another.
 RECOVERABLE = ("consent-lost", "path-lost")

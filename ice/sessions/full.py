@@ -4,12 +4,12 @@ from dataclasses import replace
 from functools import partial
 
 from ice.address import Address
+from ice.checks.pair import Pair, PairState
+from ice.checks.responder import InboundCheck
 from ice.clock import Timer
 from ice.description import Description
-from ice.failure import Failure
-from ice.pair import Pair, PairState
-from ice.responder import InboundCheck
-from ice.session import Session, State
+from ice.sessions.failure import Failure
+from ice.sessions.session import Session, State
 from ice.stun.message import Attribute, Message
 from ice.stun.transaction import ONCE, PERSISTENT, STANDARD, Transaction
 

@@ -7,14 +7,14 @@ from collections.abc import Callable
 from enum import Enum, auto
 
 from ice.address import format_address
-from ice.arrivals import Arrivals
 from ice.base import Path, Receiver
 from ice.candidate import RELAY
-from ice.checklist import can_pair
+from ice.checks.checklist import can_pair
+from ice.checks.pair import Pair
 from ice.clock import Timer
-from ice.consent import Keepalive
-from ice.pair import Pair
-from ice.session import Context, Session
+from ice.sessions.session import Context, Session
+from ice.streams.arrivals import Arrivals
+from ice.streams.consent import Keepalive
 
 LOOK_EVERY = 1.0
 FREE_AFTER = 3.0  # RFC 8445 §8.3.1

@@ -9,9 +9,9 @@ from typing import Protocol
 
 from ice.address import Address
 from ice.base import Base
+from ice.checks.messages import Fault, Wire
 from ice.description import Credentials
 from ice.stun.message import Attribute, Message, Method
-from ice.wire import Fault, Wire
 
 MAX_EARLY_CHECKS = 100
 

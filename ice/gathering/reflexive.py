@@ -7,8 +7,8 @@ from ice.address import Address, can_reach, format_address
 from ice.base import Base
 from ice.clock import Timer
 from ice.environment import Environment
-from ice.search import Search
 from ice.srv import Draw
+from ice.stun.discovery import Search
 from ice.stun.keepalive import TR
 from ice.stun.message import Attribute, Class, Message, Method
 from ice.stun.transaction import Transaction

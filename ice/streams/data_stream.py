@@ -4,14 +4,14 @@ from collections.abc import Callable, Collection
 
 from ice.address import Address
 from ice.base import Path
-from ice.consent import Consent, Keepalive
+from ice.checks.pair import Pair
 from ice.description import Credentials, Description
 from ice.environment import ignore
 from ice.events import Event, Failed, Progress, Selected
-from ice.gatherer import Gatherer
-from ice.inflow import Flow, Inflow
-from ice.pair import Pair
-from ice.session import Context, Named, Session, State
+from ice.gathering.gatherer import Gatherer
+from ice.sessions.session import Context, Named, Session, State
+from ice.streams.consent import Consent, Keepalive
+from ice.streams.inflow import Flow, Inflow
 
 
 class Stream:

@@ -5,9 +5,9 @@ from random import Random
 
 from ice.address import Address
 from ice.candidate import PRFLX, priority_as
+from ice.checks.pair import Pair
+from ice.checks.role import Role
 from ice.description import Credentials
-from ice.pair import Pair
-from ice.role import Role
 from ice.stun.keepalive import keepalive
 from ice.stun.message import Attribute, Class, Message, Method
 from ice.stun.transaction import Format

@@ -1,0 +1,1 @@
+"""Candidate pairs and their connectivity checks: sending them in turn, and answering them."""

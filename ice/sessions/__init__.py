@@ -1,0 +1,1 @@
+"""One stream's ICE session, from the peer's description to nomination or failure."""
