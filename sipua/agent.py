@@ -30,12 +30,12 @@ from sipua.net.intercept import Hook
 from sipua.net.locate import Dns
 from sipua.net.pcap import PcapFile
 from sipua.net.system_dns import SystemDns
-from sipua.signalling.account import Line
+from sipua.signalling.call_session import Session
 from sipua.signalling.endpoint import Endpoint
-from sipua.signalling.invitation import Invitation
+from sipua.signalling.invite.attempts import Invitation
 from sipua.signalling.outcome import Ending
-from sipua.signalling.registrar import Binding
-from sipua.signalling.session import Session
+from sipua.signalling.requests.account_line import Line
+from sipua.signalling.users.registrar import Binding
 from sipua.sip.body import Part
 from sipua.sip.message import Response
 from sipua.trace import TraceEntry

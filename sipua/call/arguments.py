@@ -5,7 +5,7 @@ from contextlib import suppress
 from os import PathLike, fsdecode, fsencode
 
 from sipua.errors import UsageError
-from sipua.signalling.account import Line
+from sipua.signalling.requests.account_line import Line
 from sipua.sip.body import Part
 from sipua.sip.fields import NameAddress
 from sipua.sip.message import Header, check_header, header_key

@@ -18,7 +18,7 @@ from sipua.media.files import Sound, open_sound
 from sipua.media.port import AudioPort, Feed, Sink
 from sipua.media.recording import Recording
 from sipua.negotiation.negotiation import Phase
-from sipua.signalling.session import Session
+from sipua.signalling.call_session import Session
 
 Opened = TypeVar("Opened", Sound, Devices)
 

@@ -17,9 +17,9 @@ from sipua.errors import CallError, UsageError
 from sipua.media.port import Feed
 from sipua.negotiation.negotiation import MAX_STREAMS
 from sipua.negotiation.wishes import Wishes
-from sipua.signalling.invitee import Invitee
+from sipua.signalling.dialog.transfer import replacing
+from sipua.signalling.invite.incoming import Invitee
 from sipua.signalling.outcome import Ending
-from sipua.signalling.transfer import replacing
 from sipua.sip.message import Response
 
 

@@ -7,9 +7,9 @@ from typing import Literal
 from sipua import events
 from sipua.emitter import Emitter
 from sipua.errors import CallEndedError, CallError, UsageError
-from sipua.signalling.leg import Leg
+from sipua.signalling.call_session import Session, State
+from sipua.signalling.dialog.leg import Leg
 from sipua.signalling.outcome import Ending
-from sipua.signalling.session import Session, State
 from sipua.sip.body import SDP, Part, parts_of
 from sipua.text import harmless, printable
 from sipua.trace import TraceEntry

@@ -20,7 +20,7 @@ class Commands(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in TOOLS:
             return super().get_command(ctx, cmd_name)
-        command: click.Command = import_module(f"sipua.cli.{cmd_name}").command
+        command: click.Command = import_module(f"sipua.cli.commands.{cmd_name}").command
         return command
 
 
@@ -36,7 +36,7 @@ def sipua() -> None:
 @click.option("--json", "as_json", is_flag=True, help="Print events as JSON, one a line.")
 def demo(as_json: bool) -> int:
     """Show a call with ICE between two agents on loopback."""
-    from sipua.cli.demo import run
+    from sipua.cli.commands.demo import run
 
     return run(as_json)
 
@@ -61,7 +61,7 @@ def call(
     **options: Any,
 ) -> int:
     """Make one call, to a SIP URI or to a name or number at the account's domain."""
-    from sipua.cli.call import Caller
+    from sipua.cli.commands.call import Caller
 
     return Caller(options, target, duration, dtmf, restart_after, headers).run()
 
@@ -72,7 +72,7 @@ def call(
 @agent_options
 def answer(calls: int | None, echo: bool, **options: Any) -> int:
     """Answer calls, any number at once."""
-    from sipua.cli.answer import Answerer
+    from sipua.cli.commands.answer import Answerer
 
     return Answerer(options, calls, echo).run()
 
@@ -87,7 +87,7 @@ def answer(calls: int | None, echo: bool, **options: Any) -> int:
 @agent_options
 def phone(auto_answer: bool, devices: bool | None, **options: Any) -> int:
     """A softphone that reads commands from a terminal or a pipe. Type 'help' for them."""
-    from sipua.cli.phone import Phone
+    from sipua.cli.commands.phone import Phone
 
     return Phone(options, auto_answer, devices).run()
 
@@ -98,7 +98,7 @@ def phone(auto_answer: bool, devices: bool | None, **options: Any) -> int:
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON document.")
 def sdp(file: str, offer: str | None, as_json: bool) -> int:
     """Explain an SDP and check it. FILE may hold a whole SIP message, and - is standard input."""
-    from sipua.cli.sdp import run
+    from sipua.cli.commands.sdp import run
 
     return run(file, offer, as_json)
 

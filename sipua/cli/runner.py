@@ -9,9 +9,9 @@ from typing import Any
 
 from sipua import AudioError, Call, CallEndedError, CallError, Config, SipuaError, UserAgent
 from sipua.cli.evidence import Evidence
-from sipua.cli.options import build_config
 from sipua.cli.output import Output
 from sipua.cli.process import cancel_on_signal, is_writable, run_for_many_calls, show_log
+from sipua.cli.settings import build_config
 from sipua.media.files import open_sound
 
 

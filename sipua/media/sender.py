@@ -7,7 +7,7 @@ from ice.environment import ignore
 from rtp.dtmf import event_payloads
 from rtp.session import Session
 from sipua.media.clock import TICKS_A_SECOND
-from sipua.negotiation.formats import Agreement
+from sipua.negotiation.streams.formats import Agreement
 
 PRESS_TICKS = 6
 PAUSE_TICKS = 4

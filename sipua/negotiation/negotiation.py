@@ -14,17 +14,17 @@ from ice.errors import IceError
 from ice.sessions.session import Named, State
 from sdp import SdpError, SessionDescription
 from sipua.events import Held, IceRestarted, Resumed
-from sipua.negotiation.anat import Anat
-from sipua.negotiation.blocks import Blocks
 from sipua.negotiation.context import Context, UnacceptableError
+from sipua.negotiation.descriptions.anat import Anat
+from sipua.negotiation.descriptions.blocks import Blocks
+from sipua.negotiation.descriptions.lines import Lines
+from sipua.negotiation.descriptions.writer import Writer
 from sipua.negotiation.dialect import dialect_for, named_in, remark_on, speaking
-from sipua.negotiation.lines import Lines
-from sipua.negotiation.precondition import Precondition
-from sipua.negotiation.stream import Reading, Stream
+from sipua.negotiation.streams.media_stream import Reading, Stream
+from sipua.negotiation.streams.precondition import Precondition
 from sipua.negotiation.supervisor import Supervisor
 from sipua.negotiation.trickle import Trickle
 from sipua.negotiation.wishes import Wishes
-from sipua.negotiation.writer import Writer
 
 MAX_STREAMS = 4
 RACE_PATIENCE = 5.0  # for the check that a final offer has overtaken

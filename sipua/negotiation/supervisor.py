@@ -12,7 +12,7 @@ from ice.streams.inflow import Flow
 from sdp import Direction
 from sipua.events import CandidateInfo, IceFailed, IceSelected
 from sipua.negotiation.context import Context
-from sipua.negotiation.stream import Stream
+from sipua.negotiation.streams.media_stream import Stream
 from sipua.negotiation.wishes import Wishes
 
 LATE_CANDIDATES_AFTER = 2.0

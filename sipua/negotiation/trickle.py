@@ -10,9 +10,9 @@ from ice.sessions.session import Session, State
 from sdp import Media, SessionDescription
 from sipua.negotiation import fragment
 from sipua.negotiation.context import Context
+from sipua.negotiation.descriptions.lines import Lines
 from sipua.negotiation.dialect import named_in
-from sipua.negotiation.lines import Lines
-from sipua.negotiation.stream import Stream
+from sipua.negotiation.streams.media_stream import Stream
 
 PACKAGE = "trickle-ice"
 MAX_EARLY_FRAGMENTS = 8

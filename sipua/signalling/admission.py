@@ -7,8 +7,8 @@ from ice.address import parse_ip
 from ice.environment import Network
 from sipua.config import Account, Config
 from sipua.net.stack import Received
-from sipua.signalling.account import Line
 from sipua.signalling.capabilities import ALLOW, KNOWN_METHODS, METHODS, understood
+from sipua.signalling.requests.account_line import Line
 
 
 def well_formed(received: Received, config: Config) -> bool:

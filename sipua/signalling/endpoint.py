@@ -12,20 +12,20 @@ from sipua import events
 from sipua.config import Account, Config
 from sipua.net.locate import Dns
 from sipua.net.stack import Received, Stack
-from sipua.signalling import voicemail
-from sipua.signalling.account import Line
-from sipua.signalling.accounts import Accounts
+from sipua.signalling.accounts import voicemail
+from sipua.signalling.accounts.account_table import Accounts
 from sipua.signalling.admission import Gate, well_formed
-from sipua.signalling.calls import RETRY_AFTER, Calls
+from sipua.signalling.call_session import Session
+from sipua.signalling.call_table import RETRY_AFTER, Calls
 from sipua.signalling.capabilities import extensions
-from sipua.signalling.challenger import Challenger
-from sipua.signalling.client import Client, Way
-from sipua.signalling.exchange import Exchange
-from sipua.signalling.invitation import Invitation
-from sipua.signalling.messaging import answer_options, receive_message
+from sipua.signalling.dialog.messaging import answer_options, receive_message
+from sipua.signalling.invite.attempts import Invitation
 from sipua.signalling.outcome import Ending
-from sipua.signalling.registrar import Registrar
-from sipua.signalling.session import Session
+from sipua.signalling.requests.account_line import Line
+from sipua.signalling.requests.client import Client, Way
+from sipua.signalling.requests.outgoing import Exchange
+from sipua.signalling.users.challenger import Challenger
+from sipua.signalling.users.registrar import Registrar
 from sipua.sip.dialog import dialog_id, new_request
 from sipua.sip.fields import NameAddress, with_parameters
 from sipua.sip.message import Header, Response

@@ -9,13 +9,13 @@ from ice.base import Base
 from ice.clock import Timer
 from ice.gathering.gatherer import Gatherer
 from sipua import CallError, UsageError
-from sipua.media.stream import AudioStream
+from sipua.media.audio_stream import AudioStream
 from sipua.negotiation.negotiation import Negotiation
-from sipua.signalling.guard import Guard
-from sipua.signalling.invitee import Invitee
-from sipua.signalling.inviter import Inviter
-from sipua.signalling.leg import Leg
-from sipua.signalling.offers import Offers
+from sipua.signalling.dialog.guard import Guard
+from sipua.signalling.dialog.leg import Leg
+from sipua.signalling.dialog.reinvite_update import Offers
+from sipua.signalling.invite.incoming import Invitee
+from sipua.signalling.invite.outgoing import Inviter
 from tests.audio import both_hear
 from tests.sim.world import simulated
 

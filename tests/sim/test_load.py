@@ -8,7 +8,7 @@ import pytest
 
 from rtp import Kind, classify
 from sipua import CallEndedError, UsageError
-from sipua.cli.load_runner import in_words
+from sipua.cli.commands.load_runner import in_words
 from sipua.load import Load, Percentiles, _percentiles
 from tests.audio import frames_with, listen
 from tests.sim import Conditions, simulated

@@ -7,7 +7,7 @@ import pytest
 
 import sdp
 from ice.stun.message import Attribute, Class, StunError
-from sipua.signalling.leg import RESTART_GRACE
+from sipua.signalling.dialog.leg import RESTART_GRACE
 from tests.sim import simulated
 from tests.sim.checker import CREDENTIALS, Checker, ice_sdp
 

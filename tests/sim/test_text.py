@@ -12,9 +12,9 @@ from click.testing import CliRunner
 
 from ice.environment import ignore
 from sipua import CallError, Config, ConfigError
+from sipua.cli.commands.probe import _print_table
 from sipua.cli.main import sipua
 from sipua.cli.output import Output
-from sipua.cli.probe import _print_table
 from sipua.diagnose.report import traced_report
 from sipua.probe import formats
 from sipua.probe.bench import Bench

@@ -13,7 +13,7 @@ from tests.lab.process import CHECKOUT, PYTHON, SIPUA, Process, poll
 
 LOOPBACK = ["--listen", "127.0.0.1:0"]
 DEAF = """
-import sipua.media.stream
+import sipua.media.audio_stream
 sipua.media.stream.AudioStream._receive_rtp = lambda *_: None
 import sipua.__main__
 """
@@ -234,7 +234,7 @@ def test_wrong_usage_is_one_line_and_status_2(sipua, arguments, words):
 
 def test_password_from_the_environment_beats_the_file(tmp_path, monkeypatch):
     from sipua.cli.main import answer
-    from sipua.cli.options import build_config
+    from sipua.cli.settings import build_config
 
     (tmp_path / "c.toml").write_text('[account]\nuri = "a@example.org"\npassword = "file"')
     monkeypatch.setenv("SIPUA_PASSWORD", "environment")

@@ -13,9 +13,9 @@ from pathlib import Path
 import click
 from click.testing import CliRunner
 
+from sipua.cli.commands.phone import Phone
 from sipua.cli.flags import agent_options
 from sipua.cli.main import sipua
-from sipua.cli.phone import Phone
 from sipua.load import Figures
 from sipua.probe import formats, runner
 from sipua.probe.result import Result

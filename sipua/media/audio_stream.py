@@ -1,0 +1,297 @@
+"""A running audio stream: RTP and RTCP between a negotiated stream and an audio port."""
+
+from collections.abc import Callable
+
+from ice.environment import Environment, ignore
+from rtp import quality, rtcp
+from rtp.codecs import Codec
+from rtp.dtmf import DtmfReceiver
+from rtp.jitter import MAX_DELAY, JitterBuffer
+from rtp.packet import HEADER, MARKER, VERSION_2, payload_of
+from rtp.session import Session
+from sipua.events import Stats
+from sipua.media.clock import MediaClock
+from sipua.media.port import AudioPort
+from sipua.media.sender import RELAY_TICKS, Sender
+from sipua.negotiation.streams.formats import EVENTS, Agreement
+from sipua.negotiation.streams.media_stream import Stream
+
+
+class AudioStream:
+    """Without a `port`, as on a fork that nobody listens to, it sends silence."""
+
+    __slots__ = (
+        "_buffer",
+        "_clock",
+        "_dtmf",
+        "_env",
+        "_heard_at",
+        "_late_before",
+        "_meanings",
+        "_on_dtmf",
+        "_receiving",
+        "_reception",
+        "_report_at",
+        "_sender",
+        "_sending",
+        "_session",
+        "_started",
+        "_stream",
+        "_ticks",
+        "_undecoded",
+        "_unknown",
+        "agreement",
+        "muted",
+        "on_fault",
+        "on_first_audio",
+        "port",
+        "reports_heard",
+    )
+
+    def __init__(
+        self, env: Environment, stream: Stream, agreement: Agreement, on_dtmf: Callable[[str], None]
+    ) -> None:
+        self.port: AudioPort | None = None
+        self.muted = False
+        self.agreement = agreement
+        self.on_first_audio: Callable[[], None] | None = None
+        self.on_fault: Callable[[], None] = ignore
+        self.reports_heard = 0
+        self._env = env
+        self._clock = env.clock
+        self._stream = stream
+        self._on_dtmf = on_dtmf
+        self._session = Session(env.rng)
+        self._reception = self._session.reception
+        self._sender = Sender(self._session, agreement, env.rng)
+        self._buffer = JitterBuffer(agreement.codec)
+        self._late_before = self._unknown = 0
+        self._heard_at = float("-inf")
+        self._dtmf = DtmfReceiver()
+        self._started = self._sending = False
+        self._receiving, self._meanings = agreement.direction.receives, agreement.receive
+        self._undecoded = 0  # ticks for which our packets count as relayed, with nobody listening
+        self._report_at = self._clock.time() + self._session.report_interval(first=True)
+        self._ticks = MediaClock.of(env.clock)
+        self._ticks.add(self)
+        stream.on_rtp, stream.on_rtcp = self._receive_rtp, self._receive_rtcp
+        stream.on_stale = self._take_the_long_way
+
+    def update(self, *, open_: bool) -> None:
+        """The agreement or the path may have changed. Until it is `open_`, no audio moves."""
+        if (agreement := self._stream.agreement) and agreement is not self.agreement:
+            if agreement != self.agreement:
+                self._sender.follow(agreement)
+            self.agreement = agreement
+            self._receiving, self._meanings = agreement.direction.receives, agreement.receive
+        connected = open_ and self._stream.connected
+        starting = connected and not self._started
+        self._started |= connected
+        self._sending = connected and self.agreement.direction.sends
+        self._sender.send = self._stream.rtp_sender() if self._sending else ignore
+        if not self._sending:
+            self._sender.pause()
+        if not self.agreement.direction.sends:
+            self._sender.drop_keys()
+        if starting and self._sending:
+            self._ticks.hurry(self)
+
+    def press(self, digit: str, done: Callable[[bool], None]) -> None:
+        """`done` is told whether the key was sent, or dropped because of a hold."""
+        if self.agreement.direction.sends:
+            self._sender.press(digit, done)
+        else:
+            done(False)
+
+    def attach(self, port: AudioPort | None) -> None:
+        if self.port and self.port.outlet is self:
+            self.port.outlet = None
+        self.port = port
+        if port:
+            port.outlet = self
+
+    def relay(
+        self, codec: Codec, ptime: int, step: int, timestamp: int, payload: bytes, marker: bool
+    ) -> bool:
+        agreement, port = self.agreement, self.port
+        if (
+            codec is agreement.codec
+            and ptime == agreement.ptime
+            and self._sending
+            and not self.muted
+            and port
+            and port.idle
+            and len(port.feeds) == 1  # the bridge's own, so there is nothing to mix in
+        ):
+            return self._sender.relay(step, timestamp, payload, marker)
+        self._sender.relaying = 0
+        return False
+
+    def tick(self, now: float) -> None:
+        # What is queued waits for the first path. After that time runs, on hold as well.
+        sender, port = self._sender, self.port if self._started else None
+        if self._undecoded:
+            self._undecoded -= 1
+        else:
+            codec = self._buffer.codec
+            heard = self._buffer.get(codec.frame_size, now)
+            if port is not None:
+                for sink in port.sinks:
+                    sink(heard, codec.sample_rate)
+        pcm = b"" if port is None else port.take(sender.rate)
+        if sender.relaying and (port is None or port.idle):
+            sender.relaying -= 1
+            sender.tick(now, None)
+        else:
+            sender.tick(now, (b"" if self.muted else pcm) if self._sending else None)
+        if now >= self._report_at:
+            limit = self.agreement.rtcp_bandwidth
+            self._report_at = now + self._session.report_interval(
+                first=False, bits_per_second=limit
+            )
+            self._send_report()
+
+    def close(self) -> None:
+        self._ticks.remove(self)
+        self._sending = False
+        self.attach(None)
+        if self._session.packets_sent:
+            self._send_report(rtcp.Bye(self._session.ssrc).encode())
+
+    @property
+    def packets_heard(self) -> int:
+        """RTP and RTCP: the peer's signs of life."""
+        return self._reception.received + self._unknown + self.reports_heard
+
+    @property
+    def silence(self) -> float:
+        """Seconds since the last RTP or RTCP packet came."""
+        return self._clock.time() - self._heard_at
+
+    @property
+    def packets_sent(self) -> int:
+        return self._session.packets_sent
+
+    @property
+    def stats(self) -> Stats:
+        session, reception, security = self._session, self._reception, self._stream.security
+        block, metrics = session.peer_block, session.peer_metrics
+        return Stats(
+            codec=self.agreement.codec.name,
+            encryption=security.name,
+            packets_sent=session.packets_sent,
+            packets_relayed=self._sender.relayed,
+            packets_received=reception.received,
+            packets_lost=reception.lost,
+            packets_late=self._late,
+            packets_rejected=sum(c.replays + c.failures for c in set(security.inbound.values())),
+            jitter_ms=round(1000 * reception.jitter, 1),
+            buffer_ms=round(1000 * self._buffer.delay, 1),
+            round_trip_ms=None
+            if session.round_trip is None
+            else round(1000 * session.round_trip, 1),
+            mos=round(quality.mos(self._r_factor()), 2) if reception.received else None,
+            peer_packets_lost=max(0, block.lost) if block else None,
+            peer_jitter_ms=round(1000 * block.jitter / self.agreement.codec.clock_rate, 1)
+            if block
+            else None,
+            peer_mos=metrics.mos_conversation / 10
+            if metrics and metrics.mos_conversation <= 50
+            else None,
+        )
+
+    @property
+    def _late(self) -> int:
+        return self._late_before + self._buffer.discarded
+
+    def _share(self, packets: int) -> float:
+        return packets / max(1, self._reception.received + self._reception.lost)
+
+    def _r_factor(self, *, with_delay: bool = True) -> float:
+        delay = (
+            (self._session.round_trip or 0) / 2 + self._buffer.delay + self.agreement.ptime / 1000
+        )
+        loss = self._share(self._reception.lost + self._late)
+        return quality.r_factor(self._buffer.codec, loss, delay if with_delay else 0)
+
+    def _take_the_long_way(self) -> None:
+        """The path or the keys are changing, and a packet may be due before `update` comes."""
+        self._sender.send = self._stream.send_rtp
+
+    def _receive_rtp(self, data: bytes) -> None:
+        first, second, sequence, timestamp, ssrc = HEADER.unpack_from(data)
+        meaning, reception = self._meanings.get(second & 0x7F), self._reception
+        payload = data[12:] if first == VERSION_2 else payload_of(data)
+        if payload is None or (meaning is None and ssrc != reception.ssrc):
+            self._unknown += 1
+            return
+        # A payload type that we do not know still uses up a sequence number.
+        step = reception.update(ssrc, sequence, timestamp)
+        if meaning is None or step is None:
+            return
+        self._heard_at = now = self._clock.time()
+        codec = self._buffer.codec
+        if meaning is not codec:
+            if isinstance(meaning, str):
+                self._receive_signal(meaning, timestamp, payload, second >= MARKER)
+                return
+            if step < 0:
+                return
+            codec, self._late_before, self._buffer = meaning, self._late, JitterBuffer(meaning)
+        reception.measure(now - timestamp / codec.clock_rate)
+        if self._receiving:
+            to = None if self.port is None else self.port.relay_to
+            if to is None or not self._pass_on(to, step, timestamp, payload, second >= MARKER):
+                self._undecoded = 0
+                self._buffer.put(timestamp, step, payload, now)
+            if announce := self.on_first_audio:
+                self.on_first_audio = None
+                announce()
+
+    def _receive_signal(self, kind: str, timestamp: int, payload: bytes, marker: bool) -> None:
+        if kind != EVENTS:
+            self._buffer.put_noise(payload, timestamp)
+        elif digit := self._dtmf.receive(timestamp, payload, marker, self._clock.time()):
+            self._on_dtmf(digit)
+
+    def _pass_on(
+        self, to: AudioPort, step: int, timestamp: int, payload: bytes, marker: bool
+    ) -> bool:
+        """Whether the packet has been relayed, and nobody else is waiting to hear it."""
+        port, codec, outlet = self.port, self._buffer.codec, to.outlet if self._started else None
+        relayed = outlet and outlet.relay(
+            codec, self.agreement.ptime, step, timestamp, payload, marker
+        )
+        if not (relayed and port and len(port.sinks) == 1):
+            return False
+        if not self._undecoded:  # what it holds would be stale by the time that it is played
+            self._late_before, self._buffer = self._late, JitterBuffer(codec)
+        self._undecoded = RELAY_TICKS
+        return True
+
+    def _receive_rtcp(self, data: bytes) -> None:
+        self.reports_heard += 1
+        self._heard_at = self._clock.time()
+        self._session.receive_rtcp(data, self._env.unix_time())
+        if block := self._session.peer_block:
+            self._sender.expect_loss(block.fraction_lost / 256)
+
+    def _send_report(self, last: bytes = b"") -> None:
+        if self.agreement.rtcp_bandwidth == 0 or not self._stream.connected:
+            return
+        session, clock_rate = self._session, self._buffer.codec.clock_rate
+        report = session.report(self._env.unix_time(), self._sender.timestamp, clock_rate)
+        if self._reception.ssrc is not None:
+            report += rtcp.VoipMetrics(
+                session.ssrc,
+                self._reception.ssrc,
+                min(255, int(256 * self._share(self._reception.lost))),
+                min(255, int(256 * self._share(self._late))),
+                min(0xFFFF, int(1000 * (session.round_trip or 0))),
+                min(0xFFFF, int(1000 * self._buffer.delay)),
+                int(1000 * MAX_DELAY),
+                int(self._r_factor()),
+                int(10 * quality.mos(self._r_factor(with_delay=False))),
+                int(10 * quality.mos(self._r_factor())),
+            ).encode()
+        self._stream.send_rtcp(report + last)

@@ -1,0 +1,1 @@
+"""Whole session descriptions: the order of their `m=` lines, and writing ours."""

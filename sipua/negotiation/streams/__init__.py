@@ -1,0 +1,1 @@
+"""What is offered and agreed for one `m=` line: its formats, transport and keys."""

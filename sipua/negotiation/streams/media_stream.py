@@ -1,0 +1,301 @@
+"""One audio `m=` line: what was offered and agreed on it, and the packets that go through it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+from ice.address import is_unspecified
+from ice.agent import Agent
+from ice.environment import ignore
+from ice.sessions.session import Named, State
+from rtp.packet import RTCP, RTP, Kind, classify
+from sdp import Direction, Media, SessionDescription
+from sipua.events import IceMismatch
+from sipua.negotiation.context import Context, UnacceptableError
+from sipua.negotiation.dialect import named_in
+from sipua.negotiation.streams import formats
+from sipua.negotiation.streams.precondition import Precondition
+from sipua.negotiation.streams.remote_transport import RemoteTransport, read_transport
+from sipua.negotiation.streams.security import Security, Terms
+from sipua.negotiation.streams.transport import Transport
+
+_PROFILES = ("AVP", "AVPF", "SAVP", "SAVPF")
+_CARRIERS = ("RTP", "UDP/TLS/RTP", "TCP/RTP", "TCP/DTLS/RTP", "TCP/TLS/RTP")
+
+
+@dataclass(frozen=True, slots=True)
+class Reading:
+    """The peer's media description, checked and found acceptable. Nothing has changed yet."""
+
+    media: Media
+    transport: RemoteTransport
+    terms: Terms
+    formats: formats.Formats
+    direction: Direction
+    precondition: Precondition | None
+    rtcp_bandwidth: int | None
+
+
+class Stream:
+    __slots__ = (
+        "_context",
+        "_direction",
+        "_formats",
+        "_in_the_clear",
+        "_known",
+        "_mux_offered",
+        "_on_change",
+        "_protocol",
+        "_told_met",
+        "agreement",
+        "closed",
+        "index",
+        "mid",
+        "on_rtcp",
+        "on_rtp",
+        "on_stale",
+        "peer_direction",
+        "precondition",
+        "security",
+        "transport",
+    )
+
+    def __init__(
+        self,
+        context: Context,
+        agent: Agent,
+        index: int,
+        on_change: Callable[[], None],
+        original: "Stream | None" = None,
+    ) -> None:
+        self.index = index
+        self.mid: str | None = original.mid if original else None
+        self.on_stale: Callable[[], None] = ignore
+        self._on_change = on_change
+        transport, security = (original.transport, original.security) if original else (None, None)
+        self.transport: Transport = Transport(
+            context, agent, index, self._receive, self._changed, transport
+        )
+        self.security: Security = Security(context, self.transport, self._changed, security)
+        self.agreement: formats.Agreement | None = None
+        self.precondition: Precondition | None = original.precondition if original else None
+        self.peer_direction = Direction.SENDRECV
+        self.closed = False
+        self.on_rtp: Callable[[bytes], None] = ignore
+        self.on_rtcp: Callable[[bytes], None] = ignore
+        self._context = context
+        self._protocol = self.security.protocol
+        self._formats: formats.Formats = original._formats if original else ()
+        self._known = self._formats
+        self._direction: Direction = original._direction if original else Direction.SENDRECV
+        self._mux_offered = context.config.media.rtcp_mux
+        self._told_met = self._in_the_clear = False
+
+    @property
+    def connected(self) -> bool:
+        return self.security.ready and self.transport.connected
+
+    @property
+    def precondition_met(self) -> bool:
+        peer_says = self.precondition is not None and self.precondition.peer_says_met
+        return peer_says or self.transport.connected
+
+    @property
+    def owes_word_of_precondition(self) -> bool:
+        asked = self.precondition is not None and self.precondition.peer_wants_word
+        return asked and self.transport.connected and not self._told_met
+
+    def rtp_sender(self) -> Callable[[bytes], None]:
+        """The way from here to the socket, without the layers between. Good until `on_stale`."""
+        path, cipher = self.transport.path(1), self.security.outbound.get(1)
+        if path is None or not self.security.ready:
+            return ignore
+        send = path[0].sender(path[1])
+        if cipher is None:
+            return send
+        return lambda data: send(sealed) if (sealed := cipher.rtp(data)) else None
+
+    def send_rtp(self, data: bytes) -> None:
+        self.rtp_sender()(data)
+
+    def send_rtcp(self, data: bytes) -> None:
+        component = self.transport.rtcp_component
+        if self.security.terms.method:
+            cipher = self.security.outbound.get(component)
+            data = (cipher and cipher.rtcp(data)) or b""
+        if data and self.security.ready:
+            self.transport.send(component, data)
+
+    def read(self, sdp: SessionDescription, media: Media, *, is_offer: bool) -> Reading:
+        """Raises UnacceptableError."""
+        context = self._context
+        carrier, _, profile = media.protocol.upper().rpartition("/")
+        if carrier not in _CARRIERS or profile not in _PROFILES:
+            words = f"the transport {media.protocol[:40]} is not supported"
+            raise UnacceptableError("bad-sdp", words)
+        theirs = tuple(media.formats)
+        ours = formats.answered_formats(context.codecs, theirs) if is_offer else self._formats
+        formats.agree(context.codecs, ours, theirs, Direction.SENDRECV, 20, None)
+        terms = self.security.read(sdp, media, is_offer=is_offer)
+        mux_allowed = context.config.media.rtcp_mux if is_offer else self._mux_offered
+        transport = read_transport(context, sdp, media, mux_allowed=mux_allowed, is_offer=is_offer)
+        dialect, session = named_in(context.config), self.transport.session
+        if transport.ice and session and session.remote and dialect.goes_on(session, transport.ice):
+            transport = replace(transport, ice=replace(transport.ice, credentials=session.remote))
+        must_agree = not is_offer and dialect.strict_final_offer
+        if must_agree and not self.transport.names_selected_pairs(transport):
+            words = "the answer to our final offer names another pair"
+            raise UnacceptableError("ice-failed", words)
+        if transport.ice is None and carrier.startswith("TCP"):
+            raise UnacceptableError("bad-sdp", "RTP over TCP is supported only with ICE")
+        if transport.ice is None and context.config.ice.required:
+            raise UnacceptableError("ice-required", "ICE is required, and the peer does not use it")
+        direction = sdp.direction_of(media)
+        if transport.ice is None and is_unspecified(transport.destinations[1][0]):
+            direction = Direction.of(sends=direction.sends, receives=False)  # hold, by RFC 2543
+        limits = [media.bandwidth(kind) for kind in ("RS", "RR")]
+        return Reading(
+            media,
+            transport,
+            terms,
+            theirs,
+            direction,
+            Precondition.read(media, has_ice=transport.ice is not None),
+            None if None in limits else sum(filter(None, limits)),
+        )
+
+    def restarts(self, offer: Reading) -> bool:
+        """Whether the offer begins ICE, or begins it anew (RFC 8839 §4.4.2.1)."""
+        session, ice = self.transport.session, offer.transport.ice
+        return ice is not None and (session is None or session.remote != ice.credentials)
+
+    def confirms(self, offer: Reading) -> Named:
+        """The worst that holds for the pairs which a final offer names. VALID for other offers."""
+        ice, session, remote = self.transport.ice, self.transport.session, offer.transport
+        if not (ice and session and remote.ice):
+            return Named.VALID
+        if self.restarts(offer) or session.state is State.FAILED:
+            return Named.VALID
+        verdicts = [
+            ice.confirm(component, ours, remote.destinations[component])
+            for component, ours in remote.chosen.items()
+            if component in remote.destinations and component in session.components
+        ]
+        # baresip's list of pairs is of no use, but it sends its audio wherever our answer says.
+        if not remote.chosen and session.confirming_nomination:
+            return Named.PENDING
+        worst_first = Named.PENDING, Named.FAILED, Named.UNKNOWN
+        return next((named for named in worst_first if named in verdicts), Named.VALID)
+
+    def write_offer(self, codecs: formats.Codecs | None, *, hold: bool) -> Media:
+        """Without `codecs`, it offers what is in use."""
+        context = self._context
+        if codecs or self.agreement:
+            in_use = (self.agreement.codec,) if self.agreement else ()
+            self._formats = formats.offered_formats(codecs or in_use, self._known)
+        if self.agreement:  # the peer may use what we offer before its answer gets here (§5.1)
+            receive = self.agreement.receive | formats.meanings(context.codecs, self._formats)
+            self.agreement = replace(self.agreement, receive=receive)
+        self._direction = Direction.of(
+            sends=self.peer_direction.receives or not hold, receives=not hold
+        )
+        allowed = context.config.media.rtcp_mux
+        self._mux_offered = self.transport.muxed if self.agreement else allowed
+        self.transport.describe(None)
+        media = self._write(is_offer=True, rtcp_mux=self._mux_offered)
+        self.security.write_offer(media)
+        return media
+
+    def write_answer(self, offer: Reading, *, hold: bool) -> Media:
+        self.mid, self.precondition = offer.media.mid, offer.precondition
+        self._protocol = offer.media.protocol
+        self._formats = formats.answered_formats(self._context.codecs, offer.formats)
+        self._direction = Direction.of(
+            sends=offer.direction.receives, receives=offer.direction.sends and not hold
+        )
+        self.transport.describe(offer.transport, tcp=self._protocol.upper().startswith("TCP"))
+        media = self._write(is_offer=False, rtcp_mux=offer.transport.rtcp_mux)
+        media.ice_mismatch = bool(offer.transport.mismatch) and offer.transport.ice is None
+        if offer.rtcp_bandwidth == 0:
+            media.set_values("b", ["RS:0", "RR:0"])
+        self.security.write_answer(media, offer.terms)
+        return media
+
+    def start(self, remote: Reading, *, is_offer: bool) -> None:
+        """The exchange is complete."""
+        context, before = self._context, self.transport.remote
+        direction = Direction.of(
+            sends=self._direction.sends and remote.direction.receives,
+            receives=self._direction.receives and remote.direction.sends,
+        )
+        # An answer can only mirror what we took away ourselves, and so says nothing of it.
+        if is_offer or self._direction is Direction.SENDRECV:
+            self.peer_direction = remote.direction
+        ptime = remote.media.ptime or context.config.media.ptime
+        earlier = self.agreement.receive if self.agreement else {}  # packets still on their way
+        agreement = formats.agree(
+            context.codecs, self._formats, remote.formats, direction, ptime, remote.rtcp_bandwidth
+        )
+        if earlier:
+            agreement = replace(agreement, receive=earlier | agreement.receive)
+        self.agreement = agreement
+        known = {f.payload_type: f for f in [*self._known, *(remote.formats if is_offer else [])]}
+        self._known = (*self._formats, *known.values())
+        self.precondition = remote.precondition
+        if remote.transport.mismatch and not (before and before.mismatch):
+            context.emit(IceMismatch, stream=self.index, explanation=remote.transport.mismatch)
+            context.trace.find("sdp-rewritten", remote.transport.mismatch)
+        ice = self.transport.ice
+        if not is_offer and ice and not ice.proposed and self.restarts(remote):
+            context.trace.find(
+                "credentials-changed",
+                "The peer's answer has a new ice-ufrag or ice-pwd, though we offered no restart. "
+                "We ran the checks again. A server may have put another party behind it.",
+            )
+        self.on_stale()
+        self.security.start(remote.terms)
+        self._in_the_clear = not remote.terms.method
+        self.transport.start(remote.transport)
+        # RFC 5763 §6.7.2 and [MS-ICE2] §3.1.4.4.1 ask for it too.
+        sending = direction.sends and self.security.ready
+        if not sending or not named_in(context.config).checks_lite_peers:
+            self.transport.open_pinhole()
+
+    def close(self) -> None:
+        self.closed = True
+        self.on_stale()
+        self.security.close()
+        self.transport.close()
+        self.on_rtp = self.on_rtcp = self.on_stale = ignore
+
+    def _changed(self) -> None:
+        self.on_stale()
+        self._on_change()
+
+    def _write(self, *, is_offer: bool, rtcp_mux: bool) -> Media:
+        transport, config = self.transport, self._context.config
+        if is_offer:  # RFC 8839 §4.2.1.2: the m= line names the default candidate's transport
+            profile, dtls = self._protocol.rpartition("/")[2], "TLS" in self._protocol.upper()
+            carriers = ("TCP/RTP", "TCP/DTLS/RTP") if transport.over_tcp else ("RTP", "UDP/TLS/RTP")
+            self._protocol = f"{carriers[dtls]}/{profile}"
+        default, tokens = transport.default, [str(f.payload_type) for f in self._formats]
+        media = Media.create("audio", default.port, self._protocol, tokens)
+        media.formats = self._formats
+        media.ptime = config.media.ptime
+        media.direction = self._direction
+        media.mid = self.mid
+        transport.write(media, is_offer=is_offer, rtcp_mux=rtcp_mux)
+        if self.precondition:
+            self._told_met = self.precondition_met
+            self.precondition.write(media, met=self._told_met, lite=config.ice.mode == "lite")
+        return media
+
+    def _receive(self, component: int, data: bytes) -> None:
+        kind = classify(data)
+        if kind is RTP or kind is RTCP:
+            if not self._in_the_clear:
+                cipher = self.security.inbound.get(component) if self.security.ready else None
+                data = (cipher and (cipher.rtp(data) if kind is RTP else cipher.rtcp(data))) or b""
+            if data:
+                (self.on_rtp if kind is RTP else self.on_rtcp)(data)
+        elif kind is Kind.DTLS:
+            self.security.receive_dtls(component, data)

@@ -1,0 +1,334 @@
+"""One stream's way to the peer, by ICE or by plain RTP, and the SDP lines that describe it."""
+
+from collections.abc import Callable, Collection
+
+from ice.address import family, is_loopback, is_private, parse_ip
+from ice.agent import Agent
+from ice.base import Base, Path
+from ice.candidate import HOST, TCP, UDP, Candidate, default_candidate
+from ice.clock import Timer
+from ice.description import Credentials, Description
+from ice.environment import ignore
+from ice.errors import IceError
+from ice.gathering.gatherer import Gatherer
+from ice.sessions.session import Session, State
+from ice.streams.data_stream import Stream as IceStream
+from ice.streams.inflow import FREE_AFTER, Flow
+from sdp import Media, RemoteCandidate
+from sipua.media.symmetric_rtp import PlainPath
+from sipua.negotiation.context import Context
+from sipua.negotiation.streams.remote_transport import RemoteTransport
+
+_NOWHERE = Candidate("0", 1, UDP, 0, "0.0.0.0", 9, HOST)  # RFC 8839 §4.3.1
+
+
+class Transport:
+    def __init__(
+        self,
+        context: Context,
+        agent: Agent,
+        index: int,
+        on_data: Callable[[int, bytes], None],
+        on_change: Callable[[], None],
+        original: "Transport | None" = None,
+    ) -> None:
+        """With `original`, it serves one of the answers to the offer which that one made."""
+        self._on_data = on_data
+        self.ice: IceStream | None = None
+        self.remote: RemoteTransport | None = None
+        self.components = [1, 2]
+        self.muxed = False
+        self.ice_was_dropped = False  # by the peer, after it had used it
+        self.defaults: dict[int, Candidate] = dict(original.defaults) if original else {}
+        self.described: Description | None = original.described if original else None
+        self._context = context
+        self._agent = agent
+        self._index = index
+        self._on_change = on_change
+        self._plain: dict[int, PlainPath] = {}
+        self._bases: dict[int, Base] = dict(original._bases) if original else {}
+        self._on_lan: bool = original._on_lan if original else False
+        self._gathered: Callable[[], None] = ignore
+        self._forked = original is not None
+        self._final_offer_made: Session | None = None
+        self.gatherer: Gatherer = original.gatherer if original else agent.new_gatherer()
+        self._settle = Timer(context.env.clock, self.gatherer.free_unused)
+        self.gatherer.join(self)
+        if original and original.ice:
+            offered = original.ice.latest
+            self.propose(offered.local).local_candidates = dict(offered.local_candidates)
+
+    @property
+    def connected(self) -> bool:
+        return self.has_path(1)
+
+    def has_path(self, component: int) -> bool:
+        return self.path(component) is not None
+
+    @property
+    def session(self) -> Session | None:
+        return self.ice.session if self.ice else None
+
+    @property
+    def rtcp_component(self) -> int:
+        return 1 if self.muxed or self._shares_connection else 2
+
+    @property
+    def _shares_connection(self) -> bool:
+        pair = self.ice.in_use.get(1) if self.ice else None
+        return self._agent.dialect.one_tcp_connection(pair.local if pair else self.default)
+
+    def send(self, component: int, data: bytes) -> bool:
+        if path := self.path(component):
+            path[0].send(data, path[1])
+        return path is not None
+
+    def path(self, component: int) -> Path | None:
+        """Where `send` sends, until `on_change` comes."""
+        if plain := self._plain.get(component):
+            return (plain.base, plain.destination) if plain.destination else None
+        pair = self.ice.in_use.get(component) if self.ice and not self._plain else None
+        return pair.path if pair else None
+
+    def propose(self, credentials: Credentials | None = None) -> Session:
+        """Begin ICE, or a restart of it."""
+        if self.ice is None:
+            self.ice = self._agent.add_stream(
+                self._index, self.gatherer, credentials, self._on_data, self._on_change
+            )
+        else:
+            self.ice.propose()
+        return self.ice.latest
+
+    def withdraw(self) -> None:
+        """The exchange that `propose` was for has failed."""
+        if self.ice and self.ice.session is None:
+            self._drop_ice()
+        elif self.ice:
+            self.ice.withdraw()
+
+    def gather(
+        self, done: Callable[[], None], towards: str, offer: RemoteTransport | None, *, wait: bool
+    ) -> None:
+        """Raises IceError. `offer` is the one being answered."""
+        plain = self.ice is None or (offer is not None and offer.ice is None)
+        self.components = offer.components if offer else self.components
+        self._on_lan = is_private(towards)
+        if offer and plain:
+            peer = offer.destinations[1][0]
+            self._on_lan &= is_private(peer)
+            routable = parse_ip(peer) and self._context.env.network.route(peer)
+            if routable and not is_loopback(towards) and not is_loopback(peer):
+                towards = peer
+        self._bases = {}
+        self.gatherer.withdraw(self._gathered)
+        self._gathered = done
+        self.gatherer.gather(
+            [1, 2] if self._forked else self.components,  # another fork may be using RTCP's
+            done,
+            towards=towards,
+            tcp=offer is not None and offer.has_tcp,
+            wait=wait or plain,
+            single=plain,
+        )
+
+    def describe(self, offer: RemoteTransport | None, *, tcp: bool = False) -> Description | None:
+        """Settle the default candidates, and return the ICE attributes if there are to be any."""
+        if self.ice is None or (offer and offer.ice is None):
+            self.described = None
+            if not self._bases or any(base.closed for base in self._bases.values()):
+                self._choose_defaults(self.gatherer.candidates)
+            if 1 not in self._bases:
+                problems = "; ".join(words for _, words in self.gatherer.problems)
+                raise IceError("no-address", f"we have no address for media: {problems}")
+            return None
+        self.described = self._agent.describe(self.ice)
+        session = self.ice.latest
+        if self.ice.narrowed:
+            self._choose_defaults({pair.local: pair.base for pair in session.selected})
+        else:
+            # RFC 8839 §4.3.2: an answer's default has the transport of the offer's m= line.
+            listed = self.described.candidates
+            fitting = [c for c in listed if offer is None or (c.transport == TCP) == tcp]
+            if self._agent.dialect.answers_with_any_default:
+                fitting = fitting or list(listed)
+            self._choose_defaults({c: session.local_candidates[c] for c in fitting})
+        return self.described
+
+    def write(self, media: Media, *, is_offer: bool, rtcp_mux: bool) -> None:
+        """The lines that follow from the last `describe`."""
+        dialect = self._agent.dialect
+        rtcp = self.default if dialect.one_tcp_connection(self.default) else self.defaults.get(2)
+        if rtcp:
+            media.rtcp = rtcp.transport_address
+        media.rtcp_mux = rtcp_mux
+        if self.described is None or self.ice is None:
+            return
+        if dialect.has_stream_credentials:
+            media.ice_ufrag = self.described.credentials.ufrag
+            media.ice_pwd = self.described.credentials.password
+        media.set_attributes("candidate", dialect.write(self.described))
+        session, controlling = self.ice.latest, self._agent.role.controlling
+        if self.ice.narrowed and (controlling if is_offer else dialect.strict_final_offer):
+            self._final_offer_made = session if is_offer else self._final_offer_made
+            named = {pair.component: pair.path[1] for pair in session.selected}
+            if dialect.one_tcp_connection(self.default):
+                named[2] = named[1]
+            media.remote_candidates = [RemoteCandidate(c, *at) for c, at in named.items()]
+
+    def names_selected_pairs(self, answer: RemoteTransport) -> bool:
+        """Whether the answer to our final offer agrees with it. True for other answers."""
+        session = self.session
+        if session is None or self._final_offer_made is not session:
+            return True
+        for pair in session.selected:
+            ours, theirs = pair.local.transport_address, pair.path[1]
+            if answer.destinations.get(pair.component) != theirs:
+                return False
+            if answer.chosen.get(pair.component, ours) != ours:
+                return False
+        return True
+
+    @property
+    def default(self) -> Candidate:
+        return self.defaults.get(1, _NOWHERE)
+
+    def defaults_in(self, version: int) -> dict[int, Candidate]:
+        """The defaults that the last `describe` would have had with that IP version alone."""
+        listed = self.described.candidates if self.described else ()
+        return self._defaults_among([c for c in listed if family(c.address) == version])
+
+    @property
+    def over_tcp(self) -> bool:
+        return self.default.transport == TCP
+
+    @property
+    def final_offer_due(self) -> bool:
+        """RFC 8839 §4.3.4: tell middleboxes where media goes, if that is not where the SDP says."""
+        session, policy = self.session, self._context.config.ice.final_offer
+        if session is None or session.state is not State.COMPLETED:
+            return False
+        controlling = self._agent.role.controlling
+        if policy == "never" or not controlling or self._final_offer_made is session:
+            return False
+        return self._peer_is_ready and (policy == "always" or self.differs_from_sdp)
+
+    @property
+    def _peer_is_ready(self) -> bool:
+        """For a final offer. Agents of RFC 5245 get time to show where they send their audio.
+
+        linphone never answers one that overtakes its own checks. And if it sends to another of our
+        candidates, it would go over to the selected one from an address that our NAT may shut out.
+        """
+        if self.ice is None or not self.ice.narrowed:
+            return False
+        return self._agent.dialect.final_offer_at_once or self.ice.inflow.flow is not Flow.UNKNOWN
+
+    @property
+    def differs_from_sdp(self) -> bool:
+        """Whether a selected pair is another than the default one."""
+        session = self.session
+        if session is None or self.remote is None:
+            return False
+        for pair in session.selected:
+            ours = self.defaults.get(pair.component, _NOWHERE).transport_address
+            theirs = self.remote.destinations.get(pair.component)
+            if (pair.local.transport_address, pair.path[1]) != (ours, theirs):
+                return True
+        return False
+
+    def repeat_final_offer(self) -> None:
+        self._final_offer_made = None
+
+    def start(self, remote: RemoteTransport) -> None:
+        """Both descriptions are known: go by them."""
+        self.remote = remote
+        # linphone agrees to rtcp-mux and then leaves it out of its own offers.
+        self.muxed = remote.rtcp_mux or (self.muxed and remote.components == [1])
+        if remote.ice and self.ice:
+            self._close_plain()
+            if self.ice.proposed:
+                self.components = [c for c in self.components if c in remote.components]
+            self.ice.start(remote.ice, self.components)
+            return
+        if self.ice and self._agent.dialect.block_for_each_family:
+            # The peer may have taken either block, each of which had defaults of its own.
+            defaults = self.defaults_in(family(remote.destinations[1][0]))
+            if 1 in defaults:
+                bases = self.ice.latest.local_candidates
+                self._choose_defaults({c: bases[c] for c in defaults.values()})
+        self.components = [c for c in remote.components if c in self._bases]
+        in_use = {component: path.base for component, path in self._plain.items()}
+        if in_use != {component: self._bases[component] for component in self.components}:
+            self._close_plain()
+        self.ice_was_dropped |= self.session is not None
+        self._drop_ice()
+        for component in self.components:
+            if component not in self._plain:
+                base, follows = self._bases[component], self._agent.dialect.follows_plain_peers
+                path = PlainPath(
+                    self._context, base, self._on_data, self._on_change, follows=follows
+                )
+                path.rtp_path = self._plain.get(1)
+                self._plain[component] = path
+            self._plain[component].signal(remote.destinations[component])
+        self._settle.start(FREE_AFTER)
+
+    def become_exclusive(self) -> None:
+        """No other fork shares the candidates, so RTCP's can go if they are not used."""
+        self._forked = False
+        self.gatherer.keep_components(self.components)
+
+    def open_pinhole(self) -> None:
+        """Without ICE, nothing comes in through a NAT until something has gone out."""
+        for path in self._plain.values():
+            path.keep_alive()
+
+    def serves_plainly(self, offer: RemoteTransport) -> bool:
+        """Whether the sockets in use will do for an offer without ICE."""
+        if self.remote is None or self.ice or not set(offer.components) <= set(self.components):
+            return False
+        return not self.has_lost_its_address()
+
+    def has_lost_its_address(self) -> bool:
+        return any(path.base.closed for path in self._plain.values())
+
+    def close(self) -> None:
+        self._settle.cancel()
+        self._close_plain()
+        self._drop_ice()
+        self.gatherer.withdraw(self._gathered)
+        self.gatherer.leave(self)
+
+    def paths_in_use(self) -> Collection[Path] | None:
+        if self.ice:
+            return ()  # it is a user of the gatherer itself
+        if not self._plain or self._settle.running:
+            return None
+        return [(path.base, path.destination or ("", 0)) for path in self._plain.values()]
+
+    def gathered_more(self) -> None:
+        """Only ICE can use late candidates, and it hears of them itself."""
+
+    def _choose_defaults(self, candidates: dict[Candidate, Base]) -> None:
+        self.defaults = self._defaults_among(list(candidates))
+        self._bases = {component: candidates[c] for component, c in self.defaults.items()}
+
+    def _defaults_among(self, candidates: list[Candidate]) -> dict[int, Candidate]:
+        # A server on our own network could not reach us at the NAT's outer address.
+        near = [c for c in candidates if c.type == HOST] if self._on_lan else []
+        defaults = {}
+        for component in self.components:
+            chosen = default_candidate(near, component) or default_candidate(candidates, component)
+            if chosen:
+                defaults[component] = chosen
+        return defaults
+
+    def _drop_ice(self) -> None:
+        if self.ice:
+            self.ice = None
+            self._agent.remove_stream(self._index)
+
+    def _close_plain(self) -> None:
+        while self._plain:
+            self._plain.popitem()[1].close()

@@ -1,0 +1,1 @@
+"""Our accounts at other people's servers: registration and message waiting."""

@@ -1,0 +1,84 @@
+"""An agent's accounts, each with its registration and its subscription to voicemail."""
+
+from collections.abc import Callable
+from functools import partial
+
+from sipua.config import Account, Config
+from sipua.events import Emit
+from sipua.signalling.accounts.registration import Registration
+from sipua.signalling.accounts.voicemail import Subscription
+from sipua.signalling.outcome import Ending
+from sipua.signalling.requests.account_line import Line
+from sipua.signalling.requests.client import Client
+
+
+class Accounts:
+    def __init__(self, client: Client, config: Config, emit: Emit) -> None:
+        self.lines = [Line(client, account) for account in config.accounts]
+        self.subscriptions: dict[Line, Subscription] = {}
+        self._client = client
+        self._config = config
+        self._emit = emit
+        self._registrations: dict[Line, Registration] = {}
+        self._starting: dict[Line, Callable[[Ending | None], None]] = {}
+
+    def start(self, done: Callable[[Line | None, Ending | None], None]) -> None:
+        """`done` comes when the required accounts work, or one has failed."""
+        waiting = {line for line in self.lines if line.account.required}
+
+        def settled(line: Line, problem: Ending | None) -> None:
+            if line in waiting:
+                waiting.discard(line)
+                if problem or not waiting:
+                    waiting.clear()
+                    done(line, problem)
+
+        if not waiting:
+            done(None, None)
+        for line in self.lines:
+            self.open(line, partial(settled, line))
+
+    def add(self, account: Account) -> Line:
+        self.lines.append(Line(self._client, account))
+        return self.lines[-1]
+
+    def open(self, line: Line, done: Callable[[Ending | None], None]) -> None:
+        """`done` gets the first outcome: None for success."""
+        self._starting[line] = done
+        if line.account.register:
+            settled = partial(self._settled, line)
+            registration = Registration(self._client, self._config, line, self._emit, settled)
+            self._registrations[line] = registration
+            registration.register()
+        else:
+            line.find_ways(lambda _: self._settled(line, None))
+
+    def remove(self, line: Line) -> None:
+        if line in self.lines:
+            self.lines.remove(line)
+            done = self._starting.get(line)
+            self._stop(line)
+            if done:
+                done(Ending("removed", "the account has been removed"))
+
+    def network_changed(self) -> None:
+        for registration in self._registrations.values():
+            registration.network_changed()
+
+    def close(self) -> None:
+        for line in self.lines:
+            self._stop(line)
+
+    def _stop(self, line: Line) -> None:
+        self._starting.pop(line, None)
+        if subscription := self.subscriptions.pop(line, None):
+            subscription.stop()
+        if registration := self._registrations.pop(line, None):
+            registration.stop()
+
+    def _settled(self, line: Line, problem: Ending | None) -> None:
+        if done := self._starting.pop(line, None):
+            if problem is None and line.account.voicemail:
+                self.subscriptions[line] = Subscription(self._client, line)
+                self.subscriptions[line].subscribe()
+            done(problem)

@@ -1,0 +1,243 @@
+"""Keeping an account registered (RFC 3261 §10.2), and its flow alive (RFC 5626)."""
+
+from collections.abc import Callable
+
+from ice.clock import Timer
+from ice.environment import ignore
+from ice.stun.message import Attribute, Class, Method, StunError
+from ice.stun.message import Message as StunMessage
+from sipua.config import Config
+from sipua.events import Emit, Error, Registered
+from sipua.net.flow import DatagramFlow, Flow
+from sipua.signalling.capabilities import contact_uri
+from sipua.signalling.outcome import Ending
+from sipua.signalling.requests.account_line import Line
+from sipua.signalling.requests.client import Client
+from sipua.signalling.requests.outgoing import Exchange
+from sipua.sip.dialog import new_request
+from sipua.sip.fields import number
+from sipua.sip.message import Request, Response
+from sipua.sip.uri import parse_uri
+
+LONGEST_BACK_OFF = 60.0
+AFTER_REFUSAL = 300.0  # so that a changed password does not get the account locked
+SHORT_WAIT = 10  # a Retry-After up to this is sat out even at the start
+PONG_TIMEOUT = 10.0
+MAX_CORRECTIONS = 3
+
+
+class Registration:
+    """`on_first` gets the first outcome: None for success."""
+
+    def __init__(
+        self,
+        client: Client,
+        config: Config,
+        line: Line,
+        emit: Emit,
+        on_first: Callable[[Ending | None], None],
+    ) -> None:
+        self._client = client
+        self._stack = stack = client.stack
+        self._config = config
+        self._line = line
+        self._emit = emit
+        self._on_first: Callable[[Ending | None], None] | None = on_first
+        self._authenticator = line.authenticator()
+        self._call_id, self._tag, self._cseq = stack.new_token(12), stack.new_token(), 0
+        self._expires = line.account.expires
+        self._try_outbound = True
+        self._bound: str | None = None  # the Contact that the registrar holds
+        self._offered = ""
+        self._local = ("", 0)
+        self._failures = self._corrections = 0
+        self._exchange: Exchange | None = None
+        self._stopped = False
+        self._timer = Timer(stack.env.clock, self.register)
+        self._pong = Timer(stack.env.clock, self._flow_is_silent)
+
+    def register(self) -> None:
+        if not self._stopped:
+            self._send(self._expires, self._answered)
+
+    def network_changed(self) -> None:
+        flow = self._line.flow
+        if flow and not flow.closed and flow.local == self._local:
+            return
+        if flow:
+            flow.public = None
+        self._failures = 0
+        self.register()
+
+    def stop(self) -> None:
+        self._stopped = True
+        self._timer.cancel()
+        in_flight, flow = self._exchange, self._line.flow
+        if in_flight:
+            in_flight.abandon()
+        if self._bound and flow and not flow.closed:
+            self._send(0, ignore)
+        self._use(None)
+
+    def _send(self, expires: int, on_response: Callable[[Response], None]) -> None:
+        self._timer.cancel()
+        if self._exchange:
+            self._exchange.abandon()
+        line = self._line
+        sender = line.address.with_tag(self._tag)
+        request = new_request(
+            "REGISTER",
+            line.domain,
+            sender,
+            line.address,
+            self._call_id,
+            self._next_cseq(),
+            line.routes,
+        )
+        request.add("Expires", str(expires))
+        request.add("Supported", "path,outbound" if self._try_outbound else "path")
+        self._exchange = exchange = Exchange(
+            self._client,
+            request,
+            on_response,
+            trace=self._stack.trace,
+            authenticator=self._authenticator,
+            next_cseq=self._next_cseq,
+            prepare=self._add_contact,
+        )
+        self._client.busy.add(exchange)
+        line.find_ways(lambda ways: exchange.start_on(ways, line.hop))
+
+    def _next_cseq(self) -> int:
+        self._cseq += 1
+        return self._cseq
+
+    def _contact(self, flow: Flow) -> str:
+        address = self._line.address.uri
+        return contact_uri(self._stack, flow, address.user, secure=address.scheme == "sips")
+
+    def _add_contact(self, request: Request, flow: Flow) -> None:
+        leaving = self._stopped and self._bound
+        self._offered = self._bound if self._bound and leaving else self._contact(flow)
+        features = ";+sip.ice" if self._config.ice.mode != "off" else ""  # RFC 5768
+        if self._try_outbound:
+            features += f';+sip.instance="<{self._stack.instance.urn}>";reg-id=1'
+        # A registrar with outbound replaces the old binding by itself.
+        if self._bound not in (None, self._offered) and not self._line.outbound:
+            request.add("Contact", f"<{self._bound}>;expires=0")
+        request.add("Contact", f"<{self._offered}>{features}")
+
+    def _answered(self, response: Response) -> None:
+        if not response.is_final or self._exchange is None:
+            return
+        flow, self._exchange = self._exchange.flow, None
+        shortest = number(response.get("min-expires")) or 0
+        if response.is_success and flow:
+            self._registered(response, flow)
+        elif response.status == 423 and shortest > self._expires and self._may_correct():
+            self._expires = shortest
+            self.register()
+        elif response.status == 439 and self._try_outbound:
+            self._try_outbound = False
+            self.register()
+        else:
+            self._failed(response)
+
+    def _may_correct(self) -> bool:
+        self._corrections += 1
+        return self._corrections <= MAX_CORRECTIONS
+
+    def _registered(self, response: Response, flow: Flow) -> None:
+        self._bound, self._failures = self._offered, 0
+        self._line.outbound = "outbound" in response.tokens("require")
+        self._use(flow)
+        if not self._line.outbound and self._contact(flow) != self._bound and self._may_correct():
+            self.register()  # the response has told us our address outside the NAT
+            return
+        self._corrections = 0
+        ours = parse_uri(self._bound).bare
+        granted = [
+            c.parameter("expires") for c in response.addresses("contact") if c.uri.bare == ours
+        ]
+        expires = next(
+            filter(None, map(number, [*granted, response.get("expires")])), self._expires
+        )
+        self._timer.start(max(expires - 40, expires / 2))  # time for one whole transaction
+        self._emit(Registered, account=str(self._line.address.uri), expires=expires)
+        self._report_first(None)
+
+    def _failed(self, response: Response) -> None:
+        ending = Ending.refusal(response, has_password=bool(self._line.account.password))
+        asked = number(response.get("retry-after"))
+        self._use(None)
+        self._failures += 1
+        self._corrections = 0
+        if asked is not None:
+            self._timer.start(min(max(asked, 1), 3600))
+        else:
+            refused = ending.reason in ("unauthorized", "forbidden", "not-found")
+            self._timer.start(AFTER_REFUSAL if refused else self._back_off())
+        if self._on_first and self._line.account.required:
+            if asked is None or asked > SHORT_WAIT or self._failures > MAX_CORRECTIONS:
+                self._report_first(ending)
+            return
+        words = f"cannot register {self._line.address.uri}: {ending.explanation}"
+        self._emit(Error, cause=ending.reason, message=words)
+
+    def _back_off(self) -> float:
+        """As RFC 5626 §4.5, but from 2 s and not 60: people wait for their phone to come back."""
+        ceiling = min(LONGEST_BACK_OFF, 2.0 ** min(self._failures, 10))
+        return ceiling * self._stack.env.rng.uniform(0.5, 1.0)
+
+    def _report_first(self, ending: Ending | None) -> None:
+        on_first, self._on_first = self._on_first, None
+        if on_first:
+            on_first(ending)
+
+    def _use(self, flow: Flow | None) -> None:
+        old, self._line.flow = self._line.flow, flow
+        self._pong.cancel()
+        if old and old is not flow:
+            old.release(self)
+            old.custom_keepalive, old.on_pong = None, ignore
+        if flow:
+            self._local = flow.local
+            flow.hold(self, self._flow_failed)
+            flow.custom_keepalive = self._probe if self._line.outbound else None
+            flow.on_pong = self._pong.cancel
+
+    def _probe(self) -> None:
+        """A keepalive that must be answered (RFC 5626 §4.4)."""
+        flow = self._line.flow
+        if isinstance(flow, DatagramFlow):
+            request = StunMessage(Method.BINDING, Class.REQUEST, self._stack.env.rng.randbytes(12))
+            flow.on_stun = lambda data: self._stun_answered(flow, request, data)
+            flow.send(request.encode())
+        elif flow:
+            flow.ping()
+        if not self._pong.running:
+            self._pong.start(PONG_TIMEOUT)
+
+    def _stun_answered(self, flow: Flow, request: StunMessage, data: bytes) -> None:
+        try:
+            response = StunMessage.decode(data)
+        except StunError:
+            return
+        mapped = response.address(Attribute.XOR_MAPPED_ADDRESS)
+        if mapped and response.transaction_id == request.transaction_id:
+            self._pong.cancel()
+            if mapped != (flow.public or flow.local):
+                self._flow_failed("the NAT has given us another address")
+
+    def _flow_is_silent(self) -> None:
+        flow = self._line.flow
+        if flow and flow.reliable:
+            flow.close("keepalives go unanswered")
+        else:
+            self._flow_failed("keepalives go unanswered")
+
+    def _flow_failed(self, reason: str) -> None:
+        self._stack.trace.add("sip", f"the flow of {self._line.address.uri} failed: {reason}")
+        self._use(None)
+        if self._exchange is None and not self._stopped:
+            self._timer.start(self._back_off())

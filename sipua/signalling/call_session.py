@@ -1,0 +1,264 @@
+"""A call as its user sees it: one conversation, over whichever dialogs it takes."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Literal
+
+from ice.environment import ignore
+from sipua import events
+from sipua.media.port import AudioPort
+from sipua.negotiation.context import UnacceptableError
+from sipua.net.stack import Received
+from sipua.signalling.dialog.context import CallContext
+from sipua.signalling.dialog.leg import Leg
+from sipua.signalling.dialog.sdp_bodies import refuse
+from sipua.signalling.dialog.transfer import Transferee, Transferor, referral
+from sipua.signalling.invite.attempts import Invitation
+from sipua.signalling.invite.incoming import Invitee
+from sipua.signalling.invite.outgoing import Inviter
+from sipua.signalling.outcome import Ending
+from sipua.sip.fields import NameAddress
+from sipua.sip.message import Header, Message, Response
+from sipua.sip.uri import Uri
+
+State = Literal["calling", "ringing", "answered", "ended"]
+_OWN_CAUSES = ("no-ack", "no-common-codec", "srtp-mismatch")  # reasons that need no more words
+_SPOILS_THE_CALL = ("one-way-audio", "srtp-mismatch", "dtls-failed")
+
+
+class Session:
+    """`leg` is the one that the user hears. A transfer puts another in its place.
+
+    `message` is the peer's INVITE, or its latest response to ours.
+    """
+
+    def __init__(self, call_id: str, call: CallContext, peer: NameAddress) -> None:
+        self.id = call_id
+        self.context = call
+        self.peer = peer
+        self.callee = peer.uri
+        self.user: str | None = None  # who has proved to be the caller
+        self.state: State = "calling"
+        self.message: Message | None = None
+        self.leg: Leg | None = None
+        self.invitee: Invitee | None = None
+        self.ended: Ending | None = None
+        self.status: int | None = None
+        self.was_answered = False
+        self.ports: dict[int, AudioPort] = {}
+        self.on_change: Callable[[], None] = ignore
+        self._inviter: Inviter | None = None
+        self._successor: Invitee | None = None
+        self._heard: set[Leg] = set()
+
+    def port(self, index: int) -> AudioPort:
+        if index not in self.ports:
+            self.ports[index] = AudioPort()
+        return self.ports[index]
+
+    @property
+    def legs(self) -> list[Leg]:
+        early = [branch.leg for branch in self._inviter.branches.values()] if self._inviter else []
+        successor = [self._successor.leg] if self._successor else []
+        current = [self.leg] if self.leg and self.leg not in early else []
+        return [leg for leg in current + early + successor if leg.ending is None]
+
+    @property
+    def codec(self) -> str | None:
+        agreed = self.leg.negotiation.agreed if self.leg else []
+        if agreed and agreed[0].agreement:
+            return agreed[0].agreement.codec.name
+        return self.invitee.codec if self.invitee else None
+
+    @property
+    def stats(self) -> events.Stats:
+        return self.leg.audio.stats if self.leg else events.Stats()
+
+    def dial(self, invitation: Invitation) -> None:
+        self._inviter = Inviter(self.context, self, invitation, self._progress, self._dialled)
+        self._inviter.start()
+
+    def receive(self, invite: Received, on_alert: Callable[[], None]) -> None:
+        """Raises UnacceptableError."""
+
+        def alert() -> None:
+            self.state = "ringing"
+            caller, callee = str(invite.request.sender.uri), str(invite.request.uri.bare)
+            self.context.emit(events.Incoming, caller=caller, callee=callee)
+            on_alert()
+
+        self.message, self.callee = invite.request, invite.request.uri
+        self.invitee = Invitee(self.context, self, invite, alert, self._invitee_done)
+        self._listen_to(self.invitee.leg)
+        self.invitee.start()
+
+    def hang_up(self, q850: int | None = None) -> None:
+        if self.invitee and self.invitee.status is None:
+            self.reject(603, q850=q850)
+        elif self.state == "answered" or self.invitee:
+            self.end(Ending("hangup", "we hung up", failed=False, q850=q850))
+        else:
+            self.end(Ending("cancelled", "we gave up", failed=False, status=487, q850=q850))
+
+    def reject(self, status: int, headers: Sequence[Header] = (), q850: int | None = None) -> None:
+        if self.invitee:
+            words = f"we answered {status}"
+            ending = Ending("rejected", words, failed=False, status=status, q850=q850)
+            self.invitee.reject(ending, headers)
+
+    def end(self, ending: Ending) -> None:
+        if self.ended:
+            return
+        self.ended = ending
+        # Whatever fails on the way, the user is told.
+        self.context.guard.run(self._release, ending)
+        stats = self.context.guard.run(lambda: self.stats)
+        self._announce(self.ended, stats or events.Stats())
+
+    def transfer(self, leg: Leg, target: Uri, done: Callable[[Ending | None], None]) -> None:
+        def finished(problem: Ending | None) -> None:
+            done(problem)
+            if problem is None and leg.ending is None:
+                self.end(Ending("transferred", f"transferred to {target.bare}", failed=False))
+
+        leg.transferor = Transferor(self.context.env.clock, leg.channel, target, finished)
+
+    def replace_leg(self, leg: Leg, invite: Received) -> None:
+        """An INVITE with Replaces: its sender takes over from the peer (RFC 3891 §3)."""
+
+        def done(outcome: Leg | Ending) -> None:
+            self._successor = None
+            if isinstance(outcome, Ending):
+                self._end_if_alone(outcome)
+                return
+            if self._inviter:
+                self._inviter.cancel()
+                self._inviter = None
+            self._establish(outcome, invite.request, invite.request.sender)
+            leg.hang_up(Ending("replaced", "replaced by another call", failed=False))
+
+        if self._successor:
+            invite.respond(491)
+            return
+        invite.record_in(self.context.trace)
+        try:
+            self._successor = Invitee(self.context, self, invite, ignore, done)
+        except UnacceptableError as error:
+            refuse(invite, error)
+        else:
+            self._successor.answer()
+
+    def referred(self, leg: Leg, refer: Received) -> None:
+        line = self.context.line
+        if not self.context.config.sip.accept_transfer or not leg.channel.confirmed:
+            refer.respond(603)
+            return
+        if self._inviter or self._successor or leg is not self.leg:
+            refer.respond(491)
+            return
+        try:
+            target, headers = referral(refer.request, line.domain if line else None)
+        except ValueError:
+            refer.respond(400, warning="there must be one Refer-To, with a URI that we can call")
+            return
+        transferee = Transferee(leg.channel, refer)
+
+        def done(outcome: Leg | Ending, response: Response | None) -> None:
+            self._inviter = None
+            if isinstance(outcome, Leg):
+                transferee.report(200)
+                self._establish(outcome, response, NameAddress(target.bare))
+                leg.retire()
+            else:
+                transferee.report(outcome.status or 503)
+                self._end_if_alone(outcome)
+
+        self.context.trace.add("call", f"the peer transfers us to {target.bare}")
+        self._inviter = Inviter(self.context, self, Invitation(target, headers), ignore, done)
+        self._inviter.start()
+
+    def leg_changed(self, leg: Leg) -> None:
+        if self.state != "answered" and leg.channel.we_called and not leg.channel.confirmed:
+            if leg.audio.has_heard and leg not in self._heard:
+                self._heard.add(leg)  # of several forks, the user hears the latest to speak
+                self._listen_to(leg)
+                self.context.emit(events.EarlyMedia, codec=self.codec)
+            elif leg.connected and (self.leg is None or self.leg.ending):
+                self._listen_to(leg)
+        self.on_change()
+
+    def leg_ended(self, leg: Leg, ending: Ending) -> None:
+        # The transferor may hang up as soon as the transfer has begun.
+        if leg is self.leg and not self._inviter and not self._successor:
+            self.end(ending)
+
+    def _release(self, ending: Ending) -> None:
+        if self._inviter:
+            self._inviter.cancel(() if ending.failed else ending.headers)
+        for invitee in filter(None, (self.invitee, self._successor)):
+            invitee.reject(replace(ending, status=ending.status or 480))
+        if self.leg and self.leg.ending is None:
+            self.leg.hang_up(ending)
+            self.ended = self.leg.ending or ending
+
+    def _announce(self, ending: Ending, stats: events.Stats) -> None:
+        self.state = "ended"
+        if ending.failed and ending.reason in _OWN_CAUSES:
+            self.context.trace.find(ending.reason, ending.explanation)
+        self.context.trace.add("call", f"ended: {ending.explanation}")
+        findings = []
+        for code, message in self.context.trace.findings.items():
+            is_error = ending.failed or code in _SPOILS_THE_CALL
+            findings.append(events.Finding("error" if is_error else "warning", code, message))
+        self.context.emit(
+            events.Ended,
+            reason=ending.reason,
+            status=self.status or ending.status,
+            explanation=ending.explanation,
+            failed=ending.failed,
+            q850=ending.q850,
+            stats=stats,
+            findings=tuple(findings),
+        )
+
+    def _end_if_alone(self, ending: Ending) -> None:
+        if not self._inviter and (self.leg is None or self.leg.ending):
+            self.end(ending)
+
+    def _progress(self, response: Response) -> None:
+        self.message = response
+        if response.status == 180 and self.state == "calling":
+            self.state = "ringing"
+            self.context.emit(events.Ringing)
+
+    def _dialled(self, outcome: Leg | Ending, response: Response | None) -> None:
+        self._inviter = None
+        self.message = response or self.message
+        if isinstance(outcome, Leg):
+            self._establish(outcome, response, self.peer)
+        else:
+            self.status = response.status if response else None
+            self.end(outcome)
+
+    def _invitee_done(self, outcome: Leg | Ending) -> None:
+        self.status = self.invitee.status if self.invitee else None
+        if isinstance(outcome, Leg):
+            self._establish(outcome, self.message, self.peer)
+        else:
+            self.end(outcome)
+
+    def _listen_to(self, leg: Leg) -> None:
+        if self.leg and self.leg is not leg and self.leg.ending is None:
+            self.leg.audio.attach(None)
+        self.leg = leg
+        leg.audio.attach(self.port)
+
+    def _establish(self, leg: Leg, message: Message | None, peer: NameAddress) -> None:
+        self._listen_to(leg)
+        self._heard.clear()
+        self.message, self.peer, self.status = message, peer, 200
+        if self.state == "answered":
+            self.context.emit(events.Transferred, peer=str(peer.uri))
+        else:
+            self.state, self.was_answered = "answered", True
+            self.context.emit(events.Answered, codec=self.codec)

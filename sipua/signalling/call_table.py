@@ -1,0 +1,192 @@
+"""An agent's calls: what each is made of, and whether an INVITE begins one."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property, partial
+from importlib import import_module
+from typing import TYPE_CHECKING
+from weakref import WeakValueDictionary
+
+from ice.environment import Environment
+from ice.pacer import Pacer
+from rtp.codecs import Codec
+from sipua import events
+from sipua.config import Config, enabled_codecs
+from sipua.negotiation.context import UnacceptableError
+from sipua.net.stack import Received
+from sipua.signalling.call_session import Session
+from sipua.signalling.dialog.context import CallContext
+from sipua.signalling.dialog.guard import Guard
+from sipua.signalling.dialog.sdp_bodies import refuse
+from sipua.signalling.dialog.session_timer import MIN_INTERVAL, too_short
+from sipua.signalling.dialog.transfer import replaced_dialog
+from sipua.signalling.invite.attempts import Invitation
+from sipua.signalling.outcome import Ending
+from sipua.signalling.requests.account_line import Line
+from sipua.signalling.requests.client import Client
+from sipua.sip.dialog import DialogId
+from sipua.sip.fields import NameAddress
+from sipua.sip.message import Header
+from sipua.trace import Trace
+
+if TYPE_CHECKING:
+    from rtp.dtls import Identity
+
+RETRY_AFTER: Header = ("Retry-After", "5")
+
+_InviteId = tuple[str, str, int, str]  # Call-ID, From tag, CSeq and the user that it is for
+
+
+class Calls:
+    """`emit` takes the id of a call, or None, and then what `Emit` takes."""
+
+    def __init__(
+        self,
+        client: Client,
+        config: Config,
+        emit: Callable[..., None],
+        on_incoming: Callable[[Session], None],
+    ) -> None:
+        self.sessions: dict[str, Session] = {}  # each until its `Ended` event
+        self.dialogs: dict[DialogId, Callable[[Received], None]] = {}
+        self._client = client
+        self._env = client.stack.env
+        self._config = config
+        self._emit = emit
+        self._on_incoming = on_incoming
+        self._codecs = enabled_codecs(config.media)
+        self._invites: WeakValueDictionary[_InviteId, Session] = WeakValueDictionary()
+
+    @property
+    def full(self) -> bool:
+        return len(self.sessions) >= self._config.sip.max_calls
+
+    def load_ahead(self) -> None:
+        """Libraries and tables, which would otherwise delay the first call by tens of ms."""
+        for codec in self._codecs:
+            codec.decoder().play(codec.encoder().encode(bytes(codec.frame_size)))
+        if self._config.media.srtp in ("optional", "sdes", "dtls"):
+            import_module("pylibsrtp")
+        if self._config.media.srtp == "dtls":
+            _ = self._identity
+
+    def dial(
+        self, invitation: Invitation, line: Line | None, anonymous: bool, favourite: Codec | None
+    ) -> Session:
+        codecs = tuple(sorted(self._codecs, key=lambda codec: codec is not favourite))
+        session = self._new_session(NameAddress(invitation.target), line, codecs, anonymous)
+        media, flow = self._config.media, invitation.flow
+        if flow:
+            session.context = replace(session.context, with_user=True)
+        if flow and flow.target.transport in ("ws", "wss") and media.srtp in ("accept", "optional"):
+            # A user who has come by WebSocket is a browser, and takes nothing else.
+            config = replace(self._config, media=replace(media, srtp="dtls"))
+            session.context = replace(session.context, config=config)
+        self.sessions[session.id] = session
+        session.context.guard.run(session.dial, invitation)
+        return session
+
+    def receive(
+        self, invite: Received, user: str | None, line: Line | None, *, draining: bool
+    ) -> None:
+        """An INVITE outside any dialog, from one of our users or for the account `line`."""
+        request = invite.request
+        key = request.call_id, request.sender.tag, request.cseq[0], request.uri.user
+        if (twin := self._invites.get(key)) and twin.id in self.sessions:
+            invite.respond(482)  # RFC 3261 §8.2.2.2: the same request has come by another way
+        elif too_short(request):
+            invite.respond(422, [("Min-SE", str(MIN_INTERVAL))])
+        elif draining:
+            invite.respond(503, [RETRY_AFTER], warning="shutting down")
+        elif request.get("replaces"):
+            self._replace(invite)
+        elif self.full:
+            invite.respond(503, [RETRY_AFTER], warning="too many calls")
+        else:
+            session = self._new_session(request.sender, line, self._codecs)
+            if user:
+                session.user, session.context = user, replace(session.context, with_user=True)
+            invite.record_in(session.context.trace)
+            self.sessions[session.id] = session
+            self._invites[key] = session
+            try:
+                session.receive(invite, partial(self._alert, session))
+            except UnacceptableError as error:
+                del self.sessions[session.id]
+                refuse(invite, error)
+                words = f"refused a call from {request.sender.uri}: {error}"
+                self._emit(None, events.Error, cause=error.cause, message=words)
+            except Exception:
+                self._abort(session.id)  # now, while its INVITE can still be refused
+                raise
+            else:
+                if session.state == "calling":
+                    self._on_incoming(session)
+
+    def hang_up(self) -> None:
+        for session in list(self.sessions.values()):
+            session.context.guard.run(session.reject, 480)
+            session.context.guard.run(session.hang_up)
+
+    def network_changed(self) -> None:
+        for session in list(self.sessions.values()):
+            for leg in session.legs:
+                session.context.guard.run(leg.network_changed)
+
+    @cached_property
+    def _identity(self) -> "Identity":
+        from rtp.dtls import Identity  # OpenSSL is loaded only for those who use DTLS
+
+        return Identity(self._env.unix_time())
+
+    def _new_session(
+        self,
+        peer: NameAddress,
+        line: Line | None,
+        codecs: tuple[Codec, ...],
+        anonymous: bool = False,
+    ) -> Session:
+        name, env = self._client.stack.new_token(), self._env
+        guard = Guard(env.clock, partial(self._abort, name))
+        pacer = env.pacer if self._config.ice.shared_pacing else Pacer(guard)
+        context = CallContext(
+            Environment(guard, env.network, env.rng, pacer, env.unix_time),
+            self._config,
+            codecs,
+            lambda: self._identity,
+            Trace(name, self._env.unix_time),
+            partial(self._emit, name),
+            self._client,
+            self.dialogs,
+            line,
+            line.authenticator() if line else None,
+            anonymous,
+            guard,
+        )
+        return Session(name, context, peer)
+
+    def _abort(self, call: str) -> None:
+        if session := self.sessions.get(call):
+            words = "sipua failed while it handled this call: the log has the exception"
+            session.end(Ending("internal-error", words, status=500))
+
+    def _alert(self, session: Session) -> None:
+        if self._config.sip.auto_ring and session.invitee:
+            session.invitee.ring()
+        self._on_incoming(session)
+
+    def _replace(self, invite: Received) -> None:
+        wanted, early_only = replaced_dialog(invite.request)
+        for session in self.sessions.values():
+            for leg in session.legs:
+                channel = leg.channel
+                if channel.dialog.id != wanted or not (channel.confirmed or channel.we_called):
+                    continue
+                if not self._config.sip.accept_transfer:
+                    invite.respond(603)
+                elif early_only and channel.confirmed:
+                    invite.respond(486)
+                else:
+                    session.replace_leg(leg, invite)
+                return
+        invite.respond(481)

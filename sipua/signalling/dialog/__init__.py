@@ -1,0 +1,1 @@
+"""One dialog of a call, and the requests within it: re-INVITE, UPDATE, INFO, REFER and BYE."""

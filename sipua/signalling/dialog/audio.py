@@ -1,0 +1,105 @@
+"""Keeps a running audio stream for each stream that a dialog has agreed on."""
+
+from collections.abc import Callable
+
+from ice.clock import Timer
+from ice.streams.inflow import SILENT_AFTER
+from sipua.events import Dtmf, Stats
+from sipua.media.audio_stream import AudioStream
+from sipua.media.port import AudioPort
+from sipua.negotiation.negotiation import Negotiation
+from sipua.negotiation.streams.media_stream import Stream
+from sipua.signalling.dialog.context import CallContext
+
+MAIN = 0
+TIMEOUT_CHECKS = 4
+
+
+class LegAudio:
+    """Port 0 is the main stream's, whichever `m=` line that is. Others go by their line."""
+
+    def __init__(
+        self, call: CallContext, negotiation: Negotiation, on_timeout: Callable[[], None]
+    ) -> None:
+        self.main: AudioStream | None = None
+        self.has_heard = False
+        self._open = False
+        self._call = call
+        self._negotiation = negotiation
+        self._on_timeout = on_timeout
+        self._ports: Callable[[int], AudioPort] | None = None
+        self._streams: dict[Stream, AudioStream] = {}
+        self._heard = self._silent_checks = 0
+        self._watchdog = Timer(call.env.clock, self._check)
+
+    @property
+    def stats(self) -> Stats:
+        return self.main.stats if self.main else Stats()
+
+    @property
+    def flows(self) -> bool:
+        """Whether there is a path, and the peer's audio has been coming until now."""
+        agreed, main = self._negotiation.agreed, self.main
+        return (
+            bool(agreed)
+            and agreed[0].connected
+            and main is not None
+            and main.silence < SILENT_AFTER
+        )
+
+    def attach(self, ports: Callable[[int], AudioPort] | None) -> None:
+        self._ports = ports
+        self.update()
+
+    def open(self) -> None:
+        """Let audio flow. A callee that only checks connectivity must not drown the ringback."""
+        self._open = True
+        self.update()
+
+    def update(self) -> None:
+        agreed = self._negotiation.agreed
+        for stream in list(self._streams):
+            if stream.closed and stream not in agreed:
+                self._streams.pop(stream).close()
+        for stream in agreed:
+            if stream not in self._streams and stream.agreement:
+                # Not the call's own clock, as all calls share one media clock.
+                self._streams[stream] = AudioStream(
+                    self._call.stack.env, stream, stream.agreement, self._key
+                )
+                self._streams[stream].on_first_audio = self._first_audio
+                self._streams[stream].on_fault = self._call.guard.fail
+            audio, main = self._streams[stream], stream is agreed[0]
+            audio.attach(self._ports(MAIN if main else stream.index) if self._ports else None)
+            audio.muted = self._negotiation.holding
+            audio.update(open_=self._open)
+            self.main = audio if main else self.main
+
+    def watch(self) -> None:
+        """Begin to count silence against `media.timeout`."""
+        if timeout := self._call.config.media.timeout:
+            self._watchdog.start(timeout / TIMEOUT_CHECKS)
+
+    def close(self) -> None:
+        self._watchdog.cancel()
+        while self._streams:
+            self._streams.popitem()[1].close()
+
+    def _first_audio(self) -> None:
+        self.has_heard = True
+        self._negotiation.poke()
+
+    def _key(self, digit: str) -> None:
+        if self._ports:
+            self._call.emit(Dtmf, digit=digit)
+
+    def _check(self) -> None:
+        negotiation, main = self._negotiation, self.main
+        heard = main.packets_heard if main else 0
+        expected = main and main.agreement.direction.receives and not negotiation.held
+        self._silent_checks = self._silent_checks + 1 if expected and heard == self._heard else 0
+        self._heard = heard
+        if self._silent_checks >= TIMEOUT_CHECKS:
+            self._on_timeout()
+        else:
+            self.watch()

@@ -1,0 +1,125 @@
+"""INFO within a call: trickled candidates (RFC 8840), and key presses."""
+
+import re
+from collections import deque
+from collections.abc import Callable
+from functools import partial
+
+import sdp
+from ice.clock import Timer
+from rtp.dtmf import DIGITS
+from sipua.events import Dtmf
+from sipua.negotiation import fragment, trickle
+from sipua.negotiation.negotiation import Negotiation
+from sipua.net.stack import Received
+from sipua.signalling.dialog.channel import Channel
+from sipua.signalling.dialog.context import CallContext
+from sipua.signalling.outcome import Ending
+from sipua.sip.body import parts_of
+from sipua.sip.fields import number
+from sipua.sip.message import Response
+from sipua.sip.transaction import T1
+
+DTMF_RELAY, DTMF_PLAIN = "application/dtmf-relay", "application/dtmf"
+_SIGNAL = re.compile(r"(?:Signal\s*=\s*)?(1[0-5]|[0-9*#A-D])(?:\s|$)", re.IGNORECASE)
+
+RETRY_FOR = 15.0  # then a restart is the better way, while ICE has not yet timed out
+_PASSING = (408, 480, 491, 500, 503, 504)
+
+
+class Info:
+    """One request at a time, so that they arrive in order."""
+
+    def __init__(self, call: CallContext, channel: Channel, negotiation: Negotiation) -> None:
+        self._call = call
+        self._channel = channel
+        self._negotiation = negotiation
+        self._keys: deque[tuple[str, Callable[[Ending | None], None]]] = deque()
+        self._sending = False
+        self._failures = 0  # of the latest requests with candidates, in a row
+        self._first_try = 0.0
+        self._back_off = Timer(call.env.clock, self.poll)
+        self._closed = False
+
+    def press(self, digit: str, done: Callable[[Ending | None], None]) -> None:
+        self._keys.append((digit, done))
+        self.poll()
+
+    def poll(self) -> None:
+        channel = self._channel
+        if self._sending or channel.closed or not channel.peer_knows_it:
+            return
+        if not self._closed and not self._back_off.running:
+            if candidates := self._negotiation.trickle.next_fragment():
+                self._send_candidates(candidates)
+                return
+            self._failures = 0  # what had failed is no longer due
+        if self._keys:
+            self._sending = True
+            digit, done = self._keys.popleft()
+            body = DTMF_RELAY, f"Signal={digit}\r\nDuration=120\r\n".encode()
+            channel.send("INFO", partial(self._key_answered, done), body=body)
+
+    def close(self) -> None:
+        self._closed = True
+        self._back_off.cancel()
+
+    def receive(self, received: Received) -> None:
+        package = received.request.get("info-package")
+        if package and package.lower() not in (trickle.PACKAGE, "dtmf"):
+            received.respond(469, [("Recv-Info", trickle.PACKAGE)])  # RFC 6086 §4.2.2
+            return
+        for part in parts_of(received.request):
+            if part.media_type == fragment.CONTENT_TYPE:
+                try:
+                    self._negotiation.accept_fragment(sdp.parse_fragment(part.data))
+                except sdp.SdpError as error:
+                    received.respond(400, warning=str(error))
+                    return
+            elif part.media_type in (DTMF_RELAY, DTMF_PLAIN):
+                lines = part.data.decode("latin-1").splitlines()
+                if match := next(
+                    filter(None, (_SIGNAL.match(line.strip()) for line in lines)), None
+                ):
+                    key = match[1]
+                    self._call.emit(Dtmf, digit=DIGITS[int(key)] if key.isdigit() else key.upper())
+            elif not part.optional:
+                received.respond(415, [("Accept", f"{DTMF_RELAY}, {fragment.CONTENT_TYPE}")])
+                return
+        received.respond(200)
+
+    def _send_candidates(self, candidates: sdp.SessionDescription) -> None:
+        self._sending = True
+        if not self._failures:
+            self._first_try = self._call.env.clock.time()
+        headers = [("Info-Package", trickle.PACKAGE), ("Content-Disposition", "Info-Package")]
+        body = fragment.CONTENT_TYPE, str(candidates).encode()
+        self._channel.send("INFO", self._candidates_answered, headers, body)
+
+    def _candidates_answered(self, response: Response) -> None:
+        if not response.is_final:
+            return
+        self._sending = False
+        if response.is_success or self._closed:
+            self._failures = 0
+        elif (delay := self._retry_delay(response)) is not None:
+            self._failures += 1
+            self._negotiation.trickle.lost()
+            self._back_off.start(delay)
+        else:
+            self._failures = 0
+            self._call.trace.add("sdp", f"our trickled candidates were refused: {response.summary}")
+            self._negotiation.trickle.refused()
+        self._negotiation.poke()  # a restart may be due, now or later
+        self.poll()
+
+    def _retry_delay(self, failure: Response) -> float | None:
+        delay: float = max(T1 * 2**self._failures, number(failure.get("retry-after")) or 0)
+        in_time = self._call.env.clock.time() + delay <= self._first_try + RETRY_FOR
+        return delay if failure.status in _PASSING and in_time else None
+
+    def _key_answered(self, done: Callable[[Ending | None], None], response: Response) -> None:
+        if response.is_final:
+            self._sending = False
+            done(None if response.is_success else Ending.refusal(response))
+            self.poll()

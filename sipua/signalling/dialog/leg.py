@@ -1,0 +1,229 @@
+"""One dialog of a call, with its own negotiation, ICE session and audio."""
+
+from collections.abc import Callable
+from typing import Protocol
+
+from ice.clock import Timer
+from ice.sessions.session import State
+from sipua.negotiation.negotiation import Negotiation
+from sipua.negotiation.streams.media_stream import Stream
+from sipua.negotiation.wishes import Wishes
+from sipua.net.stack import Received
+from sipua.signalling.dialog import diagnosis
+from sipua.signalling.dialog.audio import LegAudio
+from sipua.signalling.dialog.channel import Channel
+from sipua.signalling.dialog.context import CallContext
+from sipua.signalling.dialog.info import Info
+from sipua.signalling.dialog.messaging import answer_options, receive_message
+from sipua.signalling.dialog.reinvite_update import Offers
+from sipua.signalling.dialog.sdp_bodies import incompatible
+from sipua.signalling.dialog.transfer import Transferor
+from sipua.signalling.outcome import Ending
+from sipua.sip.fields import with_parameters
+
+RESTART_GRACE = 2.0  # after ICE has failed: time for either side to restart it
+OFFLINE_GRACE = 60.0
+BYE_GRACE = 5.0  # after a transfer: time for the transferor to hang up
+
+
+class LegOwner(Protocol):
+    def leg_changed(self, leg: "Leg") -> None: ...
+    def leg_ended(self, leg: "Leg", ending: Ending) -> None: ...
+    def referred(self, leg: "Leg", refer: Received) -> None: ...
+
+
+class Leg:
+    """`on_prack` and `on_early_end` belong to the INVITE that is still making the dialog."""
+
+    def __init__(
+        self, call: CallContext, owner: LegOwner, channel: Channel, negotiation: Negotiation
+    ) -> None:
+        self.channel = channel
+        self.negotiation = negotiation
+        self.audio = LegAudio(call, negotiation, self._media_timeout)
+        self.offers = Offers(call, channel, negotiation, self.hang_up, self.audio)
+        self.info = Info(call, channel, negotiation)
+        self.transferor: Transferor | None = None
+        self.ending: Ending | None = None
+        self.on_prack: Callable[[Received], None] = lambda prack: prack.respond(481)
+        self.on_early_end: Callable[[Ending], None] | None = None
+        self.on_change: Callable[[], None] | None = None
+        self._call = call
+        self._owner = owner
+        self._stranded = Timer(call.env.clock, self._ice_failed)
+        self._offline = Timer(call.env.clock, self._network_lost)
+        self._parting = Timer(call.env.clock, channel.hang_up)
+        negotiation.on_change = self._changed
+        if channel.we_called:
+            self.audio.open()
+        channel.on_request, channel.on_gone = self._receive, self.hang_up
+
+    @property
+    def connected(self) -> bool:
+        return self.ending is None and any(s.connected for s in self.negotiation.agreed[:1])
+
+    @property
+    def ice_failed(self) -> bool:
+        """Whether the main stream has no path, and no checks that might find one."""
+        agreed = self.negotiation.agreed
+        session = agreed[0].transport.session if agreed else None
+        if session is None or session.state is not State.FAILED:
+            return False
+        return not agreed[0].transport.connected
+
+    def confirm(self) -> None:
+        self.channel.confirmed, self.on_early_end, self.on_change = True, None, None
+        self.audio.open()
+        self.audio.watch()
+        negotiation = self.negotiation
+        for stream in negotiation.streams:
+            stream.precondition = None
+        negotiation.supervisor.expect_audio(negotiation.agreed)
+        # While it rang, the peer may not have run checks at all.
+        restart = {negotiation.agreed[0].index: "failed"} if self.ice_failed else {}
+        negotiation.wish(Wishes(restart))
+
+    def network_changed(self) -> None:
+        if self._call.env.network.route(self.channel.flow.target.ip):
+            self._offline.cancel()
+        elif not self._offline.running:
+            self._offline.start(OFFLINE_GRACE)
+        if self.negotiation.has_moved:
+            self.channel.flow.public = None
+            self.offers.moved()
+        self.negotiation.network_changed()
+
+    def hang_up(self, ending: Ending) -> None:
+        """End it from our side, in whichever way its state calls for."""
+        if self.ending is None:
+            self._stop(ending)
+            if self.channel.confirmed or (self.channel.we_called and ending.failed):
+                self.channel.hang_up(ending.headers)
+            else:
+                self.channel.close()
+            self._report()
+
+    def discard(self) -> None:
+        """An early dialog that has come to nothing."""
+        if self.ending is None:
+            self._stop(Ending("cancelled", "another branch ended the call", failed=False))
+            self.channel.close()
+
+    def retire(self) -> None:
+        """The call has moved on by transfer. It is for the transferor to send the BYE."""
+        if self.ending is None:
+            self._stop(Ending("transferred", "transferred", failed=False))
+            self._call.client.busy.add(self.channel)
+            self._parting.start(BYE_GRACE)
+
+    def _stop(self, ending: Ending) -> None:
+        self.ending = ending
+        self._stranded.cancel()
+        self._offline.cancel()
+        self.info.close()
+        # A step that fails must not keep the microphone open, or the BYE from being sent.
+        for step in (self._conclude, self.audio.close, self.negotiation.close):
+            self._call.guard.run(step)
+        self.offers.close(self.ending)
+        if self.transferor:
+            self.transferor.finish(None if self.ending.reason == "transferred" else self.ending)
+
+    def _conclude(self) -> None:
+        main = self.negotiation.agreed[:1]
+        if not main or not self.channel.confirmed:
+            return
+        if not (failure := self.negotiation.supervisor.conclude(main[0])):
+            self._diagnose(main[0])
+        elif self.ending and not self.ending.failed:
+            self.ending = Ending("ice-failed", failure.explanation, q850=self.ending.q850)
+
+    def _diagnose(self, stream: Stream) -> None:
+        now, role = self._call.env.clock.time(), self.negotiation.agent.role
+        findings = list(diagnosis.of_ice(stream.transport, now, controlling=role.controlling))
+        findings += diagnosis.of_security(stream.security)
+        if self.audio.main:
+            findings += diagnosis.of_audio(self.audio.main)
+        for finding in findings:
+            self._call.trace.find(*finding)
+
+    def _report(self) -> None:
+        assert self.ending
+        if self.on_early_end:
+            self.on_early_end(self.ending)
+        else:
+            self._owner.leg_ended(self, self.ending)
+
+    def _changed(self) -> None:
+        negotiation = self.negotiation
+        negotiation.peer_trickles = self.channel.peer_trickles
+        self.audio.update()
+        if negotiation.fatal:
+            self.hang_up(incompatible(negotiation.fatal))
+            return
+        self.info.poll()
+        self.offers.poll()
+        if not (self.channel.confirmed and self.ice_failed) or self.offers.busy:
+            self._stranded.cancel()
+        elif not self._stranded.running:
+            self._stranded.start(RESTART_GRACE)
+        if self.on_change:
+            self.on_change()
+        if self.ending is None:
+            self._owner.leg_changed(self)
+
+    def _receive(self, received: Received) -> None:
+        method = received.request.method
+        if method == "BYE":
+            self._receive_bye(received)
+        elif self.ending:
+            received.respond(481)
+        elif method in ("INVITE", "UPDATE"):
+            self.offers.receive(received)
+        elif method == "PRACK":
+            self.on_prack(received)
+        elif method == "INFO":
+            self.info.receive(received)
+        elif method == "REFER":
+            self._owner.referred(self, received)
+        elif method == "NOTIFY":
+            self._receive_notify(received)
+        elif method == "MESSAGE":
+            receive_message(received, self._call.emit)
+        else:
+            answer_options(received, self._call.config)
+        self.info.poll()
+
+    def _receive_bye(self, bye: Received) -> None:
+        bye.respond(200)
+        self._parting.cancel()
+        self.channel.close()
+        if self.ending is None:
+            if self.transferor and self.transferor.pending and self.transferor.accepted:
+                words = "the peer has left for its new call"
+                self._stop(Ending("transferred", words, failed=False))
+            else:
+                self._stop(Ending.by_peer(bye.request, "remote-hangup", "the peer hung up"))
+            self._report()
+
+    def _receive_notify(self, notify: Received) -> None:
+        if with_parameters(notify.request.get("event") or "")[0].lower() != "refer":
+            notify.respond(489)
+        elif self.transferor is None:
+            notify.respond(481)
+        else:
+            notify.respond(200)
+            self.transferor.notified(notify.request)
+
+    def _ice_failed(self) -> None:
+        supervisor = self.negotiation.supervisor
+        if failure := supervisor.failure:
+            supervisor.report(failure, self.negotiation.agreed[0].index)
+        self.hang_up(Ending("ice-failed", failure.explanation if failure else "ICE failed"))
+
+    def _network_lost(self) -> None:
+        words = f"this machine has had no network for {OFFLINE_GRACE:.0f} s"
+        self.hang_up(Ending("network-lost", words))
+
+    def _media_timeout(self) -> None:
+        words = f"no RTP or RTCP has come for {self._call.config.media.timeout:g} s"
+        self.hang_up(Ending("media-timeout", words, status=408))

@@ -1,0 +1,78 @@
+"""SDP in SIP messages: finding it, putting it there, and refusing it."""
+
+from collections.abc import Callable
+
+from sdp import SdpError, SessionDescription, parse
+from sipua.negotiation.context import UnacceptableError
+from sipua.negotiation.descriptions.writer import decline_all
+from sipua.negotiation.negotiation import Negotiation, Phase
+from sipua.net.stack import Received
+from sipua.signalling.outcome import Ending
+from sipua.sip.body import SDP, find_part, parts_of
+from sipua.sip.fields import with_parameters
+from sipua.sip.message import Header, Message, Request, Response
+
+
+def sdp_of(message: Message) -> SessionDescription | None:
+    """Raises UnacceptableError."""
+    data = find_part(message, SDP)
+    try:
+        return parse(data) if data and data.strip() else None
+    except SdpError as error:
+        raise UnacceptableError("bad-sdp", str(error), 400) from None
+
+
+def put_sdp(message: Message, description: SessionDescription | None) -> None:
+    if description is not None:
+        message.set_body(SDP, str(description).encode())
+
+
+def check_bodies(invite: Request) -> None:
+    """Raises UnacceptableError."""
+    accepted = {with_parameters(item)[0].lower() for item in invite.items("accept")}
+    if invite.get("accept") is not None and not accepted & {SDP, "application/*", "*/*"}:
+        raise UnacceptableError("bad-sdp", "the caller does not accept SDP", 406)
+    parts = parts_of(invite)
+    # Beside SDP, other parts are for the application. Alone, they cannot make a call.
+    if all(part.media_type != SDP for part in parts) and not all(part.optional for part in parts):
+        raise UnacceptableError("bad-sdp", f"the body is {parts[0].media_type[:60]}, not SDP", 415)
+
+
+def refuse(invite: Received, error: UnacceptableError) -> None:
+    headers: list[Header] = [("Accept", SDP)] if error.status == 415 else []
+    if error.cause == "ice-required":
+        invite.respond(421, [("Require", "ice")], warning=str(error))
+    else:
+        invite.respond(error.status, headers, warning=str(error))
+
+
+def incompatible(error: UnacceptableError) -> Ending:
+    return Ending(error.cause, str(error), status=error.status)
+
+
+def answer_in_reply(
+    negotiation: Negotiation,
+    response: Response,
+    reply: Callable[[SessionDescription | None], None],
+    done: Callable[[UnacceptableError | None], None],
+) -> None:
+    """A response holds the offer. Its ACK or PRACK owes an answer, even to one we cannot use."""
+    offer = None
+
+    def made(answer: SessionDescription | UnacceptableError) -> None:
+        if isinstance(answer, UnacceptableError):
+            reply(decline_all(offer) if offer else None)
+            done(answer)
+        else:
+            reply(answer)
+            done(None)
+
+    try:
+        offer = sdp_of(response)
+        if offer is None or negotiation.phase is not Phase.STABLE:
+            raise UnacceptableError("bad-sdp", "the peer sent no offer")
+        negotiation.accept_offer(offer)
+    except UnacceptableError as error:
+        made(error)
+    else:
+        negotiation.make_answer(made)

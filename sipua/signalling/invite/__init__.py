@@ -1,0 +1,1 @@
+"""The INVITE that begins a call, from either side, until it has its final response."""

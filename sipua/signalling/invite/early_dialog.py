@@ -1,0 +1,203 @@
+"""An early dialog of our INVITE, with its own answer (RFC 3261 §13.2.1, RFC 3262 §4)."""
+
+from collections.abc import Callable
+from contextlib import suppress
+
+from ice.environment import ignore
+from sdp import SessionDescription, parse
+from sipua.negotiation.context import UnacceptableError
+from sipua.negotiation.fragment import differ_only_in_candidates
+from sipua.negotiation.negotiation import Negotiation, Phase
+from sipua.negotiation.streams.media_stream import Stream
+from sipua.signalling.dialog.channel import Channel
+from sipua.signalling.dialog.context import CallContext
+from sipua.signalling.dialog.leg import Leg, LegOwner
+from sipua.signalling.dialog.sdp_bodies import answer_in_reply, incompatible, sdp_of
+from sipua.signalling.outcome import Ending
+from sipua.sip.body import SDP, find_part
+from sipua.sip.fields import number
+from sipua.sip.message import Response
+
+MAX_FORKS = 20
+
+
+class Branch:
+    """`offered` is the negotiation that made the INVITE's offer, if it had one."""
+
+    def __init__(
+        self, call: CallContext, owner: LegOwner, channel: Channel, offered: Negotiation | None
+    ) -> None:
+        self.problem: Ending | None = None  # why we ended it
+        self._call = call
+        self._owner = owner
+        self._offered = offered
+        self._rseq: int | None = None
+        self._sdp: bytes | None = None  # the answer in use
+        self._reliable_sdp = False
+        self._unanswered = 0  # provisional responses that have come before any answer
+        self._confirmed = False  # by an INFO, for one of those
+        self.leg = self._new_leg(channel)
+
+    def learn(self, response: Response) -> None:
+        self.leg.channel.learn(response, None)
+        self.leg.negotiation.peer_trickles = self.leg.channel.peer_trickles
+
+    def receive_provisional(self, response: Response) -> bool:
+        """Whether the user is to hear of it."""
+        if response.status == 199:  # RFC 6228
+            self.leg.discard()
+        if self.leg.ending:
+            return False
+        rseq = number(response.get("rseq")) if "100rel" in response.tokens("require") else None
+        if rseq is None:
+            self._take_early_answer(response, reliable=False)
+        elif self._rseq is None or rseq == self._rseq + 1:
+            self._rseq = rseq
+            self._receive_reliable(response, rseq)
+        else:
+            return False
+        if self._offered and self._sdp is None and self.leg.ending is None:
+            self._trickle_before_answer(response.status, reliable=rseq is not None)
+        return True
+
+    def receive_success(
+        self,
+        response: Response,
+        acknowledge: Callable[[SessionDescription | None], None],
+        done: Callable[[UnacceptableError | None], None],
+    ) -> None:
+        """`acknowledge` is to send the ACK, with our answer if the 2xx has the offer."""
+        self.leg.channel.dialog.learn_routes(response)
+        self.leg.channel.confirmed = True
+        if self._offered is None and not self._reliable_sdp:
+            answer_in_reply(self.leg.negotiation, response, acknowledge, done)
+        else:
+            acknowledge(None)
+            done(self._take_final_answer(response))
+
+    def renew_for(self, response: Response) -> None:
+        """A changed answer may take up a part of our offer that the first one had turned down."""
+        agreed = self.leg.negotiation.agreed
+        if self._offered is None or not agreed or self.leg.offers.begun:
+            return
+        with suppress(UnacceptableError):  # it is raised again when the answer is taken
+            answer = self._new_answer(response)
+            if answer and _needs_whole_offer(answer, self._offered.streams[0], agreed[0]):
+                self._renew()
+
+    def _new_leg(self, channel: Channel) -> Leg:
+        if self._offered:
+            negotiation = self._offered.fork(ignore)
+        else:
+            negotiation = Negotiation(self._call, channel.flow.target.ip, ignore)
+        negotiation.peer_trickles = channel.peer_trickles
+        leg = Leg(self._call, self._owner, channel, negotiation)
+        leg.on_early_end = ignore  # other branches may still answer
+        return leg
+
+    def _renew(self) -> None:
+        """Go on in the same dialog, with our offer still to be answered."""
+        old = self.leg.channel
+        self.leg.discard()
+        channel = Channel(self._call, old.dialog, old.flow, we_called=True)
+        channel.peer_allows, channel.peer_trickles = old.peer_allows, old.peer_trickles
+        self.leg, self._sdp, self._reliable_sdp = self._new_leg(channel), None, False
+
+    def _receive_reliable(self, response: Response, rseq: int) -> None:
+        def confirmed(answer: Response) -> None:
+            if answer.is_success and self._reliable_sdp:
+                self.leg.offers.early_updates = True
+                self.leg.offers.poll()
+
+        def prack(answer: SessionDescription | None = None) -> None:
+            headers = [("RAck", f"{rseq} {response.cseq[0]} INVITE")]
+            body = (SDP, str(answer).encode()) if answer else None
+            self.leg.channel.send("PRACK", confirmed, headers, body)
+
+        has_sdp = not self._reliable_sdp and find_part(response, SDP) is not None
+        if has_sdp and self._offered is None:
+            answer_in_reply(self.leg.negotiation, response, prack, self._fail)
+        else:
+            prack()
+            self._take_early_answer(response, reliable=True)
+        self._reliable_sdp |= has_sdp
+
+    def _take_early_answer(self, response: Response, *, reliable: bool) -> None:
+        if self._reliable_sdp:
+            return
+        self.renew_for(response)
+        negotiation = self.leg.negotiation
+        try:
+            if answer := self._new_answer(response):
+                negotiation.accept_answer(answer)
+                self._sdp = find_part(response, SDP)
+                if not reliable:
+                    negotiation.trickle.confirm_dialog()
+        except UnacceptableError as error:
+            if reliable:
+                self._fail(error)
+                return
+            self._call.trace.add("sdp", f"early answer ignored: {error}")
+            if not negotiation.streams:  # it has taken the offer for refused
+                self._renew()
+
+    def _trickle_before_answer(self, status: int, *, reliable: bool) -> None:
+        """RFC 8840 §4.3.3. A peer that makes the dialog in order to trickle waits for an INFO.
+
+        Every call has a 180, so that is taken to mean it only when it is repeated.
+        """
+        negotiation = self.leg.negotiation
+        self._unanswered += 1
+        negotiation.trickle.begin_before_answer()
+        if not reliable and not self._confirmed and (status != 180 or self._unanswered > 1):
+            self._confirmed = True
+            negotiation.trickle.confirm_dialog()
+        negotiation.poke()
+
+    def _take_final_answer(self, response: Response) -> UnacceptableError | None:
+        negotiation = self.leg.negotiation
+        try:
+            if (answer := self._new_answer(response)) and not self._only_repeats(answer):
+                negotiation.accept_answer(answer)
+        except UnacceptableError as error:
+            if not self._reliable_sdp:  # or that answer stands
+                return error
+        unanswered = negotiation.phase is Phase.OFFERED and not self._reliable_sdp
+        if unanswered or not negotiation.agreed:
+            return UnacceptableError("bad-sdp", "the peer sent no answer to our offer")
+        return None
+
+    def _only_repeats(self, answer: SessionDescription) -> bool:
+        """A peer that trickles has told us its candidates in that way (RFC 8840 §4.3.2)."""
+        if self._sdp is None or not self.leg.negotiation.trickle.is_dependable():
+            return False
+        return differ_only_in_candidates(parse(self._sdp), answer)
+
+    def _new_answer(self, response: Response) -> SessionDescription | None:
+        """It must be the same in every response, but servers do change it after early media.
+
+        Raises UnacceptableError.
+        """
+        outdated = self._reliable_sdp and self.leg.offers.begun
+        if self._offered is None or outdated or find_part(response, SDP) == self._sdp:
+            return None
+        return sdp_of(response)
+
+    def _fail(self, problem: UnacceptableError | None) -> None:
+        if problem:
+            self.problem = incompatible(problem)
+            self.leg.hang_up(self.problem)
+
+
+def _needs_whole_offer(answer: SessionDescription, offered: Stream, agreed: Stream) -> bool:
+    """Raises UnacceptableError. Never true for a change from encrypted to clear."""
+    if not answer.media or not answer.media[0].port:
+        return False
+    reading = offered.read(answer, answer.media[0], is_offer=False)
+    if agreed.security.terms.method and not reading.terms.method:
+        return False
+    try:
+        agreed.read(answer, answer.media[0], is_offer=False)
+    except UnacceptableError:
+        return True
+    return reading.transport.ice is not None and agreed.transport.ice is None

@@ -1,0 +1,289 @@
+"""Sending a request: failing over, falling back from TCP, and answering challenges."""
+
+import weakref
+from collections.abc import Callable, Sequence
+from functools import partial
+
+from ice.clock import Timer
+from ice.environment import ignore
+from sipua.net.flow import Flow
+from sipua.signalling.requests.client import Client, Way, target_of
+from sipua.sip.digest import Authenticator
+from sipua.sip.message import Header, Request, Response
+from sipua.sip.transaction import TIMEOUT, ClientTransaction, InviteClientTransaction, State
+from sipua.sip.uri import Uri
+from sipua.trace import Trace
+
+MAX_DATAGRAM = 1300  # RFC 3261 §18.1.1
+TCP_PATIENCE = 1.0
+FAILOVER_AFTER = 4.0  # of silence, where there is another server to try
+MAX_CHALLENGES = 5
+
+OnSuccess = Callable[[Request, Flow, Response], None]
+# These may be about one way alone, or say that the request has come by another too.
+_OF_THE_WAY = (401, 407, 408, 481, 482, 503)
+
+
+class Exchange:
+    """One request until its outcome. `request` and `flow` are those of the latest attempt.
+
+    `on_response` gets the responses that the sender has to act on, never before `start` returns.
+    `on_stray` gets a 2xx to an INVITE from a server that we had left for its silence.
+    """
+
+    def __init__(
+        self,
+        client: Client,
+        request: Request,
+        on_response: Callable[[Response], None],
+        *,
+        trace: Trace,
+        authenticator: Authenticator | None = None,
+        next_cseq: Callable[[], int] | None = None,
+        prepare: Callable[[Request, Flow], None] = ignore,
+        on_stray: OnSuccess | None = None,
+    ) -> None:
+        self.request = request
+        self.flow: Flow | None = None
+        self._client = client
+        self._stack = client.stack
+        self._original = request
+        self._on_response = on_response
+        self._call_trace = weakref.ref(trace)
+        self._authenticator = authenticator
+        self._next_cseq = next_cseq
+        self._prepare = prepare
+        self._on_stray = on_stray
+        self._left: dict[Request, InviteClientTransaction] = {}
+        self._overtaken: dict[Request, ClientTransaction] = {}
+        self._ways: list[Way] = []
+        self._transaction: ClientTransaction | None = None
+        self._in_place_of: Flow | None = None  # the UDP flow, while a large request tries TCP
+        self._answered: set[tuple[str, str]] = set()
+        self._challenges = 0
+        self._size = 0
+        self._cancelled: set[InviteClientTransaction] = set()
+        self._cancelling = False
+        self._cancel_headers: Sequence[Header] = ()
+        self._failure: Response | None = None
+        self._timer = Timer(self._stack.env.clock, self._time_is_up)
+        if self._stack.config.user_agent and request.method != "ACK":
+            request.set("User-Agent", self._stack.config.user_agent)
+
+    def start(self, hop: Uri, flow: Flow | None = None) -> "Exchange":
+        self._client.busy.add(self)
+        self._client.find_ways(hop, flow, lambda ways: self.start_on(ways, hop))
+        return self
+
+    def start_on(self, ways: list[Way], hop: Uri) -> None:
+        self._client.busy.add(self)
+        self._ways = ways
+        if ways:
+            self._attempt()
+        else:
+            self._fail_soon(f"{hop.host} has no address in DNS")
+
+    def repeat(self) -> None:
+        """Send an ACK again."""
+        if self.flow:
+            self._stack.transmit(self.flow, self.request.encode())
+
+    def cancel(self, headers: Sequence[Header] = ()) -> None:
+        """RFC 3261 §9.1. The CANCEL waits for a provisional response."""
+        self._cancelling, self._cancel_headers = True, headers or self._cancel_headers
+        if self.flow and isinstance(self._transaction, InviteClientTransaction):
+            self._send_cancel(self._transaction, self.request, self.flow)
+
+    def give_up_soon(self) -> None:
+        """The dialog has ended: a final response is still acknowledged, if it comes in time."""
+        self._cancelling = True
+        if isinstance(self._transaction, InviteClientTransaction):
+            self._transaction.give_up_soon()
+        self._client.finished(self)
+
+    def abandon(self) -> None:
+        """Nobody cares for the outcome any more."""
+        self._cancelling, self._on_response = True, ignore
+        self._timer.cancel()
+        for transaction in filter(None, (self._transaction, *self._overtaken.values())):
+            transaction.terminate()
+        self._client.finished(self)
+
+    def let_go(self, on_success: OnSuccess) -> None:
+        """Forget the sender of an INVITE that is answered or cancelled.
+
+        A 2xx may come for another 64*T1, and the whole call need not be kept for that.
+        """
+
+        def receive(response: Response) -> None:
+            if response.is_success and self.flow:
+                on_success(self.request, self.flow, response)
+
+        self._on_response, self._prepare, self._next_cseq = receive, ignore, None
+
+    @property
+    def _trace(self) -> Trace:
+        """The agent's, once nobody can read the call's."""
+        return self._call_trace() or self._stack.trace
+
+    def _send_cancel(
+        self, transaction: InviteClientTransaction, invite: Request, flow: Flow
+    ) -> None:
+        if transaction.state is State.PROCEEDING and transaction not in self._cancelled:
+            self._cancelled.add(transaction)
+            cancel = invite.companion("CANCEL", invite.get("to") or "")
+            cancel.extend(self._cancel_headers)
+            self._trace.add("sip", f"sent CANCEL to {flow.target}", cancel)
+            self._stack.send(cancel, cancel.encode(), flow, ignore)
+            transaction.give_up_soon()
+
+    def _attempt(self) -> None:
+        if self._cancelling or self._stack.closed:
+            self._fail_soon("given up")
+            return
+        try:
+            flow = self._client.open(self._ways[0])
+            data = self._write_for(flow)
+            self._size = len(data)
+            too_large = not flow.reliable and len(data) > MAX_DATAGRAM
+            if too_large and self._client.may_try_tcp(flow.target):
+                self._in_place_of = flow
+                flow = self._client.open(flow.target._replace(transport="tcp"))
+                data = self._write_for(flow)
+        except OSError as error:
+            self._failed_here(503, error.strerror or str(error))
+            return
+        self.flow = flow
+        self._trace.add("sip", f"sent {self.request.method} to {flow.target}", self.request)
+        if self.request.method == "ACK":
+            self._stack.transmit(flow, data)
+        else:
+            receive = partial(self._sort, self.request, flow)
+            self._transaction = self._stack.send(self.request, data, flow, receive)
+        if self._in_place_of and not flow.established:
+            self._timer.start(TCP_PATIENCE)
+        elif self.request.method == "ACK":
+            self._client.finished(self)
+        else:
+            self._await_response()
+
+    def _await_response(self) -> None:
+        patience = self._stack.config.invite_timeout if self._on_stray else TIMEOUT
+        if len(self._ways) > 1:
+            patience = min(patience, FAILOVER_AFTER)
+        if patience < TIMEOUT:  # or the transaction sees to it
+            self._timer.start(patience)
+
+    def _write_for(self, flow: Flow) -> bytes:
+        self.request = request = self._original.copy()
+        self._stack.stamp(request, flow)
+        self._prepare(request, self._in_place_of or flow)  # only Via follows a switch to TCP
+        if self._authenticator:
+            self._authenticator.sign(request)
+        return request.encode()
+
+    def _time_is_up(self) -> None:
+        if self._failure:
+            self._conclude(self._failure)
+        elif self._in_place_of and self.flow and self.flow.established:
+            self._in_place_of = None
+            if self.request.method == "ACK":
+                self._client.finished(self)
+            else:
+                self._await_response()
+        elif self._in_place_of and self.flow:
+            self.flow.close("no answer on TCP")
+            if self.request.method == "ACK":
+                self._failed_here(503, "no answer on TCP")
+        elif self._on_stray and isinstance(self._transaction, InviteClientTransaction):
+            self._left[self.request] = self._transaction  # the server may be slow, and not dead
+            self._transaction.fall_silent()
+            self._transaction = None
+            self._failed_here(408, "no response")
+        elif isinstance(self._transaction, InviteClientTransaction):
+            self._transaction.fail(408, "no response")
+        elif self._transaction:
+            # A proxy sends no 100 to other methods, so the silence may be the far end's.
+            self._overtaken[self.request], self._transaction = self._transaction, None
+            self._failed_here(408, "no response")
+
+    def _sort(self, request: Request, flow: Flow, response: Response) -> None:
+        if request in self._overtaken:
+            if response.is_final and response.status not in _OF_THE_WAY:
+                if self._transaction:
+                    self._transaction.terminate()
+                self.request, self.flow = request, flow
+                self._receive(response)
+        elif request not in self._left:
+            self._receive(response)
+        elif not response.local_cause:
+            self._trace.add("sip", f"received {response.summary} from {flow.target}", response)
+            if not response.is_final:
+                self._send_cancel(self._left[request], request, flow)
+            elif response.is_success and self._on_stray:
+                self._on_stray(request, flow, response)
+
+    def _receive(self, response: Response) -> None:
+        self._timer.cancel()
+        if response.local_cause:
+            self._failed_here(response.status, response.local_cause)
+            return
+        self._in_place_of = None
+        self._trace.add("sip", f"received {response.summary} to {self.request.method}", response)
+        if not response.is_final:
+            if self._cancelling:
+                self.cancel()
+            self._on_response(response)
+        elif response.status in (401, 407) and self._may_authenticate(response):
+            cseq = self._next_cseq() if self._next_cseq else self.request.cseq[0] + 1
+            self._original.set("CSeq", f"{cseq} {self.request.method}")
+            self._attempt()
+        elif response.status != 503 or not self._fail_over():
+            self._conclude(response)
+
+    def _may_authenticate(self, response: Response) -> bool:
+        self._challenges += 1
+        if self._authenticator is None or self._cancelling or self._challenges > MAX_CHALLENGES:
+            return False
+        return self._authenticator.accept(response, self._answered)
+
+    def _failed_here(self, status: int, why: str) -> None:
+        target = target_of(self._ways[0])
+        if self._in_place_of and status == 503:
+            self._trace.add("sip", f"TCP failed ({why}): sending {self._size} bytes by UDP")
+            self._client.has_no_tcp(self._in_place_of.target)
+            self._in_place_of = None
+            self._attempt()
+            return
+        words = f"no response from {target}" if status == 408 else f"cannot reach {target}: {why}"
+        if status == 408 and self._size > MAX_DATAGRAM and target.transport == "udp":
+            words += f". The request has {self._size} bytes, "
+            words += "and its fragments may have been dropped"
+            if self.request.method == "INVITE":
+                advice = "Or the server is down. To tell, use TCP, or offer fewer candidates."
+                self._trace.find("invite-fragmented", f"There was {words}. {advice}")
+        self._trace.add("sip", words)
+        if not self._fail_over():
+            self._fail_soon(words, status)
+
+    def _fail_over(self) -> bool:
+        """RFC 3263 §4.3."""
+        if len(self._ways) < 2 or self._cancelling:
+            return False
+        self._stack.locator.suspect(target_of(self._ways.pop(0)))
+        self._answered.clear()
+        self._attempt()
+        return True
+
+    def _fail_soon(self, words: str, status: int = 503) -> None:
+        self._failure = self.request.response(status)
+        self._failure.local_cause = words
+        self._timer.start(0)
+
+    def _conclude(self, response: Response) -> None:
+        for transaction in self._overtaken.values():
+            transaction.terminate()
+        try:
+            self._on_response(response)
+        finally:
+            self._client.finished(self)

@@ -1,0 +1,1 @@
+"""Our own users, for whom we are the server: their passwords and registrations."""
