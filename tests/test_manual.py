@@ -11,7 +11,7 @@ from sipua.server.config import ServerConfig
 from tests.audio import seconds_of, tone, write_wav
 from tests.lab.process import CHECKOUT, PYTHON, Process
 from tests.manual import BLOCKS, FENCED, PAGES, block, session, shell
-from tests.sipua.test_cli import free_port
+from tests.sipua.cli.test_cli import free_port
 
 LAB = "lab/test_manual.py::"
 # For the blocks of a page that have these words: the test that runs them, or why none does.

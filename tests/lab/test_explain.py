@@ -9,7 +9,7 @@ from sipua.diagnose.report import write_report
 from tests.lab.phones import Baresip, Linphone
 from tests.lab.process import poll
 from tests.lab.servers import Capture
-from tests.sipua.test_explain_command import hostile_call
+from tests.sipua.cli.test_explain_command import hostile_call
 
 pytestmark = pytest.mark.peers
 

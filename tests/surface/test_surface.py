@@ -14,7 +14,7 @@ from sipua.gateway.switch import Passage
 from sipua.server.config import ServerConfig
 from sipua.server.records import FORMAT
 from tests.lab.process import CHECKOUT
-from tests.sipua import serving
+from tests.sipua.server import serving
 from tests.surface.listing import FOLDER, PINNED, keys, listing, paths, records
 from tests.surface.python import MODULES
 

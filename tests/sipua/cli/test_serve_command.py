@@ -16,8 +16,8 @@ from sipua.server import config
 from sipua.testing import hears
 from tests.audio import frames_with, listen, tone, write_wav
 from tests.lab.process import PYTHON, SIPUA, Process, poll
-from tests.sipua import serving
-from tests.sipua.serving import TOKEN, Client
+from tests.sipua.server import serving
+from tests.sipua.server.serving import TOKEN, Client
 
 stack, agent, serve = serving.stack, serving.agent, serving.serve
 

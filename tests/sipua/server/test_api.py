@@ -12,7 +12,7 @@ from sipua.server.operations import all_routes
 from sipua.testing import hears
 from tests.audio import frames_with, listen, seconds_of, tone, write_wav
 from tests.lab.process import CHECKOUT
-from tests.sipua import serving
+from tests.sipua.server import serving
 
 stack, agent, serve = serving.stack, serving.agent, serving.serve
 

@@ -13,8 +13,8 @@ from ice.aio.network import SystemNetwork
 from ice.srv import Srv
 from ice.stun.server import StunServer
 from tests.audio import both_hear
+from tests.ice.gathering.test_gathering import SILENT, at
 from tests.ice.test_agent import Side
-from tests.ice.test_gathering import SILENT, at
 from tests.sim import simulated
 from tests.sim.turn_server import turn
 

@@ -12,8 +12,8 @@ from sipua.server import http, routing
 from sipua.server.operations import all_routes
 from sipua.testing import hears
 from tests.audio import tone, write_wav
-from tests.sipua import serving
-from tests.sipua.serving import BEARER, TOKEN, raw
+from tests.sipua.server import serving
+from tests.sipua.server.serving import BEARER, TOKEN, raw
 
 stack, agent, serve = serving.stack, serving.agent, serving.serve
 

@@ -9,7 +9,7 @@ from rtp import Kind, classify
 from tests.audio import frames_with, listen
 from tests.sim import simulated
 from tests.sim.scripted import answered, calling
-from tests.sim.test_media import speak
+from tests.sipua.media.test_media import speak
 
 
 @pytest.mark.parametrize("we_call", [True, False])

@@ -11,7 +11,7 @@ from sipua import ConfigError
 from sipua.server.config import ServerConfig
 from sipua.server.records import Records
 from tests.lab.process import CHECKOUT
-from tests.sipua import serving
+from tests.sipua.server import serving
 
 stack, agent, serve = serving.stack, serving.agent, serving.serve
 

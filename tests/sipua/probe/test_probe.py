@@ -9,7 +9,7 @@ from ice.stun.message import Attribute, Message
 from sipua.probe.bench import Bench
 from sipua.probe.runner import SCENARIOS, probe
 from sipua.probe.survey import CHANGE_REQUEST, OTHER_ADDRESS
-from tests.ice.test_srv import publish
+from tests.ice.gathering.test_srv import publish
 from tests.sim.world import Phone, simulated
 
 

@@ -5,8 +5,8 @@ import asyncio
 import pytest
 
 from tests.audio import both_hear
+from tests.ice.gathering.test_gathering import User, at
 from tests.ice.test_agent import Side
-from tests.ice.test_gathering import User, at
 from tests.sim import Conditions, simulated
 
 

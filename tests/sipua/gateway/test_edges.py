@@ -9,8 +9,8 @@ import pytest
 from rtp import Packet
 from sipua import CallError
 from tests.audio import both_hear, listen, share_heard
-from tests.sim.test_gateway import ALICE, OUTSIDE, Gateway, connected, plain
 from tests.sim.world import simulated
+from tests.sipua.gateway.test_gateway import ALICE, OUTSIDE, Gateway, connected, plain
 
 
 async def scripted(world, **table):

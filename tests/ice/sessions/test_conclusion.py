@@ -9,11 +9,11 @@ import sdp
 from ice import Candidate, Description
 from ice.stun.message import Attribute
 from tests.audio import both_hear
+from tests.ice.streams.test_detours import description_in
 from tests.ice.test_agent import PEER, Prober, Side
 from tests.sim import simulated
 from tests.sim.checker import Checker, ice_sdp
 from tests.sim.offers import final_offers, offers
-from tests.sim.test_detours import description_in
 
 
 async def called_by(world, checkers, *lines, ring=0, **settings):
