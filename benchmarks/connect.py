@@ -6,7 +6,7 @@ from functools import partial
 
 from benchmarks import wire
 from benchmarks.rig import Case, Figures, Settings, new_lab, note_event_loop
-from sipua.diagnose.capture.packets import Packet
+from sipua.diagnose.capture.packets import CapturedPacket
 from tests.lab.network import Host
 from tests.lab.phones import Baresip, Linphone, Phone, Pjsua, Sipua
 from tests.lab.process import poll
@@ -44,7 +44,7 @@ def first_call(peer: str, nat: str, settings: Settings) -> Figures:
         if peer == "sipua":
             note_event_loop(alice.process)
 
-        def sides() -> dict[str, list[Packet]]:
+        def sides() -> dict[str, list[CapturedPacket]]:
             return {ip: wire.read(capture.path) for ip, capture in captures.items()}
 
         time.sleep(SETTLE)
@@ -57,7 +57,9 @@ def first_call(peer: str, nat: str, settings: Settings) -> Figures:
         return {COLUMNS[nat]: 1000 * seconds}
 
 
-def timeline(sides: dict[str, list[Packet]], dialled: float, seconds: float) -> Iterator[str]:
+def timeline(
+    sides: dict[str, list[CapturedPacket]], dialled: float, seconds: float
+) -> Iterator[str]:
     """Each side's packets, from the order to dial until audio, in milliseconds from the INVITE."""
     start = wire.first_invite(next(iter(sides.values())))
     rows = [(dialled, "caller is told to dial")]

@@ -18,7 +18,7 @@ from pathlib import Path
 
 import sdp
 from ice import address, candidate
-from ice.stun.message import Attribute, Class, Message, Method
+from ice.stun.message import Attribute, Class, Method, StunMessage
 from rtp import rtcp
 from rtp.packet import Packet
 from sipua import Config
@@ -155,8 +155,8 @@ def _(n):
 
 @case("STUN attributes", 100)
 def _(n):
-    message = Message(1, Class.REQUEST, bytes(12), {0xC000 + k: b"abc" for k in range(n)})
-    return lambda: Message.decode(message.encode(b"key")).verify(b"key")
+    message = StunMessage(1, Class.REQUEST, bytes(12), {0xC000 + k: b"abc" for k in range(n)})
+    return lambda: StunMessage.decode(message.encode(b"key")).verify(b"key")
 
 
 @case("RTP payload bytes", 160)
@@ -265,14 +265,14 @@ def _(n):
 
 @case("Captured checks with one transaction ID", 300)
 def _(n):
-    check = Message(Method.BINDING, Class.REQUEST, bytes(12), {Attribute.USERNAME: b"a:b"})
+    check = StunMessage(Method.BINDING, Class.REQUEST, bytes(12), {Attribute.USERNAME: b"a:b"})
     both = check.encode(), check.success().encode()
     return explaining(pcap.udp(("192.0.2.1", k), THERE, d)[0] for k in range(n) for d in both)
 
 
 @case("Captured frames in one TCP segment", 1500)
 def _(n):
-    first = Message(Method.BINDING, Class.INDICATION, bytes(12)).encode()
+    first = StunMessage(Method.BINDING, Class.INDICATION, bytes(12)).encode()
     return explaining([pcap.tcp(HERE, THERE, 0, first + b"\x40\0\0\0" * n)])
 
 

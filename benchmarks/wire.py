@@ -8,7 +8,7 @@ from pathlib import Path
 from random import Random
 
 from sipua.diagnose.capture.files import DamagedError, NotCaptureError, frames
-from sipua.diagnose.capture.packets import Decoder, Packet
+from sipua.diagnose.capture.packets import CapturedPacket, FrameDecoder
 
 RATE, FRAME = 8000, 160
 ON_TIME = 0.010
@@ -18,13 +18,13 @@ MARK = 8  # so many samples tell a place in the noise
 COOKIE = bytes.fromhex("2112a442")
 DATA_ATTRIBUTE = 0x13
 
-Streams = dict[int, list[Packet]]
+Streams = dict[int, list[CapturedPacket]]
 
 
-def read(path: Path) -> list[Packet]:
+def read(path: Path) -> list[CapturedPacket]:
     """The datagrams and segments so far: the file may still be growing."""
-    packets: list[Packet] = []
-    decoder = Decoder()
+    packets: list[CapturedPacket] = []
+    decoder = FrameDecoder()
     with path.open("rb") as file, suppress(DamagedError, NotCaptureError):
         for frame in frames(file):
             packets += decoder.feed(frame)
@@ -50,7 +50,7 @@ def unwrapped(data: bytes) -> bytes:
     return data
 
 
-def streams(packets: Iterable[Packet], caller: str) -> tuple[Streams, Streams]:
+def streams(packets: Iterable[CapturedPacket], caller: str) -> tuple[Streams, Streams]:
     """The RTP from that address and to it. The port at the other end tells the calls apart."""
     sent: Streams = defaultdict(list)
     received: Streams = defaultdict(list)
@@ -68,7 +68,7 @@ def packets_a_second(calls: Streams) -> float:
     return len(times) / (max(times) - min(times)) if len(set(times)) > 1 else 0
 
 
-def lateness(stream: list[Packet], rate: int = RATE) -> list[float]:
+def lateness(stream: list[CapturedPacket], rate: int = RATE) -> list[float]:
     """Timestamps say when packets are due, counted from the one that was earliest for its own."""
     first = int.from_bytes(stream[0].data[4:8])
     offsets = [p.time - (int.from_bytes(p.data[4:8]) - first) % 2**32 / rate for p in stream]
@@ -108,11 +108,11 @@ def share_returned(sent: Streams, received: Streams) -> float:
     return sum(back) / max(1, len(back))
 
 
-def first_invite(packets: Iterable[Packet]) -> float | None:
+def first_invite(packets: Iterable[CapturedPacket]) -> float | None:
     return next((p.time for p in packets if p.data.startswith(b"INVITE ")), None)
 
 
-def time_to_audio(sides: dict[str, list[Packet]]) -> float | None:
+def time_to_audio(sides: dict[str, list[CapturedPacket]]) -> float | None:
     """From the first INVITE until RTP has reached both. `sides` has each address's own capture."""
     invites = [time for packets in sides.values() if (time := first_invite(packets)) is not None]
     arrivals = [next(_rtp_arrivals(packets, ip), None) for ip, packets in sides.items()]
@@ -121,5 +121,5 @@ def time_to_audio(sides: dict[str, list[Packet]]) -> float | None:
     return max(time for time in arrivals if time is not None) - min(invites)
 
 
-def _rtp_arrivals(packets: list[Packet], ip: str) -> Iterator[float]:
+def _rtp_arrivals(packets: list[CapturedPacket], ip: str) -> Iterator[float]:
     return (p.time for p in packets if p.destination[0] == ip and is_rtp(unwrapped(p.data)))

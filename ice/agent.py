@@ -10,13 +10,13 @@ from ice.dialects import DIALECTS
 from ice.environment import Environment, Note, ignore
 from ice.events import Event
 from ice.gathering.gatherer import Gatherer
-from ice.sessions.session import Context, State
-from ice.streams.data_stream import Stream
+from ice.sessions.session import AgentContext, SessionState
+from ice.streams.data_stream import DataStream
 
 
 class Agent:
-    """An exchange of descriptions goes: `add_stream` or `Stream.propose`, gather, `initiate` if
-    ours goes first, `describe`, `meet` with the peer's, and `Stream.start`.
+    """An exchange of descriptions goes: `add_stream` or `DataStream.propose`, gather, `initiate` if
+    ours goes first, `describe`, `meet` with the peer's, and `DataStream.start`.
     """
 
     def __init__(
@@ -27,11 +27,11 @@ class Agent:
         note: Note = ignore,
     ) -> None:
         self.role = Role(env.rng, self._role_switched)
-        self.streams: dict[int, Stream] = {}
+        self.streams: dict[int, DataStream] = {}
         self._offered = self.dialect = DIALECTS[config.dialect]
         config = self.dialect.adapt(config)
         scheduler = Scheduler(env, config.max_pairs)
-        self._context = Context(env, config, self.role, scheduler, note, self.dialect)
+        self._context = AgentContext(env, config, self.role, scheduler, note, self.dialect)
         self._emit = emit
         self._met = False
         self._controlling_before = False
@@ -47,8 +47,8 @@ class Agent:
         credentials: Credentials | None = None,
         on_data: Callable[[int, bytes], None] = ignore,
         on_path: Callable[[], None] = ignore,
-    ) -> Stream:
-        self.streams[index] = Stream(
+    ) -> DataStream:
+        self.streams[index] = DataStream(
             self._context, index, gatherer, self._emit, credentials, on_data, on_path
         )
         return self.streams[index]
@@ -75,7 +75,7 @@ class Agent:
         if self._roles_are_open():
             self.role.controlling = self._controlling_before
 
-    def describe(self, stream: Stream) -> Description:
+    def describe(self, stream: DataStream) -> Description:
         """All candidates, or once ICE has completed, the selected ones (RFC 8839 §4.4.1.2)."""
         session, config = stream.latest, self._context.config
         if stream.narrowed:
@@ -116,5 +116,5 @@ class Agent:
     def _role_switched(self) -> None:
         self._context.note(f"role conflict: we are now {self.role}")
         for stream in self.streams.values():
-            if stream.session and stream.state is State.RUNNING:
+            if stream.session and stream.state is SessionState.RUNNING:
                 stream.session.role_switched()

@@ -8,16 +8,16 @@ from ice.address import Address
 from ice.candidate import Candidate
 from ice.clock import Clock
 from ice.environment import DatagramSocket, ignore
-from ice.stun.message import Class, Message, StunError, is_stun
-from ice.stun.transaction import Transactions
+from ice.stun.message import Class, StunError, StunMessage, is_stun
+from ice.stun.transaction import StunTransactions
 
 Receiver = Callable[[bytes], None]
 
 
 class BaseOwner(Protocol):
-    def decode(self, data: bytes) -> Message: ...
+    def decode(self, data: bytes) -> StunMessage: ...
 
-    def receive_request(self, base: "Base", request: Message, source: Address) -> None: ...
+    def receive_request(self, base: "Base", request: StunMessage, source: Address) -> None: ...
 
     def claim(self, base: "Base", source: Address) -> None:
         """Data has come from a source without a route. Give it one, if it is the peer's."""
@@ -37,7 +37,7 @@ class Base(ABC):
     def __init__(self, clock: Clock, owner: BaseOwner) -> None:
         self.routes: dict[Address, Receiver] = {}
         self.on_stray: Callable[[bytes, Address], None] = ignore
-        self.transactions = Transactions(clock, self.send)
+        self.transactions = StunTransactions(clock, self.send)
         self.closed = False
         self._owner = owner
 

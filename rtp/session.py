@@ -13,7 +13,7 @@ _COMPENSATION = 1.21828  # e - 3/2 (§6.3.1)
 _TYPICAL_REPORT_BITS = 8 * 150
 
 
-class Session:
+class RtpSession:
     __slots__ = (
         "_cname",
         "_last_sr",

@@ -30,11 +30,11 @@ from sipua.net.intercept import Hook
 from sipua.net.locate import Dns
 from sipua.net.pcap import PcapFile
 from sipua.net.system_dns import SystemDns
-from sipua.signalling.call_session import Session
+from sipua.signalling.call_session import CallSession
 from sipua.signalling.endpoint import Endpoint
 from sipua.signalling.invite.attempts import Invitation
 from sipua.signalling.outcome import Ending
-from sipua.signalling.requests.account_line import Line
+from sipua.signalling.requests.account_line import AccountLine
 from sipua.signalling.users.registrar import Binding
 from sipua.sip.body import Part
 from sipua.sip.message import Response
@@ -123,7 +123,7 @@ class UserAgent(Emitter):
         self._core = endpoint = Endpoint(env, dns, self.config, self._report, self._arrive)
         endpoint.stack.hooks = self._hooks
 
-        def start(done: Callable[[tuple[Line | None, Ending | None]], None]) -> None:
+        def start(done: Callable[[tuple[AccountLine | None, Ending | None]], None]) -> None:
             endpoint.start(lambda line, problem: done((line, problem)))
 
         try:
@@ -283,7 +283,7 @@ class UserAgent(Emitter):
             return binding
         raise CallError("not-registered", f"the user {target} is not registered", 480)
 
-    def _line(self, account: str | None) -> Line | None:
+    def _line(self, account: str | None) -> AccountLine | None:
         lines = self._endpoint.accounts.lines
         if account is None:
             return lines[0] if lines else None
@@ -318,11 +318,11 @@ class UserAgent(Emitter):
                 self._pcap.close()
             await self._drain()
 
-    def _wrap(self, session: Session) -> Call:
+    def _wrap(self, session: CallSession) -> Call:
         self._calls[session.id] = Call(session, self._report)
         return self._calls[session.id]
 
-    def _arrive(self, session: Session) -> None:
+    def _arrive(self, session: CallSession) -> None:
         call = self._calls.get(session.id) or self._wrap(session)
         if session.state == "ringing":
             self._unclaimed[session.id] = call
@@ -342,6 +342,6 @@ class UserAgent(Emitter):
             self._departure.set()
 
 
-def _not_registered(line: Line, problem: Ending) -> RegistrationError:
+def _not_registered(line: AccountLine, problem: Ending) -> RegistrationError:
     words = f"cannot register {line.address.uri}: {problem.explanation}"
     return RegistrationError(problem.reason, words, problem.status)

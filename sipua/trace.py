@@ -8,7 +8,7 @@ from functools import partial
 from itertools import chain
 
 from sdp import SessionDescription
-from sipua.sip.message import Message
+from sipua.sip.message import SipMessage
 from sipua.text import harmless, redacted
 
 MAX_ENTRIES = 500
@@ -78,7 +78,7 @@ class Trace:
 
 def _weight(subject: object) -> int:
     """About what keeping it costs. Making text of every message would slow each call."""
-    if isinstance(subject, Message):
+    if isinstance(subject, SipMessage):
         size, lines = len(subject.start_line) + len(subject.body), subject.headers
     elif isinstance(subject, SessionDescription):
         size, lines = 0, [line for level in (subject, *subject.media) for line in level.lines]

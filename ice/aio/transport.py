@@ -14,7 +14,7 @@ from ice.config import IceConfig
 from ice.description import Description
 from ice.dialects import DIALECTS
 from ice.errors import IceError
-from ice.sessions.session import MAX_REMOTE_CANDIDATES, State
+from ice.sessions.session import MAX_REMOTE_CANDIDATES, SessionState
 from ice.stun.message import is_stun
 
 MAX_QUEUED = 1024
@@ -91,7 +91,7 @@ class Transport:
         self._agent.meet(remote, initiating=self._initiating)
         candidates, self._early = (*remote.candidates, *self._early), []
         self._stream.start(replace(remote, candidates=candidates), list(self._queues))
-        await self._until(lambda: self._stream.state is not State.RUNNING)
+        await self._until(lambda: self._stream.state is not SessionState.RUNNING)
         if failure := self._stream.latest.failure:
             raise IceError(failure.cause, failure.explanation)
 

@@ -9,8 +9,8 @@ from ice.checks.pair import Pair
 from ice.checks.role import Role
 from ice.description import Credentials
 from ice.stun.keepalive import keepalive
-from ice.stun.message import Attribute, Class, Message, Method
-from ice.stun.transaction import Format
+from ice.stun.message import Attribute, Class, Method, StunMessage
+from ice.stun.transaction import StunFormat
 
 
 class Fault(Enum):
@@ -22,39 +22,39 @@ class Fault(Enum):
     WRONG_SIGNATURE = auto()
 
 
-class Wire(Format):
+class Wire(StunFormat):
     consent_replaces_keepalives = True
 
     @property
     def peer_gives_consent(self) -> bool:
         return True
 
-    def decode(self, data: bytes) -> Message:
+    def decode(self, data: bytes) -> StunMessage:
         """Raises StunError."""
-        return Message.decode(data)
+        return StunMessage.decode(data)
 
     def check(
         self, rng: Random, pair: Pair, local: Credentials, remote: Credentials, role: Role
-    ) -> Message:
+    ) -> StunMessage:
         return self.consent_check(rng, pair, local, remote, role)
 
     def consent_check(
         self, rng: Random, pair: Pair, local: Credentials, remote: Credentials, role: Role
-    ) -> Message:
+    ) -> StunMessage:
         attributes: dict[int, bytes] = {
             Attribute.USERNAME: f"{remote.ufrag}:{local.ufrag}".encode(),
             Attribute.PRIORITY: priority_as(pair.base.candidate, PRFLX).to_bytes(4),
             role.attribute: role.tie_breaker.to_bytes(8),
         }
-        return Message(Method.BINDING, Class.REQUEST, rng.randbytes(12), attributes)
+        return StunMessage(Method.BINDING, Class.REQUEST, rng.randbytes(12), attributes)
 
-    def success(self, request: Message, source: Address) -> Message:
+    def success(self, request: StunMessage, source: Address) -> StunMessage:
         return request.success().set_address(Attribute.XOR_MAPPED_ADDRESS, source)
 
-    def failure(self, request: Message, code: int, reason: str) -> Message:
+    def failure(self, request: StunMessage, code: int, reason: str) -> StunMessage:
         return request.failure(code, reason)
 
-    def refusal(self, request: Message, fault: Fault) -> Message | None:
+    def refusal(self, request: StunMessage, fault: Fault) -> StunMessage | None:
         """RFC 5389 §10.1.2. None would drop the request."""
         if fault is Fault.NO_USERNAME or not request.signed:
             return self.failure(request, 400, "Bad Request")

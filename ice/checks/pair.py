@@ -6,7 +6,7 @@ from enum import Enum
 from ice.address import Address
 from ice.base import Base
 from ice.candidate import RELAY, Candidate
-from ice.stun.transaction import Transaction
+from ice.stun.transaction import StunTransaction
 
 
 class PairState(Enum):
@@ -43,7 +43,7 @@ class Pair:
     consented_at: float = 0.0  # when a check of ours last succeeded (RFC 7675 §5.1)
     rtt: float = 0.0
     refusal: str = ""
-    checks: list[Transaction] = field(default_factory=list)
+    checks: list[StunTransaction] = field(default_factory=list)
 
     def __str__(self) -> str:
         return f"{self.local.label} -> {self.remote.label}"

@@ -11,7 +11,7 @@ from ice.address import Address
 from ice.base import Base
 from ice.checks.messages import Fault, Wire
 from ice.description import Credentials
-from ice.stun.message import Attribute, Message, Method
+from ice.stun.message import Attribute, Method, StunMessage
 
 MAX_EARLY_CHECKS = 100
 
@@ -32,7 +32,7 @@ class Checked(Protocol):
     refused_checks: int
     wire: Wire
 
-    def in_role_conflict(self, request: Message) -> bool: ...
+    def in_role_conflict(self, request: StunMessage) -> bool: ...
     def has_signalled(self, base: Base, source: Address) -> bool: ...
     def accept_data(self, base: Base, source: Address) -> None: ...
     def receive_check(self, check: InboundCheck) -> None: ...
@@ -65,7 +65,7 @@ class Responder:
         for session in list(self.sessions):
             session.unreachable(base, remote, reason)
 
-    def receive_request(self, base: Base, request: Message, source: Address) -> None:
+    def receive_request(self, base: Base, request: StunMessage, source: Address) -> None:
         if request.method != Method.BINDING or not self.sessions:
             return
         username = request.attributes.get(Attribute.USERNAME, b"").rstrip(b"\0")
@@ -95,7 +95,7 @@ class Responder:
             session.accept_data(base, source)  # the peer may send as soon as it has our response
 
     def _refuse(
-        self, base: Base, request: Message, source: Address, session: Checked | None
+        self, base: Base, request: StunMessage, source: Address, session: Checked | None
     ) -> None:
         if Attribute.USERNAME not in request.attributes:
             fault = Fault.NO_USERNAME
@@ -117,7 +117,7 @@ class Responder:
         )
 
 
-def _refusal(session: Checked, request: Message) -> Message | None:
+def _refusal(session: Checked, request: StunMessage) -> StunMessage | None:
     if unknown := request.unknown_attributes():
         response = session.wire.failure(request, 420, "Unknown Attribute")
         response.attributes[Attribute.UNKNOWN_ATTRIBUTES] = b"".join(n.to_bytes(2) for n in unknown)

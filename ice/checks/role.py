@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from random import Random
 
-from ice.stun.message import Attribute, Message
+from ice.stun.message import Attribute, StunMessage
 
 STUBBORN_AFTER = 1.0
 
@@ -27,7 +27,7 @@ class Role:
     def attribute(self) -> Attribute:
         return Attribute.ICE_CONTROLLING if self.controlling else Attribute.ICE_CONTROLLED
 
-    def must_refuse(self, request: Message, now: float) -> bool:
+    def must_refuse(self, request: StunMessage, now: float) -> bool:
         """Give way to a request that claims our role, or say that it is to get a 487.
 
         Firefox keeps its role over a restart and ignores a 487, so in the end we give way anyway.

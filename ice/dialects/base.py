@@ -9,7 +9,7 @@ from ice.config import IceConfig
 from ice.description import Description
 from ice.sessions.full import FullSession
 from ice.sessions.lite import LiteSession
-from ice.sessions.session import Session
+from ice.sessions.session import IceSession
 from ice.tcp import ACTIVE, PASSIVE
 
 
@@ -61,7 +61,7 @@ class Dialect:
     def responder(self) -> Responder:
         return Responder(self.wire())
 
-    def session_class(self, config: IceConfig) -> type[Session]:
+    def session_class(self, config: IceConfig) -> type[IceSession]:
         return LiteSession if config.mode == "lite" else FullSession
 
     def host_kinds(self, config: IceConfig, component: int, *, tcp: bool) -> list[str]:
@@ -81,7 +81,7 @@ class Dialect:
         """`usual` is what the lines and the other attributes say by the standard grammar."""
         return usual
 
-    def goes_on(self, session: Session, remote: Description) -> bool:
+    def goes_on(self, session: IceSession, remote: Description) -> bool:
         """Whether that description means no restart, even if its credentials are new."""
         return False
 

@@ -20,7 +20,7 @@ from ice.dialects.draft03_checks import (
     own_credentials,
     peer_credentials,
 )
-from ice.sessions.session import Session
+from ice.sessions.session import IceSession
 
 _LINE = re.compile(
     r"(?!\S+ +\S+ +(?i:udp|tcp)\S* +[0-9]+ )"  # a standard line would fit what follows
@@ -53,7 +53,7 @@ class Draft03(Dialect):
     def responder(self) -> Responder:
         return ClassicResponder(self.wire())
 
-    def session_class(self, config: IceConfig) -> type[Session]:
+    def session_class(self, config: IceConfig) -> type[IceSession]:
         return ClassicSession
 
     def host_kinds(self, config: IceConfig, component: int, *, tcp: bool) -> list[str]:
@@ -80,7 +80,7 @@ class Draft03(Dialect):
         # There are no credentials of the stream, so a new fragment for the first is a restart.
         return Description(peer_credentials(candidates[0]), tuple(candidates))
 
-    def goes_on(self, session: Session, remote: Description) -> bool:
+    def goes_on(self, session: IceSession, remote: Description) -> bool:
         """A known candidate comes first once those before it have been given up (§9.3)."""
         return remote.credentials in map(peer_credentials, session.remote_candidates.values())
 

@@ -16,12 +16,12 @@ from ice.checks.pair import Pair, PairState
 from ice.checks.responder import InboundCheck, Responder
 from ice.clock import Timer
 from ice.description import Credentials, Description
-from ice.sessions.failure import Failure
-from ice.sessions.session import Session, State
+from ice.sessions.failure import IceFailure
+from ice.sessions.session import IceSession, SessionState
 from ice.streams.consent import Keepalive
 from ice.stun import classic
-from ice.stun.message import Attribute, Class, Message, Method
-from ice.stun.transaction import Schedule, Transaction
+from ice.stun.message import Attribute, Class, Method, StunMessage
+from ice.stun.transaction import Schedule, StunTransaction
 
 RETRY, GIVE_UP, SWITCH_AFTER = 0.05, 50.0, 2.0  # §5.3.4
 RFC3489 = Schedule(rto=0.1, longest=1.6, sends=9, timeout=9.5)
@@ -41,17 +41,17 @@ def peer_credentials(candidate: Candidate) -> Credentials:
 
 
 class ClassicWire(Wire):
-    def decode(self, data: bytes) -> Message:
-        return Message.decode(data, classic=True)
+    def decode(self, data: bytes) -> StunMessage:
+        return StunMessage.decode(data, classic=True)
 
-    def encode(self, message: Message, key: bytes | None) -> list[bytes]:
+    def encode(self, message: StunMessage, key: bytes | None) -> list[bytes]:
         return [classic.encode(message, key, fingerprint=False)]
 
-    def verify(self, message: Message, key: bytes) -> bool:
+    def verify(self, message: StunMessage, key: bytes) -> bool:
         return classic.verify(message, key)
 
 
-class ClassicSession(Session):
+class ClassicSession(IceSession):
     """A pair is a connection. INIT and HANDSHAKING are In-Progress, GOOD is Succeeded."""
 
     narrows = False  # §5.3.6, §9.3: the peer may send to any candidate, for as long as it is listed
@@ -87,8 +87,10 @@ class ClassicSession(Session):
         for pair in [p for p in self.checklist if p.remote.extensions in gone]:
             self._cease(pair)
             self.checklist.remove(pair)
-        if self.state is State.COMPLETED and (gone or len(known) > len(self.remote_candidates)):
-            self.state = State.RUNNING
+        if self.state is SessionState.COMPLETED and (
+            gone or len(known) > len(self.remote_candidates)
+        ):
+            self.state = SessionState.RUNNING
             self._patience.start(self._context.config.timeout)
         super().add_remote(listed)
         if gone:
@@ -141,7 +143,7 @@ class ClassicSession(Session):
         rng, theirs = self._context.env.rng, peer_credentials(pair.remote)
         local = next(c for c, base in self.local_candidates.items() if base is pair.base)
         username = theirs.ufrag + own_credentials(self.local, local).ufrag
-        request = Message(
+        request = StunMessage(
             Method.BINDING,
             Class.REQUEST,
             rng.randbytes(12),
@@ -152,7 +154,7 @@ class ClassicSession(Session):
             self._note(f"check {pair}")
         pair.state = PairState.IN_PROGRESS
         pair.checks[:] = [
-            Transaction(
+            StunTransaction(
                 pair.base.transactions,
                 request,
                 pair.path[1],
@@ -165,7 +167,7 @@ class ClassicSession(Session):
             )
         ]
 
-    def _answered(self, pair: Pair, response: Message | None, _source: Address) -> None:
+    def _answered(self, pair: Pair, response: StunMessage | None, _source: Address) -> None:
         if response and response.kind is Class.SUCCESS:
             self._good(pair, response.address(Attribute.MAPPED_ADDRESS))
         elif response and response.error_code not in RETRIED_ERRORS:
@@ -201,7 +203,7 @@ class ClassicSession(Session):
         self._cease(pair)
         self._note(f"failed {pair}: {refusal or 'no answer'}")
         pair.refusal = refusal
-        self.lose([pair], Failure("path-lost", refusal))
+        self.lose([pair], IceFailure("path-lost", refusal))
 
     def _update(self) -> None:
         for best in filter(None, map(self.checklist.best, self.components)):
@@ -219,14 +221,14 @@ class ClassicSession(Session):
 
 
 class ClassicResponder(Responder):
-    def receive_request(self, base: Base, request: Message, source: Address) -> None:
+    def receive_request(self, base: Base, request: StunMessage, source: Address) -> None:
         if request.method == Method.BINDING:
             response, key = self._respond(base, request, source)
             base.send(self.wire.encode(response, key)[0], source)
 
     def _respond(
-        self, base: Base, request: Message, source: Address
-    ) -> tuple[Message, bytes | None]:
+        self, base: Base, request: StunMessage, source: Address
+    ) -> tuple[StunMessage, bytes | None]:
         """RFC 3489 §8.1, and §5.3.5. Its reason phrases fill whole words."""
         padded = request.attributes.get(Attribute.USERNAME, b"")
         username = padded.rstrip(b"\0").decode(errors="replace")

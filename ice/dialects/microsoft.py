@@ -15,9 +15,9 @@ from ice.config import IceConfig, port_range
 from ice.description import Credentials, Description
 from ice.dialects.base import Dialect
 from ice.dialects.microsoft_checks import MicrosoftSession
-from ice.sessions.session import Session
+from ice.sessions.session import IceSession
 from ice.stun import classic
-from ice.stun.message import Attribute, Class, Message, Method, StunError, fingerprint_of
+from ice.stun.message import Attribute, Class, Method, StunError, StunMessage, fingerprint_of
 from ice.tcp import ACTIVE, ACTIVE_PORT, PASSIVE
 
 CANDIDATE_IDENTIFIER, IMPLEMENTATION_VERSION = 0x8054, 0x8070
@@ -53,15 +53,15 @@ class MicrosoftWire(Wire):
     def peer_gives_consent(self) -> bool:
         return bool(self._modern)  # §3.1.6.5 came with the newer format
 
-    def decode(self, data: bytes) -> Message:
+    def decode(self, data: bytes) -> StunMessage:
         try:
-            return Message.decode(data)
+            return StunMessage.decode(data)
         except StunError:
             if len(data) > 1500 or data[-4:] != legacy_fingerprint(data[:-8]):
                 raise
-            return Message.decode(data[:-4] + fingerprint_of(data[:-8]))
+            return StunMessage.decode(data[:-4] + fingerprint_of(data[:-8]))
 
-    def encode(self, message: Message, key: bytes | None) -> list[bytes]:
+    def encode(self, message: StunMessage, key: bytes | None) -> list[bytes]:
         if self._modern:
             return [message.encode(key)]
         old = classic.encode(message, key, fingerprint=True)
@@ -71,7 +71,7 @@ class MicrosoftWire(Wire):
             dict.fromkeys([old, old[:-4] + legacy_fingerprint(old[:-8]), message.encode(key)])
         )
 
-    def verify(self, message: Message, key: bytes) -> bool:
+    def verify(self, message: StunMessage, key: bytes) -> bool:
         if Attribute.FINGERPRINT not in message.attributes:
             return False
         old = classic.verify(message, key)
@@ -87,7 +87,7 @@ class MicrosoftWire(Wire):
 
     def check(
         self, rng: Random, pair: Pair, local: Credentials, remote: Credentials, role: Role
-    ) -> Message:
+    ) -> StunMessage:
         request = self.consent_check(rng, pair, local, remote, role)
         request.attributes[CANDIDATE_IDENTIFIER] = classic.padded(
             pair.base.candidate.foundation.encode()
@@ -98,18 +98,18 @@ class MicrosoftWire(Wire):
 
     def consent_check(
         self, rng: Random, pair: Pair, local: Credentials, remote: Credentials, role: Role
-    ) -> Message:
+    ) -> StunMessage:
         request = super().consent_check(rng, pair, local, remote, role)
         request.attributes[IMPLEMENTATION_VERSION] = RFC5389_VERSION.to_bytes(4)
         return request
 
-    def success(self, request: Message, source: Address) -> Message:
+    def success(self, request: StunMessage, source: Address) -> StunMessage:
         return _completed(super().success(request, source), request)
 
-    def failure(self, request: Message, code: int, reason: str) -> Message:
+    def failure(self, request: StunMessage, code: int, reason: str) -> StunMessage:
         return _completed(super().failure(request, code, reason), request)
 
-    def refusal(self, request: Message, fault: Fault) -> Message | None:
+    def refusal(self, request: StunMessage, fault: Fault) -> StunMessage | None:
         """§3.1.5.2.2. A consent request, which has no identifier, gets no error (§3.1.6.5)."""
         if Attribute.FINGERPRINT not in request.attributes:
             return None
@@ -122,23 +122,23 @@ class MicrosoftWire(Wire):
     def keepalive(self, rng: Random) -> bytes:
         """§2.2.3."""
         attributes: dict[int, bytes] = {Attribute.MESSAGE_INTEGRITY: bytes(20)}
-        return Message(Method.BINDING, Class.REQUEST, rng.randbytes(12), attributes).encode(
+        return StunMessage(Method.BINDING, Class.REQUEST, rng.randbytes(12), attributes).encode(
             fingerprint=False
         )
 
 
-def _version(message: Message) -> int | None:
+def _version(message: StunMessage) -> int | None:
     value = message.attributes.get(IMPLEMENTATION_VERSION)
     return None if value is None else int.from_bytes(value)
 
 
-def _completed(response: Message, request: Message) -> Message:
+def _completed(response: StunMessage, request: StunMessage) -> StunMessage:
     response.attributes[Attribute.USERNAME] = request.attributes[Attribute.USERNAME]
     response.attributes[IMPLEMENTATION_VERSION] = RFC5389_VERSION.to_bytes(4)
     return response
 
 
-def _counts(response: Message, old: bool) -> bool:
+def _counts(response: StunMessage, old: bool) -> bool:
     """§3.1.5.3. A response that does not count is dropped, and its request is sent again."""
     if old and Attribute.USERNAME not in response.attributes:
         return False
@@ -179,7 +179,7 @@ class Microsoft(Dialect):
     def wire(self) -> Wire:
         return MicrosoftWire()
 
-    def session_class(self, config: IceConfig) -> type[Session]:
+    def session_class(self, config: IceConfig) -> type[IceSession]:
         return MicrosoftSession
 
     def host_kinds(self, config: IceConfig, component: int, *, tcp: bool) -> list[str]:
@@ -195,7 +195,7 @@ class Microsoft(Dialect):
         local = _TCP_PREFERENCE << 12 | _DIRECTION_PREFERENCE[host.tcp_type] << 9 | rest
         return replace(host, priority=priority(HOST, UDP, local, host.component))
 
-    def goes_on(self, session: Session, remote: Description) -> bool:
+    def goes_on(self, session: IceSession, remote: Description) -> bool:
         return True  # The example of §4 changes them in its final offer, and means no restart.
 
     def one_tcp_connection(self, candidate: Candidate) -> bool:

@@ -6,7 +6,7 @@ from ice.checks.pair import Pair, PairState
 from ice.clock import Timer
 from ice.description import Description
 from ice.sessions.full import FullSession
-from ice.sessions.session import State
+from ice.sessions.session import SessionState
 
 BOTH_WAYS_TIMEOUT = 5.0
 
@@ -42,7 +42,7 @@ class MicrosoftSession(FullSession):
         super()._update()
 
     def _end_phase(self) -> None:
-        if self.state is State.RUNNING and not self.checklist.best(1):
+        if self.state is SessionState.RUNNING and not self.checklist.best(1):
             self._fail(self.explain())
             return
         if unanswered := [p for p in self.checklist if p.undecided and not p.use_candidate]:

@@ -11,7 +11,7 @@ from ice.address import Address
 from ice.base import Base, BaseOwner
 from ice.candidate import HOST, SRFLX, Candidate, foundation, priority_as, reflexive_of
 from ice.clock import Clock, Timer
-from ice.gathering.reflexive import Binding
+from ice.gathering.reflexive import ReflexiveBinding
 from ice.turn.link import UdpLink
 from ice.turn.relay import Relay
 
@@ -23,7 +23,12 @@ class LinkBase(Base):
     """The socket of an allocation, as others than the server reach it. Either may end first."""
 
     def __init__(
-        self, clock: Clock, owner: BaseOwner, link: UdpLink, mapped: Address, binding: Binding
+        self,
+        clock: Clock,
+        owner: BaseOwner,
+        link: UdpLink,
+        mapped: Address,
+        binding: ReflexiveBinding,
     ) -> None:
         super().__init__(clock, owner)
         self.host = binding.base
@@ -74,7 +79,7 @@ class Mappings:
         """Without its allocation, nothing vouches for a mapped address or keeps it alive."""
         return {relay: base for relay, base in self._bases.items() if relay.ready}
 
-    def review(self, cases: Iterable[tuple[Relay, Binding]]) -> None:
+    def review(self, cases: Iterable[tuple[Relay, ReflexiveBinding]]) -> None:
         """Each case is a relay, and the Binding to its server from a host that has no address."""
         now, later = self._clock.time(), []
         for relay, binding in cases:

@@ -15,20 +15,20 @@ from ice.errors import IceError
 from ice.gathering.allocate_mapping import Mappings
 from ice.gathering.associated import Associated
 from ice.gathering.hosts import host_addresses, host_candidate, open_base, ranked
-from ice.gathering.reflexive import Binding
+from ice.gathering.reflexive import ReflexiveBinding
 from ice.gathering.waiters import Waiters
 from ice.srv import Draw
 from ice.turn.relay import Relay
 
 
-class User(Protocol):
+class GathererUser(Protocol):
     def paths_in_use(self) -> Collection[Path] | None:
         """None while it may still need any candidate."""
 
     def gathered_more(self) -> None: ...
 
 
-class Rules(Protocol):
+class GatheringRules(Protocol):
     """What a gatherer asks of its dialect."""
 
     prefers_ipv4: bool  # Each IPv4 candidate ranks above the IPv6 ones of its type.
@@ -42,17 +42,19 @@ class Rules(Protocol):
 class Gatherer:
     """Closes when its last user leaves."""
 
-    def __init__(self, env: Environment, config: IceConfig, rules: Rules, note: Note) -> None:
+    def __init__(
+        self, env: Environment, config: IceConfig, rules: GatheringRules, note: Note
+    ) -> None:
         self.responder = rules.responder()
         self._rules = rules
         self._env = env
         self._config = config
         self._note = note
-        self._users: list[User] = []
+        self._users: list[GathererUser] = []
         self._components: Collection[int] = ()
         self._addresses: list[str] = []
         self._hosts: dict[tuple[str, int, str], Base] = {}
-        self._bindings: dict[tuple[Base, Address], Binding] = {}
+        self._bindings: dict[tuple[Base, Address], ReflexiveBinding] = {}
         self._relays: dict[tuple[TurnServer, int], Relay] = {}
         self._mappings = Mappings(env.clock, self.responder, self._progress)
         self._associated = Associated(env, config, self.responder, note)
@@ -60,10 +62,10 @@ class Gatherer:
         self._udp_failed = False  # towards a TURN server, so it gets no head start again
         self._waiters = Waiters(env.clock, self._finish)
 
-    def join(self, user: User) -> None:
+    def join(self, user: GathererUser) -> None:
         self._users.append(user)
 
-    def leave(self, user: User) -> None:
+    def leave(self, user: GathererUser) -> None:
         self._users.remove(user)
         if self._users:
             self.free_unused()
@@ -215,7 +217,7 @@ class Gatherer:
                 self._relays.pop(relay_key).close()
         self._mappings.close(lambda link: all(base is not link for base, _ in used))
 
-    def _probes(self) -> list[Binding | Relay]:
+    def _probes(self) -> list[ReflexiveBinding | Relay]:
         return [*self._bindings.values(), *self._relays.values()]
 
     def _address_behind(self, public: str) -> str | None:
@@ -237,7 +239,7 @@ class Gatherer:
             return True
         return any(b.mapped for b in self._bindings.values() if b.base is host)
 
-    def _unreflected(self) -> Iterator[tuple[Relay, Binding]]:
+    def _unreflected(self) -> Iterator[tuple[Relay, ReflexiveBinding]]:
         """The relays whose host socket knows no outer address, with its Binding to their server."""
         for (server, component), relay in self._relays.items():
             host = relay.allocation and self._hosts.get((relay.allocation.source, component, UDP))
@@ -284,7 +286,7 @@ class Gatherer:
                 base = self._associated.base_for(host, server) if apart else host
                 if (base, server) not in self._bindings:
                     service = stun_service(self._config, server)
-                    self._bindings[base, server] = Binding(
+                    self._bindings[base, server] = ReflexiveBinding(
                         self._env, base, server, service, self._draw, self._progress
                     )
                 self._bindings[base, server].query()

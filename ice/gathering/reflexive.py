@@ -10,11 +10,11 @@ from ice.environment import Environment
 from ice.srv import Draw
 from ice.stun.discovery import Search
 from ice.stun.keepalive import TR
-from ice.stun.message import Attribute, Class, Message, Method
-from ice.stun.transaction import Transaction
+from ice.stun.message import Attribute, Class, Method, StunMessage
+from ice.stun.transaction import StunTransaction
 
 
-class Binding:
+class ReflexiveBinding:
     """`problem` is (cause, words) for as long as there is no `mapped` address to show."""
 
     def __init__(
@@ -41,7 +41,7 @@ class Binding:
         self._search: Search | None = None
         self._destination: Address | None = None  # This is the last one that was tried or answered.
         self._unsent: list[Address] = []
-        self._asking: dict[Address, Transaction] = {}
+        self._asking: dict[Address, StunTransaction] = {}
         self._timer = Timer(env.clock, self._keep_alive)
 
     def query(self) -> None:
@@ -92,14 +92,16 @@ class Binding:
         destination = self._unsent.pop(0)
         if self._unsent:
             self._env.pacer.request(self._send)
-        request = Message(Method.BINDING, Class.REQUEST, self._env.rng.randbytes(12))
+        request = StunMessage(Method.BINDING, Class.REQUEST, self._env.rng.randbytes(12))
         self.unanswered, self.asked_at = True, self._env.clock.time()
-        self._asking[destination] = Transaction(
+        self._asking[destination] = StunTransaction(
             self.base.transactions, request, destination, partial(self._answered, destination)
         )
         return True
 
-    def _answered(self, destination: Address, response: Message | None, _source: Address) -> None:
+    def _answered(
+        self, destination: Address, response: StunMessage | None, _source: Address
+    ) -> None:
         del self._asking[destination]
         self.unanswered &= response is None
         self.mapped = None

@@ -8,10 +8,10 @@ from ice.checks.pair import Pair, PairState
 from ice.checks.responder import InboundCheck
 from ice.clock import Timer
 from ice.description import Description
-from ice.sessions.failure import Failure
-from ice.sessions.session import Session, State
-from ice.stun.message import Attribute, Message
-from ice.stun.transaction import ONCE, PERSISTENT, STANDARD, Transaction
+from ice.sessions.failure import IceFailure
+from ice.sessions.session import IceSession, SessionState
+from ice.stun.message import Attribute, StunMessage
+from ice.stun.transaction import ONCE, PERSISTENT, STANDARD, StunTransaction
 
 # How long a valid pair waits for a better one before it is nominated. Data flows meanwhile, so
 # a relay can afford to let the direct pairs be retransmitted twice.
@@ -22,7 +22,7 @@ STALE_AFTER = 15.0  # half the life of consent (RFC 7675 §5.1)
 MAX_CHECKS_PER_PAIR = 4
 
 
-class FullSession(Session):
+class FullSession(IceSession):
     _nomination: Timer | None = None  # exists for as long as checks may be sent
     _best: tuple[Pair | None, ...] = ()  # of each component, at the last update
     _peer_checks = True
@@ -96,7 +96,7 @@ class FullSession(Session):
         if nominate:
             request.attributes[Attribute.USE_CANDIDATE] = b""
         pair.checks.append(
-            Transaction(
+            StunTransaction(
                 pair.base.transactions,
                 request,
                 pair.path[1],
@@ -115,7 +115,7 @@ class FullSession(Session):
         was_controlling: bool,
         nominating: bool,
         sent_at: float,
-        response: Message | None,
+        response: StunMessage | None,
         source: Address,
     ) -> None:
         pair.cancel_checks()
@@ -137,7 +137,7 @@ class FullSession(Session):
             pair.state = PairState.FAILED
             if nominating:  # §7.2.5.3.4
                 words = f"The pair {pair} worked, and then its nomination failed."
-                self._fail(Failure("path-lost", words))
+                self._fail(IceFailure("path-lost", words))
                 return
         self._update()
 
@@ -165,7 +165,7 @@ class FullSession(Session):
             for pair in self.checklist:  # §8.1.2
                 if pair.undecided and not self._may_still_win(pair):
                     self.checklist.remove(pair)
-            if self._context.role.controlling and self.state is State.RUNNING:
+            if self._context.role.controlling and self.state is SessionState.RUNNING:
                 deadlines = [when for c in self.components if (when := self._nominate(c))]
                 if deadlines:
                     self._nomination.start_at(min(deadlines))
@@ -211,7 +211,7 @@ class FullSession(Session):
         return patience
 
 
-def _record_refusal(pair: Pair, response: Message) -> bool:
+def _record_refusal(pair: Pair, response: StunMessage) -> bool:
     """Anyone could have sent it, so it fails nothing. But it may explain a failure later."""
     pair.refusal = response.error
     return False

@@ -4,15 +4,20 @@ from ice.address import Address
 from ice.checks.pair import Pair, PairState
 from ice.checks.responder import InboundCheck
 from ice.description import Description
-from ice.sessions.session import Named, Session, State
+from ice.sessions.session import IceSession, Named, SessionState
 
 
-class LiteSession(Session):
+class LiteSession(IceSession):
     _peer_is_lite = False
 
     def receive_check(self, check: InboundCheck) -> None:
         pair = self._pair_of(check)
-        if pair and check.use_candidate and not pair.nominated and self.state is not State.FAILED:
+        if (
+            pair
+            and check.use_candidate
+            and not pair.nominated
+            and self.state is not SessionState.FAILED
+        ):
             self._validate(pair)
             pair.nominated = True
             self._update()

@@ -20,16 +20,16 @@ from ice.config import IceConfig
 from ice.description import Credentials, Description
 from ice.environment import Environment, Note
 from ice.gathering.gatherer import Gatherer
-from ice.sessions.failure import Evidence, Failure, explain
+from ice.sessions.failure import Evidence, IceFailure, explain
 from ice.sessions.remote_candidates import Identity, Lookups, identity, peer_reflexive
-from ice.stun.message import Message
+from ice.stun.message import StunMessage
 from ice.tcp import OPPOSITE
 
 MAX_REMOTE_CANDIDATES = 200
 RTCP_PATIENCE = 5.0  # from the selection for RTP: time for three retransmissions
 
 
-class State(Enum):
+class SessionState(Enum):
     NEW = "new"
     RUNNING = "running"
     COMPLETED = "completed"
@@ -45,16 +45,16 @@ class Named(Enum):
     UNKNOWN = "unknown"
 
 
-class Rules(Protocol):
+class SessionRules(Protocol):
     """What sessions ask of their dialect."""
 
     def wire(self) -> Wire: ...
-    def session_class(self, config: IceConfig) -> "type[Session]": ...
+    def session_class(self, config: IceConfig) -> "type[IceSession]": ...
     def one_tcp_connection(self, candidate: Candidate) -> bool: ...
 
 
 @dataclass(frozen=True, slots=True)
-class Context:
+class AgentContext:
     """What the sessions of one agent share."""
 
     env: Environment
@@ -62,17 +62,17 @@ class Context:
     role: Role
     scheduler: Scheduler
     note: Note
-    rules: Rules
+    rules: SessionRules
 
 
-class Session(ABC):
+class IceSession(ABC):
     """What full and lite agents have in common. `on_change` is the last thing that a step calls."""
 
     narrows = True  # once it has completed, only the selected candidates are told of and kept
 
     def __init__(
         self,
-        context: Context,
+        context: AgentContext,
         gatherer: Gatherer,
         local: Credentials,
         restarts: int,
@@ -82,8 +82,8 @@ class Session(ABC):
         self.local = local
         self.wire = context.rules.wire()
         self.remote: Credentials | None = None
-        self.state = State.NEW
-        self.failure: Failure | None = None
+        self.state = SessionState.NEW
+        self.failure: IceFailure | None = None
         self.components: list[int] = []
         self.checklist = Checklist(context.role)
         self.local_candidates: dict[Candidate, Base] = {}
@@ -107,7 +107,7 @@ class Session(ABC):
 
     @property
     def narrowed(self) -> bool:
-        return self.narrows and self.state is State.COMPLETED
+        return self.narrows and self.state is SessionState.COMPLETED
 
     @property
     def selected(self) -> list[Pair]:
@@ -117,14 +117,14 @@ class Session(ABC):
     @property
     def confirming_nomination(self) -> bool:
         """Whether the peer has nominated a pair on which our own check is still under way."""
-        running = self.state is State.RUNNING
+        running = self.state is SessionState.RUNNING
         return running and any(pair.use_candidate and pair.undecided for pair in self.checklist)
 
     def publish(self) -> list[Candidate]:
         """Take up newly gathered candidates: the peer is about to hear of them."""
         fresh = self.unpublished()
         self.local_candidates |= fresh
-        if fresh and self.state is State.RUNNING:
+        if fresh and self.state is SessionState.RUNNING:
             self._form_pairs()
         return list(fresh)
 
@@ -140,7 +140,7 @@ class Session(ABC):
     def start(self, remote: Description, components: Iterable[int]) -> None:
         self.remote = remote.credentials
         self.components = list(components)
-        self.state = State.RUNNING
+        self.state = SessionState.RUNNING
         self.started_at = self._context.env.clock.time()
         self._patience.start(self._context.config.timeout)
         self._begin(remote)
@@ -150,7 +150,7 @@ class Session(ABC):
 
     def add_remote(self, candidates: Iterable[Candidate]) -> None:
         learned = [candidate for candidate in candidates if self._learn(candidate)]
-        if learned and self.state is State.RUNNING:
+        if learned and self.state is SessionState.RUNNING:
             self._patience.start(self._context.config.timeout)
             self._form_pairs()
             self._update()
@@ -166,7 +166,7 @@ class Session(ABC):
             return Named.PENDING
         return Named.UNKNOWN if all(pair.valid for pair in pairs) else Named.FAILED
 
-    def explain(self) -> Failure:
+    def explain(self) -> IceFailure:
         return explain(
             Evidence(
                 list(self.local_candidates),
@@ -188,12 +188,12 @@ class Session(ABC):
 
     def close(self) -> None:
         self.stop_checking()
-        self.state = State.FAILED
+        self.state = SessionState.FAILED
         self._gatherer.responder.sessions.remove(self)
 
-    def in_role_conflict(self, request: Message) -> bool:
+    def in_role_conflict(self, request: StunMessage) -> bool:
         # Later checks only test consent, and may straddle a restart that swapped the roles.
-        settled = self.state in (State.COMPLETED, State.FAILED)
+        settled = self.state in (SessionState.COMPLETED, SessionState.FAILED)
         now = self._context.env.clock.time()
         refused = not settled and self._context.role.must_refuse(request, now)
         if refused:
@@ -212,15 +212,15 @@ class Session(ABC):
 
     def unreachable(self, base: Base, remote: Address | None, reason: str) -> None:
         pairs = [p for p in self.checklist if p.base is base and remote in (None, p.path[1])]
-        self.lose(pairs, Failure("path-lost", f"The path broke: {reason}."))
+        self.lose(pairs, IceFailure("path-lost", f"The path broke: {reason}."))
 
-    def lose(self, pairs: list[Pair], why: Failure) -> None:
+    def lose(self, pairs: list[Pair], why: IceFailure) -> None:
         """Pairs that no longer work. Without one for component 1, only a restart helps."""
         in_use = self.checklist.best(1) in pairs
         for pair in pairs:
             pair.cancel_checks()
             pair.state = PairState.FAILED
-        if in_use and (self.state is State.COMPLETED or not self._patience.running):
+        if in_use and (self.state is SessionState.COMPLETED or not self._patience.running):
             self._fail(why)
         elif pairs:
             self._update()
@@ -290,7 +290,7 @@ class Session(ABC):
 
     def _learn(self, candidate: Candidate) -> bool:
         if not parse_ip(candidate.address):
-            if self.state is State.RUNNING:
+            if self.state is SessionState.RUNNING:
                 ours = [local.address for local in self.local_candidates]
                 self._lookups.start(candidate, ours, self.add_remote)
             return False
@@ -307,11 +307,11 @@ class Session(ABC):
         main = self.checklist.selected(1)
         if main and self._context.rules.one_tcp_connection(main.local):
             self.components = [1]
-        if self.state is State.RUNNING and main:
+        if self.state is SessionState.RUNNING and main:
             # A component with a valid pair is worth waiting for until it is nominated.
             awaited = [c for c in self.components if self._awaits_rtcp or self.checklist.best(c)]
             if all(map(self.checklist.selected, awaited)):
-                self.state = State.COMPLETED
+                self.state = SessionState.COMPLETED
                 self._patience.cancel()
                 self._rtcp_patience.cancel()
             elif self._awaits_rtcp and not self._rtcp_patience.running:
@@ -334,8 +334,8 @@ class Session(ABC):
         else:
             self._fail(self.explain())
 
-    def _fail(self, failure: Failure) -> None:
-        if self.state is not State.FAILED:
+    def _fail(self, failure: IceFailure) -> None:
+        if self.state is not SessionState.FAILED:
             self.stop_checking()
-            self.state, self.failure = State.FAILED, failure
+            self.state, self.failure = SessionState.FAILED, failure
         self._on_change()

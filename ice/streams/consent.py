@@ -7,11 +7,11 @@ from ice.address import Address
 from ice.base import Path
 from ice.checks.pair import Pair
 from ice.clock import Timer
-from ice.sessions.failure import Failure
-from ice.sessions.session import Context, Session
+from ice.sessions.failure import IceFailure
+from ice.sessions.session import AgentContext, IceSession
 from ice.stun.keepalive import TR
-from ice.stun.message import Class, Message
-from ice.stun.transaction import Done, Schedule, Transaction
+from ice.stun.message import Class, StunMessage
+from ice.stun.transaction import Done, Schedule, StunTransaction
 
 INTERVAL = (4.0, 6.0)
 EXPIRY = 30.0
@@ -22,7 +22,7 @@ _INSISTENT = Schedule(rto=0.25, longest=0.25, sends=12, timeout=3.0)
 class Keepalive:
     """Sent whether or not data flows: that is cheaper than watching every packet."""
 
-    def __init__(self, context: Context, session: Session, path: Path) -> None:
+    def __init__(self, context: AgentContext, session: IceSession, path: Path) -> None:
         self._packet = partial(session.wire.keepalive, context.env.rng)
         self._path = path
         self._timer = Timer(context.env.clock, self.send)
@@ -37,13 +37,13 @@ class Keepalive:
 
 
 class Consent:
-    def __init__(self, context: Context, session: Session, pair: Pair) -> None:
+    def __init__(self, context: AgentContext, session: IceSession, pair: Pair) -> None:
         self._context = context
         self._session = session
         self._pair = pair
-        self._checks: deque[Transaction] = deque(maxlen=3)  # older ones have timed out
+        self._checks: deque[StunTransaction] = deque(maxlen=3)  # older ones have timed out
         self._doubted_at = float("-inf")
-        self._doubt: Transaction | None = None
+        self._doubt: StunTransaction | None = None
         self._next = Timer(context.env.clock, self._send)
         self._expiry = Timer(context.env.clock, self._expire)
         self._next.start_at(pair.consented_at + context.env.rng.uniform(*INTERVAL))
@@ -74,7 +74,7 @@ class Consent:
         self._next.start(self._context.env.rng.uniform(*INTERVAL))
         self._checks.append(self._check(_ONCE, self._answered))
 
-    def _check(self, schedule: Schedule, done: Done) -> Transaction:
+    def _check(self, schedule: Schedule, done: Done) -> StunTransaction:
         context, pair, session = self._context, self._pair, self._session
         assert session.remote
         wire, key = session.wire, session.remote.key
@@ -82,17 +82,17 @@ class Consent:
             context.env.rng, pair, session.local, session.remote, context.role
         )
         table = pair.base.transactions
-        return Transaction(
+        return StunTransaction(
             table, request, pair.path[1], done, key=key, format_=wire, schedule=schedule
         )
 
-    def _doubt_answered(self, response: Message | None, source: Address) -> None:
+    def _doubt_answered(self, response: StunMessage | None, source: Address) -> None:
         if response is None:
             self._expire("sends elsewhere, and answers no check")
         else:
             self._answered(response, source)
 
-    def _answered(self, response: Message | None, source: Address) -> None:
+    def _answered(self, response: StunMessage | None, source: Address) -> None:
         if response is None or source != self._pair.path[1]:
             return
         if response.kind is Class.SUCCESS:
@@ -102,5 +102,5 @@ class Consent:
             self._expire("withdrew its consent")
 
     def _expire(self, what: str = f"answered no check for {EXPIRY:.0f} s") -> None:
-        failure = Failure("consent-lost", f"The peer {what} on {self._pair}.")
+        failure = IceFailure("consent-lost", f"The peer {what} on {self._pair}.")
         self._session.lose([self._pair], failure)

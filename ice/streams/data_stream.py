@@ -9,17 +9,17 @@ from ice.description import Credentials, Description
 from ice.environment import ignore
 from ice.events import Event, Failed, Progress, Selected
 from ice.gathering.gatherer import Gatherer
-from ice.sessions.session import Context, Named, Session, State
+from ice.sessions.session import AgentContext, IceSession, Named, SessionState
 from ice.streams.consent import Consent, Keepalive
-from ice.streams.inflow import Flow, Inflow
+from ice.streams.inflow import Inflow, InflowState
 
 
-class Stream:
+class DataStream:
     """`proposed` is a session whose credentials we have chosen and whose peer is not yet known."""
 
     def __init__(
         self,
-        context: Context,
+        context: AgentContext,
         index: int,
         gatherer: Gatherer,
         emit: Callable[[Event], None],
@@ -31,28 +31,28 @@ class Stream:
         self.index = index
         self.gatherer = gatherer
         self.inflow = Inflow(context, on_data, self._looked)
-        self.session: Session | None = None
-        self.proposed: Session | None = None
+        self.session: IceSession | None = None
+        self.proposed: IceSession | None = None
         self.in_use: dict[int, Pair] = {}
         self._context = context
         self._emit = emit
         self._on_path = on_path
-        self._previous: Session | None = None
+        self._previous: IceSession | None = None
         self._paths: dict[int, Path] = {}
         self._keepers: dict[int, Consent | Keepalive] = {}
         self._announced: dict[int, Pair] = {}
-        self._reported_state = State.NEW
+        self._reported_state = SessionState.NEW
         self._restarts = 0
         self._closed = False
         gatherer.join(self)
         self.propose(credentials)
 
     @property
-    def state(self) -> State:
-        return self.session.state if self.session else State.NEW
+    def state(self) -> SessionState:
+        return self.session.state if self.session else SessionState.NEW
 
     @property
-    def latest(self) -> Session:
+    def latest(self) -> IceSession:
         """The session that the next description is about."""
         latest = self.proposed or self.session
         assert latest
@@ -114,7 +114,7 @@ class Stream:
         if old:
             self._retire(old)
         self._announced.clear()
-        self._reported_state = State.RUNNING
+        self._reported_state = SessionState.RUNNING
         self.inflow.stop()
         self.session.start(remote, components)
         self._changed()
@@ -147,7 +147,7 @@ class Stream:
     def gathered_more(self) -> None:
         self._emit(Progress(self.index))
 
-    def _retire(self, session: Session) -> None:
+    def _retire(self, session: IceSession) -> None:
         session.close()
         living = [] if self._closed else [self.proposed, self.session, self._previous]
         self.inflow.forget(session.sources.difference(*(s.sources for s in living if s)))
@@ -157,7 +157,7 @@ class Stream:
         if session is None or self._closed:
             return
         events: list[Event] = []
-        was_completed = self._reported_state is State.COMPLETED
+        was_completed = self._reported_state is SessionState.COMPLETED
         for component in sorted({*session.components, *self.in_use}):
             self._choose_path(session, component)
             pair = session.checklist.selected(component)
@@ -170,23 +170,23 @@ class Stream:
             if failure := session.failure:
                 self.inflow.stop()
                 events.append(Failed(self.index, failure.cause, failure.explanation))
-        if session.state is State.COMPLETED and (events or not was_completed):
+        if session.state is SessionState.COMPLETED and (events or not was_completed):
             self.inflow.watch(session)
         for event in [*events, Progress(self.index)]:
             if not self._closed:
                 self._emit(event)
 
-    def _choose_path(self, session: Session, component: int) -> None:
+    def _choose_path(self, session: IceSession, component: int) -> None:
         """Data stays on the old session's pair until the new one has a pair that works."""
         for owner in (session, self._previous):
-            if owner is None or owner.state is State.FAILED:
+            if owner is None or owner.state is SessionState.FAILED:
                 continue
             if pair := owner.checklist.best(component):
                 self._use(component, owner, pair)
                 return
         self._use(component, None, None)
 
-    def _use(self, component: int, owner: Session | None, pair: Pair | None) -> None:
+    def _use(self, component: int, owner: IceSession | None, pair: Pair | None) -> None:
         if pair and pair.nominated:
             pair.base.commit(pair.path[1])
         if self.in_use.get(component) is pair:
@@ -207,7 +207,7 @@ class Stream:
 
     def _looked(self, news: bool) -> None:
         keeper = self._keepers.get(1)
-        if self.inflow.flow is Flow.DETOUR and isinstance(keeper, Consent):
+        if self.inflow.flow is InflowState.DETOUR and isinstance(keeper, Consent):
             keeper.doubt()
         if self.inflow.settled and self._previous:
             previous, self._previous = self._previous, None

@@ -12,7 +12,7 @@ from ice.candidate import RELAY
 from ice.checks.checklist import can_pair
 from ice.checks.pair import Pair
 from ice.clock import Timer
-from ice.sessions.session import Context, Session
+from ice.sessions.session import AgentContext, IceSession
 from ice.streams.arrivals import Arrivals
 from ice.streams.consent import Keepalive
 
@@ -22,7 +22,7 @@ SILENT_AFTER = 8.0  # longer than the time between two RTCP reports
 MAX_RELAYS = 2  # of the peer's, for each component, to which we hold our NAT open
 
 
-class Flow(Enum):
+class InflowState(Enum):
     """What the latest look at component 1 found."""
 
     UNKNOWN = auto()  # there has been no look since the pair was selected
@@ -41,19 +41,19 @@ class Inflow:
 
     def __init__(
         self,
-        context: Context,
+        context: AgentContext,
         deliver: Callable[[int, bytes], None],
         on_look: Callable[[bool], None],
     ) -> None:
         """`on_look` is told whether the look has found anything new."""
-        self.flow = Flow.UNKNOWN
+        self.flow = InflowState.UNKNOWN
         self.sources: dict[int, Path] = {}
         self.settled = False
         self._context = context
         self._on_look = on_look
         self._arrivals = Arrivals(deliver, self._heard)
         self.forget = self._arrivals.forget
-        self._session: Session | None = None
+        self._session: IceSession | None = None
         self._selected_at = self._heard_at = 0.0
         self._openings: dict[Path, Keepalive] = {}
         self._timer = Timer(context.env.clock, self._look)
@@ -67,9 +67,9 @@ class Inflow:
     def route(self, path: Path) -> Receiver:
         return self._arrivals.route(path)
 
-    def watch(self, session: Session) -> None:
+    def watch(self, session: IceSession) -> None:
         """That session has selected its pairs, or has been told of other ones."""
-        self.flow, self.sources, self.settled = Flow.UNKNOWN, {}, False
+        self.flow, self.sources, self.settled = InflowState.UNKNOWN, {}, False
         self._session, self._selected_at = session, self._context.env.clock.time()
         self.look_again()
 
@@ -78,11 +78,11 @@ class Inflow:
         if self._session:
             self._arrivals.take()
             self._heard_at = self._context.env.clock.time()
-            self.flow = Flow.NOT_YET if self.flow is Flow.SILENT else self.flow
+            self.flow = InflowState.NOT_YET if self.flow is InflowState.SILENT else self.flow
             self._timer.start(LOOK_EVERY)
 
     def stop(self) -> None:
-        self.flow, self.sources, self.settled = Flow.UNKNOWN, {}, False
+        self.flow, self.sources, self.settled = InflowState.UNKNOWN, {}, False
         self._session = None
         self._timer.cancel()
         self._hold_open([])
@@ -103,16 +103,18 @@ class Inflow:
         if self.sources.get(1) in heard:
             self._heard_at = now
             follows = any(pair.path == self.sources[1] for pair in pairs)
-            self.flow = Flow.SELECTED if follows else Flow.DETOUR
+            self.flow = InflowState.SELECTED if follows else InflowState.DETOUR
         else:
-            self.flow = Flow.SILENT if now - self._heard_at >= SILENT_AFTER else Flow.NOT_YET
-        if self.flow is Flow.DETOUR and before[1] != self.sources[1]:
+            self.flow = (
+                InflowState.SILENT if now - self._heard_at >= SILENT_AFTER else InflowState.NOT_YET
+            )
+        if self.flow is InflowState.DETOUR and before[1] != self.sources[1]:
             self._context.note(f"data does not follow the selected pair: {_words(self.sources[1])}")
-        done = self.flow is Flow.SELECTED and now - self._selected_at >= FREE_AFTER - 0.001
+        done = self.flow is InflowState.SELECTED and now - self._selected_at >= FREE_AFTER - 0.001
         self.settled |= done
         if not done:
             self._timer.start(LOOK_EVERY)
-        self._hold_open([] if self.flow is Flow.SELECTED else self._other_paths(pairs))
+        self._hold_open([] if self.flow is InflowState.SELECTED else self._other_paths(pairs))
         self._on_look(before != (self.flow, self.sources.get(1)))
 
     def _other_paths(self, pairs: list[Pair]) -> list[Path]:

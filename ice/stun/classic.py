@@ -6,14 +6,14 @@ It covers the header with its final length, and the text is padded with zeros to
 import hmac
 from dataclasses import replace
 
-from ice.stun.message import Attribute, Message, fingerprint_of
+from ice.stun.message import Attribute, StunMessage, fingerprint_of
 
 
 def padded(value: bytes, size: int = 4) -> bytes:
     return value + bytes(-len(value) % size)
 
 
-def encode(message: Message, key: bytes | None, *, fingerprint: bool) -> bytes:
+def encode(message: StunMessage, key: bytes | None, *, fingerprint: bool) -> bytes:
     attributes = dict(message.attributes)
     if Attribute.USERNAME in attributes:  # lengths counted their padding then
         attributes[Attribute.USERNAME] = padded(attributes[Attribute.USERNAME])
@@ -26,7 +26,7 @@ def encode(message: Message, key: bytes | None, *, fingerprint: bool) -> bytes:
     return signed + data[end : end + 4] + fingerprint_of(signed) if fingerprint else signed
 
 
-def verify(message: Message, key: bytes) -> bool:
+def verify(message: StunMessage, key: bytes) -> bool:
     given = message.attributes.get(Attribute.MESSAGE_INTEGRITY, b"")
     return bool(message.signed) and hmac.compare_digest(_signature(message.signed, key), given)
 

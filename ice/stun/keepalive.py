@@ -2,10 +2,10 @@
 
 from random import Random
 
-from ice.stun.message import Class, Message, Method
+from ice.stun.message import Class, Method, StunMessage
 
 TR = 15.0
 
 
 def keepalive(rng: Random) -> bytes:
-    return Message(Method.BINDING, Class.INDICATION, rng.randbytes(12)).encode()
+    return StunMessage(Method.BINDING, Class.INDICATION, rng.randbytes(12)).encode()

@@ -73,7 +73,7 @@ def is_stun(data: bytes) -> bool:
 
 
 @dataclass(slots=True)
-class Message:
+class StunMessage:
     """Typed readers return None for an attribute that is absent or malformed."""
 
     method: int
@@ -84,7 +84,7 @@ class Message:
     signed: bytes = field(default=b"", repr=False, compare=False)  # what came before the signature
 
     @classmethod
-    def decode(cls, data: bytes, *, classic: bool = False) -> "Message":
+    def decode(cls, data: bytes, *, classic: bool = False) -> "StunMessage":
         if len(data) < HEADER_SIZE or not (data[0] < 4 if classic else is_stun(data)):
             raise StunError("no STUN header")
         kind, length = _PAIR.unpack_from(data)
@@ -132,12 +132,12 @@ class Message:
         """Those that must be understood and are not (§7.3)."""
         return [name for name in self.attributes if name < 0x8000 and name not in _KNOWN]
 
-    def success(self) -> "Message":
-        return Message(self.method, Class.SUCCESS, self.transaction_id, {}, self.cookie)
+    def success(self) -> "StunMessage":
+        return StunMessage(self.method, Class.SUCCESS, self.transaction_id, {}, self.cookie)
 
-    def failure(self, code: int, reason: str) -> "Message":
+    def failure(self, code: int, reason: str) -> "StunMessage":
         value = bytes((0, 0, code // 100, code % 100)) + reason.encode()
-        return Message(
+        return StunMessage(
             self.method,
             Class.ERROR,
             self.transaction_id,
@@ -170,7 +170,7 @@ class Message:
         ip = ".".join(map(str, value[2:])) if len(value) == 6 else str(ip_address(value[2:]))
         return ip, int.from_bytes(value[:2])
 
-    def set_address(self, name: int, address: Address) -> "Message":
+    def set_address(self, name: int, address: Address) -> "StunMessage":
         ip = parse_ip(address[0]) or ip_address(address[0].partition("%")[0])
         prefix = b"\0\x01" if ip.version == 4 else b"\0\x02"
         self.attributes[name] = prefix + self._mask(name, address[1].to_bytes(2) + ip.packed)

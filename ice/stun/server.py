@@ -2,7 +2,7 @@
 
 from ice.address import Address
 from ice.environment import Network
-from ice.stun.message import Attribute, Class, Message, Method, StunError
+from ice.stun.message import Attribute, Class, Method, StunError, StunMessage
 
 
 class StunServer:
@@ -15,7 +15,7 @@ class StunServer:
 
     def _receive(self, data: bytes, source: Address) -> None:
         try:
-            request = Message.decode(data)
+            request = StunMessage.decode(data)
         except StunError:
             return
         if request.method == Method.BINDING and request.kind is Class.REQUEST:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from ice.address import Address
 from ice.clock import Clock, Timer
-from ice.stun.message import Class, Message
+from ice.stun.message import Class, StunMessage
 
 
 @dataclass(frozen=True, slots=True)
@@ -24,32 +24,34 @@ ONCE = Schedule(sends=1)
 # only turn a lossy path into a failed one.
 PERSISTENT = Schedule(longest=1.0, sends=40)
 
-Done = Callable[[Message | None, Address], None]  # the response, or None, and where it came from
+Done = Callable[
+    [StunMessage | None, Address], None
+]  # the response, or None, and where it came from
 
 
-class Format:
+class StunFormat:
     """How messages are signed and written. This is the way of RFC 5389."""
 
-    def encode(self, message: Message, key: bytes | None) -> list[bytes]:
+    def encode(self, message: StunMessage, key: bytes | None) -> list[bytes]:
         """The datagrams that carry it."""
         return [message.encode(key)]
 
-    def verify(self, message: Message, key: bytes) -> bool:
+    def verify(self, message: StunMessage, key: bytes) -> bool:
         return message.verify(key)
 
 
-RFC5389 = Format()
+RFC5389 = StunFormat()
 
 
-class Transactions:
+class StunTransactions:
     """The requests that wait for an answer on one socket."""
 
     def __init__(self, clock: Clock, send: Callable[[bytes, Address], None]) -> None:
         self.clock = clock
         self.send = send
-        self.pending: dict[bytes, Transaction] = {}
+        self.pending: dict[bytes, StunTransaction] = {}
 
-    def receive(self, response: Message, source: Address) -> None:
+    def receive(self, response: StunMessage, source: Address) -> None:
         if transaction := self.pending.get(response.transaction_id):
             transaction.receive(response, source)
 
@@ -58,7 +60,7 @@ class Transactions:
             transaction.cancel()
 
 
-class Transaction:
+class StunTransaction:
     """A response that fails the integrity check is dropped as if it never came (§10.1.3).
 
     If it was an error, `on_unsigned_error` sees it, and may return True to let it count.
@@ -67,15 +69,15 @@ class Transaction:
 
     def __init__(
         self,
-        table: Transactions,
-        request: Message,
+        table: StunTransactions,
+        request: StunMessage,
         destination: Address,
         done: Done,
         *,
         key: bytes | None = None,
-        format_: Format = RFC5389,
+        format_: StunFormat = RFC5389,
         schedule: Schedule = STANDARD,
-        on_unsigned_error: Callable[[Message], bool] | None = None,
+        on_unsigned_error: Callable[[StunMessage], bool] | None = None,
         may_send: Callable[[int], bool] | None = None,
     ) -> None:
         self._table = table
@@ -106,7 +108,7 @@ class Transaction:
         self._timer.cancel()
         self._table.pending.pop(self._request.transaction_id, None)
 
-    def receive(self, response: Message, source: Address) -> None:
+    def receive(self, response: StunMessage, source: Address) -> None:
         if response.method != self._request.method:
             return
         if self._key is not None and not self._format.verify(response, self._key):

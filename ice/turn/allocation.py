@@ -9,8 +9,8 @@ from ice.environment import Environment, Note
 from ice.errors import IceError
 from ice.local import allowed
 from ice.stun.keepalive import TR, keepalive
-from ice.stun.message import Attribute, Class, Message, Method, StunError
-from ice.turn.client import Client, Done
+from ice.stun.message import Attribute, Class, Method, StunError, StunMessage
+from ice.turn.client import Done, TurnClient
 from ice.turn.grant import Grant
 from ice.turn.link import Link, StreamLink, UdpLink
 from ice.turn.peers import Peers
@@ -49,7 +49,7 @@ class Allocation:
         self._note = note
         self._address: Address = ("", 0)
         self._request: dict[int, bytes] = {Attribute.REQUESTED_TRANSPORT: _UDP}
-        self._client: Client | None = None
+        self._client: TurnClient | None = None
         self._tried: list[Address] = []
         self._asked_at = 0.0
         self._closing = False
@@ -110,7 +110,7 @@ class Allocation:
         except (OSError, IceError) as error:
             self._fail(f"cannot be reached: {error}")
             return
-        self._client = Client(env, self._server, address, link)
+        self._client = TurnClient(env, self._server, address, link)
         env.pacer.request(self._allocate)
 
     def _source_for(self, ip: str) -> str:
@@ -129,7 +129,7 @@ class Allocation:
             self._client.request(Method.ALLOCATE, self._request, self._allocated)
         return True
 
-    def _allocated(self, response: Message | None) -> None:
+    def _allocated(self, response: StunMessage | None) -> None:
         relayed = response and response.address(Attribute.XOR_RELAYED_ADDRESS)
         granted = response is not None and response.kind is Class.SUCCESS
         if self._closing and granted:
@@ -151,7 +151,7 @@ class Allocation:
         else:
             self._refused(response)
 
-    def _refused(self, response: Message) -> None:
+    def _refused(self, response: StunMessage) -> None:
         code = response.error_code
         alternate = response.address(Attribute.ALTERNATE_SERVER)
         may_retry = len(self._tried) < MAX_ATTEMPTS
@@ -173,7 +173,7 @@ class Allocation:
         if self._client:
             self._client.request(Method.REFRESH, {}, done)
 
-    def _refreshed(self, response: Message | None) -> None:
+    def _refreshed(self, response: StunMessage | None) -> None:
         confirming, self._confirming = self._confirming, False
         if response is None:
             if confirming or not self._grant.stands:
@@ -204,7 +204,7 @@ class Allocation:
                 self.peers.receive_channel_data(data)
             return
         try:
-            message = Message.decode(data)
+            message = StunMessage.decode(data)
         except StunError:
             return
         if message.kind is Class.INDICATION:
@@ -231,5 +231,5 @@ class Allocation:
         self._on_change()
 
 
-def _lifetime(response: Message) -> float:
+def _lifetime(response: StunMessage) -> float:
     return max(response.integer(Attribute.LIFETIME) or DEFAULT_LIFETIME, 2)

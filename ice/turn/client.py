@@ -8,15 +8,15 @@ from collections.abc import Callable
 from ice.address import Address
 from ice.config import TurnServer
 from ice.environment import Environment
-from ice.stun.message import Attribute, Class, Message, Method, long_term_key
-from ice.stun.transaction import ONCE, PERSISTENT, STANDARD, Transaction, Transactions
+from ice.stun.message import Attribute, Class, Method, StunMessage, long_term_key
+from ice.stun.transaction import ONCE, PERSISTENT, STANDARD, StunTransaction, StunTransactions
 from ice.turn.link import Link
 
 SECRET_LIFETIME = 24 * 3600
 MAX_CHALLENGES = 4  # for each request, not for the allocation: a long call meets many
 MAX_TEXT = 763  # bytes of a REALM or NONCE (§15.7, §15.8)
 
-Done = Callable[[Message | None], None]
+Done = Callable[[StunMessage | None], None]
 
 
 def credentials(server: TurnServer, now: float) -> tuple[str, str]:
@@ -30,7 +30,7 @@ def credentials(server: TurnServer, now: float) -> tuple[str, str]:
     ).decode()
 
 
-class Client:
+class TurnClient:
     def __init__(self, env: Environment, server: TurnServer, address: Address, link: Link) -> None:
         self.link = link
         self.heard = False
@@ -40,7 +40,7 @@ class Client:
         self._name = name.encode()
         self._challenge: dict[int, bytes] = {}
         self._key: bytes | None = None
-        self._transactions = Transactions(env.clock, lambda data, _: link.send(data))
+        self._transactions = StunTransactions(env.clock, lambda data, _: link.send(data))
 
     def request(
         self,
@@ -50,13 +50,13 @@ class Client:
         peer: Address | None = None,
         challenges: int = 0,
     ) -> None:
-        message = Message(method, Class.REQUEST, self._env.rng.randbytes(12), dict(attributes))
+        message = StunMessage(method, Class.REQUEST, self._env.rng.randbytes(12), dict(attributes))
         if peer:
             message.set_address(Attribute.XOR_PEER_ADDRESS, peer)
         message.attributes |= self._challenge
         signed = self._key is not None
 
-        def answered(response: Message | None, _source: Address) -> None:
+        def answered(response: StunMessage | None, _source: Address) -> None:
             code = response.error_code if response else None
             self.heard |= response is not None
             again = (code == 438 or (code == 401 and not signed)) and challenges < MAX_CHALLENGES
@@ -65,7 +65,7 @@ class Client:
             else:
                 done(response)
 
-        Transaction(
+        StunTransaction(
             self._transactions,
             message,
             self._address,
@@ -75,7 +75,7 @@ class Client:
             on_unsigned_error=lambda _: True,  # a server that doubts our key cannot sign with it
         )
 
-    def receive(self, response: Message) -> None:
+    def receive(self, response: StunMessage) -> None:
         self._transactions.receive(response, self._address)
 
     def cancel_requests(self) -> None:
@@ -85,7 +85,7 @@ class Client:
         self.cancel_requests()
         self.link.close()
 
-    def _accept_challenge(self, response: Message) -> bool:
+    def _accept_challenge(self, response: StunMessage) -> bool:
         realm = response.attributes.get(Attribute.REALM, self._challenge.get(Attribute.REALM))
         nonce = response.attributes.get(Attribute.NONCE)
         if realm is None or nonce is None or not self._name:

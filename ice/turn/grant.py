@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from ice.clock import Clock, Timer
-from ice.stun.message import Class, Message
+from ice.stun.message import Class, StunMessage
 from ice.turn.client import Done
 
 MARGIN = 60.0  # This leaves time for a request to be retransmitted, or made anew (§7).
@@ -11,7 +11,7 @@ MAX_RETRIES = 4  # RFC 8489 §6.3.4 asks for this limit. Here it holds where not
 MIN_PAUSE, MAX_PAUSE = 1.0, 30.0
 
 
-def is_passing(response: Message | None) -> bool:
+def is_passing(response: StunMessage | None) -> bool:
     """Whether asking again may help: after silence, stale nonces, a full quota or a 5xx."""
     code = (response.error_code or 0) if response else 500
     return code in (438, 486) or code >= 500
@@ -28,7 +28,7 @@ class Grant:
         self,
         clock: Clock,
         request: Callable[[Done], None],
-        lifetime: Callable[[Message], float],
+        lifetime: Callable[[StunMessage], float],
         on_answer: Done,
         renew_after: float = float("inf"),
     ) -> None:
@@ -55,7 +55,7 @@ class Grant:
         self._asking = True
         self._request(self.receive)
 
-    def receive(self, response: Message | None) -> None:
+    def receive(self, response: StunMessage | None) -> None:
         if self.over:
             return
         self._asking = False

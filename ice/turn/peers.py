@@ -7,8 +7,8 @@ from functools import partial
 
 from ice.address import Address
 from ice.environment import Environment, Note
-from ice.stun.message import Attribute, Class, Message, Method
-from ice.turn.client import Client, Done
+from ice.stun.message import Attribute, Class, Method, StunMessage
+from ice.turn.client import Done, TurnClient
 from ice.turn.grant import Grant
 
 PERMISSION_LIFETIME, CHANNEL_LIFETIME = 300.0, 600.0
@@ -24,7 +24,7 @@ class Peers:
     def __init__(
         self,
         env: Environment,
-        client: Client,
+        client: TurnClient,
         deliver: Callable[[bytes, Address], None],
         on_mismatch: Done,
         note: Note,
@@ -86,7 +86,7 @@ class Peers:
         self.permit(peer[0])
         permission = self._permissions[peer[0]]
         if permission.stands:
-            message = Message(Method.SEND, Class.INDICATION, self._rng.randbytes(12))
+            message = StunMessage(Method.SEND, Class.INDICATION, self._rng.randbytes(12))
             message.set_address(Attribute.XOR_PEER_ADDRESS, peer).attributes[Attribute.DATA] = data
             self._client.link.send(message.encode(fingerprint=False))
         elif not permission.over:
@@ -97,7 +97,7 @@ class Peers:
         if (peer := self._peers.get(number)) and size <= len(data) - 4:
             self._deliver(data[4 : 4 + size], peer)
 
-    def receive_indication(self, message: Message) -> None:
+    def receive_indication(self, message: StunMessage) -> None:
         peer = message.address(Attribute.XOR_PEER_ADDRESS)
         if message.method == Method.DATA and peer and Attribute.DATA in message.attributes:
             self._deliver(message.attributes[Attribute.DATA], peer)
@@ -106,7 +106,7 @@ class Peers:
         self, method: Method, attributes: dict[int, bytes], peer: Address, life: float, done: Done
     ) -> Grant:
         def request(receive: Done) -> None:
-            def answered(response: Message | None) -> None:
+            def answered(response: StunMessage | None) -> None:
                 gone = response and response.error_code == 437
                 (self._on_mismatch if gone else receive)(response)
 
@@ -114,7 +114,7 @@ class Peers:
 
         return Grant(self._clock, request, lambda _: life, done, REFRESH)
 
-    def _permission_answered(self, ip: str, response: Message | None) -> None:
+    def _permission_answered(self, ip: str, response: StunMessage | None) -> None:
         permission = self._permissions[ip]
         if response and response.kind is Class.ERROR:
             verb = "refused" if permission.over else "put off"
@@ -123,7 +123,7 @@ class Peers:
             for data, peer in self._waiting.pop(ip, ()):
                 self.send(data, peer)
 
-    def _channel_answered(self, peer: Address, _response: Message | None) -> None:
+    def _channel_answered(self, peer: Address, _response: StunMessage | None) -> None:
         if self._channels[peer].stands:
             self._bound[peer] = self._numbers[peer]
         else:

@@ -5,7 +5,7 @@ from contextlib import suppress
 from os import PathLike, fsdecode, fsencode
 
 from sipua.errors import UsageError
-from sipua.signalling.requests.account_line import Line
+from sipua.signalling.requests.account_line import AccountLine
 from sipua.sip.body import Part
 from sipua.sip.fields import NameAddress
 from sipua.sip.message import Header, check_header, header_key
@@ -66,7 +66,7 @@ def checked_path(path: str | PathLike[str]) -> str:
     raise UsageError(f"{path!r} cannot be the name of a file")
 
 
-def checked_target(text: str, line: Line | None) -> Uri:
+def checked_target(text: str, line: AccountLine | None) -> Uri:
     checked_text(text, "an address")
     try:
         uri = dial(text, line.domain if line else None)
@@ -79,7 +79,7 @@ def checked_target(text: str, line: Line | None) -> Uri:
     return uri
 
 
-def checked_sender(caller: str | None, name: str, line: Line | None) -> NameAddress | None:
+def checked_sender(caller: str | None, name: str, line: AccountLine | None) -> NameAddress | None:
     """What stands in From, where that is not the account's own."""
     checked_text(name, "the caller's name")
     if caller:

@@ -11,14 +11,14 @@ from rtp.dtmf import DIGITS
 from rtp.resample import Converter
 from sipua import events
 from sipua.call.arguments import checked_path, checked_rate, checked_text
-from sipua.call.state import CallState
+from sipua.call.state import CallProperties
 from sipua.errors import AudioError, CallError, UsageError
 from sipua.media.devices import Devices
 from sipua.media.files import Sound, open_sound
 from sipua.media.port import AudioPort, Feed, Sink
 from sipua.media.recording import Recording
 from sipua.negotiation.negotiation import Phase
-from sipua.signalling.call_session import Session
+from sipua.signalling.call_session import CallSession
 
 Opened = TypeVar("Opened", Sound, Devices)
 
@@ -28,10 +28,10 @@ MAX_UNREAD_FRAMES = 500
 PAUSE = 0.5  # a comma among keys
 
 
-class CallAudio(CallState):
+class CallAudio(CallProperties):
     """Audio is 16-bit little-endian mono PCM. `stream` is for calls that have several."""
 
-    def __init__(self, session: Session, report: Callable[[events.Event], None]) -> None:
+    def __init__(self, session: CallSession, report: Callable[[events.Event], None]) -> None:
         super().__init__(session, report)
         self._recordings: list[Recording] = []
         self._turns: defaultdict[int, asyncio.Lock] = defaultdict(asyncio.Lock)

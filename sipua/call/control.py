@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Self
 
-from ice.sessions.session import State
+from ice.sessions.session import SessionState
 from sipua.call.arguments import (
     Headers,
     checked_cause,
@@ -18,7 +18,7 @@ from sipua.media.port import Feed
 from sipua.negotiation.negotiation import MAX_STREAMS
 from sipua.negotiation.wishes import Wishes
 from sipua.signalling.dialog.transfer import replacing
-from sipua.signalling.invite.incoming import Invitee
+from sipua.signalling.invite.incoming import IncomingInvite
 from sipua.signalling.outcome import Ending
 from sipua.sip.message import Response
 
@@ -114,7 +114,7 @@ class Call(CallAudio):
         def concluded() -> bool:
             sessions = filter(None, (s.transport.session for s in chosen))
             return all(
-                session.state is not State.RUNNING or session.overdue for session in sessions
+                session.state is not SessionState.RUNNING or session.overdue for session in sessions
             )
 
         await self._until(concluded)
@@ -204,7 +204,7 @@ class Call(CallAudio):
         leg = self._leg()
         await self._outcome(lambda done: leg.offers.change(wishes, done))
 
-    def _invitee(self) -> Invitee:
+    def _invitee(self) -> IncomingInvite:
         self._raise_if_ended()
         invitee = self._session.invitee
         if invitee is None or invitee.status is not None:

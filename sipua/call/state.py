@@ -7,7 +7,7 @@ from typing import Literal
 from sipua import events
 from sipua.emitter import Emitter
 from sipua.errors import CallEndedError, CallError, UsageError
-from sipua.signalling.call_session import Session, State
+from sipua.signalling.call_session import CallSession, State
 from sipua.signalling.dialog.leg import Leg
 from sipua.signalling.outcome import Ending
 from sipua.sip.body import SDP, Part, parts_of
@@ -17,8 +17,8 @@ from sipua.trace import TraceEntry
 _SECRET = ("authorization", "proxy-authorization")
 
 
-class CallState(Emitter):
-    def __init__(self, session: Session, report: Callable[[events.Event], None]) -> None:
+class CallProperties(Emitter):
+    def __init__(self, session: CallSession, report: Callable[[events.Event], None]) -> None:
         super().__init__()
         self.id = session.id
         self.ended: events.Ended | None = None

@@ -11,7 +11,7 @@ from sipua.events import Ended, Finding
 _CALL_ID = re.compile(r"(?im)^(?:call-id|i) *: *(\S+)")
 
 
-class Evidence:
+class EvidenceFiles:
     """The report is written as the block is left, however that happens."""
 
     def __init__(self, pcap: str | None, report: str | None) -> None:

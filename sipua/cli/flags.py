@@ -9,7 +9,7 @@ import click
 F = TypeVar("F", bound=Callable[..., Any])
 
 
-class Number(click.FloatRange):
+class NumberOption(click.FloatRange):
     """click's range lets `nan` through, as that compares false with either bound."""
 
     name = "number"
@@ -21,7 +21,7 @@ class Number(click.FloatRange):
         return number
 
 
-SECONDS = Number(0, 10**9)
+SECONDS = NumberOption(0, 10**9)
 
 _AGENT_OPTIONS = (
     click.option("--config", metavar="FILE", help="TOML configuration. Options override it."),

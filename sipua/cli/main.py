@@ -61,9 +61,9 @@ def call(
     **options: Any,
 ) -> int:
     """Make one call, to a SIP URI or to a name or number at the account's domain."""
-    from sipua.cli.commands.call import Caller
+    from sipua.cli.commands.call import CallRunner
 
-    return Caller(options, target, duration, dtmf, restart_after, headers).run()
+    return CallRunner(options, target, duration, dtmf, restart_after, headers).run()
 
 
 @sipua.command()

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from sipua import AudioError, Call, CallEndedError, CallError, Config, SipuaError, UserAgent
-from sipua.cli.evidence import Evidence
+from sipua.cli.evidence import EvidenceFiles
 from sipua.cli.output import Output
 from sipua.cli.process import cancel_on_signal, is_writable, run_for_many_calls, show_log
 from sipua.cli.settings import build_config
@@ -26,7 +26,7 @@ class Runner(ABC):
         self._play: str | None = options["play"]
         self._record: str | None = options["record"]
         self._recorded = 0
-        self._evidence = Evidence(options["pcap"], options["report"])
+        self._evidence = EvidenceFiles(options["pcap"], options["report"])
         self._tasks: set[asyncio.Task[None]] = set()
         show_log(options["verbose"], "sipua", "ice")
         if self._play:

@@ -8,13 +8,13 @@ from rtp.codecs import Codec
 from rtp.dtmf import DtmfReceiver
 from rtp.jitter import MAX_DELAY, JitterBuffer
 from rtp.packet import HEADER, MARKER, VERSION_2, payload_of
-from rtp.session import Session
+from rtp.session import RtpSession
 from sipua.events import Stats
 from sipua.media.clock import MediaClock
 from sipua.media.port import AudioPort
 from sipua.media.sender import RELAY_TICKS, Sender
 from sipua.negotiation.streams.formats import EVENTS, Agreement
-from sipua.negotiation.streams.media_stream import Stream
+from sipua.negotiation.streams.media_stream import MediaStream
 
 
 class AudioStream:
@@ -49,7 +49,11 @@ class AudioStream:
     )
 
     def __init__(
-        self, env: Environment, stream: Stream, agreement: Agreement, on_dtmf: Callable[[str], None]
+        self,
+        env: Environment,
+        stream: MediaStream,
+        agreement: Agreement,
+        on_dtmf: Callable[[str], None],
     ) -> None:
         self.port: AudioPort | None = None
         self.muted = False
@@ -61,7 +65,7 @@ class AudioStream:
         self._clock = env.clock
         self._stream = stream
         self._on_dtmf = on_dtmf
-        self._session = Session(env.rng)
+        self._session = RtpSession(env.rng)
         self._reception = self._session.reception
         self._sender = Sender(self._session, agreement, env.rng)
         self._buffer = JitterBuffer(agreement.codec)

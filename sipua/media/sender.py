@@ -5,7 +5,7 @@ from random import Random
 
 from ice.environment import ignore
 from rtp.dtmf import event_payloads
-from rtp.session import Session
+from rtp.session import RtpSession
 from sipua.media.clock import TICKS_A_SECOND
 from sipua.negotiation.streams.formats import Agreement
 
@@ -38,7 +38,7 @@ class Sender:
         "timestamp",
     )
 
-    def __init__(self, session: Session, agreement: Agreement, rng: Random) -> None:
+    def __init__(self, session: RtpSession, agreement: Agreement, rng: Random) -> None:
         self.timestamp = rng.getrandbits(31)  # of the current tick
         self.relaying = 0  # ticks
         self.relayed = 0  # packets

@@ -8,14 +8,14 @@ from ice.clock import Cancellable, Timer
 from ice.environment import ignore
 from ice.stun.keepalive import TR
 from rtp.packet import Kind, Packet, classify
-from sipua.negotiation.context import Context
+from sipua.negotiation.context import NegotiationContext
 from sipua.negotiation.dialect import named_in
 
 PROOF = 3  # packets in sequence, before another source than the SDP's is believed
 QUIET = 0.5  # how long the source must have been silent, before its stream may move
 
 
-class PlainPath:
+class SymmetricRtp:
     """Sends to the address in the SDP, unless the peer's packets prove to come from elsewhere.
 
     That address can always take the path back. Once the peer has been heard, another source
@@ -44,7 +44,7 @@ class PlainPath:
 
     def __init__(
         self,
-        context: Context,
+        context: NegotiationContext,
         base: Base,
         deliver: Callable[[int, bytes], None],
         on_change: Callable[[], None],
@@ -53,7 +53,7 @@ class PlainPath:
     ) -> None:
         self.base = base
         self.destination: Address | None = None
-        self.rtp_path: PlainPath | None = None  # set on the path for RTCP
+        self.rtp_path: SymmetricRtp | None = None  # set on the path for RTCP
         self._context = context
         self._deliver, self._component = deliver, base.candidate.component
         self._on_change = on_change

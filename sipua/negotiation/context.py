@@ -24,7 +24,7 @@ class UnacceptableError(Exception):
 
 
 @dataclass(frozen=True, slots=True)
-class Context:
+class NegotiationContext:
     env: Environment
     config: Config
     codecs: tuple[Codec, ...]

@@ -6,10 +6,10 @@ from ice.dialects import DIALECTS, RFC8445, Dialect
 from sdp import SessionDescription
 from sipua.config import Config, IceConfig
 from sipua.events import IceDialect
-from sipua.negotiation.context import Context
+from sipua.negotiation.context import NegotiationContext
 
 
-def speaking(context: Context, dialect: Dialect) -> Context:
+def speaking(context: NegotiationContext, dialect: Dialect) -> NegotiationContext:
     settings, media = context.config.ice, context.config.media
     if not dialect.opt_in and dialect.name == settings.dialect:
         return context
@@ -28,7 +28,7 @@ def named_in(config: Config) -> Dialect:
     return DIALECTS[config.ice.dialect]
 
 
-def dialect_for(context: Context, offer: SessionDescription) -> Dialect:
+def dialect_for(context: NegotiationContext, offer: SessionDescription) -> Dialect:
     """The one to answer a first offer in."""
     named = named_in(context.config)
     if not named.opt_in or _recognised(offer) is named:
@@ -37,7 +37,7 @@ def dialect_for(context: Context, offer: SessionDescription) -> Dialect:
     return named if all(map(named.accepts, descriptions)) else RFC8445
 
 
-def remark_on(context: Context, sdp: SessionDescription) -> None:
+def remark_on(context: NegotiationContext, sdp: SessionDescription) -> None:
     """Tell the user if the peer seems to speak a dialect that we have not been allowed to."""
     seen = _recognised(sdp)
     if seen and seen is not named_in(context.config) and context.config.ice.mode != "off":

@@ -11,16 +11,16 @@ from ice.agent import Agent
 from ice.clock import Timer
 from ice.dialects import Dialect
 from ice.errors import IceError
-from ice.sessions.session import Named, State
+from ice.sessions.session import Named, SessionState
 from sdp import SdpError, SessionDescription
 from sipua.events import Held, IceRestarted, Resumed
-from sipua.negotiation.context import Context, UnacceptableError
+from sipua.negotiation.context import NegotiationContext, UnacceptableError
 from sipua.negotiation.descriptions.anat import Anat
 from sipua.negotiation.descriptions.blocks import Blocks
-from sipua.negotiation.descriptions.lines import Lines
+from sipua.negotiation.descriptions.lines import MediaLines
 from sipua.negotiation.descriptions.writer import Writer
 from sipua.negotiation.dialect import dialect_for, named_in, remark_on, speaking
-from sipua.negotiation.streams.media_stream import Reading, Stream
+from sipua.negotiation.streams.media_stream import MediaStream, Reading
 from sipua.negotiation.streams.precondition import Precondition
 from sipua.negotiation.supervisor import Supervisor
 from sipua.negotiation.trickle import Trickle
@@ -49,7 +49,9 @@ class Negotiation:
     `towards` is the address of the next SIP hop.
     """
 
-    def __init__(self, context: Context, towards: str, on_change: Callable[[], None]) -> None:
+    def __init__(
+        self, context: NegotiationContext, towards: str, on_change: Callable[[], None]
+    ) -> None:
         self.phase = Phase.STABLE
         self.wishes = Wishes()
         self.on_change = on_change
@@ -61,13 +63,13 @@ class Negotiation:
         self.fatal: UnacceptableError | None = None  # the call cannot go on
         self.supervisor = Supervisor(context, self.poke)
         self._configured = context
-        self._lines = Lines()
+        self._lines = MediaLines()
         self._speak(named_in(context.config))
         self._granting = Wishes()  # those that the offer under way is for
         self._offer: SessionDescription | None = None
-        self._readings: dict[Stream, Reading] = {}
+        self._readings: dict[MediaStream, Reading] = {}
         self._restarting: dict[int, str] = {}
-        self._gathering: set[Stream] = set()
+        self._gathering: set[MediaStream] = set()
         self._solicited = False
         self._encrypted = False
         self._failure: UnacceptableError | None = None
@@ -76,11 +78,11 @@ class Negotiation:
         self._race = Timer(context.env.clock, self._run)
 
     @property
-    def streams(self) -> list[Stream]:
+    def streams(self) -> list[MediaStream]:
         return self._lines.streams
 
     @property
-    def agreed(self) -> list[Stream]:
+    def agreed(self) -> list[MediaStream]:
         """The streams that carry media. The first is the main one."""
         return list(filter(_agreement, self._lines.streams))
 
@@ -103,7 +105,7 @@ class Negotiation:
             if stream.owes_word_of_precondition:
                 return True
             if session := stream.transport.session:
-                concluded &= session.state is not State.RUNNING
+                concluded &= session.state is not SessionState.RUNNING
                 final_offer_due |= stream.transport.final_offer_due
         return concluded and final_offer_due
 
@@ -128,7 +130,7 @@ class Negotiation:
         fork._writer = Writer(self._context, fork._blocks, self._writer)
         context, agent = self._context, fork.agent
         fork._lines.set(
-            [Stream(context, agent, s.index, fork.poke, s) for s in self._lines.streams]
+            [MediaStream(context, agent, s.index, fork.poke, s) for s in self._lines.streams]
         )
         return fork
 
@@ -190,7 +192,7 @@ class Negotiation:
             if media.kind != "audio" or not media.port or len(self._readings) == MAX_STREAMS:
                 continue
             old = lines.stream_before(index)
-            stream = old or Stream(self._context, self.agent, index, self.poke)
+            stream = old or MediaStream(self._context, self.agent, index, self.poke)
             try:
                 self._readings[stream] = self._read(stream, offer, is_offer=True)
                 lines.put(index, stream)
@@ -263,20 +265,20 @@ class Negotiation:
 
     def _add_stream(self) -> None:
         lines, config = self._lines, self._context.config
-        stream = Stream(self._context, self.agent, lines.free_index(), self.poke)
+        stream = MediaStream(self._context, self.agent, lines.free_index(), self.poke)
         if config.ice.mode != "off" or config.media.srtp == "dtls":
             stream.mid = lines.free_mid(stream.index)
         if config.ice.precondition and not lines.all:
             stream.precondition = Precondition()
         lines.put(stream.index, stream)
 
-    def _prepare_offer(self, stream: Stream, restart: str | None, *, solicited: bool) -> None:
+    def _prepare_offer(self, stream: MediaStream, restart: str | None, *, solicited: bool) -> None:
         """`restart` is the reason for one, if it has been wished for."""
         transport = stream.transport
         if self.agent.dialect.restarts and not restart:
             if solicited:
                 restart = "peer"
-            elif transport.ice and transport.ice.state is State.FAILED:
+            elif transport.ice and transport.ice.state is SessionState.FAILED:
                 restart = "failed"
             elif transport.ice is None and transport.ice_was_dropped:  # RFC 8839 §4.4.3.1
                 restart = "peer"
@@ -308,7 +310,7 @@ class Negotiation:
         self.supervisor.gathering(self.towards)
         gathering = self._gathering
 
-        def gather(stream: Stream) -> None:
+        def gather(stream: MediaStream) -> None:
             def done() -> None:
                 gathering.discard(stream)
                 self.poke()
@@ -324,14 +326,14 @@ class Negotiation:
             self._failure = UnacceptableError(error.cause, error.explanation, 503)
         self.poke()
 
-    def _read(self, stream: Stream, sdp: SessionDescription, *, is_offer: bool) -> Reading:
+    def _read(self, stream: MediaStream, sdp: SessionDescription, *, is_offer: bool) -> Reading:
         reading = stream.read(sdp, sdp.media[stream.index], is_offer=is_offer)
         if self._encrypted and not reading.terms.method:
             words = "the call is encrypted, and a stream in the clear cannot join it"
             raise UnacceptableError("srtp-mismatch", words)
         return reading
 
-    def _read_answer(self, answer: SessionDescription) -> dict[Stream, Reading]:
+    def _read_answer(self, answer: SessionDescription) -> dict[MediaStream, Reading]:
         readings = {
             stream: self._read(stream, answer, is_offer=False)
             for stream in self._lines.streams
@@ -399,7 +401,7 @@ class Negotiation:
         hold = self.holding if wishes.hold is None else wishes.hold
         lines = []
         for line in self._lines.all:
-            if isinstance(line, Stream):
+            if isinstance(line, MediaStream):
                 everything = self._solicited or line.agreement is None
                 chosen = (wishes.codec,) if wishes.codec else None
                 line = line.write_offer(self._context.codecs if everything else chosen, hold=hold)
@@ -415,7 +417,7 @@ class Negotiation:
     def _write_answer(self, offer: SessionDescription) -> SessionDescription:
         lines = []
         for line in self._lines.all:
-            if isinstance(line, Stream):
+            if isinstance(line, MediaStream):
                 line = line.write_answer(self._readings[line], hold=self.holding)
             lines.append(line)
         answer = self._writer.write(lines, self._lines.streams, offer)
@@ -423,7 +425,7 @@ class Negotiation:
         self._complete(self._readings, is_offer=True)
         return answer
 
-    def _complete(self, readings: dict[Stream, Reading], *, is_offer: bool) -> None:
+    def _complete(self, readings: dict[MediaStream, Reading], *, is_offer: bool) -> None:
         self._blocks.commit()
         for stream in self._lines.close_removed():
             self.wishes.remove.discard(stream.index)

@@ -6,13 +6,13 @@ from collections.abc import Callable
 from ice import events as ice_events
 from ice.candidate import Candidate
 from ice.clock import Timer
-from ice.sessions.failure import RECOVERABLE, Failure
-from ice.sessions.session import Session, State
-from ice.streams.inflow import Flow
+from ice.sessions.failure import RECOVERABLE, IceFailure
+from ice.sessions.session import IceSession, SessionState
+from ice.streams.inflow import InflowState
 from sdp import Direction
 from sipua.events import CandidateInfo, IceFailed, IceSelected
-from sipua.negotiation.context import Context
-from sipua.negotiation.streams.media_stream import Stream
+from sipua.negotiation.context import NegotiationContext
+from sipua.negotiation.streams.media_stream import MediaStream
 from sipua.negotiation.wishes import Wishes
 
 LATE_CANDIDATES_AFTER = 2.0
@@ -23,15 +23,17 @@ TOO_SOON_TO_TELL = 1.0
 class Supervisor:
     """`failure` is the latest of the main stream, `source` our address at the last gathering."""
 
-    def __init__(self, context: Context, on_change: Callable[[], None]) -> None:
-        self.failure: Failure | None = None
+    def __init__(self, context: NegotiationContext, on_change: Callable[[], None]) -> None:
+        self.failure: IceFailure | None = None
         self._context = context
         self._clock = context.env.clock
-        self._reported: Failure | None = None
+        self._reported: IceFailure | None = None
         self._answered = self._broke_silence = False
         self.source: str | None = None
         self._restarts: deque[float] = deque(maxlen=MAX_RESTARTS_A_MINUTE)
-        self._late: dict[int, Session] = {}  # by stream, the last one restarted for its candidates
+        self._late: dict[
+            int, IceSession
+        ] = {}  # by stream, the last one restarted for its candidates
         self._timer = Timer(self._clock, on_change)
 
     def gathering(self, towards: str) -> None:
@@ -53,7 +55,7 @@ class Supervisor:
                 remote=_info(event.remote),
             )
         elif isinstance(event, ice_events.Failed):
-            failure = Failure(event.cause, event.explanation)
+            failure = IceFailure(event.cause, event.explanation)
             self._context.trace.add("ice", event.explanation)
             self.failure = failure if main else self.failure
             if event.cause in RECOVERABLE and self._may_restart():
@@ -63,39 +65,43 @@ class Supervisor:
                 return Wishes(remove={event.stream})
         return Wishes()
 
-    def expect_audio(self, streams: list[Stream]) -> None:
+    def expect_audio(self, streams: list[MediaStream]) -> None:
         """The call has been answered, so silence counts from now."""
         self._answered = True
         for stream in streams:
             if stream.transport.ice:
                 stream.transport.ice.inflow.look_again()
 
-    def review(self, streams: list[Stream], stranded: Callable[[Stream], float | None]) -> Wishes:
+    def review(
+        self, streams: list[MediaStream], stranded: Callable[[MediaStream], float | None]
+    ) -> Wishes:
         """The restart that is due, if there is one."""
         return self._for_late_candidates(streams, stranded) or self._for_silence(streams)
 
-    def named_pair_failed(self, stream: Stream) -> Wishes:
+    def named_pair_failed(self, stream: MediaStream) -> Wishes:
         """The peer will send on a pair that does not work for us (RFC 8839 §4.4.2)."""
         return Wishes(restart={stream.index: "path-lost"} if self._may_restart() else {})
 
-    def network_changed(self, streams: list[Stream], towards: str) -> Wishes:
+    def network_changed(self, streams: list[MediaStream], towards: str) -> Wishes:
         moved = self.has_moved(towards)
         restart = {}
         for stream in streams:
             transport = stream.transport
             transport.gatherer.drop_vanished()
-            failed = transport.session is not None and transport.session.state is State.FAILED
+            failed = (
+                transport.session is not None and transport.session.state is SessionState.FAILED
+            )
             if moved or failed or transport.has_lost_its_address():
                 restart[stream.index] = "address-changed"
         return Wishes(restart=restart)
 
-    def conclude(self, main: Stream) -> Failure | None:
+    def conclude(self, main: MediaStream) -> IceFailure | None:
         """The call is ending. If ICE has had its chance and there is no path, say why."""
         session = main.transport.session
         if session is None or main.transport.connected:
             return None
         unreported = self.failure if self.failure is not self._reported else None
-        if session.state is State.RUNNING:
+        if session.state is SessionState.RUNNING:
             if self._clock.time() - session.started_at < TOO_SOON_TO_TELL:
                 return None
             self.failure = session.explain()
@@ -105,7 +111,7 @@ class Supervisor:
             self.report(self.failure, main.index)
         return self.failure
 
-    def report(self, failure: Failure, stream: int) -> None:
+    def report(self, failure: IceFailure, stream: int) -> None:
         if failure is not self._reported:
             self._reported = failure
             self._context.trace.find(failure.cause, failure.explanation)
@@ -117,12 +123,16 @@ class Supervisor:
         self._timer.cancel()
 
     def _for_late_candidates(
-        self, streams: list[Stream], stranded: Callable[[Stream], float | None]
+        self, streams: list[MediaStream], stranded: Callable[[MediaStream], float | None]
     ) -> Wishes:
         """Candidates that came too late for the SDP may be the ones that the call needs."""
         for stream in streams:
             session = stream.transport.session
-            if session is None or session.state is not State.RUNNING or session.checklist.best(1):
+            if (
+                session is None
+                or session.state is not SessionState.RUNNING
+                or session.checklist.best(1)
+            ):
                 continue
             if self._late.get(stream.index) is session:  # the peer may have refused the restart
                 continue
@@ -134,14 +144,14 @@ class Supervisor:
                 self._timer.start_at(due)
         return Wishes()
 
-    def _for_silence(self, streams: list[Stream]) -> Wishes:
+    def _for_silence(self, streams: list[MediaStream]) -> Wishes:
         """A restart tries every pair again, and offers the likeliest address as the default.
 
         It is done once in a call, as the peer may just have nothing to say.
         """
         for stream in streams if self._answered and not self._broke_silence else ():
             ice, agreement = stream.transport.ice, stream.agreement
-            silent = ice is not None and ice.inflow.flow is Flow.SILENT
+            silent = ice is not None and ice.inflow.flow is InflowState.SILENT
             if silent and agreement and agreement.direction is Direction.SENDRECV:
                 self._broke_silence = True
                 self._context.trace.add("ice", "nothing comes from the peer, on any pair")

@@ -6,13 +6,13 @@ from dataclasses import replace
 
 from ice.agent import Agent
 from ice.description import Description
-from ice.sessions.session import Session, State
+from ice.sessions.session import IceSession, SessionState
 from sdp import Media, SessionDescription
 from sipua.negotiation import fragment
-from sipua.negotiation.context import Context
-from sipua.negotiation.descriptions.lines import Lines
+from sipua.negotiation.context import NegotiationContext
+from sipua.negotiation.descriptions.lines import MediaLines
 from sipua.negotiation.dialect import named_in
-from sipua.negotiation.streams.media_stream import Stream
+from sipua.negotiation.streams.media_stream import MediaStream
 
 PACKAGE = "trickle-ice"
 MAX_EARLY_FRAGMENTS = 8
@@ -20,7 +20,7 @@ MAX_EARLY_FRAGMENTS = 8
 CONTROLLING_PATIENCE, CONTROLLED_PATIENCE = 1.0, 4.0
 
 
-def assumes_support(context: Context) -> bool:
+def assumes_support(context: NegotiationContext) -> bool:
     """Whether a first offer leaves before gathering has ended."""
     settings = context.config.ice
     return (
@@ -28,7 +28,7 @@ def assumes_support(context: Context) -> bool:
     )
 
 
-def without_assuming(context: Context) -> Context:
+def without_assuming(context: NegotiationContext) -> NegotiationContext:
     """With half trickle in the place of full (RFC 8840 §5.3)."""
     if context.config.ice.trickle != "full":
         return context
@@ -39,7 +39,7 @@ def without_assuming(context: Context) -> Context:
 class Generation:
     """What each side has told the other of one stream's candidates, under one password."""
 
-    def __init__(self, session: Session, described: Description) -> None:
+    def __init__(self, session: IceSession, described: Description) -> None:
         self.session = session
         self.told = described  # by SDP and fragments together, in the order of telling
         self._peer_has_ended = False
@@ -48,7 +48,7 @@ class Generation:
     @property
     def open(self) -> bool:
         """Nothing is trickled once a pair has been nominated (RFC 8838 §13)."""
-        if self.session.state not in (State.NEW, State.RUNNING):
+        if self.session.state not in (SessionState.NEW, SessionState.RUNNING):
             return False
         return not any(p.nominated or (p.use_candidate and p.valid) for p in self.session.checklist)
 
@@ -88,13 +88,17 @@ class Trickle:
     """Trickling in one dialog. `tagged` says whether the peer's SIP has named the package."""
 
     def __init__(
-        self, context: Context, agent: Agent, lines: Lines, tagged: Callable[[], bool]
+        self,
+        context: NegotiationContext,
+        agent: Agent,
+        lines: MediaLines,
+        tagged: Callable[[], bool],
     ) -> None:
         self._context = context
         self._agent = agent
         self._lines = lines
         self._tagged = tagged
-        self._generations: dict[Stream, Generation] = {}
+        self._generations: dict[MediaStream, Generation] = {}
         self._early: deque[SessionDescription] = deque(maxlen=MAX_EARLY_FRAGMENTS)
         self._announced: bool | None = None  # by the peer's latest SDP, once there is one
         self._usable = context.config.ice.trickle != "off"
@@ -114,7 +118,7 @@ class Trickle:
             return False
         return fragment.announced_in(offer) if offer else bool(self._announced)
 
-    def stranded_from(self, stream: Stream) -> float | None:
+    def stranded_from(self, stream: MediaStream) -> float | None:
         """From when it has candidates that only a restart is sure to bring to the peer.
 
         That includes trickled ones once all is told: pjsua answers 200 to those that it drops.

@@ -8,7 +8,7 @@ MAX_ANSWERED = 100_000
 MAX_ANSWERED_BYTES = 64 << 20
 
 
-class Answered:
+class AnsweredTransactions:
     """Past a limit the oldest end early. Refusing instead would let a flood block every BYE."""
 
     def __init__(self) -> None:

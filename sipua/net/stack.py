@@ -10,7 +10,7 @@ from uuid import UUID
 from ice.address import canonical, format_address
 from ice.environment import Environment
 from sipua.config import SipConfig
-from sipua.net.answered import Answered
+from sipua.net.answered import AnsweredTransactions
 from sipua.net.flow import Flow, Target
 from sipua.net.intercept import Hook, intercepted
 from sipua.net.locate import Dns, Locator
@@ -24,7 +24,7 @@ from sipua.sip.transaction import (
     InviteClientTransaction,
     InviteServerTransaction,
     ServerTransaction,
-    State,
+    TransactionState,
 )
 from sipua.trace import Trace
 
@@ -82,7 +82,7 @@ class Received:
             self.on_cancel = None
             first = self._stack.unanswered.pop(self._transaction, None)
         self._transaction.respond(response)
-        if first and self._transaction.state is not State.TERMINATED:
+        if first and self._transaction.state is not TransactionState.TERMINATED:
             key_size = len(self.request.call_id) + len(self.request.get("via") or "")
             self._stack.answered.add(self._transaction, self._transaction.kept + key_size)
 
@@ -111,7 +111,7 @@ class Stack:
         self.locator = Locator(env, dns)
         self.transports = Transports(env, config, self._receive, self._malformed, self._unreachable)
         self.unanswered: dict[ServerTransaction, Received] = {}
-        self.answered = Answered()
+        self.answered = AnsweredTransactions()
         self.closed = False
         self.hooks: list[Hook] = []
         fresh = UUID(bytes=env.rng.randbytes(16), version=4)
@@ -170,7 +170,7 @@ class Stack:
 
     def _unreachable(self, flow: Flow, reason: str) -> None:
         for holder in flow.holders:
-            if isinstance(holder, ClientTransaction) and holder.state is State.TRYING:
+            if isinstance(holder, ClientTransaction) and holder.state is TransactionState.TRYING:
                 holder.fail(503, reason)
 
     def _receive(self, data: bytes, flow: Flow) -> None:

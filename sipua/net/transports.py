@@ -8,7 +8,7 @@ from weakref import WeakValueDictionary
 
 from ice.address import Address, family, format_address, is_loopback, is_unspecified
 from ice.environment import Connection, DatagramSocket, Environment, Listener, Tls, TlsIdentity
-from ice.stun.message import Attribute, Class, Message, Method, StunError, is_stun
+from ice.stun.message import Attribute, Class, Method, StunError, StunMessage, is_stun
 from sipua.config import SipConfig, listen_address
 from sipua.errors import NetworkError
 from sipua.net.flow import DatagramFlow, Flow, StreamFlow, StreamOwner, Target
@@ -199,7 +199,7 @@ class Transports(StreamOwner):
     def _receive_stun(self, data: bytes, flow: DatagramFlow) -> None:
         """The keepalives of RFC 5626 §8."""
         try:
-            message = Message.decode(data)
+            message = StunMessage.decode(data)
         except StunError:
             return
         if message.kind is not Class.REQUEST:

@@ -9,8 +9,8 @@ from ice.address import Address, family, format_address
 from ice.config import IceConfig, stun_servers, stun_service
 from ice.environment import Environment
 from ice.srv import Srv, in_srv_order
-from ice.stun.message import Attribute, Class, Message, Method, StunError
-from ice.stun.transaction import Schedule, Transaction, Transactions
+from ice.stun.message import Attribute, Class, Method, StunError, StunMessage
+from ice.stun.transaction import Schedule, StunTransaction, StunTransactions
 
 CHANGE_REQUEST, OTHER_ADDRESS = 0x0003, cast(Attribute, 0x802C)
 CHANGE_PORT, CHANGE_BOTH = 2, 6
@@ -41,18 +41,18 @@ class _Socket:
     def __init__(self, env: Environment, ip: str) -> None:
         self._env = env
         self._socket = env.network.bind((ip, 0), self._receive)
-        self._table = Transactions(env.clock, self._socket.send)
+        self._table = StunTransactions(env.clock, self._socket.send)
 
     def close(self) -> None:
         self._table.cancel()
         self._socket.close()
 
-    async def ask(self, server: Address, change: int = 0) -> tuple[Message | None, Address]:
-        request = Message(Method.BINDING, Class.REQUEST, self._env.rng.randbytes(12))
+    async def ask(self, server: Address, change: int = 0) -> tuple[StunMessage | None, Address]:
+        request = StunMessage(Method.BINDING, Class.REQUEST, self._env.rng.randbytes(12))
         if change:
             request.attributes[CHANGE_REQUEST] = change.to_bytes(4)
-        answers: asyncio.Queue[tuple[Message | None, Address]] = asyncio.Queue()
-        Transaction(
+        answers: asyncio.Queue[tuple[StunMessage | None, Address]] = asyncio.Queue()
+        StunTransaction(
             self._table,
             request,
             server,
@@ -78,7 +78,7 @@ class _Socket:
 
     def _receive(self, data: bytes, source: Address) -> None:
         try:
-            response = Message.decode(data)
+            response = StunMessage.decode(data)
         except StunError:
             return
         if response.kind in (Class.SUCCESS, Class.ERROR):

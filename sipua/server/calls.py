@@ -39,7 +39,7 @@ class Entry:
         return round(max(0.0, end - self.answered), 3) if self.answered else 0.0
 
 
-class Calls:
+class CallRegistry:
     """It finds every call of its agents by itself, whoever placed it."""
 
     def __init__(self, agents: Sequence[UserAgent], keep_ended: int) -> None:

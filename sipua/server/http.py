@@ -18,7 +18,7 @@ from sipua import NetworkError, SipuaError
 from sipua.server import guard
 from sipua.server.errors import RETRY_AFTER, RefusedError, failure, response_to
 from sipua.server.operations import all_routes
-from sipua.server.routing import MAX_BODY, PATIENCE, Route
+from sipua.server.routing import MAX_BODY, PATIENCE, HttpRoute
 from sipua.server.service import Service
 
 IDLE = 75.0  # seconds between the requests of a client that has shown the token
@@ -70,7 +70,7 @@ class HttpServer:
         self._listener: asyncio.Server | None = None
         self._unproven: dict[object, asyncio.TimerHandle] = {}  # by transport
         self._turned_away = 0
-        self._routes: dict[object, Route] = {}
+        self._routes: dict[object, HttpRoute] = {}
 
         @web.middleware
         async def middleware(request: web.Request, handler: Handler) -> web.StreamResponse:
@@ -170,7 +170,7 @@ class HttpServer:
         return response
 
     async def _guarded(
-        self, request: web.Request, route: Route | None, handler: Handler
+        self, request: web.Request, route: HttpRoute | None, handler: Handler
     ) -> web.StreamResponse:
         guard.check_host(request, self._config)
         guard.check_origin(request, self._config)

@@ -8,13 +8,13 @@ from typing import Any
 
 import msgspec
 
-from sipua.server.routing import Route
+from sipua.server.routing import HttpRoute
 from sipua.server.schemas import Failure
 
 Json = dict[str, Any]
 
 
-def document(routes: Sequence[Route]) -> Json:
+def document(routes: Sequence[HttpRoute]) -> Json:
     kinds = [Failure]
     for route in routes:
         kinds += [route.hints["body"]] if "body" in route.hints else []
@@ -37,11 +37,11 @@ def document(routes: Sequence[Route]) -> Json:
     }
 
 
-def _returns_json(route: Route) -> bool:
+def _returns_json(route: HttpRoute) -> bool:
     return route.status not in (101, 204) and not route.media_type
 
 
-def _operation(route: Route, schemas: dict[Any, Json]) -> Json:
+def _operation(route: HttpRoute, schemas: dict[Any, Json]) -> Json:
     def content(kind: object) -> Json:
         return {"application/json": {"schema": schemas[kind]}}
 
@@ -66,7 +66,7 @@ def _operation(route: Route, schemas: dict[Any, Json]) -> Json:
     return operation
 
 
-def _parameters(route: Route) -> list[Json]:
+def _parameters(route: HttpRoute) -> list[Json]:
     parameters: list[Json] = [
         {"name": name, "in": "path", "required": True, "schema": {"type": "string"}}
         for name in re.findall(r"{(\w+)}", route.path)

@@ -13,14 +13,14 @@ from prometheus_client import generate_latest
 from sipua.server import api, sockets
 from sipua.server.errors import RefusedError
 from sipua.server.openapi import document
-from sipua.server.routing import Route, Routes
+from sipua.server.routing import HttpRoute, Routes
 from sipua.server.schemas import Health
 from sipua.server.service import Service
 
 route = Routes()
 
 
-def all_routes() -> list[Route]:
+def all_routes() -> list[HttpRoute]:
     return [*api.route, *sockets.route, *route]
 
 

@@ -1,6 +1,6 @@
 """A route is a function whose annotations say what it takes and gives.
 
-The same `Route` serves the requests and writes the OpenAPI document, so the two cannot differ.
+The same `HttpRoute` serves the requests and writes the OpenAPI document, so the two cannot differ.
 """
 
 import asyncio
@@ -25,7 +25,7 @@ PATIENCE = 10.0  # seconds for a request's head, and again for its body
 
 
 @dataclass(frozen=True)
-class Route:
+class HttpRoute:
     """A handler asks by name for `service`, `request`, `entry`, `body`, `query` or a path's part.
 
     With a `media_type` it returns its own response, and otherwise what is to be sent as JSON.
@@ -75,12 +75,12 @@ class Route:
         return web.json_response(msgspec.to_builtins(result), status=self.status)
 
 
-class Routes(list[Route]):
+class Routes(list[HttpRoute]):
     def __call__(self, line: str, **options: Any) -> Callable[[Handler], Handler]:
         method, path = line.split()
 
         def add(handler: Handler) -> Handler:
-            self.append(Route(handler, method, path, **options))
+            self.append(HttpRoute(handler, method, path, **options))
             return handler
 
         return add

@@ -8,7 +8,7 @@ from typing import Any
 
 from sipua import Call, UserAgent, events
 from sipua.gateway.switch import Passage, Switch
-from sipua.server.calls import Calls
+from sipua.server.calls import CallRegistry
 from sipua.server.config import ServerConfig
 from sipua.server.files import Folder
 from sipua.server.metrics import Metrics
@@ -24,7 +24,7 @@ class Service:
         self.config = config
         self.agents = agents
         self.folder = Folder(config.http.files)
-        self.calls = Calls(agents, config.http.keep_ended)
+        self.calls = CallRegistry(agents, config.http.keep_ended)
         self.metrics = Metrics(agents, lambda: self.state == "ready")
         self.state = "starting"
         self.listeners: list[Listener] = []

@@ -25,7 +25,7 @@ CLOSE_PATIENCE = 1.0
 route = Routes()
 
 
-class Client:
+class WebSocketClient:
     """One WebSocket. It is cut off when a message has waited for it longer than `http.max_lag`."""
 
     def __init__(self, service: Service, request: web.Request, heartbeat: float | None) -> None:
@@ -120,7 +120,7 @@ class Client:
 @route("GET /events", status=101)
 async def stream_events(service: Service, request: web.Request) -> web.WebSocketResponse:
     """A WebSocket with each event from now on, as one JSON object a message."""
-    client = Client(service, request, HEARTBEAT)
+    client = WebSocketClient(service, request, HEARTBEAT)
 
     def listener(fields: dict[str, Any]) -> None:
         client.send(json.dumps(fields))
@@ -138,7 +138,7 @@ async def stream_audio(
 ) -> web.WebSocketResponse:
     """A WebSocket with 16-bit little-endian mono PCM both ways, until the call ends."""
     call = in_progress(entry)
-    client = Client(service, request, None)  # a pong could wait behind minutes of audio
+    client = WebSocketClient(service, request, None)  # a pong could wait behind minutes of audio
 
     async def hear() -> None:
         async for frame in call.audio(query.rate):

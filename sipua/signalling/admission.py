@@ -8,7 +8,7 @@ from ice.environment import Network
 from sipua.config import Account, Config
 from sipua.net.stack import Received
 from sipua.signalling.capabilities import ALLOW, KNOWN_METHODS, METHODS, understood
-from sipua.signalling.requests.account_line import Line
+from sipua.signalling.requests.account_line import AccountLine
 
 
 def well_formed(received: Received, config: Config) -> bool:
@@ -32,7 +32,7 @@ def well_formed(received: Received, config: Config) -> bool:
 class Gate:
     """With accounts or users, only the accounts' servers and `accept_from` need no password."""
 
-    def __init__(self, config: Config, network: Network, lines: list[Line]) -> None:
+    def __init__(self, config: Config, network: Network, lines: list[AccountLine]) -> None:
         entries = config.sip.accept_from
         self._network = network
         self._lines = lines
@@ -61,11 +61,11 @@ class Gate:
             return True
         return self._is_among(self._entries, source)
 
-    def line_for(self, received: Received) -> Line | None:
+    def line_for(self, received: Received) -> AccountLine | None:
         """The account that a request is for: by its server first, then by its user."""
         request, source = received.request, received.flow.target.ip
 
-        def fit(line: Line) -> tuple[bool, ...]:
+        def fit(line: AccountLine) -> tuple[bool, ...]:
             address = line.address.uri
             to = request.recipient.uri
             return (
@@ -77,7 +77,7 @@ class Gate:
 
         return max(self._lines, key=fit, default=None)
 
-    def _comes_for(self, line: Line, source: str) -> bool:
+    def _comes_for(self, line: AccountLine, source: str) -> bool:
         return source in line.servers or self._is_among(line.account.accept_from, source)
 
     def _is_among(self, entries: tuple[str, ...], source: str) -> bool:

@@ -14,11 +14,11 @@ from sipua.signalling.dialog.leg import Leg
 from sipua.signalling.dialog.sdp_bodies import refuse
 from sipua.signalling.dialog.transfer import Transferee, Transferor, referral
 from sipua.signalling.invite.attempts import Invitation
-from sipua.signalling.invite.incoming import Invitee
-from sipua.signalling.invite.outgoing import Inviter
+from sipua.signalling.invite.incoming import IncomingInvite
+from sipua.signalling.invite.outgoing import OutgoingInvite
 from sipua.signalling.outcome import Ending
 from sipua.sip.fields import NameAddress
-from sipua.sip.message import Header, Message, Response
+from sipua.sip.message import Header, Response, SipMessage
 from sipua.sip.uri import Uri
 
 State = Literal["calling", "ringing", "answered", "ended"]
@@ -26,7 +26,7 @@ _OWN_CAUSES = ("no-ack", "no-common-codec", "srtp-mismatch")  # reasons that nee
 _SPOILS_THE_CALL = ("one-way-audio", "srtp-mismatch", "dtls-failed")
 
 
-class Session:
+class CallSession:
     """`leg` is the one that the user hears. A transfer puts another in its place.
 
     `message` is the peer's INVITE, or its latest response to ours.
@@ -39,16 +39,16 @@ class Session:
         self.callee = peer.uri
         self.user: str | None = None  # who has proved to be the caller
         self.state: State = "calling"
-        self.message: Message | None = None
+        self.message: SipMessage | None = None
         self.leg: Leg | None = None
-        self.invitee: Invitee | None = None
+        self.invitee: IncomingInvite | None = None
         self.ended: Ending | None = None
         self.status: int | None = None
         self.was_answered = False
         self.ports: dict[int, AudioPort] = {}
         self.on_change: Callable[[], None] = ignore
-        self._inviter: Inviter | None = None
-        self._successor: Invitee | None = None
+        self._inviter: OutgoingInvite | None = None
+        self._successor: IncomingInvite | None = None
         self._heard: set[Leg] = set()
 
     def port(self, index: int) -> AudioPort:
@@ -75,7 +75,9 @@ class Session:
         return self.leg.audio.stats if self.leg else events.Stats()
 
     def dial(self, invitation: Invitation) -> None:
-        self._inviter = Inviter(self.context, self, invitation, self._progress, self._dialled)
+        self._inviter = OutgoingInvite(
+            self.context, self, invitation, self._progress, self._dialled
+        )
         self._inviter.start()
 
     def receive(self, invite: Received, on_alert: Callable[[], None]) -> None:
@@ -88,7 +90,7 @@ class Session:
             on_alert()
 
         self.message, self.callee = invite.request, invite.request.uri
-        self.invitee = Invitee(self.context, self, invite, alert, self._invitee_done)
+        self.invitee = IncomingInvite(self.context, self, invite, alert, self._invitee_done)
         self._listen_to(self.invitee.leg)
         self.invitee.start()
 
@@ -142,7 +144,7 @@ class Session:
             return
         invite.record_in(self.context.trace)
         try:
-            self._successor = Invitee(self.context, self, invite, ignore, done)
+            self._successor = IncomingInvite(self.context, self, invite, ignore, done)
         except UnacceptableError as error:
             refuse(invite, error)
         else:
@@ -174,7 +176,9 @@ class Session:
                 self._end_if_alone(outcome)
 
         self.context.trace.add("call", f"the peer transfers us to {target.bare}")
-        self._inviter = Inviter(self.context, self, Invitation(target, headers), ignore, done)
+        self._inviter = OutgoingInvite(
+            self.context, self, Invitation(target, headers), ignore, done
+        )
         self._inviter.start()
 
     def leg_changed(self, leg: Leg) -> None:
@@ -253,7 +257,7 @@ class Session:
         self.leg = leg
         leg.audio.attach(self.port)
 
-    def _establish(self, leg: Leg, message: Message | None, peer: NameAddress) -> None:
+    def _establish(self, leg: Leg, message: SipMessage | None, peer: NameAddress) -> None:
         self._listen_to(leg)
         self._heard.clear()
         self.message, self.peer, self.status = message, peer, 200

@@ -14,7 +14,7 @@ from sipua import events
 from sipua.config import Config, enabled_codecs
 from sipua.negotiation.context import UnacceptableError
 from sipua.net.stack import Received
-from sipua.signalling.call_session import Session
+from sipua.signalling.call_session import CallSession
 from sipua.signalling.dialog.context import CallContext
 from sipua.signalling.dialog.guard import Guard
 from sipua.signalling.dialog.sdp_bodies import refuse
@@ -22,8 +22,8 @@ from sipua.signalling.dialog.session_timer import MIN_INTERVAL, too_short
 from sipua.signalling.dialog.transfer import replaced_dialog
 from sipua.signalling.invite.attempts import Invitation
 from sipua.signalling.outcome import Ending
-from sipua.signalling.requests.account_line import Line
-from sipua.signalling.requests.client import Client
+from sipua.signalling.requests.account_line import AccountLine
+from sipua.signalling.requests.client import UserAgentClient
 from sipua.sip.dialog import DialogId
 from sipua.sip.fields import NameAddress
 from sipua.sip.message import Header
@@ -37,17 +37,17 @@ RETRY_AFTER: Header = ("Retry-After", "5")
 _InviteId = tuple[str, str, int, str]  # Call-ID, From tag, CSeq and the user that it is for
 
 
-class Calls:
+class CallTable:
     """`emit` takes the id of a call, or None, and then what `Emit` takes."""
 
     def __init__(
         self,
-        client: Client,
+        client: UserAgentClient,
         config: Config,
         emit: Callable[..., None],
-        on_incoming: Callable[[Session], None],
+        on_incoming: Callable[[CallSession], None],
     ) -> None:
-        self.sessions: dict[str, Session] = {}  # each until its `Ended` event
+        self.sessions: dict[str, CallSession] = {}  # each until its `Ended` event
         self.dialogs: dict[DialogId, Callable[[Received], None]] = {}
         self._client = client
         self._env = client.stack.env
@@ -55,7 +55,7 @@ class Calls:
         self._emit = emit
         self._on_incoming = on_incoming
         self._codecs = enabled_codecs(config.media)
-        self._invites: WeakValueDictionary[_InviteId, Session] = WeakValueDictionary()
+        self._invites: WeakValueDictionary[_InviteId, CallSession] = WeakValueDictionary()
 
     @property
     def full(self) -> bool:
@@ -71,8 +71,12 @@ class Calls:
             _ = self._identity
 
     def dial(
-        self, invitation: Invitation, line: Line | None, anonymous: bool, favourite: Codec | None
-    ) -> Session:
+        self,
+        invitation: Invitation,
+        line: AccountLine | None,
+        anonymous: bool,
+        favourite: Codec | None,
+    ) -> CallSession:
         codecs = tuple(sorted(self._codecs, key=lambda codec: codec is not favourite))
         session = self._new_session(NameAddress(invitation.target), line, codecs, anonymous)
         media, flow = self._config.media, invitation.flow
@@ -87,7 +91,7 @@ class Calls:
         return session
 
     def receive(
-        self, invite: Received, user: str | None, line: Line | None, *, draining: bool
+        self, invite: Received, user: str | None, line: AccountLine | None, *, draining: bool
     ) -> None:
         """An INVITE outside any dialog, from one of our users or for the account `line`."""
         request = invite.request
@@ -142,10 +146,10 @@ class Calls:
     def _new_session(
         self,
         peer: NameAddress,
-        line: Line | None,
+        line: AccountLine | None,
         codecs: tuple[Codec, ...],
         anonymous: bool = False,
-    ) -> Session:
+    ) -> CallSession:
         name, env = self._client.stack.new_token(), self._env
         guard = Guard(env.clock, partial(self._abort, name))
         pacer = env.pacer if self._config.ice.shared_pacing else Pacer(guard)
@@ -163,14 +167,14 @@ class Calls:
             anonymous,
             guard,
         )
-        return Session(name, context, peer)
+        return CallSession(name, context, peer)
 
     def _abort(self, call: str) -> None:
         if session := self.sessions.get(call):
             words = "sipua failed while it handled this call: the log has the exception"
             session.end(Ending("internal-error", words, status=500))
 
-    def _alert(self, session: Session) -> None:
+    def _alert(self, session: CallSession) -> None:
         if self._config.sip.auto_ring and session.invitee:
             session.invitee.ring()
         self._on_incoming(session)

@@ -13,17 +13,17 @@ from sipua.config import Account, Config
 from sipua.net.locate import Dns
 from sipua.net.stack import Received, Stack
 from sipua.signalling.accounts import voicemail
-from sipua.signalling.accounts.account_table import Accounts
+from sipua.signalling.accounts.account_table import AccountTable
 from sipua.signalling.admission import Gate, well_formed
-from sipua.signalling.call_session import Session
-from sipua.signalling.call_table import RETRY_AFTER, Calls
+from sipua.signalling.call_session import CallSession
+from sipua.signalling.call_table import RETRY_AFTER, CallTable
 from sipua.signalling.capabilities import extensions
 from sipua.signalling.dialog.messaging import answer_options, receive_message
 from sipua.signalling.invite.attempts import Invitation
 from sipua.signalling.outcome import Ending
-from sipua.signalling.requests.account_line import Line
-from sipua.signalling.requests.client import Client, Way
-from sipua.signalling.requests.outgoing import Exchange
+from sipua.signalling.requests.account_line import AccountLine
+from sipua.signalling.requests.client import UserAgentClient, Way
+from sipua.signalling.requests.outgoing import OutgoingRequest
 from sipua.signalling.users.challenger import Challenger
 from sipua.signalling.users.registrar import Registrar
 from sipua.sip.dialog import dialog_id, new_request
@@ -50,23 +50,23 @@ class Endpoint:
         dns: Dns,
         config: Config,
         on_event: Callable[[events.Event], None],
-        on_incoming: Callable[[Session], None],
+        on_incoming: Callable[[CallSession], None],
     ) -> None:
         self.env = env
         self.config = config
         self.stack = Stack(env, config.sip, dns, self._receive, ",".join(extensions(config)))
-        self.client = Client(self.stack)
-        self.accounts = Accounts(self.client, config, partial(self._emit, None))
+        self.client = UserAgentClient(self.stack)
+        self.accounts = AccountTable(self.client, config, partial(self._emit, None))
         self.registrar = Registrar(env.clock, partial(self._emit, None))
         self.draining = False
-        self.calls = Calls(self.client, config, self._emit, on_incoming)
+        self.calls = CallTable(self.client, config, self._emit, on_incoming)
         self._on_event = on_event
         self._gate = Gate(config, env.network, self.accounts.lines)
         self._challenger = Challenger(env, config, partial(self._emit, None))
         self._watcher: Cancellable | None = None
         self._lookups = Timer(env.clock, self._look_up_servers)
 
-    def start(self, done: Callable[[Line | None, Ending | None], None]) -> None:
+    def start(self, done: Callable[[AccountLine | None, Ending | None], None]) -> None:
         """Raises NetworkError. `done` comes when the required accounts work, or one has failed."""
         self.stack.transports.open()
         self.calls.load_ahead()
@@ -80,25 +80,25 @@ class Endpoint:
     def full(self) -> bool:
         return self.calls.full
 
-    def add_account(self, account: Account) -> Line:
+    def add_account(self, account: Account) -> AccountLine:
         self._gate.shut(account)
         return self.accounts.add(account)
 
     def call(
         self,
         invitation: Invitation,
-        line: Line | None,
+        line: AccountLine | None,
         *,
         anonymous: bool = False,
         favourite: Codec | None = None,
-    ) -> Session:
+    ) -> CallSession:
         return self.calls.dial(invitation, line, anonymous, favourite)
 
     def send(
         self,
         method: str,
         target: Uri,
-        line: Line | None,
+        line: AccountLine | None,
         done: Callable[[Response], None],
         headers: Sequence[Header] = (),
         body: tuple[str, bytes] | None = None,
@@ -114,7 +114,7 @@ class Endpoint:
             request.extend(headers)
             if body:
                 request.set_body(*body)
-            Exchange(
+            OutgoingRequest(
                 self.client,
                 request,
                 lambda response: done(response) if response.is_final else None,

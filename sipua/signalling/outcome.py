@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from sipua.sip.fields import number, quote, unquote, with_parameters
-from sipua.sip.message import Header, Message, Response
+from sipua.sip.message import Header, Response, SipMessage
 from sipua.text import printable
 
 _REASONS = {
@@ -42,7 +42,7 @@ class Ending:
         return cls(reason, printable(words), status=response.status, q850=_reason_of(response)[0])
 
     @classmethod
-    def by_peer(cls, request: Message, reason: str, words: str) -> "Ending":
+    def by_peer(cls, request: SipMessage, reason: str, words: str) -> "Ending":
         q850, text = _reason_of(request)
         return cls(
             reason, printable(f"{words}: {text}" if text else words), failed=False, q850=q850
@@ -58,7 +58,7 @@ class Ending:
         return []
 
 
-def _reason_of(message: Message) -> tuple[int | None, str]:
+def _reason_of(message: SipMessage) -> tuple[int | None, str]:
     reasons = [with_parameters(item) for item in message.items("reason")]
     causes = (number(given.get("cause")) for name, given in reasons if name.upper() == "Q.850")
     return next(causes, None), next((given["text"] for _, given in reasons if "text" in given), "")

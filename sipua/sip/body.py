@@ -6,7 +6,7 @@ from dataclasses import KW_ONLY, dataclass
 
 from sipua.errors import UsageError
 from sipua.sip.fields import with_parameters
-from sipua.sip.message import Message, check_header
+from sipua.sip.message import SipMessage, check_header
 from sipua.sip.parser import parse_headers
 
 SDP = "application/sdp"
@@ -40,7 +40,7 @@ class Part:
         return with_parameters(self.content_type)[0].lower()
 
 
-def parts_of(message: Message, depth: int = 0) -> list[Part]:
+def parts_of(message: SipMessage, depth: int = 0) -> list[Part]:
     """A multipart body that is past a limit stays one part, of a type that nobody accepts."""
     if not message.body:
         return []
@@ -70,15 +70,15 @@ def _enclosed(body: bytes, boundary: str, depth: int) -> list[Part] | None:
     for piece in pieces[1 : MAX_PARTS + 1]:
         head, *rest = _BLANK_LINE.split(delimiter.join(piece).removesuffix(b"\r"), maxsplit=1)
         headers, _ = parse_headers(head.decode(errors="surrogateescape").strip())
-        parts += parts_of(Message(headers, rest[0] if rest else b""), depth + 1)
+        parts += parts_of(SipMessage(headers, rest[0] if rest else b""), depth + 1)
     return parts if max(len(pieces) - 1, len(parts)) <= MAX_PARTS else None
 
 
-def find_part(message: Message, media_type: str) -> bytes | None:
+def find_part(message: SipMessage, media_type: str) -> bytes | None:
     return next((p.data for p in parts_of(message) if p.media_type == media_type), None)
 
 
-def attach(message: Message, parts: Sequence[Part], boundary: str) -> None:
+def attach(message: SipMessage, parts: Sequence[Part], boundary: str) -> None:
     """`boundary` must be unguessable, so that no part holds it."""
     if len(parts) == 1 and not parts[0].optional:
         message.set_body(parts[0].content_type, parts[0].data)

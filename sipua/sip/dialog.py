@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field, replace
 
 from sipua.sip.fields import NameAddress
-from sipua.sip.message import Message, Request, Response
+from sipua.sip.message import Request, Response, SipMessage
 from sipua.sip.uri import Uri
 
 DialogId = tuple[str, str, str]  # Call-ID, our tag, the peer's tag
@@ -50,7 +50,7 @@ class Dialog:
         self.routes = response.addresses("record-route")[::-1]
         self.refresh_target(response)
 
-    def refresh_target(self, message: Message) -> None:
+    def refresh_target(self, message: SipMessage) -> None:
         contacts = message.addresses("contact")
         if contacts and contacts[0].uri.is_sip:
             self.target = _as_request_uri(contacts[0].uri)

@@ -2,12 +2,12 @@
 
 from collections.abc import Hashable
 
-from sipua.sip.message import Message, Request
+from sipua.sip.message import Request, SipMessage
 
 BRANCH_COOKIE = "z9hG4bK"
 
 
-def client_key(message: Message) -> Hashable:
+def client_key(message: SipMessage) -> Hashable:
     return message.via.branch, message.cseq[1]
 
 

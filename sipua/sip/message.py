@@ -56,10 +56,10 @@ _KEYS = _Keys()
 class _Once(Generic[T]):
     """`functools.cached_property` without the lock that it has in Python 3.11."""
 
-    def __init__(self, read: Callable[["Message"], T]) -> None:
+    def __init__(self, read: Callable[["SipMessage"], T]) -> None:
         self._read = read
 
-    def __get__(self, message: "Message", _owner: type) -> T:
+    def __get__(self, message: "SipMessage", _owner: type) -> T:
         value = message.__dict__[self._read.__name__] = self._read(message)
         return value
 
@@ -72,7 +72,7 @@ def check_header(name: str, value: str) -> None:
         raise ValueError(f"the value of {name} holds a line break or control character")
 
 
-class Message:
+class SipMessage:
     """The parser has read the typed properties of every message that it lets through."""
 
     def __init__(self, headers: Iterable[Header] = (), body: bytes = b"") -> None:
@@ -190,7 +190,7 @@ class Message:
         return "\r\n".join(lines)
 
 
-class Request(Message):
+class Request(SipMessage):
     def __init__(
         self, method: str, uri: Uri, headers: Iterable[Header] = (), body: bytes = b""
     ) -> None:
@@ -233,7 +233,7 @@ class Request(Message):
         return request
 
 
-class Response(Message):
+class Response(SipMessage):
     """`local_cause` is set on one that we made up because no real one came (§8.1.3.1)."""
 
     def __init__(

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from sipua.sip.fields import MAX_URI, TOKEN, Via, number, on_one_line, split
-from sipua.sip.message import Header, Message, Request, Response
+from sipua.sip.message import Header, Request, Response, SipMessage
 from sipua.sip.uri import Uri, parse_uri
 
 MAX_MESSAGE = 65_535
@@ -52,7 +52,7 @@ def parse(data: bytes) -> Request | Response:
     return message
 
 
-def _answerable(message: Message) -> Request | None:
+def _answerable(message: SipMessage) -> Request | None:
     if isinstance(message, Request) and message.method != "ACK" and message.get("via"):
         return message
     return None
@@ -121,7 +121,7 @@ def _check(message: Request | Response) -> str:
     return ""
 
 
-def _take_body(message: Message, rest: bytes) -> str:
+def _take_body(message: SipMessage, rest: bytes) -> str:
     declared = set(message.get_all("content-length"))
     if not declared:
         message.body = rest

@@ -13,7 +13,7 @@ TIMEOUT = 64 * T1
 Send = Callable[[bytes], None]
 
 
-class State(Enum):
+class TransactionState(Enum):
     TRYING = auto()  # "Calling" in the INVITE client transaction
     PROCEEDING = auto()
     ACCEPTED = auto()
@@ -50,7 +50,7 @@ class Transaction:
     def __init__(
         self, clock: Clock, send: Send, reliable: bool, forget: Callable[[], None]
     ) -> None:
-        self.state = State.TRYING
+        self.state = TransactionState.TRYING
         self._clock = clock
         self._send = send
         self._reliable = reliable
@@ -60,8 +60,8 @@ class Transaction:
         self._timer = Timer(clock, self._expire)
 
     def terminate(self) -> None:
-        if self.state is not State.TERMINATED:
-            self._enter(State.TERMINATED)
+        if self.state is not TransactionState.TERMINATED:
+            self._enter(TransactionState.TERMINATED)
             # Its timer makes it a cycle, which would keep all this until the next collection.
             forget, self._forget, self._last = self._forget, ignore, b""
             forget()
@@ -74,7 +74,7 @@ class Transaction:
         if self._last:
             self._send(self._last)
 
-    def _enter(self, state: State, stay: float | None = None) -> None:
+    def _enter(self, state: TransactionState, stay: float | None = None) -> None:
         self.state = state
         self._timer.cancel()
         if self._retransmitter:
@@ -83,7 +83,7 @@ class Transaction:
         if stay is not None:
             self._timer.start(stay)
 
-    def _absorb(self, state: State, stay: float) -> None:
+    def _absorb(self, state: TransactionState, stay: float) -> None:
         """Stay for retransmissions, of which a reliable transport has none."""
         if self._reliable:
             self.terminate()
@@ -109,15 +109,15 @@ class ClientTransaction(Transaction):
 
     @property
     def pending(self) -> bool:
-        return self.state in (State.TRYING, State.PROCEEDING)
+        return self.state in (TransactionState.TRYING, TransactionState.PROCEEDING)
 
     def receive(self, response: Response) -> None:
         if not self.pending:
             return
         if response.is_final:
-            self._absorb(State.COMPLETED, T4)  # timer K
+            self._absorb(TransactionState.COMPLETED, T4)  # timer K
         else:
-            self.state = State.PROCEEDING
+            self.state = TransactionState.PROCEEDING
             if self._retransmitter:
                 self._retransmitter.slow_down()
         self._report(response)
@@ -133,7 +133,7 @@ class ClientTransaction(Transaction):
 
     def _report(self, response: Response) -> None:
         on_response = self._on_response
-        if self.state in (State.COMPLETED, State.TERMINATED):
+        if self.state in (TransactionState.COMPLETED, TransactionState.TERMINATED):
             self._on_response = ignore  # or the sender would live as long as timers D and K run
         on_response(response)
 
@@ -147,21 +147,21 @@ class InviteClientTransaction(ClientTransaction):
     longest_interval = TIMEOUT
 
     def receive(self, response: Response) -> None:
-        if self.state is State.COMPLETED:
+        if self.state is TransactionState.COMPLETED:
             if response.status >= 300:
                 self._repeat()
             return
-        if self.state is State.ACCEPTED:
+        if self.state is TransactionState.ACCEPTED:
             if not response.is_success:
                 return
         elif not response.is_final:
-            if self.state is State.TRYING:
-                self._enter(State.PROCEEDING)
+            if self.state is TransactionState.TRYING:
+                self._enter(TransactionState.PROCEEDING)
         elif response.is_success:
-            self._enter(State.ACCEPTED, TIMEOUT)  # timer M
+            self._enter(TransactionState.ACCEPTED, TIMEOUT)  # timer M
         else:
             self._transmit(self._request.companion("ACK", response.get("to") or "").encode())
-            self._absorb(State.COMPLETED, TIMEOUT)  # timer D
+            self._absorb(TransactionState.COMPLETED, TIMEOUT)  # timer D
         self._report(response)
 
     def fall_silent(self) -> None:
@@ -170,7 +170,7 @@ class InviteClientTransaction(ClientTransaction):
 
     def give_up_soon(self) -> None:
         """§9.1: once it is cancelled, the final response gets 64*T1 to come."""
-        if self.state is State.PROCEEDING and not self._timer.running:
+        if self.state is TransactionState.PROCEEDING and not self._timer.running:
             self._timer.start(TIMEOUT)
 
 
@@ -184,16 +184,16 @@ class ServerTransaction(Transaction):
 
     @property
     def pending(self) -> bool:
-        return self.state in (State.TRYING, State.PROCEEDING)
+        return self.state in (TransactionState.TRYING, TransactionState.PROCEEDING)
 
     def respond(self, response: Response) -> None:
         if not self.pending:
             return
         self._transmit(response.encode())
         if response.is_final:
-            self._absorb(State.COMPLETED, TIMEOUT)  # timer J
+            self._absorb(TransactionState.COMPLETED, TIMEOUT)  # timer J
         else:
-            self.state = State.PROCEEDING
+            self.state = TransactionState.PROCEEDING
 
     def receive(self, request: Request) -> bool:
         """A request that matches. Returns whether the transaction user is to see it."""
@@ -212,20 +212,20 @@ class InviteServerTransaction(ServerTransaction):
         elif self.pending:
             self._transmit(response.encode())
             if not response.is_final:
-                self.state = State.PROCEEDING
+                self.state = TransactionState.PROCEEDING
             elif response.is_success:
                 self._last, self._accepted = b"", True
-                self._enter(State.ACCEPTED, TIMEOUT)  # timer L
+                self._enter(TransactionState.ACCEPTED, TIMEOUT)  # timer L
             else:
-                self._enter(State.COMPLETED, TIMEOUT)  # timer H
+                self._enter(TransactionState.COMPLETED, TIMEOUT)  # timer H
                 if not self._reliable:
                     self._retransmitter = Retransmitter(self._clock, self._repeat)  # timer G
 
     def receive(self, request: Request) -> bool:
         if request.method != "ACK":
-            if self.state is not State.CONFIRMED:
+            if self.state is not TransactionState.CONFIRMED:
                 self._repeat()
-        elif self.state is State.COMPLETED:
-            self._absorb(State.CONFIRMED, T4)  # timer I
+        elif self.state is TransactionState.COMPLETED:
+            self._absorb(TransactionState.CONFIRMED, T4)  # timer I
             return False
-        return request.method == "ACK" and self.state is State.ACCEPTED
+        return request.method == "ACK" and self.state is TransactionState.ACCEPTED

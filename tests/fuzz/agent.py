@@ -9,7 +9,7 @@ import re
 from contextlib import suppress
 from functools import cache
 
-from ice.stun.message import Attribute, Message, StunError
+from ice.stun.message import Attribute, StunError, StunMessage
 from sipua import SipuaError
 from tests.fuzz.target import target
 from tests.sim import simulate
@@ -82,7 +82,7 @@ async def _play(world, scene, records):
 def _sealed(record, key):
     """Signed, if it is STUN: a mutation should get past the signature."""
     try:
-        message = Message.decode(record)
+        message = StunMessage.decode(record)
     except StunError:
         return record
     return message.encode(key)
@@ -91,7 +91,7 @@ def _sealed(record, key):
 def _opened(data):
     """Without the length and the checksums, which any mutation would break."""
     with suppress(StunError):
-        message = Message.decode(data)
+        message = StunMessage.decode(data)
         message.attributes.pop(Attribute.FINGERPRINT, None)
         message.attributes.pop(Attribute.MESSAGE_INTEGRITY, None)
         return message.encode(fingerprint=False)

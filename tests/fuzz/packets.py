@@ -5,7 +5,7 @@ from contextlib import suppress
 
 from ice.config import IceConfig, TurnServer
 from ice.dialects import DIALECTS
-from ice.stun.message import Attribute, Message, StunError
+from ice.stun.message import Attribute, StunError, StunMessage
 from ice.turn.allocation import Allocation
 from rtp import rtcp
 from rtp.dtmf import DIGITS, DtmfReceiver, event_payloads
@@ -23,7 +23,7 @@ def _captured():
 
 
 def _stun_seeds():
-    ours = [Message.decode(data) for data in beginning_with(0, 3)]
+    ours = [StunMessage.decode(data) for data in beginning_with(0, 3)]
     for message in ours:  # or the checksums would reject nearly every mutation
         message.attributes.pop(Attribute.FINGERPRINT, None)
         message.attributes.pop(Attribute.MESSAGE_INTEGRITY, None)

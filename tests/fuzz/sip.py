@@ -13,7 +13,7 @@ from sipua.sip.body import MAX_PARTS, parts_of
 from sipua.sip.dialog import Dialog
 from sipua.sip.digest import challenges_of, parse_digest
 from sipua.sip.fields import MAX_URI, NameAddress, Via, number, split, with_parameters
-from sipua.sip.message import Message, Request, Response
+from sipua.sip.message import Request, Response, SipMessage
 from sipua.sip.parser import MAX_MESSAGE, Framer, SipSyntaxError, parse
 from sipua.sip.uri import dial, parse_uri
 from tests.fuzz.recorded import sip_messages
@@ -159,6 +159,6 @@ def digest(data):
 )
 def multipart(data):
     content_type, _, body = data.partition(b"\n")
-    parts = parts_of(Message([("Content-Type", text(content_type))], body))
+    parts = parts_of(SipMessage([("Content-Type", text(content_type))], body))
     assert len(parts) <= MAX_PARTS
     assert all(part.data in body and part.media_type.isprintable() for part in parts)

@@ -11,8 +11,8 @@ from ice import Candidate, Credentials, Description, IceConfig
 from ice.agent import Agent
 from ice.checks.pair import PairState
 from ice.events import Selected
-from ice.sessions.session import State
-from ice.stun.message import Attribute, Class, Message, Method
+from ice.sessions.session import SessionState
+from ice.stun.message import Attribute, Class, Method, StunMessage
 from ice.stun.server import StunServer
 from tests.sim import simulated
 from tests.sim.network import NATS, Host, Nat
@@ -59,7 +59,7 @@ class Prober:
     def __init__(self, world, target):
         self.host, self.target, self.received = world.host(), target, []
         self.socket = self.host.bind(
-            (self.host.ip, 0), lambda data, _: self.received.append(Message.decode(data))
+            (self.host.ip, 0), lambda data, _: self.received.append(StunMessage.decode(data))
         )
 
     def candidate(self, priority):
@@ -71,7 +71,7 @@ class Prober:
             Attribute.USERNAME: username or f"{credentials.ufrag}:peer".encode(),
             Attribute.PRIORITY: bytes(4),
         }
-        request = Message(
+        request = StunMessage(
             Method.BINDING, Class.REQUEST, len(self.received).to_bytes(12), attributes | dict(more)
         )
         self.socket.send(
@@ -134,7 +134,7 @@ async def test_worked_example_of_the_draft(world):
     await asyncio.sleep(1)
     first = next(p for p in packets[4:] if p.source == ("192.0.2.1", 3478))
     assert first.destination == ("10.0.1.1", 8998), "message 9, which is dropped"
-    assert Message.decode(first.data).attributes[Attribute.USERNAME] == b"8hhY:9uB6"
+    assert StunMessage.decode(first.data).attributes[Attribute.USERNAME] == b"8hhY:9uB6"
     assert left.selected == [(offer.candidates[1], answer.candidates[0])]
     assert right.selected == [(answer.candidates[0], offer.candidates[1])]
     assert (str(left.agent.role), str(right.agent.role)) == ("controlling", "controlled")
@@ -178,7 +178,7 @@ async def test_rtcp_is_checked_first_on_the_foundation_that_worked(world):
 
     rtcp = {c.transport_address: c.type for c in offer.candidates if c.component == 2}
     assert next(rtcp[p.destination] for p in packets if p.destination in rtcp) == "srflx"
-    assert one.stream.state is other.stream.state is State.COMPLETED
+    assert one.stream.state is other.stream.state is SessionState.COMPLETED
     one.agent.close()
     other.agent.close()
 
@@ -285,9 +285,9 @@ async def test_retransmissions_follow_rfc_5389(world):
         15.5,
         31.5,
     ]
-    assert side.stream.state is State.RUNNING
+    assert side.stream.state is SessionState.RUNNING
     await asyncio.sleep(0.2)
-    assert side.stream.state is State.FAILED
+    assert side.stream.state is SessionState.FAILED
     side.agent.close()
 
 

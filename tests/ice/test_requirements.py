@@ -5,8 +5,8 @@ import asyncio
 import pytest
 
 from ice import Candidate, Description, TurnServer
-from ice.sessions.session import State
-from ice.stun.message import Attribute, Class, Message, Method
+from ice.sessions.session import SessionState
+from ice.stun.message import Attribute, Class, Method, StunMessage
 from tests.ice.test_agent import PEER, Prober, Side
 from tests.sim import simulated
 
@@ -67,7 +67,7 @@ async def test_a_call_with_many_candidates_survives_many_restarts(world):
             padded = Description(remote.credentials, silent(99) + remote.candidates)
             side.start(padded, initiating=side is sides[0])
         await asyncio.sleep(2)
-        assert [side.stream.state for side in sides] == [State.COMPLETED] * 2
+        assert [side.stream.state for side in sides] == [SessionState.COMPLETED] * 2
         for side in sides:
             side.stream.propose()
         descriptions = [side.agent.describe(side.stream) for side in sides]
@@ -80,7 +80,7 @@ async def test_unsigned_check_gets_400_whatever_its_username(world):
     """RFC 5389 §10.1.2."""
     side = Side(world)
     prober = Prober(world, await side.gather())
-    request = Message(Method.BINDING, Class.REQUEST, bytes(12), {Attribute.USERNAME: b"a:b"})
+    request = StunMessage(Method.BINDING, Class.REQUEST, bytes(12), {Attribute.USERNAME: b"a:b"})
 
     prober.socket.send(request.encode(), prober.target.candidates[0].transport_address)
     await asyncio.sleep(0.1)
@@ -149,7 +149,7 @@ async def test_turn_user_name_is_normalised(world):
 
     assert (await side.gather()).candidates
 
-    names = {Message.decode(p.data).attributes.get(Attribute.USERNAME) for p in packets}
+    names = {StunMessage.decode(p.data).attributes.get(Attribute.USERNAME) for p in packets}
     assert names == {None, "Zo\N{LATIN SMALL LETTER E WITH DIAERESIS}".encode()}
     side.agent.close()
 

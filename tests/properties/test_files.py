@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 
 from sipua import Config, ConfigError
 from sipua.diagnose.capture.files import DamagedError, frames
-from sipua.diagnose.capture.packets import Decoder, Packet
-from sipua.diagnose.capture.streams import Stream
+from sipua.diagnose.capture.packets import CapturedPacket, FrameDecoder
+from sipua.diagnose.capture.streams import CapturedStream
 from sipua.net.pcap import PcapFile
 from tests.properties import for_all
 from tests.properties.test_sip import bodies, request
@@ -23,7 +23,7 @@ datagrams = st.lists(st.tuples(unsigned(31), ends, st.binary(max_size=40)), max_
 
 
 def read(data):
-    decoder, found = Decoder(), []
+    decoder, found = FrameDecoder(), []
     with suppress(DamagedError):
         for frame in frames(io.BytesIO(data)):
             found += [(p.time, (p.source, p.destination), p.data) for p in decoder.feed(frame)]
@@ -54,11 +54,11 @@ def test_fragments_in_either_format_are_read_up_to_where_the_file_is_cut(sent, w
 def test_segments_in_any_order_give_the_messages(contents, positions, start, rng):
     sent, segments, at = [request(body=body).encode() for body in contents], [], start + 1
     for piece in cut(b"".join(sent), positions):
-        segments.append((Packet(0, (), (), piece), at % 2**32))
+        segments.append((CapturedPacket(0, (), (), piece), at % 2**32))
         at += len(piece)
     segments += segments[:2]
     rng.shuffle(segments)
-    stream, syn = Stream(), (Packet(0, (), (), b"", syn=True), start)
+    stream, syn = CapturedStream(), (CapturedPacket(0, (), (), b"", syn=True), start)
 
     assert [p.data for segment in (syn, *segments) for p in stream.feed(*segment)] == sent
 

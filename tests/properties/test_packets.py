@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from ice.config import IceConfig, TurnServer
 from ice.dialects import DIALECTS
-from ice.stun.message import Attribute, Class, Message, Method, StunError
+from ice.stun.message import Attribute, Class, Method, StunError, StunMessage
 from ice.turn.allocation import Allocation
 from rtp import rtcp
 from rtp.dtmf import DIGITS, DtmfReceiver, event_payloads
@@ -18,7 +18,9 @@ from tests.sim.party import Table
 payloads = st.binary(max_size=40)
 identities = st.binary(min_size=12, max_size=12)
 attributes = st.dictionaries(st.integers(0xC000, 0xC010), payloads, max_size=3)
-checks = st.builds(Message, st.just(Method.BINDING), st.just(Class.REQUEST), identities, attributes)
+checks = st.builds(
+    StunMessage, st.just(Method.BINDING), st.just(Class.REQUEST), identities, attributes
+)
 
 
 @pytest.mark.parametrize("dialect", DIALECTS.values(), ids=DIALECTS)
@@ -42,7 +44,7 @@ def test_addresses_and_errors_are_read_as_written(request_, address, code, reaso
     names = Attribute.MAPPED_ADDRESS, Attribute.XOR_MAPPED_ADDRESS
     response = request_.failure(code, reason)
 
-    read = Message.decode(
+    read = StunMessage.decode(
         response.set_address(names[0], address).set_address(names[1], address).encode()
     )
 

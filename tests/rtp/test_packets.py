@@ -6,7 +6,7 @@ import pytest
 from rtp import Kind, Packet, classify, rtcp
 from rtp.dtmf import DtmfReceiver, event_payloads
 from rtp.reception import Reception
-from rtp.session import Session
+from rtp.session import RtpSession
 
 
 def test_rtp_on_the_wire():
@@ -110,7 +110,7 @@ def test_jitter_converges_on_the_mean_change_of_transit():
 
 
 def test_report_intervals_average_five_seconds():
-    session = Session(Random(1))
+    session = RtpSession(Random(1))
     intervals = [session.report_interval(first=False) for _ in range(5000)]
 
     assert mean(intervals) == pytest.approx(5, abs=0.1)
@@ -119,7 +119,7 @@ def test_report_intervals_average_five_seconds():
 
 
 def test_sender_that_has_fallen_silent_sends_receiver_reports():
-    session = Session(Random(1))
+    session = RtpSession(Random(1))
     session.packet(0, 0, b"x", False)
 
     assert [session.report(0, 0, 8000)[1] for _ in range(3)] == [rtcp.SR, rtcp.SR, rtcp.RR]

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from itertools import count
 
 from ice import Candidate, Credentials
-from ice.stun.message import Attribute, Class, Message, Method, is_stun
+from ice.stun.message import Attribute, Class, Method, StunMessage, is_stun
 from rtp.codecs import CODECS
 from rtp.packet import HEADER, VERSION_2
 from tests.audio import tone
@@ -20,7 +20,7 @@ _transactions = count(1)
 class Seen:
     time: float
     source: tuple
-    message: Message
+    message: StunMessage
 
 
 class Checker:
@@ -52,7 +52,7 @@ class Checker:
         }
         attributes |= {Attribute.USE_CANDIDATE: b""} if nominate else {}
         name = next(_transactions).to_bytes(12)
-        request = Message(Method.BINDING, Class.REQUEST, name, attributes)
+        request = StunMessage(Method.BINDING, Class.REQUEST, name, attributes)
         self.socket.send(request.encode(ours.credentials.key), address)
 
     async def talk(self, address, seconds):
@@ -66,7 +66,7 @@ class Checker:
         if not is_stun(data):
             self.data.append(data)
             return
-        self.stun.append(Seen(self._loop.time(), source, message := Message.decode(data)))
+        self.stun.append(Seen(self._loop.time(), source, message := StunMessage.decode(data)))
         if message.kind is Class.REQUEST and self.answers:
             response = message.success().set_address(Attribute.XOR_MAPPED_ADDRESS, source)
             self.socket.send(response.encode(CREDENTIALS.key), source)

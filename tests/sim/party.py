@@ -6,7 +6,7 @@ from functools import cache
 from rtp.dtls import Identity
 from sipua import Config
 from sipua.config import enabled_codecs
-from sipua.negotiation.context import Context, UnacceptableError
+from sipua.negotiation.context import NegotiationContext, UnacceptableError
 from sipua.negotiation.negotiation import Negotiation
 from sipua.trace import Trace
 from tests.sim.loop import VirtualLoop
@@ -36,7 +36,7 @@ class Table:
         host, config = self.world.host(), _config(tuple((settings or {}).items()))
         env, codecs = self.world.environment(host), enabled_codecs(config.media)
         trace = Trace("party", env.unix_time)
-        context = Context(env, config, codecs, _identity, trace, lambda *_, **__: None)
+        context = NegotiationContext(env, config, codecs, _identity, trace, lambda *_, **__: None)
         self._parties.append((Negotiation(context, "198.51.100.1", lambda: None), host))
         return self._parties[-1][0]
 

@@ -2,7 +2,7 @@
 
 from collections import Counter
 
-from ice.stun.message import Attribute, Class, Message, Method, StunError, long_term_key
+from ice.stun.message import Attribute, Class, Method, StunError, StunMessage, long_term_key
 
 REALM = b"sim"
 
@@ -37,7 +37,7 @@ class Allocation:
             if bound == peer and self._server.now <= expires:
                 self.reply(number.to_bytes(2) + len(data).to_bytes(2) + data)
                 return
-        message = Message(Method.DATA, Class.INDICATION, bytes(12), {Attribute.DATA: data})
+        message = StunMessage(Method.DATA, Class.INDICATION, bytes(12), {Attribute.DATA: data})
         self.reply(message.set_address(Attribute.XOR_PEER_ADDRESS, peer).encode())
 
 
@@ -102,7 +102,7 @@ class TurnServer:
                 self.expired["channel"] += 1
             return
         try:
-            request = Message.decode(data)
+            request = StunMessage.decode(data)
         except StunError:
             return
         if request.kind is Class.REQUEST and Method(request.method).name in self.faults:

@@ -19,7 +19,7 @@ from sipua.diagnose.report import traced_report
 from sipua.probe import formats
 from sipua.probe.bench import Bench
 from sipua.probe.runner import probe
-from sipua.server.calls import Calls
+from sipua.server.calls import CallRegistry
 from sipua.server.config import ServerConfig
 from sipua.server.records import record_of
 from sipua.sip.fields import quote
@@ -57,7 +57,7 @@ class Outputs(dict):
     def __init__(self, world, tools, *phones):
         self.world, self.phones = world, phones
         self.monkeypatch, self.capsys, self.caplog, self.folder = tools
-        self.tap, self.calls = Tap(world, self.monkeypatch), Calls(phones, 100)
+        self.tap, self.calls = Tap(world, self.monkeypatch), CallRegistry(phones, 100)
 
     def collect(self, sdp):
         events = [event for phone in self.phones for event in phone.log]

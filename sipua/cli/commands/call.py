@@ -9,7 +9,7 @@ from sipua.call.audio import checked_keys
 from sipua.cli.runner import Runner
 
 
-class Caller(Runner):
+class CallRunner(Runner):
     takes_calls = False
 
     def __init__(

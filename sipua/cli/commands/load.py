@@ -4,7 +4,7 @@ from typing import Any
 
 import click
 
-from sipua.cli.flags import SECONDS, Number, agent_options
+from sipua.cli.flags import SECONDS, NumberOption, agent_options
 
 
 @click.command("load", context_settings={"show_default": True})
@@ -12,7 +12,7 @@ from sipua.cli.flags import SECONDS, Number, agent_options
 @click.option("--calls", type=int, default=10, metavar="N", help="Make N calls in all.")
 @click.option(
     "--rate",
-    type=Number(0, 10**6, min_open=True),
+    type=NumberOption(0, 10**6, min_open=True),
     default=1,
     metavar="R",
     help="Start R calls a second.",

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from sipua.cli.flags import Number, agent_options
+from sipua.cli.flags import NumberOption, agent_options
 from sipua.errors import UsageError
 
 if TYPE_CHECKING:
@@ -20,7 +20,7 @@ _COLOURS = {"pass": "green", "fail": "bold red", "skip": "dim"}
 @click.option("--only", multiple=True, metavar="NAME", help="Run just this check. Repeatable.")
 @click.option(
     "--timeout",
-    type=Number(1, 30),
+    type=NumberOption(1, 30),
     default=15.0,
     metavar="S",
     help="How long one step, such as finding a path, may take. 15 by default.",

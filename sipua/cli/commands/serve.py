@@ -27,7 +27,7 @@ def command(check: bool, numbers: tuple[str, ...], **options: Any) -> int:
         raise UsageError("numbers are for --check")
     server = Server(options)
     if check:
-        from sipua.cli.commands import serve_check as dialplan
+        from sipua.cli.commands import serve_check
 
-        return dialplan.check(server.config, numbers, as_json=options["as_json"])
+        return serve_check.check(server.config, numbers, as_json=options["as_json"])
     return server.run()

@@ -8,8 +8,8 @@ from functools import cached_property
 from ice.address import Address
 from ice.description import Description
 from sdp import Media, SessionDescription
-from sipua.diagnose.capture.exchanges import Exchange
-from sipua.diagnose.capture.flows import Flow
+from sipua.diagnose.capture.exchanges import CapturedExchange
+from sipua.diagnose.capture.flows import CapturedFlow
 from sipua.diagnose.capture.traffic import Sip, Traffic, addresses_of
 
 CALLER, CALLEE = SIDES = "caller", "callee"
@@ -70,16 +70,16 @@ class CapturedCall:
             for m in self.messages
             if m.description and m.description.media and m.status < 300
         ]
-        self.checks: dict[str, list[Exchange]] = {side: [] for side in SIDES}
-        self.servers: dict[str, list[Exchange]] = {side: [] for side in SIDES}
-        self.flows: dict[str, list[Flow]] = {side: [] for side in SIDES}
+        self.checks: dict[str, list[CapturedExchange]] = {side: [] for side in SIDES}
+        self.servers: dict[str, list[CapturedExchange]] = {side: [] for side in SIDES}
+        self.flows: dict[str, list[CapturedFlow]] = {side: [] for side in SIDES}
 
     @property
     def outcome(self) -> str:
         return "answered" if self.answer else self.refusal.label if self.refusal else "unanswered"
 
     @property
-    def pairs(self) -> list[Exchange]:
+    def pairs(self) -> list[CapturedExchange]:
         return self.checks[CALLER] + self.checks[CALLEE]
 
     @property

@@ -4,8 +4,8 @@ from collections import OrderedDict
 from dataclasses import dataclass, field
 
 from ice.address import Address
-from ice.stun.message import Attribute, Class, Message, Method
-from sipua.diagnose.capture.packets import Packet
+from ice.stun.message import Attribute, Class, Method, StunMessage
+from sipua.diagnose.capture.packets import CapturedPacket
 
 MAX_PENDING = 20_000
 MAX_COPIES = 16  # of one request, on different paths
@@ -13,7 +13,7 @@ _ROLES = {Attribute.ICE_CONTROLLING: "controlling", Attribute.ICE_CONTROLLED: "c
 
 
 @dataclass(slots=True, eq=False)
-class Exchange:
+class CapturedExchange:
     """ICE's checks on one pair if it has `ufrags` (the receiver's first), or else a server's."""
 
     source: Address
@@ -21,7 +21,7 @@ class Exchange:
     relay: Address | None
     tcp: bool
     ufrags: tuple[str, ...]
-    request: Message = field(repr=False)
+    request: StunMessage = field(repr=False)
     first: float
     sent: int = 0
     answered: float | None = None
@@ -54,11 +54,13 @@ class Exchange:
 
 class Exchanges:
     def __init__(self) -> None:
-        self.all: dict[tuple[object, ...], Exchange] = {}
+        self.all: dict[tuple[object, ...], CapturedExchange] = {}
         # A capture on a router has one request twice, with different addresses.
-        self._pending: OrderedDict[bytes, tuple[Message, set[Exchange]]] = OrderedDict()
+        self._pending: OrderedDict[bytes, tuple[StunMessage, set[CapturedExchange]]] = OrderedDict()
 
-    def add(self, packet: Packet, message: Message, relay: Address | None) -> Exchange | None:
+    def add(
+        self, packet: CapturedPacket, message: StunMessage, relay: Address | None
+    ) -> CapturedExchange | None:
         if message.kind is Class.REQUEST:
             return self._request(packet, message, relay)
         request, exchanges = self._pending.get(message.transaction_id, (message, set()))
@@ -75,14 +77,16 @@ class Exchanges:
                 exchange.refusal = message.error
         return None
 
-    def _request(self, packet: Packet, message: Message, relay: Address | None) -> Exchange:
+    def _request(
+        self, packet: CapturedPacket, message: StunMessage, relay: Address | None
+    ) -> CapturedExchange:
         name = message.attributes.get(Attribute.USERNAME, b"").decode(errors="replace")
         is_check = message.method == Method.BINDING and ":" in name
         ufrags = tuple(name.rstrip("\0").split(":", 1)) if is_check else ()
         path = packet.source, packet.destination, relay, packet.sequence is not None
         key = *path, ufrags, message.method
         if key not in self.all:
-            self.all[key] = Exchange(*path, ufrags, message, packet.time)
+            self.all[key] = CapturedExchange(*path, ufrags, message, packet.time)
         exchange = self.all[key]
         exchange.sent += 1
         exchange.role = next((r for a, r in _ROLES.items() if a in message.attributes), "")

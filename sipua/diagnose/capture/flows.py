@@ -24,7 +24,7 @@ class Slice:
 
 
 @dataclass(slots=True)
-class Flow:
+class CapturedFlow:
     """`slices` are `step` seconds each, by their number from `first`."""
 
     source: Address

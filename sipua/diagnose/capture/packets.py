@@ -25,7 +25,7 @@ _VLANS = (0x8100, 0x88A8, 0x9100)
 _IPV6_OPTIONS, _IPV6_FRAGMENT = (0, 43, 60), 44
 
 
-class Packet(NamedTuple):
+class CapturedPacket(NamedTuple):
     """`sequence` is TCP's. `missing` counts the bytes that the capture's snap length cut off."""
 
     time: float
@@ -51,11 +51,11 @@ class _Ip(NamedTuple):
     more: bool
 
 
-class Decoder:
+class FrameDecoder:
     def __init__(self) -> None:
         self._unfinished: dict[tuple[bytes, bytes, int], dict[int, _Ip]] = {}
 
-    def feed(self, frame: Frame) -> Iterator[Packet]:
+    def feed(self, frame: Frame) -> Iterator[CapturedPacket]:
         try:
             ip = _ip(frame.time, _unframe(frame))
         except (struct.error, IndexError):
@@ -65,13 +65,13 @@ class Decoder:
         elif ip:
             yield from _transport(ip)
 
-    def finish(self, keep: int = 0) -> Iterator[Packet]:
+    def finish(self, keep: int = 0) -> Iterator[CapturedPacket]:
         """The beginnings of datagrams whose other fragments never came."""
         while len(self._unfinished) > keep:
             if first := self._unfinished.pop(next(iter(self._unfinished))).get(0):
                 yield from _transport(first, fragmented=True, lost=True)
 
-    def _reassemble(self, ip: _Ip) -> Iterator[Packet]:
+    def _reassemble(self, ip: _Ip) -> Iterator[CapturedPacket]:
         key = ip.source, ip.destination, ip.identity
         pieces = self._unfinished.setdefault(key, {})
         if len(pieces) < MAX_FRAGMENTS:
@@ -118,7 +118,9 @@ def _ip(time: float, data: bytes) -> _Ip | None:
     return _Ip(time, source, to, protocol, body, missing, identity, offset, more)
 
 
-def _transport(ip: _Ip, *, fragmented: bool = False, lost: bool = False) -> Iterator[Packet]:
+def _transport(
+    ip: _Ip, *, fragmented: bool = False, lost: bool = False
+) -> Iterator[CapturedPacket]:
     data = ip.data
     if ip.protocol == UDP and len(data) >= 8:
         start, sequence, syn = 8, None, False
@@ -128,7 +130,9 @@ def _transport(ip: _Ip, *, fragmented: bool = False, lost: bool = False) -> Iter
         return
     source = _text(ip.source), int.from_bytes(data[:2])
     to = _text(ip.destination), int.from_bytes(data[2:4])
-    yield Packet(ip.time, source, to, data[start:], sequence, syn, fragmented, lost, ip.missing)
+    yield CapturedPacket(
+        ip.time, source, to, data[start:], sequence, syn, fragmented, lost, ip.missing
+    )
 
 
 @lru_cache(maxsize=4096)

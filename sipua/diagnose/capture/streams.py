@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 
 from ice.stun.message import HEADER_SIZE, is_stun
-from sipua.diagnose.capture.packets import Packet
+from sipua.diagnose.capture.packets import CapturedPacket
 from sipua.sip.parser import Framer, SipSyntaxError
 
 MAX_EARLY = 16
@@ -14,15 +14,15 @@ _WRAP = 1 << 32
 _ENOUGH = 32  # to tell the protocol by
 
 
-class Stream:
+class CapturedStream:
     """After a gap, or in a connection older than the capture, it waits for a frame's start."""
 
     def __init__(self) -> None:
         self._next: int | None = None
-        self._early: dict[int, Packet] = {}
+        self._early: dict[int, CapturedPacket] = {}
         self._lose_track()
 
-    def feed(self, packet: Packet, sequence: int) -> Iterator[Packet]:
+    def feed(self, packet: CapturedPacket, sequence: int) -> Iterator[CapturedPacket]:
         if packet.syn:
             sequence, self._next, self._early = (sequence + 1) % _WRAP, None, {}
             self._lose_track()
@@ -32,7 +32,7 @@ class Stream:
             self._early[sequence] = packet
         yield from self.drain(MAX_EARLY)
 
-    def drain(self, patience: int = 0) -> Iterator[Packet]:
+    def drain(self, patience: int = 0) -> Iterator[CapturedPacket]:
         while self._early:
             sequence = min(self._early, key=self._ahead)
             if (ahead := self._ahead(sequence)) > 0:

@@ -7,14 +7,13 @@ from typing import BinaryIO
 
 import sdp
 from ice.address import Address
-from ice.stun.message import Attribute, Class, Method, StunError, is_stun
-from ice.stun.message import Message as Stun
+from ice.stun.message import Attribute, Class, Method, StunError, StunMessage, is_stun
 from rtp import Kind, classify
 from sipua.diagnose.capture.exchanges import Exchanges
 from sipua.diagnose.capture.files import DamagedError, frames
-from sipua.diagnose.capture.flows import Flow
-from sipua.diagnose.capture.packets import LINKS, Decoder, Packet
-from sipua.diagnose.capture.streams import SIP_START, Stream
+from sipua.diagnose.capture.flows import CapturedFlow
+from sipua.diagnose.capture.packets import LINKS, CapturedPacket, FrameDecoder
+from sipua.diagnose.capture.streams import SIP_START, CapturedStream
 from sipua.sip.body import SDP, find_part
 from sipua.sip.message import Request, Response
 from sipua.sip.parser import SipSyntaxError, parse
@@ -30,7 +29,7 @@ MAX_SOURCES = 64  # on one path
 class Sip:
     """A message on one hop, with its retransmissions. `whole` is false if its end is missing."""
 
-    packet: Packet
+    packet: CapturedPacket
     message: Request | Response
     description: sdp.SessionDescription | None
     whole: bool
@@ -66,17 +65,17 @@ class Traffic:
     def __init__(self, file: BinaryIO) -> None:
         self.sip: dict[str, dict[tuple[object, ...], Sip]] = {}
         self.exchanges = Exchanges()
-        self.flows: dict[tuple[Address, Address], dict[bytes, Flow]] = {}
+        self.flows: dict[tuple[Address, Address], dict[bytes, CapturedFlow]] = {}
         self.problems: Counter[str] = Counter()
         self.frames, self.end, self.damaged = 0, 0.0, False
         self._rates: dict[Address, dict[int, int]] = {}  # of every address that may carry media
         self._rates_by_ufrag: dict[str, dict[int, int]] = {}
         self._channels: dict[tuple[Address, Address, bytes], Address] = {}
-        self._streams: OrderedDict[tuple[Address, Address], Stream] = OrderedDict()
+        self._streams: OrderedDict[tuple[Address, Address], CapturedStream] = OrderedDict()
         self._read(file)
 
     def _read(self, file: BinaryIO) -> None:
-        decoder = Decoder()
+        decoder = FrameDecoder()
         try:
             for frame in frames(file):
                 self.frames += 1
@@ -94,27 +93,27 @@ class Traffic:
             for packet in stream.drain():
                 self._sort(packet)
 
-    def _packet(self, packet: Packet) -> None:
+    def _packet(self, packet: CapturedPacket) -> None:
         if packet.missing:
             self.problems["were cut short by the snap length: capture with -s 0"] += 1
         if packet.sequence is None:
             self._sort(packet)
             return
         key = packet.source, packet.destination
-        stream = self._streams.pop(key) if key in self._streams else Stream()
+        stream = self._streams.pop(key) if key in self._streams else CapturedStream()
         self._streams[key] = stream  # last, so that the idlest is first
         if len(self._streams) > MAX_STREAMS:
             self._streams.popitem(last=False)
         for frame in stream.feed(packet, packet.sequence):
             self._sort(frame)
 
-    def _sort(self, packet: Packet, relay: Address | None = None) -> None:
+    def _sort(self, packet: CapturedPacket, relay: Address | None = None) -> None:
         data, source, to = packet.data, packet.source, packet.destination
         if classify(data) is Kind.RTP:
             self._rtp(packet)
         elif is_stun(data):
             with suppress(StunError):
-                self._stun(packet, Stun.decode(data), relay)
+                self._stun(packet, StunMessage.decode(data), relay)
         elif SIP_START.match(data):
             self._sip(packet)
         elif data and 0x40 <= data[0] < 0x80 and not relay:  # ChannelData
@@ -124,7 +123,7 @@ class Traffic:
             elif peer := self._channels.get((to, source, data[:2])):
                 self._sort(packet._replace(source=peer, data=inner), source)
 
-    def _stun(self, packet: Packet, message: Stun, relay: Address | None) -> None:
+    def _stun(self, packet: CapturedPacket, message: StunMessage, relay: Address | None) -> None:
         peer = None if relay else message.address(Attribute.XOR_PEER_ADDRESS)
         inner = message.attributes.get(Attribute.DATA, b"")
         if peer and message.method == Method.SEND:
@@ -145,7 +144,7 @@ class Traffic:
                 if (rates := self._rates_by_ufrag.get(ufrag)) is not None:
                     self._rates[packet.source] = self._rates[packet.destination] = rates
 
-    def _rtp(self, packet: Packet) -> None:
+    def _rtp(self, packet: CapturedPacket) -> None:
         rates = self._rates.get(packet.destination, self._rates.get(packet.source))
         if rates is None or len(packet.data) < 12:
             return
@@ -155,11 +154,11 @@ class Traffic:
             return
         flows = self.flows.setdefault(path, {})
         if ssrc not in flows and len(flows) < MAX_SOURCES:
-            flows[ssrc] = Flow(*path, packet.time)
+            flows[ssrc] = CapturedFlow(*path, packet.time)
         if flow := flows.get(ssrc):
             flow.add(packet.time, packet.data, rates)
 
-    def _sip(self, packet: Packet) -> None:
+    def _sip(self, packet: CapturedPacket) -> None:
         message, whole = _parse(packet)
         if message is None:
             self.problems["look like SIP, but are malformed or incomplete"] += 1
@@ -204,7 +203,7 @@ def addresses_of(description: sdp.SessionDescription, media: sdp.Media) -> set[A
     return {address for address in found if address and address[1] not in (0, 9)}
 
 
-def _parse(packet: Packet) -> tuple[Request | Response | None, bool]:
+def _parse(packet: CapturedPacket) -> tuple[Request | Response | None, bool]:
     with suppress(SipSyntaxError):
         return parse(packet.data), not (packet.fragment_lost or packet.missing)
     # Without the body, the header still says which call this is.

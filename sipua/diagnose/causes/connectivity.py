@@ -7,7 +7,7 @@ from dataclasses import replace
 from ice.address import Address, family, format_address, is_private, parse_ip
 from ice.candidate import RELAY, SRFLX, Candidate
 from sipua.diagnose.capture.calls import CALLEE, CALLER, OTHER, SIDES, CapturedCall
-from sipua.diagnose.capture.exchanges import Exchange
+from sipua.diagnose.capture.exchanges import CapturedExchange
 from sipua.events import Finding
 
 PATIENCE = 5  # seconds before silence means anything: baresip spends over 2 on a dead pair
@@ -36,7 +36,7 @@ def judge_connectivity(call: CapturedCall) -> Iterator[Finding]:
 
 
 def _servers(call: CapturedCall, side: str) -> Iterator[Finding]:
-    groups: dict[tuple[Address, bool], list[Exchange]] = defaultdict(list)
+    groups: dict[tuple[Address, bool], list[CapturedExchange]] = defaultdict(list)
     for asked in call.servers[side]:
         groups[asked.destination, asked.is_turn].append(asked)
     if _udp_blocked(call, side):

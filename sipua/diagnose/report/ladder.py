@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from ice.address import Address
 from sipua.diagnose.capture.calls import CALLER, OTHER, SIDES, CapturedCall
-from sipua.diagnose.capture.exchanges import Exchange
+from sipua.diagnose.capture.exchanges import CapturedExchange
 from sipua.diagnose.report.escape import escape
 
 MAX_ROWS = 300
@@ -61,7 +61,7 @@ def _rows(call: CapturedCall) -> Iterator[Row]:
         style = "bad" if sip.status >= 400 and sip.status not in (401, 407, 487) else "sip"
         hosts = _lanes(call.sender_of(sip), sip.packet.source, sip.packet.destination)
         yield Row(sip.time, *hosts, style, label, str(sip.message))
-    groups: dict[tuple[str, str, str], list[Exchange]] = {}
+    groups: dict[tuple[str, str, str], list[CapturedExchange]] = {}
     for side in SIDES:
         for exchange in (*call.servers[side], *call.checks[side]):
             kind = "checks" if exchange.ufrags else "TURN" if exchange.is_turn else "STUN"

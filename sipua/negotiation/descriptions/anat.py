@@ -11,11 +11,11 @@ from itertools import count
 from ice.address import family, parse_ip
 from sdp import Media, SessionDescription
 from sdp.lines import Line
-from sipua.negotiation.context import Context
+from sipua.negotiation.context import NegotiationContext
 from sipua.negotiation.descriptions.blocks import Blocks
 from sipua.negotiation.descriptions.writer import declined
 from sipua.negotiation.dialect import named_in
-from sipua.negotiation.streams.transport import Transport
+from sipua.negotiation.streams.transport import StreamTransport
 
 Families = tuple[int, ...]
 
@@ -38,7 +38,7 @@ class Block:
 class Anat(Blocks):
     """An exchange starts from the agreed blocks, so one that fails leaves nothing to undo."""
 
-    def __init__(self, context: Context) -> None:
+    def __init__(self, context: NegotiationContext) -> None:
         self._dialect = named_in(context.config)
         self._network = context.env.network
         self._agreed: tuple[Block, ...] = ()
@@ -66,7 +66,7 @@ class Anat(Blocks):
         return folded
 
     def write(
-        self, sdp: SessionDescription, transports: dict[int, Transport], *, is_offer: bool
+        self, sdp: SessionDescription, transports: dict[int, StreamTransport], *, is_offer: bool
     ) -> None:
         if is_offer:
             blocks = self._offered = self._to_offer(sdp.media, transports)
@@ -123,7 +123,9 @@ class Anat(Blocks):
         in_use = place < len(self._agreed) and bool(self._agreed[place].families)
         return in_use, bool(parse_ip(host) and self._network.route(host))
 
-    def _to_offer(self, lines: list[Media], transports: dict[int, Transport]) -> tuple[Block, ...]:
+    def _to_offer(
+        self, lines: list[Media], transports: dict[int, StreamTransport]
+    ) -> tuple[Block, ...]:
         """Each version stays in its block, and blocks keep their places (RFC 3264 §8)."""
         blocks, places_of = list(self._agreed), _places(self._agreed)
         for line, media in enumerate(lines):
@@ -144,7 +146,7 @@ class Anat(Blocks):
                 blocks[place] = replace(blocks[place], mid=mid, families=families)
         return tuple(blocks)
 
-    def _to_answer(self, transports: dict[int, Transport]) -> tuple[Block, ...]:
+    def _to_answer(self, transports: dict[int, StreamTransport]) -> tuple[Block, ...]:
         blocks = [replace(block, families=()) for block in self._offered]
         places_of = _places(self._offered)
         for line, transport in transports.items():
@@ -157,7 +159,7 @@ class Anat(Blocks):
                 blocks[live[0]] = replace(blocks[live[0]], families=ours[:1])
         return tuple(blocks)
 
-    def _spread(self, block: Block, line: Media, transport: Transport | None) -> Media:
+    def _spread(self, block: Block, line: Media, transport: StreamTransport | None) -> Media:
         """What of the line goes into that block."""
         if transport is None or not block.families:
             media = declined(line)
@@ -214,7 +216,7 @@ def _same_stream(one: Media, other: Media) -> bool:
     return bool(with_ice) and terms(one) == terms(other)
 
 
-def _own_families(transport: Transport) -> Families:
+def _own_families(transport: StreamTransport) -> Families:
     """That of the default candidate comes first, as a peer without ANAT takes the first block."""
     listed = transport.described.candidates if transport.described else ()
     first = family(transport.default.address)
@@ -222,7 +224,7 @@ def _own_families(transport: Transport) -> Families:
     return tuple(sorted(versions, key=lambda version: version != first))
 
 
-def _to_be_offered(transport: Transport, live: list[Families]) -> list[Families]:
+def _to_be_offered(transport: StreamTransport, live: list[Families]) -> list[Families]:
     """A block is added only as ICE begins or restarts, so that a hold changes nothing else."""
     ours = _own_families(transport)
     begins = transport.ice is not None and transport.ice.proposed is not None

@@ -1,7 +1,7 @@
 """How a negotiation's lines stand as media blocks in SDP. Here, each line is one block."""
 
 from sdp import SessionDescription
-from sipua.negotiation.streams.transport import Transport
+from sipua.negotiation.streams.transport import StreamTransport
 
 
 class Blocks:
@@ -13,7 +13,7 @@ class Blocks:
         return answer
 
     def write(
-        self, sdp: SessionDescription, transports: dict[int, Transport], *, is_offer: bool
+        self, sdp: SessionDescription, transports: dict[int, StreamTransport], *, is_offer: bool
     ) -> None:
         """Put our blocks in place of the lines. `transports` are those of the streams' lines."""
 

@@ -4,35 +4,35 @@ from itertools import count
 
 from sdp import Media, SessionDescription
 from sipua.negotiation.descriptions.writer import declined
-from sipua.negotiation.streams.media_stream import Stream
+from sipua.negotiation.streams.media_stream import MediaStream
 
 REUSE_LINES_FROM = 16  # some peers mishandle a reused m= line, so it is the last resort
 
-Line = Stream | Media
+MediaLine = MediaStream | Media
 
 
-class Lines:
+class MediaLines:
     """Each is a stream that we carry, or the line that declines one.
 
     An exchange changes them at once, and ends with `commit` or `rollback`.
     """
 
     def __init__(self) -> None:
-        self.all: list[Line] = []
-        self.streams: list[Stream] = []
-        self._before: list[Line] = []
+        self.all: list[MediaLine] = []
+        self.streams: list[MediaStream] = []
+        self._before: list[MediaLine] = []
 
-    def set(self, lines: list[Line]) -> None:
+    def set(self, lines: list[MediaLine]) -> None:
         self.all = lines
-        self.streams = [line for line in lines if isinstance(line, Stream)]
+        self.streams = [line for line in lines if isinstance(line, MediaStream)]
 
-    def put(self, index: int, line: Line) -> None:
+    def put(self, index: int, line: MediaLine) -> None:
         self.set([*self.all[:index], line, *self.all[index + 1 :]])
 
-    def stream_before(self, index: int) -> Stream | None:
+    def stream_before(self, index: int) -> MediaStream | None:
         """The one that was there when the exchange began."""
         line = self._before[index] if index < len(self._before) else None
-        return line if isinstance(line, Stream) else None
+        return line if isinstance(line, MediaStream) else None
 
     def free_index(self) -> int:
         """A new line, or in the end one that an earlier exchange has given up (§8.1)."""
@@ -53,7 +53,7 @@ class Lines:
             line.mid = stream.mid
         self.put(index, line)
 
-    def declined_by(self, answer: SessionDescription, stream: Stream) -> None:
+    def declined_by(self, answer: SessionDescription, stream: MediaStream) -> None:
         index = stream.index
         self.put(index, declined(answer.media[index]) if index < len(answer.media) else _empty())
         if stream not in self._before:
@@ -61,11 +61,11 @@ class Lines:
 
     def decline_the_rest(self) -> None:
         """The peer's lines for which we have no stream."""
-        self.all = [line if isinstance(line, Stream) else declined(line) for line in self.all]
+        self.all = [line if isinstance(line, MediaStream) else declined(line) for line in self.all]
 
-    def close_removed(self) -> list[Stream]:
+    def close_removed(self) -> list[MediaStream]:
         """Returns the streams that the exchange has done away with."""
-        gone = [s for s in self._before if isinstance(s, Stream) and s not in self.streams]
+        gone = [s for s in self._before if isinstance(s, MediaStream) and s not in self.streams]
         for stream in gone:
             stream.close()
         return gone

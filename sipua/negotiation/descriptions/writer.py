@@ -4,9 +4,9 @@ import re
 
 from sdp import Media, Origin, SessionDescription
 from sipua.negotiation import fragment
-from sipua.negotiation.context import Context
+from sipua.negotiation.context import NegotiationContext
 from sipua.negotiation.descriptions.blocks import Blocks
-from sipua.negotiation.streams.media_stream import Stream
+from sipua.negotiation.streams.media_stream import MediaStream
 
 _TIMES = re.compile(r"[0-9]+ [0-9]+")
 
@@ -30,7 +30,9 @@ def decline_all(offer: SessionDescription) -> SessionDescription:
 
 
 class Writer:
-    def __init__(self, context: Context, blocks: Blocks, original: "Writer | None" = None) -> None:
+    def __init__(
+        self, context: NegotiationContext, blocks: Blocks, original: "Writer | None" = None
+    ) -> None:
         self._blocks = blocks
         self._trickles = context.config.ice.trickle != "off"
         self._session_id: str = (
@@ -41,7 +43,10 @@ class Writer:
         self._bundled = False
 
     def write(
-        self, lines: list[Media], streams: list[Stream], offer: SessionDescription | None = None
+        self,
+        lines: list[Media],
+        streams: list[MediaStream],
+        offer: SessionDescription | None = None,
     ) -> SessionDescription:
         """`offer` is the one being answered."""
         address = streams[0].transport.default.address if streams else "0.0.0.0"
@@ -66,7 +71,7 @@ class Writer:
         return sdp
 
     def _bundle(
-        self, sdp: SessionDescription, streams: list[Stream], offer: SessionDescription | None
+        self, sdp: SessionDescription, streams: list[MediaStream], offer: SessionDescription | None
     ) -> None:
         """Browsers insist on their group (RFC 8843). Ours has one member, so nothing is shared."""
         mid = streams[0].mid if streams else None

@@ -6,17 +6,17 @@ from dataclasses import dataclass, replace
 from ice.address import is_unspecified
 from ice.agent import Agent
 from ice.environment import ignore
-from ice.sessions.session import Named, State
+from ice.sessions.session import Named, SessionState
 from rtp.packet import RTCP, RTP, Kind, classify
 from sdp import Direction, Media, SessionDescription
 from sipua.events import IceMismatch
-from sipua.negotiation.context import Context, UnacceptableError
+from sipua.negotiation.context import NegotiationContext, UnacceptableError
 from sipua.negotiation.dialect import named_in
 from sipua.negotiation.streams import formats
 from sipua.negotiation.streams.precondition import Precondition
 from sipua.negotiation.streams.remote_transport import RemoteTransport, read_transport
 from sipua.negotiation.streams.security import Security, Terms
-from sipua.negotiation.streams.transport import Transport
+from sipua.negotiation.streams.transport import StreamTransport
 
 _PROFILES = ("AVP", "AVPF", "SAVP", "SAVPF")
 _CARRIERS = ("RTP", "UDP/TLS/RTP", "TCP/RTP", "TCP/DTLS/RTP", "TCP/TLS/RTP")
@@ -35,7 +35,7 @@ class Reading:
     rtcp_bandwidth: int | None
 
 
-class Stream:
+class MediaStream:
     __slots__ = (
         "_context",
         "_direction",
@@ -61,18 +61,18 @@ class Stream:
 
     def __init__(
         self,
-        context: Context,
+        context: NegotiationContext,
         agent: Agent,
         index: int,
         on_change: Callable[[], None],
-        original: "Stream | None" = None,
+        original: "MediaStream | None" = None,
     ) -> None:
         self.index = index
         self.mid: str | None = original.mid if original else None
         self.on_stale: Callable[[], None] = ignore
         self._on_change = on_change
         transport, security = (original.transport, original.security) if original else (None, None)
-        self.transport: Transport = Transport(
+        self.transport: StreamTransport = StreamTransport(
             context, agent, index, self._receive, self._changed, transport
         )
         self.security: Security = Security(context, self.transport, self._changed, security)
@@ -173,7 +173,7 @@ class Stream:
         ice, session, remote = self.transport.ice, self.transport.session, offer.transport
         if not (ice and session and remote.ice):
             return Named.VALID
-        if self.restarts(offer) or session.state is State.FAILED:
+        if self.restarts(offer) or session.state is SessionState.FAILED:
             return Named.VALID
         verdicts = [
             ice.confirm(component, ours, remote.destinations[component])

@@ -7,7 +7,7 @@ from ice.candidate import PRFLX, TCP, UDP, Candidate, foundation, priority
 from ice.description import Description
 from sdp import Media, SessionDescription
 from sipua.negotiation import fragment
-from sipua.negotiation.context import Context, UnacceptableError
+from sipua.negotiation.context import NegotiationContext, UnacceptableError
 from sipua.negotiation.dialect import named_in
 
 
@@ -31,7 +31,12 @@ class RemoteTransport:
 
 
 def read_transport(
-    context: Context, sdp: SessionDescription, media: Media, *, mux_allowed: bool, is_offer: bool
+    context: NegotiationContext,
+    sdp: SessionDescription,
+    media: Media,
+    *,
+    mux_allowed: bool,
+    is_offer: bool,
 ) -> RemoteTransport:
     settings = context.config.ice
     rtp, rtcp = sdp.destination_of(media), sdp.destination_of(media, 2)

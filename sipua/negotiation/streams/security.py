@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING
 from ice.clock import Timer
 from rtp.srtp import Cipher
 from sdp import Media, SessionDescription
-from sipua.negotiation.context import Context, UnacceptableError
+from sipua.negotiation.context import NegotiationContext, UnacceptableError
 from sipua.negotiation.streams import sdes
-from sipua.negotiation.streams.transport import Transport
+from sipua.negotiation.streams.transport import StreamTransport
 
 if TYPE_CHECKING:
     from rtp.dtls import Handshake
@@ -39,8 +39,8 @@ class Security:
 
     def __init__(
         self,
-        context: Context,
-        transport: Transport,
+        context: NegotiationContext,
+        transport: StreamTransport,
         on_change: Callable[[], None],
         original: "Security | None" = None,
     ) -> None:

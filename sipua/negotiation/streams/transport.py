@@ -11,30 +11,30 @@ from ice.description import Credentials, Description
 from ice.environment import ignore
 from ice.errors import IceError
 from ice.gathering.gatherer import Gatherer
-from ice.sessions.session import Session, State
-from ice.streams.data_stream import Stream as IceStream
-from ice.streams.inflow import FREE_AFTER, Flow
+from ice.sessions.session import IceSession, SessionState
+from ice.streams.data_stream import DataStream
+from ice.streams.inflow import FREE_AFTER, InflowState
 from sdp import Media, RemoteCandidate
-from sipua.media.symmetric_rtp import PlainPath
-from sipua.negotiation.context import Context
+from sipua.media.symmetric_rtp import SymmetricRtp
+from sipua.negotiation.context import NegotiationContext
 from sipua.negotiation.streams.remote_transport import RemoteTransport
 
 _NOWHERE = Candidate("0", 1, UDP, 0, "0.0.0.0", 9, HOST)  # RFC 8839 §4.3.1
 
 
-class Transport:
+class StreamTransport:
     def __init__(
         self,
-        context: Context,
+        context: NegotiationContext,
         agent: Agent,
         index: int,
         on_data: Callable[[int, bytes], None],
         on_change: Callable[[], None],
-        original: "Transport | None" = None,
+        original: "StreamTransport | None" = None,
     ) -> None:
         """With `original`, it serves one of the answers to the offer which that one made."""
         self._on_data = on_data
-        self.ice: IceStream | None = None
+        self.ice: DataStream | None = None
         self.remote: RemoteTransport | None = None
         self.components = [1, 2]
         self.muxed = False
@@ -45,12 +45,12 @@ class Transport:
         self._agent = agent
         self._index = index
         self._on_change = on_change
-        self._plain: dict[int, PlainPath] = {}
+        self._plain: dict[int, SymmetricRtp] = {}
         self._bases: dict[int, Base] = dict(original._bases) if original else {}
         self._on_lan: bool = original._on_lan if original else False
         self._gathered: Callable[[], None] = ignore
         self._forked = original is not None
-        self._final_offer_made: Session | None = None
+        self._final_offer_made: IceSession | None = None
         self.gatherer: Gatherer = original.gatherer if original else agent.new_gatherer()
         self._settle = Timer(context.env.clock, self.gatherer.free_unused)
         self.gatherer.join(self)
@@ -66,7 +66,7 @@ class Transport:
         return self.path(component) is not None
 
     @property
-    def session(self) -> Session | None:
+    def session(self) -> IceSession | None:
         return self.ice.session if self.ice else None
 
     @property
@@ -90,7 +90,7 @@ class Transport:
         pair = self.ice.in_use.get(component) if self.ice and not self._plain else None
         return pair.path if pair else None
 
-    def propose(self, credentials: Credentials | None = None) -> Session:
+    def propose(self, credentials: Credentials | None = None) -> IceSession:
         """Begin ICE, or a restart of it."""
         if self.ice is None:
             self.ice = self._agent.add_stream(
@@ -206,7 +206,7 @@ class Transport:
     def final_offer_due(self) -> bool:
         """RFC 8839 §4.3.4: tell middleboxes where media goes, if that is not where the SDP says."""
         session, policy = self.session, self._context.config.ice.final_offer
-        if session is None or session.state is not State.COMPLETED:
+        if session is None or session.state is not SessionState.COMPLETED:
             return False
         controlling = self._agent.role.controlling
         if policy == "never" or not controlling or self._final_offer_made is session:
@@ -222,7 +222,10 @@ class Transport:
         """
         if self.ice is None or not self.ice.narrowed:
             return False
-        return self._agent.dialect.final_offer_at_once or self.ice.inflow.flow is not Flow.UNKNOWN
+        return (
+            self._agent.dialect.final_offer_at_once
+            or self.ice.inflow.flow is not InflowState.UNKNOWN
+        )
 
     @property
     def differs_from_sdp(self) -> bool:
@@ -266,7 +269,7 @@ class Transport:
         for component in self.components:
             if component not in self._plain:
                 base, follows = self._bases[component], self._agent.dialect.follows_plain_peers
-                path = PlainPath(
+                path = SymmetricRtp(
                     self._context, base, self._on_data, self._on_change, follows=follows
                 )
                 path.rtp_path = self._plain.get(1)

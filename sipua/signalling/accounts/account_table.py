@@ -8,25 +8,25 @@ from sipua.events import Emit
 from sipua.signalling.accounts.registration import Registration
 from sipua.signalling.accounts.voicemail import Subscription
 from sipua.signalling.outcome import Ending
-from sipua.signalling.requests.account_line import Line
-from sipua.signalling.requests.client import Client
+from sipua.signalling.requests.account_line import AccountLine
+from sipua.signalling.requests.client import UserAgentClient
 
 
-class Accounts:
-    def __init__(self, client: Client, config: Config, emit: Emit) -> None:
-        self.lines = [Line(client, account) for account in config.accounts]
-        self.subscriptions: dict[Line, Subscription] = {}
+class AccountTable:
+    def __init__(self, client: UserAgentClient, config: Config, emit: Emit) -> None:
+        self.lines = [AccountLine(client, account) for account in config.accounts]
+        self.subscriptions: dict[AccountLine, Subscription] = {}
         self._client = client
         self._config = config
         self._emit = emit
-        self._registrations: dict[Line, Registration] = {}
-        self._starting: dict[Line, Callable[[Ending | None], None]] = {}
+        self._registrations: dict[AccountLine, Registration] = {}
+        self._starting: dict[AccountLine, Callable[[Ending | None], None]] = {}
 
-    def start(self, done: Callable[[Line | None, Ending | None], None]) -> None:
+    def start(self, done: Callable[[AccountLine | None, Ending | None], None]) -> None:
         """`done` comes when the required accounts work, or one has failed."""
         waiting = {line for line in self.lines if line.account.required}
 
-        def settled(line: Line, problem: Ending | None) -> None:
+        def settled(line: AccountLine, problem: Ending | None) -> None:
             if line in waiting:
                 waiting.discard(line)
                 if problem or not waiting:
@@ -38,11 +38,11 @@ class Accounts:
         for line in self.lines:
             self.open(line, partial(settled, line))
 
-    def add(self, account: Account) -> Line:
-        self.lines.append(Line(self._client, account))
+    def add(self, account: Account) -> AccountLine:
+        self.lines.append(AccountLine(self._client, account))
         return self.lines[-1]
 
-    def open(self, line: Line, done: Callable[[Ending | None], None]) -> None:
+    def open(self, line: AccountLine, done: Callable[[Ending | None], None]) -> None:
         """`done` gets the first outcome: None for success."""
         self._starting[line] = done
         if line.account.register:
@@ -53,7 +53,7 @@ class Accounts:
         else:
             line.find_ways(lambda _: self._settled(line, None))
 
-    def remove(self, line: Line) -> None:
+    def remove(self, line: AccountLine) -> None:
         if line in self.lines:
             self.lines.remove(line)
             done = self._starting.get(line)
@@ -69,14 +69,14 @@ class Accounts:
         for line in self.lines:
             self._stop(line)
 
-    def _stop(self, line: Line) -> None:
+    def _stop(self, line: AccountLine) -> None:
         self._starting.pop(line, None)
         if subscription := self.subscriptions.pop(line, None):
             subscription.stop()
         if registration := self._registrations.pop(line, None):
             registration.stop()
 
-    def _settled(self, line: Line, problem: Ending | None) -> None:
+    def _settled(self, line: AccountLine, problem: Ending | None) -> None:
         if done := self._starting.pop(line, None):
             if problem is None and line.account.voicemail:
                 self.subscriptions[line] = Subscription(self._client, line)

@@ -4,16 +4,15 @@ from collections.abc import Callable
 
 from ice.clock import Timer
 from ice.environment import ignore
-from ice.stun.message import Attribute, Class, Method, StunError
-from ice.stun.message import Message as StunMessage
+from ice.stun.message import Attribute, Class, Method, StunError, StunMessage
 from sipua.config import Config
 from sipua.events import Emit, Error, Registered
 from sipua.net.flow import DatagramFlow, Flow
 from sipua.signalling.capabilities import contact_uri
 from sipua.signalling.outcome import Ending
-from sipua.signalling.requests.account_line import Line
-from sipua.signalling.requests.client import Client
-from sipua.signalling.requests.outgoing import Exchange
+from sipua.signalling.requests.account_line import AccountLine
+from sipua.signalling.requests.client import UserAgentClient
+from sipua.signalling.requests.outgoing import OutgoingRequest
 from sipua.sip.dialog import new_request
 from sipua.sip.fields import number
 from sipua.sip.message import Request, Response
@@ -31,9 +30,9 @@ class Registration:
 
     def __init__(
         self,
-        client: Client,
+        client: UserAgentClient,
         config: Config,
-        line: Line,
+        line: AccountLine,
         emit: Emit,
         on_first: Callable[[Ending | None], None],
     ) -> None:
@@ -51,7 +50,7 @@ class Registration:
         self._offered = ""
         self._local = ("", 0)
         self._failures = self._corrections = 0
-        self._exchange: Exchange | None = None
+        self._exchange: OutgoingRequest | None = None
         self._stopped = False
         self._timer = Timer(stack.env.clock, self.register)
         self._pong = Timer(stack.env.clock, self._flow_is_silent)
@@ -96,7 +95,7 @@ class Registration:
         )
         request.add("Expires", str(expires))
         request.add("Supported", "path,outbound" if self._try_outbound else "path")
-        self._exchange = exchange = Exchange(
+        self._exchange = exchange = OutgoingRequest(
             self._client,
             request,
             on_response,

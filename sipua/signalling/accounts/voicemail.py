@@ -7,9 +7,9 @@ from ice.environment import ignore
 from sipua.events import Emit, Voicemail
 from sipua.net.flow import Flow
 from sipua.signalling.capabilities import contact_uri
-from sipua.signalling.requests.account_line import Line
-from sipua.signalling.requests.client import Client
-from sipua.signalling.requests.outgoing import Exchange
+from sipua.signalling.requests.account_line import AccountLine
+from sipua.signalling.requests.client import UserAgentClient
+from sipua.signalling.requests.outgoing import OutgoingRequest
 from sipua.sip.dialog import Dialog, new_request
 from sipua.sip.fields import number, with_parameters
 from sipua.sip.message import Request, Response
@@ -19,7 +19,7 @@ EXPIRES = 3600
 RETRY = 300.0
 
 
-def report_summary(notify: Request, line: Line | None, emit: Emit) -> None:
+def report_summary(notify: Request, line: AccountLine | None, emit: Emit) -> None:
     text = notify.body.decode(errors="replace")
     if waiting := re.search(r"(?im)^Messages-Waiting[ \t]*:[ \t]*(yes|no)", text):
         counts = re.search(r"(?im)^Voice-Message[ \t]*:[ \t]*([0-9]{1,9}) */ *([0-9]{1,9})", text)
@@ -33,12 +33,12 @@ def report_summary(notify: Request, line: Line | None, emit: Emit) -> None:
 
 
 class Subscription:
-    def __init__(self, client: Client, line: Line) -> None:
+    def __init__(self, client: UserAgentClient, line: AccountLine) -> None:
         self.line = line
         self._client = client
         self._authenticator = line.authenticator()
         self._dialog: Dialog | None = None
-        self._exchange: Exchange | None = None
+        self._exchange: OutgoingRequest | None = None
         self._ids = ("", "")
         self._timer = Timer(client.stack.env.clock, self.subscribe)
 
@@ -66,7 +66,7 @@ class Subscription:
         request.add("Event", EVENT)
         request.add("Accept", "application/simple-message-summary")
         request.add("Expires", str(expires))
-        self._exchange = Exchange(
+        self._exchange = OutgoingRequest(
             self._client,
             request,
             self._answered if expires else ignore,

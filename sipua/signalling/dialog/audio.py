@@ -8,7 +8,7 @@ from sipua.events import Dtmf, Stats
 from sipua.media.audio_stream import AudioStream
 from sipua.media.port import AudioPort
 from sipua.negotiation.negotiation import Negotiation
-from sipua.negotiation.streams.media_stream import Stream
+from sipua.negotiation.streams.media_stream import MediaStream
 from sipua.signalling.dialog.context import CallContext
 
 MAIN = 0
@@ -28,7 +28,7 @@ class LegAudio:
         self._negotiation = negotiation
         self._on_timeout = on_timeout
         self._ports: Callable[[int], AudioPort] | None = None
-        self._streams: dict[Stream, AudioStream] = {}
+        self._streams: dict[MediaStream, AudioStream] = {}
         self._heard = self._silent_checks = 0
         self._watchdog = Timer(call.env.clock, self._check)
 

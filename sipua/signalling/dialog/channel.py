@@ -14,9 +14,9 @@ from sipua.signalling.capabilities import session_headers
 from sipua.signalling.dialog.context import CallContext
 from sipua.signalling.dialog.sdp_bodies import put_sdp
 from sipua.signalling.outcome import Ending
-from sipua.signalling.requests.outgoing import Exchange
+from sipua.signalling.requests.outgoing import OutgoingRequest
 from sipua.sip.dialog import Dialog
-from sipua.sip.message import Header, Message, Request, Response
+from sipua.sip.message import Header, Request, Response, SipMessage
 from sipua.sip.transaction import TIMEOUT, Retransmitter
 
 _TARGET_REFRESH = ("INVITE", "UPDATE")
@@ -53,7 +53,7 @@ class Channel:
     def do_without_ack(self) -> None:
         self._ack_matters = False
 
-    def learn(self, message: Message, flow: Flow | None) -> None:
+    def learn(self, message: SipMessage, flow: Flow | None) -> None:
         """From a message that makes the dialog or refreshes its target."""
         self.dialog.refresh_target(message)
         self.peer_allows = {m.upper() for m in message.items("allow")} or self.peer_allows
@@ -71,7 +71,7 @@ class Channel:
         body: tuple[str, bytes] | None = None,
         retries: int = 3,
         dispensable: Callable[[], bool] = lambda: False,
-    ) -> Exchange:
+    ) -> OutgoingRequest:
         """`dispensable` is asked whether the call may outlive a request that the peer has lost."""
         request = self.dialog.request(method)
         request.extend(headers)
@@ -94,7 +94,7 @@ class Channel:
                 self.on_gone(Ending("peer-lost", words, status=response.status))
 
         call = self._call
-        exchange = Exchange(
+        exchange = OutgoingRequest(
             call.client,
             request,
             partial(call.guard.run, responded),
@@ -107,13 +107,13 @@ class Channel:
 
     def acknowledge(
         self, invite: Request, answer: sdp.SessionDescription | None = None
-    ) -> Exchange:
+    ) -> OutgoingRequest:
         """RFC 3261 §13.2.2.4."""
         ack = self.dialog.request("ACK", invite.cseq[0])
         for name in ("Authorization", "Proxy-Authorization"):
             ack.set(name, *invite.get_all(name))
         put_sdp(ack, answer)
-        exchange = Exchange(self._call.client, ack, ignore, trace=self._call.trace)
+        exchange = OutgoingRequest(self._call.client, ack, ignore, trace=self._call.trace)
         return self._start(exchange)
 
     def response(self, received: Received, status: int, headers: Iterable[Header] = ()) -> Response:
@@ -155,7 +155,7 @@ class Channel:
             self.flow.release(self)
             self._call.client.finished(self)
 
-    def _start(self, exchange: Exchange) -> Exchange:
+    def _start(self, exchange: OutgoingRequest) -> OutgoingRequest:
         if not self._call.with_user:
             return exchange.start(self.dialog.next_hop, self.flow)
         # A user's Contact or Record-Route could name a trunk, which trusts our address.

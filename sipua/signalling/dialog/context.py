@@ -3,23 +3,23 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from sipua.negotiation.context import Context
+from sipua.negotiation.context import NegotiationContext
 from sipua.net.flow import Flow
 from sipua.net.stack import Received, Stack
 from sipua.signalling.capabilities import contact_uri
 from sipua.signalling.dialog.guard import Guard
-from sipua.signalling.requests.account_line import Line
-from sipua.signalling.requests.client import Client
+from sipua.signalling.requests.account_line import AccountLine
+from sipua.signalling.requests.client import UserAgentClient
 from sipua.sip.dialog import DialogId
 from sipua.sip.digest import Authenticator
 from sipua.sip.message import Request
 
 
 @dataclass(frozen=True, slots=True)
-class CallContext(Context):
-    client: Client
+class CallContext(NegotiationContext):
+    client: UserAgentClient
     dialogs: dict[DialogId, Callable[[Received], None]]
-    line: Line | None
+    line: AccountLine | None
     authenticator: Authenticator | None
     anonymous: bool
     guard: Guard

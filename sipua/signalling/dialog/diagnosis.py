@@ -2,18 +2,20 @@
 
 from collections.abc import Iterator
 
-from ice.sessions.session import State
+from ice.sessions.session import SessionState
 from ice.streams.inflow import SILENT_AFTER
 from sipua.media.audio_stream import AudioStream
 from sipua.negotiation.streams.security import Security
-from sipua.negotiation.streams.transport import Transport
+from sipua.negotiation.streams.transport import StreamTransport
 
 SETTLED_AFTER = 10.0  # linphone's final offer can take 3 s, and baresip's checks 7 s
 HANDSHAKE_DUE = 3.0  # time for two retransmissions
 ENOUGH_PACKETS = 100
 
 
-def of_ice(transport: Transport, now: float, *, controlling: bool) -> Iterator[tuple[str, str]]:
+def of_ice(
+    transport: StreamTransport, now: float, *, controlling: bool
+) -> Iterator[tuple[str, str]]:
     session = transport.session
     if session is None or controlling or now - session.started_at < SETTLED_AFTER:
         return
@@ -23,7 +25,7 @@ def of_ice(transport: Transport, now: float, *, controlling: bool) -> Iterator[t
             "Checks succeeded, but the peer never nominated a pair, though it had to. Audio used "
             "the best pair. Look at the peer's ICE role, or let this side make the call.",
         )
-    elif session.state is State.COMPLETED and transport.differs_from_sdp:
+    elif session.state is SessionState.COMPLETED and transport.differs_from_sdp:
         yield (
             "no-final-offer",
             "The selected pair is not the one in the SDP, and the peer, which controlled, sent no "

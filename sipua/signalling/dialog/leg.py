@@ -4,9 +4,9 @@ from collections.abc import Callable
 from typing import Protocol
 
 from ice.clock import Timer
-from ice.sessions.session import State
+from ice.sessions.session import SessionState
 from sipua.negotiation.negotiation import Negotiation
-from sipua.negotiation.streams.media_stream import Stream
+from sipua.negotiation.streams.media_stream import MediaStream
 from sipua.negotiation.wishes import Wishes
 from sipua.net.stack import Received
 from sipua.signalling.dialog import diagnosis
@@ -15,7 +15,7 @@ from sipua.signalling.dialog.channel import Channel
 from sipua.signalling.dialog.context import CallContext
 from sipua.signalling.dialog.info import Info
 from sipua.signalling.dialog.messaging import answer_options, receive_message
-from sipua.signalling.dialog.reinvite_update import Offers
+from sipua.signalling.dialog.reinvite_update import LaterOffers
 from sipua.signalling.dialog.sdp_bodies import incompatible
 from sipua.signalling.dialog.transfer import Transferor
 from sipua.signalling.outcome import Ending
@@ -41,7 +41,7 @@ class Leg:
         self.channel = channel
         self.negotiation = negotiation
         self.audio = LegAudio(call, negotiation, self._media_timeout)
-        self.offers = Offers(call, channel, negotiation, self.hang_up, self.audio)
+        self.offers = LaterOffers(call, channel, negotiation, self.hang_up, self.audio)
         self.info = Info(call, channel, negotiation)
         self.transferor: Transferor | None = None
         self.ending: Ending | None = None
@@ -67,7 +67,7 @@ class Leg:
         """Whether the main stream has no path, and no checks that might find one."""
         agreed = self.negotiation.agreed
         session = agreed[0].transport.session if agreed else None
-        if session is None or session.state is not State.FAILED:
+        if session is None or session.state is not SessionState.FAILED:
             return False
         return not agreed[0].transport.connected
 
@@ -137,7 +137,7 @@ class Leg:
         elif self.ending and not self.ending.failed:
             self.ending = Ending("ice-failed", failure.explanation, q850=self.ending.q850)
 
-    def _diagnose(self, stream: Stream) -> None:
+    def _diagnose(self, stream: MediaStream) -> None:
         now, role = self._call.env.clock.time(), self.negotiation.agent.role
         findings = list(diagnosis.of_ice(stream.transport, now, controlling=role.controlling))
         findings += diagnosis.of_security(stream.security)

@@ -16,7 +16,7 @@ from sipua.signalling.dialog.context import CallContext
 from sipua.signalling.dialog.sdp_bodies import answer_in_reply, incompatible, put_sdp, sdp_of
 from sipua.signalling.dialog.session_timer import MIN_INTERVAL, SessionTimer, too_short
 from sipua.signalling.outcome import Ending
-from sipua.signalling.requests.outgoing import Exchange
+from sipua.signalling.requests.outgoing import OutgoingRequest
 from sipua.sip.body import SDP, find_part
 from sipua.sip.fields import number
 from sipua.sip.message import Request, Response
@@ -28,7 +28,7 @@ AFTER_TRANSPORT_ERROR = 1.0
 Done = Callable[[Ending | None], None]
 
 
-class Offers:
+class LaterOffers:
     """One exchange at a time. `early_updates`: the first was reliable (RFC 3311 §5.1)."""
 
     def __init__(
@@ -53,7 +53,7 @@ class Offers:
         self._sending = False
         self._soliciting = False
         self._only_refreshing = False
-        self._exchange: Exchange | None = None
+        self._exchange: OutgoingRequest | None = None
         self._lost_request: Request | None = None
         self._answering: Received | None = None
         self._waiting: list[Done] = []  # for the next offer

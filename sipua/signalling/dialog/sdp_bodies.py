@@ -10,10 +10,10 @@ from sipua.net.stack import Received
 from sipua.signalling.outcome import Ending
 from sipua.sip.body import SDP, find_part, parts_of
 from sipua.sip.fields import with_parameters
-from sipua.sip.message import Header, Message, Request, Response
+from sipua.sip.message import Header, Request, Response, SipMessage
 
 
-def sdp_of(message: Message) -> SessionDescription | None:
+def sdp_of(message: SipMessage) -> SessionDescription | None:
     """Raises UnacceptableError."""
     data = find_part(message, SDP)
     try:
@@ -22,7 +22,7 @@ def sdp_of(message: Message) -> SessionDescription | None:
         raise UnacceptableError("bad-sdp", str(error), 400) from None
 
 
-def put_sdp(message: Message, description: SessionDescription | None) -> None:
+def put_sdp(message: SipMessage, description: SessionDescription | None) -> None:
     if description is not None:
         message.set_body(SDP, str(description).encode())
 

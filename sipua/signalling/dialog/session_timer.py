@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from ice.clock import Clock, Timer
 from sipua.sip.fields import number, with_parameters
-from sipua.sip.message import Header, Message, Request, Response
+from sipua.sip.message import Header, Request, Response, SipMessage
 
 MIN_INTERVAL = 90
 
@@ -82,7 +82,7 @@ class SessionTimer:
                 self._refresh.start(interval / 2)
 
 
-def _read(message: Message) -> tuple[int, str]:
+def _read(message: SipMessage) -> tuple[int, str]:
     interval, given = with_parameters(message.get("session-expires") or "")
     refresher = given.get("refresher", "").lower()
     return number(interval) or 0, refresher if refresher in ("uac", "uas") else ""

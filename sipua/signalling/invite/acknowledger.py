@@ -11,7 +11,7 @@ from sipua.signalling.dialog.channel import Channel
 from sipua.signalling.dialog.context import CallContext
 from sipua.signalling.dialog.sdp_bodies import sdp_of
 from sipua.signalling.invite.early_dialog import MAX_FORKS
-from sipua.signalling.requests.outgoing import Exchange
+from sipua.signalling.requests.outgoing import OutgoingRequest
 from sipua.sip.dialog import Dialog
 from sipua.sip.message import Request, Response
 
@@ -29,7 +29,7 @@ class Acknowledger:
         self._call = replace(call, trace=call.stack.trace)
         self._trace = weakref.ref(call.trace)
         self._late_offer = late_offer
-        self._acks: dict[Request, dict[str, Exchange | None]] = defaultdict(dict)
+        self._acks: dict[Request, dict[str, OutgoingRequest | None]] = defaultdict(dict)
 
     def receive(self, invite: Request, flow: Flow, response: Response) -> None:
         """A 2xx that is of no use: a repeat, a second fork's, or one that crossed our CANCEL."""
@@ -46,7 +46,7 @@ class Acknowledger:
             ack.repeat()
         return False
 
-    def sent(self, invite: Request, response: Response, ack: Exchange) -> None:
+    def sent(self, invite: Request, response: Response, ack: OutgoingRequest) -> None:
         self._acks[invite][response.recipient.tag] = ack
 
     def turn_away(self, invite: Request, flow: Flow, response: Response) -> None:

@@ -8,7 +8,7 @@ from sdp import SessionDescription, parse
 from sipua.negotiation.context import UnacceptableError
 from sipua.negotiation.fragment import differ_only_in_candidates
 from sipua.negotiation.negotiation import Negotiation, Phase
-from sipua.negotiation.streams.media_stream import Stream
+from sipua.negotiation.streams.media_stream import MediaStream
 from sipua.signalling.dialog.channel import Channel
 from sipua.signalling.dialog.context import CallContext
 from sipua.signalling.dialog.leg import Leg, LegOwner
@@ -21,7 +21,7 @@ from sipua.sip.message import Response
 MAX_FORKS = 20
 
 
-class Branch:
+class EarlyDialog:
     """`offered` is the negotiation that made the INVITE's offer, if it had one."""
 
     def __init__(
@@ -189,7 +189,9 @@ class Branch:
             self.leg.hang_up(self.problem)
 
 
-def _needs_whole_offer(answer: SessionDescription, offered: Stream, agreed: Stream) -> bool:
+def _needs_whole_offer(
+    answer: SessionDescription, offered: MediaStream, agreed: MediaStream
+) -> bool:
     """Raises UnacceptableError. Never true for a change from encrypted to clear."""
     if not answer.media or not answer.media[0].port:
         return False

@@ -26,7 +26,7 @@ MAX_RINGING = 300.0
 REPEATS, REPEATS_FOR_LITE = 6, 3  # of an unreliable answer, until a check comes (RFC 8839 §7.1)
 
 
-class Invitee:
+class IncomingInvite:
     """`on_alert` says that the user may be told. `done` gets the answered leg, or why not.
 
     The constructor raises UnacceptableError for an INVITE that we cannot take.

@@ -14,10 +14,10 @@ from sipua.signalling.dialog.leg import Leg, LegOwner
 from sipua.signalling.dialog.sdp_bodies import incompatible
 from sipua.signalling.invite.acknowledger import Acknowledger
 from sipua.signalling.invite.attempts import Attempts, Invitation
-from sipua.signalling.invite.early_dialog import MAX_FORKS, Branch
+from sipua.signalling.invite.early_dialog import MAX_FORKS, EarlyDialog
 from sipua.signalling.outcome import Ending
 from sipua.signalling.requests.client import Way, target_of
-from sipua.signalling.requests.outgoing import Exchange
+from sipua.signalling.requests.outgoing import OutgoingRequest
 from sipua.sip.dialog import Dialog
 from sipua.sip.message import Header, Request, Response
 from sipua.sip.uri import Uri
@@ -25,7 +25,7 @@ from sipua.sip.uri import Uri
 Done = Callable[[Leg | Ending, Response | None], None]
 
 
-class Inviter:
+class OutgoingInvite:
     """`done` gets the leg that was answered and its 2xx, or why there is none."""
 
     def __init__(
@@ -36,7 +36,7 @@ class Inviter:
         on_provisional: Callable[[Response], None],
         done: Done,
     ) -> None:
-        self.branches: dict[str, Branch] = {}
+        self.branches: dict[str, EarlyDialog] = {}
         self._call = call
         self._owner = owner
         self._invitation = invitation
@@ -45,9 +45,9 @@ class Inviter:
         self._attempts = Attempts(call, invitation)
         self._acknowledger = Acknowledger(call, late_offer=invitation.late_offer)
         self._offered: Negotiation | None = None  # made the offer, and answers early checks
-        self._exchange: Exchange | None = None
+        self._exchange: OutgoingRequest | None = None
         self._invite: Request | None = None  # the one that the branches have come of
-        self._answered: Branch | None = None
+        self._answered: EarlyDialog | None = None
         self._decline: Callable[[], None] = ignore  # sends the ACK that its 2xx may be owed
 
     def start(self) -> None:
@@ -84,7 +84,7 @@ class Inviter:
             self._finish(Ending(offer.cause, str(offer)), None)
             return
         call = self._call
-        self._exchange = Exchange(
+        self._exchange = OutgoingRequest(
             call.client,
             self._attempts.invite(ways, offer),
             partial(call.guard.run, self._receive),
@@ -110,13 +110,13 @@ class Inviter:
         elif response.status != 100:
             self._receive_provisional(response)
 
-    def _branch(self, response: Response) -> Branch:
+    def _branch(self, response: Response) -> EarlyDialog:
         assert self._exchange and self._exchange.flow
         tag = response.recipient.tag
         if tag not in self.branches:
             dialog = Dialog.as_client(self._exchange.request, response)
             channel = Channel(self._call, dialog, self._exchange.flow, we_called=True)
-            self.branches[tag] = Branch(self._call, self._owner, channel, self._offered)
+            self.branches[tag] = EarlyDialog(self._call, self._owner, channel, self._offered)
             self._acknowledger.early[tag] = dialog
         self.branches[tag].learn(response)
         return self.branches[tag]
@@ -185,7 +185,7 @@ class Inviter:
         """Why we have ended a branch."""
         return next((b.problem for b in reversed(self.branches.values()) if b.problem), None)
 
-    def _discard_branches(self, but: Branch | None = None) -> None:
+    def _discard_branches(self, but: EarlyDialog | None = None) -> None:
         for branch in self.branches.values():
             if branch is self._answered:  # while its offer was still being answered
                 self._call.guard.run(self._decline)

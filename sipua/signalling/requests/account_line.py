@@ -5,16 +5,16 @@ from dataclasses import replace
 
 from sipua.config import Account, address_of, next_hop_of
 from sipua.net.flow import Flow
-from sipua.signalling.requests.client import Client, Way, target_of
+from sipua.signalling.requests.client import UserAgentClient, Way, target_of
 from sipua.sip.digest import Authenticator
 from sipua.sip.fields import NameAddress
 from sipua.sip.uri import Uri
 
 
-class Line:
+class AccountLine:
     """`servers` are the addresses that its requests may come from."""
 
-    def __init__(self, client: Client, account: Account) -> None:
+    def __init__(self, client: UserAgentClient, account: Account) -> None:
         address = address_of(account)
         self.account = account
         self.address = NameAddress(address.bare, account.name)

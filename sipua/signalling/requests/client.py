@@ -15,7 +15,7 @@ NO_TCP_FOR = 600.0
 Way = Flow | Target
 
 
-class Client:
+class UserAgentClient:
     """`busy` holds whatever must finish before the agent can close."""
 
     def __init__(self, stack: Stack) -> None:

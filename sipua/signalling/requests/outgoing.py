@@ -7,10 +7,15 @@ from functools import partial
 from ice.clock import Timer
 from ice.environment import ignore
 from sipua.net.flow import Flow
-from sipua.signalling.requests.client import Client, Way, target_of
+from sipua.signalling.requests.client import UserAgentClient, Way, target_of
 from sipua.sip.digest import Authenticator
 from sipua.sip.message import Header, Request, Response
-from sipua.sip.transaction import TIMEOUT, ClientTransaction, InviteClientTransaction, State
+from sipua.sip.transaction import (
+    TIMEOUT,
+    ClientTransaction,
+    InviteClientTransaction,
+    TransactionState,
+)
 from sipua.sip.uri import Uri
 from sipua.trace import Trace
 
@@ -24,7 +29,7 @@ OnSuccess = Callable[[Request, Flow, Response], None]
 _OF_THE_WAY = (401, 407, 408, 481, 482, 503)
 
 
-class Exchange:
+class OutgoingRequest:
     """One request until its outcome. `request` and `flow` are those of the latest attempt.
 
     `on_response` gets the responses that the sender has to act on, never before `start` returns.
@@ -33,7 +38,7 @@ class Exchange:
 
     def __init__(
         self,
-        client: Client,
+        client: UserAgentClient,
         request: Request,
         on_response: Callable[[Response], None],
         *,
@@ -70,7 +75,7 @@ class Exchange:
         if self._stack.config.user_agent and request.method != "ACK":
             request.set("User-Agent", self._stack.config.user_agent)
 
-    def start(self, hop: Uri, flow: Flow | None = None) -> "Exchange":
+    def start(self, hop: Uri, flow: Flow | None = None) -> "OutgoingRequest":
         self._client.busy.add(self)
         self._client.find_ways(hop, flow, lambda ways: self.start_on(ways, hop))
         return self
@@ -129,7 +134,7 @@ class Exchange:
     def _send_cancel(
         self, transaction: InviteClientTransaction, invite: Request, flow: Flow
     ) -> None:
-        if transaction.state is State.PROCEEDING and transaction not in self._cancelled:
+        if transaction.state is TransactionState.PROCEEDING and transaction not in self._cancelled:
             self._cancelled.add(transaction)
             cancel = invite.companion("CANCEL", invite.get("to") or "")
             cancel.extend(self._cancel_headers)

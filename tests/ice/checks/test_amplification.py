@@ -5,7 +5,7 @@ import asyncio
 import pytest
 
 import sdp
-from ice.stun.message import Attribute, Class, Message, Method, is_stun
+from ice.stun.message import Attribute, Class, Method, StunMessage, is_stun
 from tests.sim import simulated
 
 VICTIM = "192.0.2."
@@ -71,7 +71,9 @@ class Scene:
             Attribute.USERNAME: f"{ours.ufrag}:{1:x>256}".encode(),
             Attribute.PRIORITY: (1).to_bytes(4),
         } | dict.fromkeys(more, b"")
-        request = Message(Method.BINDING, Class.REQUEST, self.world.rng.randbytes(12), attributes)
+        request = StunMessage(
+            Method.BINDING, Class.REQUEST, self.world.rng.randbytes(12), attributes
+        )
         destination = self.ours.candidates[0].transport_address
         self.world.internet.send(None, source, destination, request.encode(ours.key))
 
@@ -81,7 +83,7 @@ class Scene:
     def assert_bounded(self):
         """Nothing but STUN, and in any stretch of time no more checks than the allowance."""
         assert self.sent() and all(is_stun(p.data) for p in self.sent())
-        checks = [p for p in self.sent() if Message.decode(p.data).kind is Class.REQUEST]
+        checks = [p for p in self.sent() if StunMessage.decode(p.data).kind is Class.REQUEST]
         owed = before = 0
         for packet in checks:
             owed = max(0, owed - RATE * (packet.time - before))
@@ -237,7 +239,7 @@ async def test_responses_to_strangers_are_single_and_small(world, dialect):
 
     for attributes in ({}, {Attribute.USERNAME: b"x" * 500}, unknown):
         for key, fingerprint in ((None, False), (None, True), (b"wrong", True)):
-            request = Message(Method.BINDING, Class.REQUEST, bytes(12), attributes)
+            request = StunMessage(Method.BINDING, Class.REQUEST, bytes(12), attributes)
             socket.send(request.encode(key, fingerprint=fingerprint), (ours.address, ours.port))
             await asyncio.sleep(0.05)
             assert len(answers) <= 1 and all(len(data) <= 48 for data in answers)

@@ -7,7 +7,7 @@ import pytest
 from ice.dialects.microsoft import (
     IMPLEMENTATION_VERSION,
 )
-from ice.stun.message import Message
+from ice.stun.message import StunMessage
 from tests.audio import both_hear
 from tests.sim import simulated
 from tests.sim.offers import final_offers
@@ -64,6 +64,6 @@ async def test_old_dialect_is_spoken_only_where_it_is_named(world, dialect, old_
     assert remarks == ([(dialect, True)] if old_calls else [])
     assert bool(new.events("ice.selected")) == (not old_calls or dialect == "ms-ice2")
     from_new = [
-        Message.decode(p.data) for p in packets if p.source[0] == new.host.ip and p.data[0] < 4
+        StunMessage.decode(p.data) for p in packets if p.source[0] == new.host.ip and p.data[0] < 4
     ]
     assert not any(IMPLEMENTATION_VERSION in message.attributes for message in from_new)

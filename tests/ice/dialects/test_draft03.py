@@ -9,7 +9,7 @@ import pytest
 import sdp
 from ice.dialects import DIALECTS
 from ice.stun import classic
-from ice.stun.message import Attribute, Class, Message, Method, is_stun
+from ice.stun.message import Attribute, Class, Method, StunMessage, is_stun
 from tests.audio import both_hear
 from tests.sim import simulated
 from tests.sim.network import Host
@@ -47,7 +47,7 @@ class Initiator:
 
     def stun(self, address):
         return [
-            (at, Message.decode(d, classic=True))
+            (at, StunMessage.decode(d, classic=True))
             for at, a, d in self.requests
             if a == address and d[0] < 2
         ]
@@ -145,7 +145,7 @@ async def test_draft_03_responses(world, username, key, more, code):
     peer = await Initiator().call(world)
     _, _, fragment, password, *_ = peer.line.split()
     attributes = {Attribute.USERNAME: username.format(fragment).encode(), **more}
-    request = Message(Method.BINDING, Class.REQUEST, bytes(12), attributes, b"2004")
+    request = StunMessage(Method.BINDING, Class.REQUEST, bytes(12), attributes, b"2004")
 
     peer.sockets[peer.B].send(
         classic.encode(request, key or password.encode(), fingerprint=False), ("10.0.1.76", 43443)
@@ -192,7 +192,7 @@ async def test_draft_03_asks_each_server_from_a_socket_of_its_own(world):
     lines = sdp.parse((await peer.expect("INVITE")).body).media[0].attributes("candidate")
 
     asked = {
-        (p.source, p.destination, Message.decode(p.data).method)
+        (p.source, p.destination, StunMessage.decode(p.data).method)
         for p in packets
         if p.source[0] == phone.host.ip and p.destination[0] in servers
     }

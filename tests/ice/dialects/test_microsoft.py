@@ -15,7 +15,7 @@ from ice.dialects.microsoft import (
     legacy_fingerprint,
 )
 from ice.stun import classic
-from ice.stun.message import Attribute, Class, Message, Method, is_stun
+from ice.stun.message import Attribute, Class, Method, StunMessage, is_stun
 from rtp import Kind, classify
 from sipua import CallError
 from tests.audio import both_hear
@@ -91,7 +91,7 @@ class Lync:
             CANDIDATE_IDENTIFIER: b"1\0\0\0",
             IMPLEMENTATION_VERSION: (2).to_bytes(4),
         } | dict(more)
-        request = Message(
+        request = StunMessage(
             Method.BINDING,
             Class.REQUEST,
             len(self.packets).to_bytes(12),
@@ -330,4 +330,4 @@ async def test_microsoft_sends_no_checks_to_a_lite_peer(world):
     await asyncio.sleep(1)
 
     assert [classify(data) for data, _ in peer.media[:3]] == [Kind.STUN, Kind.RTP, Kind.RTP]
-    assert Message.decode(peer.media[0][0]).kind is Class.REQUEST
+    assert StunMessage.decode(peer.media[0][0]).kind is Class.REQUEST

@@ -6,7 +6,7 @@ import pytest
 
 from ice import TurnServer
 from ice.address import family
-from ice.stun.message import Message, Method
+from ice.stun.message import Method, StunMessage
 from tests.ice.test_agent import Side
 from tests.sim import simulated
 from tests.sim.turn_server import TurnServer as Server
@@ -164,7 +164,7 @@ async def test_components_come_in_order_though_a_request_is_lost(world, kind, me
     gatherer, user, other = shared(world, **settings)
 
     def lose_the_first(packet):
-        if lost or Message.decode(packet.data).method != method:
+        if lost or StunMessage.decode(packet.data).method != method:
             return packet.data
         return lost.append(packet)
 

@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import pytest
 
-from ice.stun.message import Class, Message, is_stun
+from ice.stun.message import Class, StunMessage, is_stun
 from rtp import Kind, classify
 from tests.audio import both_hear
 from tests.sim import Conditions, simulated
@@ -22,7 +22,7 @@ async def test_consent_is_checked_and_sending_stops_without_it(world):
     world.internet.capture = packets = []
     await asyncio.sleep(60)
     ours = [p for p in packets if p.source[0] == alice.host.ip and is_stun(p.data)]
-    times = [p.time for p in ours if Message.decode(p.data).kind is Class.REQUEST]
+    times = [p.time for p in ours if StunMessage.decode(p.data).kind is Class.REQUEST]
     assert len(times) >= 10 and all(4 <= b - a <= 6 for a, b in pairwise(times))
 
     world.internet.tamper = lambda p: None if is_stun(p.data) else p.data
@@ -70,7 +70,9 @@ async def test_keepalives_hold_the_nat_open_on_hold(world, settings):
     await asyncio.sleep(150)
 
     assert (
-        sum(is_stun(p.data) and Message.decode(p.data).kind is Class.INDICATION for p in packets)
+        sum(
+            is_stun(p.data) and StunMessage.decode(p.data).kind is Class.INDICATION for p in packets
+        )
         == 20
     )
     await calls[0].resume()

@@ -5,7 +5,7 @@ from random import Random
 
 import pytest
 
-from ice.stun.message import Attribute, Class, Message, Method, StunError, long_term_key
+from ice.stun.message import Attribute, Class, Method, StunError, StunMessage, long_term_key
 from tests.shared import shared
 
 KEY = b"VOkJxbRl1RmTxUk/WvJxBt"
@@ -30,7 +30,7 @@ LONG_TERM = bytes.fromhex(
 
 
 def test_request_vector():
-    message = Message.decode(REQUEST)
+    message = StunMessage.decode(REQUEST)
 
     assert (message.method, message.kind) == (Method.BINDING, Class.REQUEST)
     assert message.attributes[Attribute.USERNAME] == b"evtj:h6vY"
@@ -44,7 +44,7 @@ def test_request_vector():
     [(RESPONSE_4, "192.0.2.1"), (RESPONSE_6, "2001:db8:1234:5678:11:2233:4455:6677")],
 )
 def test_response_vectors(data, ip):
-    message = Message.decode(data)
+    message = StunMessage.decode(data)
     ours = message.success().set_address(Attribute.XOR_MAPPED_ADDRESS, (ip, 32853))
 
     assert message.kind is Class.SUCCESS and message.verify(KEY)
@@ -61,16 +61,16 @@ def test_long_term_vector_is_written_byte_for_byte():
     }
     key = long_term_key(user, realm, "The\u00adM\u00aatr\u2168")
 
-    message = Message(Method.BINDING, Class.REQUEST, LONG_TERM[8:20], attributes)
+    message = StunMessage(Method.BINDING, Class.REQUEST, LONG_TERM[8:20], attributes)
 
     assert message.encode(key, fingerprint=False) == LONG_TERM
 
 
 def test_what_follows_the_signature_is_ignored():
-    signed = Message(Method.BINDING, Class.REQUEST, bytes(12)).encode(KEY, fingerprint=False)
+    signed = StunMessage(Method.BINDING, Class.REQUEST, bytes(12)).encode(KEY, fingerprint=False)
     forged = signed[:2] + (len(signed) - 16).to_bytes(2) + signed[4:] + b"\0\x25\0\0"
 
-    message = Message.decode(forged)
+    message = StunMessage.decode(forged)
 
     assert message.verify(KEY) and Attribute.USE_CANDIDATE not in message.attributes
 
@@ -87,7 +87,7 @@ def test_no_damaged_message_passes_for_whole():
 
     for data in damaged:
         try:
-            assert not Message.decode(data).verify(KEY)
+            assert not StunMessage.decode(data).verify(KEY)
         except StunError:
             continue
 
@@ -100,5 +100,6 @@ def test_libnice_packets_verify():
 
     assert packets
     assert all(
-        Message.decode(bytes.fromhex(p["hex"])).verify(bytes.fromhex(p["key_hex"])) for p in packets
+        StunMessage.decode(bytes.fromhex(p["hex"])).verify(bytes.fromhex(p["key_hex"]))
+        for p in packets
     )

@@ -9,7 +9,7 @@ from random import Random
 
 import pytest
 
-from ice.stun.message import Attribute, Class, Message, Method
+from ice.stun.message import Attribute, Class, Method, StunMessage
 from rtp.packet import Packet
 from sipua.diagnose.explanation import explain
 from sipua.diagnose.report import write_report
@@ -116,7 +116,7 @@ def test_tcp_out_of_order_repeated_and_wrapping(saved):
 
 
 def test_media_over_ice_tcp(saved):
-    packets = [Message(Method.BINDING, Class.REQUEST, bytes(12), {Attribute.USERNAME: b"a:b"})]
+    packets = [StunMessage(Method.BINDING, Class.REQUEST, bytes(12), {Attribute.USERNAME: b"a:b"})]
     packets += [Packet(0, n, 160 * n, 1, bytes(20)) for n in range(9)]
     data = b"".join(len(p.encode()).to_bytes(2) + p.encode() for p in packets)
     ends = (V4[0], 4000), (V4[1], 4000)

@@ -5,7 +5,7 @@ import re
 
 import pytest
 
-from ice.stun.message import Attribute, Message, is_stun
+from ice.stun.message import Attribute, StunMessage, is_stun
 from rtp import Kind, classify
 from sipua.diagnose.explanation import explain
 from tests.sim import simulate
@@ -179,7 +179,7 @@ def test_one_way_audio(staged):
 
 def test_nobody_nominates(staged):
     def nominates(datagram):
-        message = is_stun(datagram.data) and Message.decode(datagram.data)
+        message = is_stun(datagram.data) and StunMessage.decode(datagram.data)
         return message and Attribute.USE_CANDIDATE in message.attributes
 
     assert "not-nominated" in staged(pair(tamper=drop(nominates)), seconds=7)[1]

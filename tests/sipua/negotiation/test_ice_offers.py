@@ -7,7 +7,7 @@ from itertools import pairwise
 import pytest
 
 import sdp
-from ice.stun.message import Attribute, Class, Message, is_stun
+from ice.stun.message import Attribute, Class, StunMessage, is_stun
 from sipua import CallError
 from tests.audio import both_hear, share_heard
 from tests.sim import simulated
@@ -40,7 +40,7 @@ async def test_pairings_of_full_and_lite(world, modes, controlling):
     checkers = {
         p.source[0]
         for p in packets
-        if is_stun(p.data) and Message.decode(p.data).kind is Class.REQUEST
+        if is_stun(p.data) and StunMessage.decode(p.data).kind is Class.REQUEST
     }
     assert checkers == {
         phone.host.ip for phone, mode in zip(phones, modes, strict=True) if mode == "full"
@@ -206,7 +206,11 @@ async def test_final_offer_that_overtakes_a_check_waits_for_it(world):
 
     def hide_responses_from_bob(packet):
         hidden = is_stun(packet.data) and packet.destination[0] == bob.host.ip and packet.time < 1.5
-        return None if hidden and Message.decode(packet.data).kind is Class.SUCCESS else packet.data
+        return (
+            None
+            if hidden and StunMessage.decode(packet.data).kind is Class.SUCCESS
+            else packet.data
+        )
 
     world.internet.tamper = hide_responses_from_bob
     calls = await world.connect(alice, bob)
@@ -412,7 +416,7 @@ async def test_unsigned_error_responses_fail_no_pair(world):
         if (
             is_stun(packet.data)
             and packet.time < 1
-            and (message := Message.decode(packet.data)).kind is Class.SUCCESS
+            and (message := StunMessage.decode(packet.data)).kind is Class.SUCCESS
         ):
             return message.failure(487, "Role Conflict").encode()
         return packet.data
@@ -423,7 +427,9 @@ async def test_unsigned_error_responses_fail_no_pair(world):
 
     assert await both_hear(*calls)
     checks = [
-        Message.decode(p.data) for p in packets if p.source[0] == alice.host.ip and is_stun(p.data)
+        StunMessage.decode(p.data)
+        for p in packets
+        if p.source[0] == alice.host.ip and is_stun(p.data)
     ]
     assert not [check for check in checks if Attribute.ICE_CONTROLLED in check.attributes]
 

@@ -5,7 +5,7 @@ import asyncio
 import pytest
 
 import sdp
-from ice.stun.message import Attribute, Class, Message, Method
+from ice.stun.message import Attribute, Class, Method, StunMessage
 from tests.sim.turn_server import turn
 from tests.sim.world import simulated
 
@@ -152,7 +152,7 @@ async def test_nothing_is_trickled_after_a_nomination(world):
         await asyncio.sleep(0.05)
         while s.peer.media:
             data, source = s.peer.media.pop(0)
-            if data[0] < 4 and (check := Message.decode(data)).kind is Class.REQUEST:
+            if data[0] < 4 and (check := StunMessage.decode(data)).kind is Class.REQUEST:
                 nominated |= (
                     check.method == Method.BINDING and Attribute.USE_CANDIDATE in check.attributes
                 )

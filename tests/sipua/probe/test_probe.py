@@ -5,7 +5,7 @@ import re
 
 import pytest
 
-from ice.stun.message import Attribute, Message
+from ice.stun.message import Attribute, StunMessage
 from sipua.probe.bench import Bench
 from sipua.probe.runner import SCENARIOS, probe
 from sipua.probe.survey import CHANGE_REQUEST, OTHER_ADDRESS
@@ -194,7 +194,7 @@ def discovery_server(world, plain=None):
 
     def serve(host, port):
         def receive(data, source):
-            request = Message.decode(data)
+            request = StunMessage.decode(data)
             change = request.integer(CHANGE_REQUEST) or 0
             response = request.success().set_address(Attribute.XOR_MAPPED_ADDRESS, source)
             response.set_address(Attribute.MAPPED_ADDRESS, plain or source)

@@ -13,9 +13,9 @@ from sipua.media.audio_stream import AudioStream
 from sipua.negotiation.negotiation import Negotiation
 from sipua.signalling.dialog.guard import Guard
 from sipua.signalling.dialog.leg import Leg
-from sipua.signalling.dialog.reinvite_update import Offers
-from sipua.signalling.invite.incoming import Invitee
-from sipua.signalling.invite.outgoing import Inviter
+from sipua.signalling.dialog.reinvite_update import LaterOffers
+from sipua.signalling.invite.incoming import IncomingInvite
+from sipua.signalling.invite.outgoing import OutgoingInvite
 from tests.audio import both_hear
 from tests.sim.world import simulated
 
@@ -141,14 +141,14 @@ async def test_a_hook_that_fails_changes_nothing(world, error, caplog):
 
 
 PLACES = [
-    (Inviter, "_located"),
-    (Inviter, "_send"),
-    (Inviter, "_receive_success"),
-    (Invitee, "start"),
-    (Invitee, "_accept"),
+    (OutgoingInvite, "_located"),
+    (OutgoingInvite, "_send"),
+    (OutgoingInvite, "_receive_success"),
+    (IncomingInvite, "start"),
+    (IncomingInvite, "_accept"),
     (Leg, "_receive"),
     (Leg, "_receive_bye"),
-    (Offers, "poll"),
+    (LaterOffers, "poll"),
     (Negotiation, "accept_answer"),
     (AudioStream, "tick"),
     (Negotiation, "accept_offer"),

@@ -6,7 +6,7 @@ import struct
 
 import pytest
 
-from ice.stun.message import Attribute, Message, is_stun
+from ice.stun.message import Attribute, StunMessage, is_stun
 from rtp import Packet
 from tests.audio import both_hear
 from tests.sim import simulated
@@ -67,7 +67,7 @@ async def test_nobody_nominates(world):
 
     def without_nominations(packet):
         nominates = is_stun(packet.data) and (
-            Attribute.USE_CANDIDATE in Message.decode(packet.data).attributes
+            Attribute.USE_CANDIDATE in StunMessage.decode(packet.data).attributes
         )
         return None if nominates else packet.data
 
