@@ -1,7 +1,7 @@
 """The ICE side of a scripted peer: sockets that check, answer and talk only as a test says."""
 
 import asyncio
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import count
 
 from ice import Candidate, Credentials
@@ -26,7 +26,8 @@ class Seen:
 class Checker:
     """One candidate on a public host. It answers checks for as long as `answers` is true."""
 
-    def __init__(self, world, kind="host", component=1):
+    def __init__(self, world, kind="host", component=1, **changes):
+        """`changes` are to its candidate."""
         self.answers = True
         self.stun, self.data = [], []
         self._loop = world.loop
@@ -35,7 +36,8 @@ class Checker:
         self.address = self.socket.address
         related = () if kind == "host" else ("192.0.2.99", 9)
         priority = PRIORITIES[kind] - component
-        self.candidate = Candidate(kind, component, "udp", priority, *self.address, kind, *related)
+        candidate = Candidate(kind, component, "udp", priority, *self.address, kind, *related)
+        self.candidate = replace(candidate, **changes)
 
     def seen(self, kind=Class.REQUEST):
         return [seen for seen in self.stun if seen.message.kind is kind]
@@ -44,16 +46,26 @@ class Checker:
     def nominations(self):
         return [s for s in self.seen() if Attribute.USE_CANDIDATE in s.message.attributes]
 
-    def check(self, ours, address, *, nominate=False):
+    def check(self, ours, address, *, nominate=False, more=()):
         """`ours` is the description of the agent under test."""
         attributes = {
             Attribute.USERNAME: f"{ours.credentials.ufrag}:{CREDENTIALS.ufrag}".encode(),
             Attribute.PRIORITY: self.candidate.priority.to_bytes(4),
         }
         attributes |= {Attribute.USE_CANDIDATE: b""} if nominate else {}
+        attributes |= dict(more)
         name = next(_transactions).to_bytes(12)
         request = StunMessage(Method.BINDING, Class.REQUEST, name, attributes)
         self.socket.send(request.encode(ours.credentials.key), address)
+
+    def accept(self, seen, *, key=CREDENTIALS.key, mapped=None):
+        """Answer a check, which may be one that another socket has seen."""
+        response = seen.message.success()
+        response.set_address(Attribute.XOR_MAPPED_ADDRESS, mapped or seen.source)
+        self.socket.send(response.encode(key), seen.source)
+
+    def refuse(self, seen, code, *, key=CREDENTIALS.key):
+        self.socket.send(seen.message.failure(code, "Refused").encode(key), seen.source)
 
     async def talk(self, address, seconds):
         """Send 700 Hz in PCMU. The time numbers the packets, so any socket can carry on."""
@@ -68,8 +80,7 @@ class Checker:
             return
         self.stun.append(Seen(self._loop.time(), source, message := StunMessage.decode(data)))
         if message.kind is Class.REQUEST and self.answers:
-            response = message.success().set_address(Attribute.XOR_MAPPED_ADDRESS, source)
-            self.socket.send(response.encode(CREDENTIALS.key), source)
+            self.accept(self.stun[-1])
 
 
 def ice_sdp(peer, checkers, *lines, version=1):
