@@ -38,7 +38,7 @@ def test_page_has_the_numbers_of_the_code():
 CAPPED = """
 import json, resource, sys
 from pathlib import Path
-import sdp, sipua.cli.sdp
+import sdp, sipua.cli.commands.sdp
 from sipua import Config
 from sipua.diagnose.explanation import explain
 from sipua.sip.parser import Framer, parse
@@ -56,8 +56,8 @@ for attempt in (
     lambda: parse(b"a:\\n" * 10**7),
     lambda: sdp.parse("v=0\\n" + "a\\n" * 10**7),
     lambda: Config.load("/dev/zero"),
-    lambda: sipua.cli.sdp.run("/dev/zero", None, False),
-    lambda: sipua.cli.sdp.run(sys.argv[1], None, False),
+    lambda: sipua.cli.commands.sdp.run("/dev/zero", None, False),
+    lambda: sipua.cli.commands.sdp.run(sys.argv[1], None, False),
     lambda: explain(Path(sys.argv[2])).remarks[0].message,
 ):
     try:

@@ -16,7 +16,7 @@ from tests.sipua.cli.test_cli import free_port
 LAB = "lab/test_manual.py::"
 # For the blocks of a page that have these words: the test that runs them, or why none does.
 FATES = {
-    ("README.md", "make demo"): "it runs these tests; sipua/test_cli.py runs the demo",
+    ("README.md", "make demo"): "it runs these tests; sipua/cli/test_cli.py runs the demo",
     ("README.md", "$ sipua call"): LAB + "test_the_calls_of_the_readme",
     ("first-call.md", "pip install"): "it needs a registry: `make install-check` installs",
     ("first-call.md", "sipua answer"): "test_manual.py::test_calls_on_loopback",
@@ -30,7 +30,10 @@ FATES = {
         "api.md",
         "new WebSocket",
     ): "it needs a browser; lab/test_page.py runs the page, which does so",
-    ("gateway.md", "--check"): "sipua/test_dialplan.py::test_check_prints_what_the_manual_shows",
+    (
+        "gateway.md",
+        "--check",
+    ): "sipua/gateway/test_dialplan.py::test_check_prints_what_the_manual_shows",
     ("explain.md", "tcpdump"): "it runs until Ctrl-C; lab/test_explain.py reads such captures",
     ("interop.md", "sipua probe"): "it takes minutes; lab/test_probe.py probes real peers",
     ("testing.md", "sipua load"): "test_manual.py::test_calls_on_loopback",
