@@ -1,6 +1,7 @@
-"""A running audio stream: RTP and RTCP between a negotiated stream and an audio port."""
+"""A running audio stream: RTP and RTCP between a transport and an audio port."""
 
 from collections.abc import Callable
+from typing import Protocol
 
 from ice.environment import Environment, ignore
 from rtp import quality, rtcp
@@ -10,11 +11,19 @@ from rtp.jitter import MAX_DELAY, JitterBuffer
 from rtp.packet import HEADER, MARKER, VERSION_2, payload_of
 from rtp.session import RtpSession
 from sipua.events import Stats
+from sipua.media.agreement import EVENTS, Agreement
 from sipua.media.clock import MediaClock
 from sipua.media.port import AudioPort
+from sipua.media.rtp_transport import RtpTransport
 from sipua.media.sender import RELAY_TICKS, Sender
-from sipua.negotiation.streams.formats import EVENTS, Agreement
-from sipua.negotiation.streams.media_stream import MediaStream
+
+
+class AudioOwner(Protocol):
+    """Is told what happens on a stream."""
+
+    def first_audio(self) -> None: ...
+    def key_pressed(self, digit: str) -> None: ...
+    def stream_failed(self) -> None: ...
 
 
 class AudioStream:
@@ -25,10 +34,12 @@ class AudioStream:
         "_clock",
         "_dtmf",
         "_env",
+        "_has_heard",
         "_heard_at",
         "_late_before",
         "_meanings",
-        "_on_dtmf",
+        "_muted",
+        "_owner",
         "_receiving",
         "_reception",
         "_report_at",
@@ -36,35 +47,25 @@ class AudioStream:
         "_sending",
         "_session",
         "_started",
-        "_stream",
         "_ticks",
+        "_transport",
         "_undecoded",
         "_unknown",
         "agreement",
-        "muted",
-        "on_fault",
-        "on_first_audio",
         "port",
         "reports_heard",
     )
 
     def __init__(
-        self,
-        env: Environment,
-        stream: MediaStream,
-        agreement: Agreement,
-        on_dtmf: Callable[[str], None],
+        self, env: Environment, transport: RtpTransport, agreement: Agreement, owner: AudioOwner
     ) -> None:
         self.port: AudioPort | None = None
-        self.muted = False
         self.agreement = agreement
-        self.on_first_audio: Callable[[], None] | None = None
-        self.on_fault: Callable[[], None] = ignore
         self.reports_heard = 0
         self._env = env
         self._clock = env.clock
-        self._stream = stream
-        self._on_dtmf = on_dtmf
+        self._transport = transport
+        self._owner = owner
         self._session = RtpSession(env.rng)
         self._reception = self._session.reception
         self._sender = Sender(self._session, agreement, env.rng)
@@ -72,33 +73,40 @@ class AudioStream:
         self._late_before = self._unknown = 0
         self._heard_at = float("-inf")
         self._dtmf = DtmfReceiver()
-        self._started = self._sending = False
+        self._started = self._sending = self._muted = self._has_heard = False
         self._receiving, self._meanings = agreement.direction.receives, agreement.receive
         self._undecoded = 0  # ticks for which our packets count as relayed, with nobody listening
         self._report_at = self._clock.time() + self._session.report_interval(first=True)
         self._ticks = MediaClock.of(env.clock)
         self._ticks.add(self)
-        stream.on_rtp, stream.on_rtcp = self._receive_rtp, self._receive_rtcp
-        stream.on_stale = self._take_the_long_way
+        transport.attach(self)
 
-    def update(self, *, open_: bool) -> None:
+    def update(self, agreement: Agreement, *, open_: bool, muted: bool) -> None:
         """The agreement or the path may have changed. Until it is `open_`, no audio moves."""
-        if (agreement := self._stream.agreement) and agreement is not self.agreement:
+        self._muted = muted
+        if agreement is not self.agreement:
             if agreement != self.agreement:
                 self._sender.follow(agreement)
             self.agreement = agreement
             self._receiving, self._meanings = agreement.direction.receives, agreement.receive
-        connected = open_ and self._stream.connected
+        connected = open_ and self._transport.connected
         starting = connected and not self._started
         self._started |= connected
         self._sending = connected and self.agreement.direction.sends
-        self._sender.send = self._stream.rtp_sender() if self._sending else ignore
+        self.transport_changed()
         if not self._sending:
             self._sender.pause()
         if not self.agreement.direction.sends:
             self._sender.drop_keys()
         if starting and self._sending:
             self._ticks.hurry(self)
+
+    def transport_changed(self) -> None:
+        self._sender.send_by(self._transport.rtp_sender() if self._sending else ignore)
+
+    def fail(self) -> None:
+        """The media clock has stopped the stream, as its tick raised an exception."""
+        self._owner.stream_failed()
 
     def press(self, digit: str, done: Callable[[bool], None]) -> None:
         """`done` is told whether the key was sent, or dropped because of a hold."""
@@ -122,7 +130,7 @@ class AudioStream:
             codec is agreement.codec
             and ptime == agreement.ptime
             and self._sending
-            and not self.muted
+            and not self._muted
             and port
             and port.idle
             and len(port.feeds) == 1  # the bridge's own, so there is nothing to mix in
@@ -130,6 +138,43 @@ class AudioStream:
             return self._sender.relay(step, timestamp, payload, marker)
         self._sender.relaying = 0
         return False
+
+    def receive_rtp(self, data: bytes) -> None:
+        first, second, sequence, timestamp, ssrc = HEADER.unpack_from(data)
+        meaning, reception = self._meanings.get(second & 0x7F), self._reception
+        payload = data[12:] if first == VERSION_2 else payload_of(data)
+        if payload is None or (meaning is None and ssrc != reception.ssrc):
+            self._unknown += 1
+            return
+        # A payload type that we do not know still uses up a sequence number.
+        step = reception.update(ssrc, sequence, timestamp)
+        if meaning is None or step is None:
+            return
+        self._heard_at = now = self._clock.time()
+        codec = self._buffer.codec
+        if meaning is not codec:
+            if isinstance(meaning, str):
+                self._receive_signal(meaning, timestamp, payload, second >= MARKER)
+                return
+            if step < 0:
+                return
+            codec, self._late_before, self._buffer = meaning, self._late, JitterBuffer(meaning)
+        reception.measure(now - timestamp / codec.clock_rate)
+        if self._receiving:
+            to = None if self.port is None else self.port.relay_to
+            if to is None or not self._pass_on(to, step, timestamp, payload, second >= MARKER):
+                self._undecoded = 0
+                self._buffer.put(timestamp, step, payload, now)
+            if not self._has_heard:
+                self._has_heard = True
+                self._owner.first_audio()
+
+    def receive_rtcp(self, data: bytes) -> None:
+        self.reports_heard += 1
+        self._heard_at = self._clock.time()
+        self._session.receive_rtcp(data, self._env.unix_time())
+        if block := self._session.peer_block:
+            self._sender.expect_loss(block.fraction_lost / 256)
 
     def tick(self, now: float) -> None:
         # What is queued waits for the first path. After that time runs, on hold as well.
@@ -147,7 +192,7 @@ class AudioStream:
             sender.relaying -= 1
             sender.tick(now, None)
         else:
-            sender.tick(now, (b"" if self.muted else pcm) if self._sending else None)
+            sender.tick(now, (b"" if self._muted else pcm) if self._sending else None)
         if now >= self._report_at:
             limit = self.agreement.rtcp_bandwidth
             self._report_at = now + self._session.report_interval(
@@ -178,17 +223,17 @@ class AudioStream:
 
     @property
     def stats(self) -> Stats:
-        session, reception, security = self._session, self._reception, self._stream.security
+        session, reception = self._session, self._reception
         block, metrics = session.peer_block, session.peer_metrics
         return Stats(
             codec=self.agreement.codec.name,
-            encryption=security.name,
+            encryption=self._transport.encryption.name,
             packets_sent=session.packets_sent,
             packets_relayed=self._sender.relayed,
             packets_received=reception.received,
             packets_lost=reception.lost,
             packets_late=self._late,
-            packets_rejected=sum(c.replays + c.failures for c in set(security.inbound.values())),
+            packets_rejected=self._transport.encryption.rejected,
             jitter_ms=round(1000 * reception.jitter, 1),
             buffer_ms=round(1000 * self._buffer.delay, 1),
             round_trip_ms=None
@@ -218,45 +263,11 @@ class AudioStream:
         loss = self._share(self._reception.lost + self._late)
         return quality.r_factor(self._buffer.codec, loss, delay if with_delay else 0)
 
-    def _take_the_long_way(self) -> None:
-        """The path or the keys are changing, and a packet may be due before `update` comes."""
-        self._sender.send = self._stream.send_rtp
-
-    def _receive_rtp(self, data: bytes) -> None:
-        first, second, sequence, timestamp, ssrc = HEADER.unpack_from(data)
-        meaning, reception = self._meanings.get(second & 0x7F), self._reception
-        payload = data[12:] if first == VERSION_2 else payload_of(data)
-        if payload is None or (meaning is None and ssrc != reception.ssrc):
-            self._unknown += 1
-            return
-        # A payload type that we do not know still uses up a sequence number.
-        step = reception.update(ssrc, sequence, timestamp)
-        if meaning is None or step is None:
-            return
-        self._heard_at = now = self._clock.time()
-        codec = self._buffer.codec
-        if meaning is not codec:
-            if isinstance(meaning, str):
-                self._receive_signal(meaning, timestamp, payload, second >= MARKER)
-                return
-            if step < 0:
-                return
-            codec, self._late_before, self._buffer = meaning, self._late, JitterBuffer(meaning)
-        reception.measure(now - timestamp / codec.clock_rate)
-        if self._receiving:
-            to = None if self.port is None else self.port.relay_to
-            if to is None or not self._pass_on(to, step, timestamp, payload, second >= MARKER):
-                self._undecoded = 0
-                self._buffer.put(timestamp, step, payload, now)
-            if announce := self.on_first_audio:
-                self.on_first_audio = None
-                announce()
-
     def _receive_signal(self, kind: str, timestamp: int, payload: bytes, marker: bool) -> None:
         if kind != EVENTS:
             self._buffer.put_noise(payload, timestamp)
         elif digit := self._dtmf.receive(timestamp, payload, marker, self._clock.time()):
-            self._on_dtmf(digit)
+            self._owner.key_pressed(digit)
 
     def _pass_on(
         self, to: AudioPort, step: int, timestamp: int, payload: bytes, marker: bool
@@ -273,15 +284,8 @@ class AudioStream:
         self._undecoded = RELAY_TICKS
         return True
 
-    def _receive_rtcp(self, data: bytes) -> None:
-        self.reports_heard += 1
-        self._heard_at = self._clock.time()
-        self._session.receive_rtcp(data, self._env.unix_time())
-        if block := self._session.peer_block:
-            self._sender.expect_loss(block.fraction_lost / 256)
-
     def _send_report(self, last: bytes = b"") -> None:
-        if self.agreement.rtcp_bandwidth == 0 or not self._stream.connected:
+        if self.agreement.rtcp_bandwidth == 0 or not self._transport.connected:
             return
         session, clock_rate = self._session, self._buffer.codec.clock_rate
         report = session.report(self._env.unix_time(), self._sender.timestamp, clock_rate)
@@ -298,4 +302,4 @@ class AudioStream:
                 int(10 * quality.mos(self._r_factor(with_delay=False))),
                 int(10 * quality.mos(self._r_factor())),
             ).encode()
-        self._stream.send_rtcp(report + last)
+        self._transport.send_rtcp(report + last)

@@ -2,7 +2,6 @@
 
 import logging
 import math
-from collections.abc import Callable
 from typing import Protocol
 from weakref import WeakValueDictionary
 
@@ -21,10 +20,11 @@ _instances: "WeakValueDictionary[int, MediaClock]" = WeakValueDictionary()
 
 
 class Ticker(Protocol):
-    on_fault: Callable[[], None]
-
     def tick(self, now: float) -> None:
         """`now` is when the tick was due."""
+
+    def fail(self) -> None:
+        """Its tick has raised an exception, and it gets no more."""
 
 
 class MediaClock:
@@ -95,5 +95,5 @@ class MediaClock:
             except Exception:  # one stream's fault must not silence the others
                 log.exception("a stream failed, and is stopped")
                 phase.pop(ticker, None)
-                ticker.on_fault()
+                ticker.fail()
         self._ticking = False

@@ -6,8 +6,8 @@ from random import Random
 from ice.environment import ignore
 from rtp.dtmf import event_payloads
 from rtp.session import RtpSession
+from sipua.media.agreement import Agreement
 from sipua.media.clock import TICKS_A_SECOND
-from sipua.negotiation.streams.formats import Agreement
 
 PRESS_TICKS = 6
 PAUSE_TICKS = 4
@@ -28,13 +28,13 @@ class Sender:
         "_press",
         "_relayed_until",
         "_run",
+        "_send",
         "_session",
         "_size",
         "_step",
         "rate",
         "relayed",
         "relaying",
-        "send",
         "timestamp",
     )
 
@@ -46,7 +46,7 @@ class Sender:
         self._relayed_until = 0  # a timestamp
         self._run = 0  # how many sequence numbers have gone to relayed packets, in a row
         self._session = session
-        self.send: Callable[[bytes], None] = ignore
+        self._send: Callable[[bytes], None] = ignore
         self._at: float | None = None
         self._keys: tuple[tuple[str, Callable[[bool], None]], ...] = ()
         self._press: tuple[int, int, Iterator[bytes]] | None = None
@@ -65,6 +65,9 @@ class Sender:
         self._step = codec.clock_rate // TICKS_A_SECOND
         self._size = 2 * codec.sample_rate * agreement.ptime // 1000
         self._marker = True
+
+    def send_by(self, send: Callable[[bytes], None]) -> None:
+        self._send = send
 
     def expect_loss(self, share: float) -> None:
         self._encoder.expect_loss(share)
@@ -92,7 +95,7 @@ class Sender:
         if len(pcm) != self._size or self._pending:
             self._repacketize(pcm)
             return
-        payload, send = self._encoder.encode(pcm), self.send
+        payload, send = self._encoder.encode(pcm), self._send
         send(self._session.packet(self._payload_type, self.timestamp, payload, self._marker))
         self._marker = False
 
@@ -113,7 +116,7 @@ class Sender:
             step, marker, self._run = 1, True, 0
             self._offset, self._pending = self.timestamp + ahead - timestamp, b""
         payload_type, timestamp = agreement.send_type, self.timestamp + ahead
-        self.send(self._session.packet(payload_type, timestamp, payload, marker, step))
+        self._send(self._session.packet(payload_type, timestamp, payload, marker, step))
         self.relayed += 1
         if step > 0:
             self._run += step
@@ -136,7 +139,7 @@ class Sender:
             )
             self._press = events.payload_type, self.timestamp, payloads
         if self._press and (payload := next(self._press[2], None)):
-            self.send(self._session.packet(self._press[0], self._press[1], payload, first))
+            self._send(self._session.packet(self._press[0], self._press[1], payload, first))
             self.pause()
             return True
         self._press, self._pause = None, PAUSE_TICKS
@@ -151,6 +154,6 @@ class Sender:
         pcm = self._pending + pcm
         while len(pcm) >= size:
             payload = self._encoder.encode(pcm[:size])
-            self.send(self._session.packet(payload_type, timestamp, payload, self._marker))
+            self._send(self._session.packet(payload_type, timestamp, payload, self._marker))
             pcm, timestamp, self._marker = pcm[size:], timestamp + int(size / bytes_a_tick), False
         self._pending = pcm

@@ -5,11 +5,10 @@ from collections.abc import Callable
 from ice.address import Address, can_reach, format_address, parse_ip
 from ice.base import Base
 from ice.clock import Cancellable, Timer
-from ice.environment import ignore
+from ice.environment import Environment, ignore
 from ice.stun.keepalive import TR
 from rtp.packet import Kind, Packet, classify
-from sipua.negotiation.context import NegotiationContext
-from sipua.negotiation.dialect import named_in
+from sipua.trace import Trace
 
 PROOF = 3  # packets in sequence, before another source than the SDP's is believed
 QUIET = 0.5  # how long the source must have been silent, before its stream may move
@@ -26,35 +25,43 @@ class SymmetricRtp:
     __slots__ = (
         "_checked",
         "_component",
-        "_context",
         "_count",
         "_deliver",
+        "_env",
         "_follows",
         "_keepalive",
+        "_keepalive_packet",
         "_latest",
         "_lookup",
         "_on_change",
+        "_rtp_path",
         "_signalled",
         "_source",
         "_suitors",
+        "_trace",
         "base",
         "destination",
-        "rtp_path",
     )
 
     def __init__(
         self,
-        context: NegotiationContext,
+        env: Environment,
+        trace: Trace,
         base: Base,
         deliver: Callable[[int, bytes], None],
         on_change: Callable[[], None],
         *,
+        keepalive: Callable[[], bytes],
         follows: bool,
+        rtp_path: "SymmetricRtp | None",
     ) -> None:
+        """`keepalive` makes such a packet. The path for RTCP is given that of RTP as `rtp_path`."""
         self.base = base
         self.destination: Address | None = None
-        self.rtp_path: SymmetricRtp | None = None  # set on the path for RTCP
-        self._context = context
+        self._rtp_path = rtp_path
+        self._env = env
+        self._trace = trace
+        self._keepalive_packet = keepalive
         self._deliver, self._component = deliver, base.candidate.component
         self._on_change = on_change
         self._follows = follows
@@ -64,7 +71,7 @@ class SymmetricRtp:
         self._checked: tuple[tuple[bytes, int], float] = (b"", 0), 0.0
         self._suitors: dict[Address, tuple[int, int, int]] = {}  # SSRC, next number, count
         self._lookup: Cancellable | None = None
-        self._keepalive = Timer(context.env.clock, self.keep_alive)
+        self._keepalive = Timer(env.clock, self.keep_alive)
         base.on_stray = self._stray
 
     def signal(self, destination: Address) -> None:
@@ -81,7 +88,7 @@ class SymmetricRtp:
             self._direct(addresses, destination[1])
             self._on_change()
 
-        self._lookup = self._context.env.network.resolve(destination[0], resolved)
+        self._lookup = self._env.network.resolve(destination[0], resolved)
 
     def send(self, data: bytes) -> bool:
         if self.destination:
@@ -90,7 +97,7 @@ class SymmetricRtp:
 
     def keep_alive(self) -> None:
         """A STUN packet, which RTP stacks drop (RFC 6263 §4.4)."""
-        self.send(named_in(self._context.config).wire().keepalive(self._context.env.rng))
+        self.send(self._keepalive_packet())
         self._keepalive.start(TR)
 
     def close(self) -> None:
@@ -131,7 +138,7 @@ class SymmetricRtp:
     def _stray(self, data: bytes, source: Address) -> None:
         if source == self._signalled or self._is_the_peer(data, source):
             how = "sending there" if self._follows else "still sending where the SDP says"
-            self._context.trace.add("call", f"media comes from {format_address(source)}: {how}")
+            self._trace.add("call", f"media comes from {format_address(source)}: {how}")
             if self._follows:
                 self._move(source)
             else:
@@ -142,8 +149,8 @@ class SymmetricRtp:
 
     def _is_the_peer(self, data: bytes, source: Address) -> bool:
         kind = classify(data)
-        if self.rtp_path:
-            rtp = self.rtp_path._source
+        if self._rtp_path:
+            rtp = self._rtp_path._source
             return (
                 kind is Kind.RTCP and not self._latest and rtp is not None and rtp[0] == source[0]
             )
@@ -152,7 +159,7 @@ class SymmetricRtp:
             return False
         if self._latest:
             # The time is looked up here, for strays, and not for every packet of the call.
-            now = self._context.env.clock.time()
+            now = self._env.clock.time()
             if self._checked[0] != (self._latest, self._count):
                 self._checked = (self._latest, self._count), now
             ssrc = self._latest[8:12] if classify(self._latest) is Kind.RTP else self._latest[4:8]

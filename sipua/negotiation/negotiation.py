@@ -358,9 +358,8 @@ class Negotiation:
             return
         agreed = self.agreed
         for stream in agreed:
-            stream.security.path_changed()
-            if stream.security.failure:
-                self.fatal = UnacceptableError("dtls-failed", stream.security.failure)
+            if failure := stream.rtp.encryption.failure:
+                self.fatal = UnacceptableError("dtls-failed", failure)
         if self.phase is Phase.STABLE:
             remedy = self.supervisor.review(agreed, self.trickle.stranded_from)
             if remedy and self.agent.dialect.restarts:

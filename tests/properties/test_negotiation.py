@@ -2,6 +2,7 @@
 
 from contextlib import ExitStack
 from itertools import count
+from types import SimpleNamespace
 
 from hypothesis import settings
 from hypothesis import strategies as st
@@ -166,8 +167,10 @@ class OffersAndAnswers(RuleBasedStateMachine):
             heard, sequence = [], next(self.sequences)
             sent = [Packet(0, sequence, 0, ssrc, b"audio").encode() for ssrc in (1, 2)]
             for stream, packet in zip((ours, theirs), sent, strict=True):
-                stream.on_rtp = heard.append
-                stream.rtp_sender()(packet)
+                stream.rtp.attach(
+                    SimpleNamespace(receive_rtp=heard.append, transport_changed=lambda: None)
+                )
+                stream.rtp.rtp_sender()(packet)
             self.table.wait(0.1)
             assert set(sent) <= set(heard)
 

@@ -1,31 +1,17 @@
 """Choosing codecs and payload types (RFC 3264 §5.1, §6.1). Most calls ask the same again."""
 
-from dataclasses import dataclass
 from functools import lru_cache
 
 from rtp.codecs import Codec
 from sdp import Direction, Format
+from sipua.media.agreement import EVENTS, NOISE, Agreement
 from sipua.negotiation.context import UnacceptableError
 
 Codecs = tuple[Codec, ...]
 Formats = tuple[Format, ...]
 
-EVENTS, NOISE = "telephone-event", "cn"
 _EVENT_TYPES = {8000: 101, 48000: 110}
 _DYNAMIC = range(96, 128)
-
-
-@dataclass(frozen=True, slots=True)
-class Agreement:
-    """What one stream sends and receives. We send with the peer's numbers, and get ours."""
-
-    codec: Codec
-    send_type: int
-    send_events: Format | None
-    receive: dict[int, Codec | str]  # a codec, or EVENTS or NOISE
-    direction: Direction
-    ptime: int
-    rtcp_bandwidth: int | None  # 0 switches RTCP off (RFC 3556)
 
 
 @lru_cache(maxsize=32)

@@ -1,15 +1,15 @@
-"""One audio `m=` line: what was offered and agreed on it, and the packets that go through it."""
+"""One audio `m=` line: what is offered and agreed on it (RFC 3264 §5, §6)."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from ice.address import is_unspecified
 from ice.agent import Agent
-from ice.environment import ignore
 from ice.sessions.session import Named, SessionState
-from rtp.packet import RTCP, RTP, Kind, classify
 from sdp import Direction, Media, SessionDescription
 from sipua.events import IceMismatch
+from sipua.media.agreement import Agreement
+from sipua.media.rtp_transport import RtpTransport
 from sipua.negotiation.context import NegotiationContext, UnacceptableError
 from sipua.negotiation.dialect import named_in
 from sipua.negotiation.streams import formats
@@ -36,28 +36,10 @@ class Reading:
 
 
 class MediaStream:
-    __slots__ = (
-        "_context",
-        "_direction",
-        "_formats",
-        "_in_the_clear",
-        "_known",
-        "_mux_offered",
-        "_on_change",
-        "_protocol",
-        "_told_met",
-        "agreement",
-        "closed",
-        "index",
-        "mid",
-        "on_rtcp",
-        "on_rtp",
-        "on_stale",
-        "peer_direction",
-        "precondition",
-        "security",
-        "transport",
-    )
+    """It hands paths and keys to `rtp`, which carries the packets. `agreement` has the formats.
+
+    `on_change` is called when a path or a key has changed between two exchanges.
+    """
 
     def __init__(
         self,
@@ -69,30 +51,28 @@ class MediaStream:
     ) -> None:
         self.index = index
         self.mid: str | None = original.mid if original else None
-        self.on_stale: Callable[[], None] = ignore
+        self.rtp = RtpTransport(context.env.clock, context.identity, self._keys_changed)
         self._on_change = on_change
         transport, security = (original.transport, original.security) if original else (None, None)
         self.transport: StreamTransport = StreamTransport(
-            context, agent, index, self._receive, self._changed, transport
+            context, agent, index, self.rtp, on_change, transport
         )
-        self.security: Security = Security(context, self.transport, self._changed, security)
-        self.agreement: formats.Agreement | None = None
+        self.security: Security = Security(context, self.rtp.encryption, security)
+        self.agreement: Agreement | None = None
         self.precondition: Precondition | None = original.precondition if original else None
         self.peer_direction = Direction.SENDRECV
         self.closed = False
-        self.on_rtp: Callable[[bytes], None] = ignore
-        self.on_rtcp: Callable[[bytes], None] = ignore
         self._context = context
         self._protocol = self.security.protocol
         self._formats: formats.Formats = original._formats if original else ()
         self._known = self._formats
         self._direction: Direction = original._direction if original else Direction.SENDRECV
         self._mux_offered = context.config.media.rtcp_mux
-        self._told_met = self._in_the_clear = False
+        self._told_met = False
 
     @property
     def connected(self) -> bool:
-        return self.security.ready and self.transport.connected
+        return self.rtp.connected
 
     @property
     def precondition_met(self) -> bool:
@@ -103,27 +83,6 @@ class MediaStream:
     def owes_word_of_precondition(self) -> bool:
         asked = self.precondition is not None and self.precondition.peer_wants_word
         return asked and self.transport.connected and not self._told_met
-
-    def rtp_sender(self) -> Callable[[bytes], None]:
-        """The way from here to the socket, without the layers between. Good until `on_stale`."""
-        path, cipher = self.transport.path(1), self.security.outbound.get(1)
-        if path is None or not self.security.ready:
-            return ignore
-        send = path[0].sender(path[1])
-        if cipher is None:
-            return send
-        return lambda data: send(sealed) if (sealed := cipher.rtp(data)) else None
-
-    def send_rtp(self, data: bytes) -> None:
-        self.rtp_sender()(data)
-
-    def send_rtcp(self, data: bytes) -> None:
-        component = self.transport.rtcp_component
-        if self.security.terms.method:
-            cipher = self.security.outbound.get(component)
-            data = (cipher and cipher.rtcp(data)) or b""
-        if data and self.security.ready:
-            self.transport.send(component, data)
 
     def read(self, sdp: SessionDescription, media: Media, *, is_offer: bool) -> Reading:
         """Raises UnacceptableError."""
@@ -251,24 +210,21 @@ class MediaStream:
                 "The peer's answer has a new ice-ufrag or ice-pwd, though we offered no restart. "
                 "We ran the checks again. A server may have put another party behind it.",
             )
-        self.on_stale()
-        self.security.start(remote.terms)
-        self._in_the_clear = not remote.terms.method
+        self.rtp.use_keys(self.security.agree(remote.terms))
         self.transport.start(remote.transport)
         # RFC 5763 §6.7.2 and [MS-ICE2] §3.1.4.4.1 ask for it too.
-        sending = direction.sends and self.security.ready
+        sending = direction.sends and self.rtp.encryption.ready
         if not sending or not named_in(context.config).checks_lite_peers:
             self.transport.open_pinhole()
 
     def close(self) -> None:
         self.closed = True
-        self.on_stale()
-        self.security.close()
+        self.rtp.close()
         self.transport.close()
-        self.on_rtp = self.on_rtcp = self.on_stale = ignore
 
-    def _changed(self) -> None:
-        self.on_stale()
+    def _keys_changed(self) -> None:
+        if self.rtp.encryption.ready:
+            self._context.trace.add("call", f"media is encrypted by {self.rtp.encryption.name}")
         self._on_change()
 
     def _write(self, *, is_offer: bool, rtcp_mux: bool) -> Media:
@@ -288,14 +244,3 @@ class MediaStream:
             self._told_met = self.precondition_met
             self.precondition.write(media, met=self._told_met, lite=config.ice.mode == "lite")
         return media
-
-    def _receive(self, component: int, data: bytes) -> None:
-        kind = classify(data)
-        if kind is RTP or kind is RTCP:
-            if not self._in_the_clear:
-                cipher = self.security.inbound.get(component) if self.security.ready else None
-                data = (cipher and (cipher.rtp(data) if kind is RTP else cipher.rtcp(data))) or b""
-            if data:
-                (self.on_rtp if kind is RTP else self.on_rtcp)(data)
-        elif kind is Kind.DTLS:
-            self.security.receive_dtls(component, data)

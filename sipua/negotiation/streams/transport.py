@@ -1,6 +1,7 @@
 """One stream's way to the peer, by ICE or by plain RTP, and the SDP lines that describe it."""
 
 from collections.abc import Callable, Collection
+from functools import partial
 
 from ice.address import family, is_loopback, is_private, parse_ip
 from ice.agent import Agent
@@ -15,25 +16,29 @@ from ice.sessions.session import IceSession, SessionState
 from ice.streams.data_stream import DataStream
 from ice.streams.inflow import FREE_AFTER, InflowState
 from sdp import Media, RemoteCandidate
+from sipua.media.rtp_transport import RtpTransport
 from sipua.media.symmetric_rtp import SymmetricRtp
 from sipua.negotiation.context import NegotiationContext
+from sipua.negotiation.dialect import named_in
 from sipua.negotiation.streams.remote_transport import RemoteTransport
 
 _NOWHERE = Candidate("0", 1, UDP, 0, "0.0.0.0", 9, HOST)  # RFC 8839 §4.3.1
 
 
 class StreamTransport:
+    """Finds the paths of one stream, and hands them to its `RtpTransport` whenever they change."""
+
     def __init__(
         self,
         context: NegotiationContext,
         agent: Agent,
         index: int,
-        on_data: Callable[[int, bytes], None],
+        rtp: RtpTransport,
         on_change: Callable[[], None],
         original: "StreamTransport | None" = None,
     ) -> None:
         """With `original`, it serves one of the answers to the offer which that one made."""
-        self._on_data = on_data
+        self._rtp = rtp
         self.ice: DataStream | None = None
         self.remote: RemoteTransport | None = None
         self.components = [1, 2]
@@ -60,41 +65,18 @@ class StreamTransport:
 
     @property
     def connected(self) -> bool:
-        return self.has_path(1)
-
-    def has_path(self, component: int) -> bool:
-        return self.path(component) is not None
+        """Whether RTP has a path."""
+        return 1 in self._paths()
 
     @property
     def session(self) -> IceSession | None:
         return self.ice.session if self.ice else None
 
-    @property
-    def rtcp_component(self) -> int:
-        return 1 if self.muxed or self._shares_connection else 2
-
-    @property
-    def _shares_connection(self) -> bool:
-        pair = self.ice.in_use.get(1) if self.ice else None
-        return self._agent.dialect.one_tcp_connection(pair.local if pair else self.default)
-
-    def send(self, component: int, data: bytes) -> bool:
-        if path := self.path(component):
-            path[0].send(data, path[1])
-        return path is not None
-
-    def path(self, component: int) -> Path | None:
-        """Where `send` sends, until `on_change` comes."""
-        if plain := self._plain.get(component):
-            return (plain.base, plain.destination) if plain.destination else None
-        pair = self.ice.in_use.get(component) if self.ice and not self._plain else None
-        return pair.path if pair else None
-
     def propose(self, credentials: Credentials | None = None) -> IceSession:
         """Begin ICE, or a restart of it."""
         if self.ice is None:
             self.ice = self._agent.add_stream(
-                self._index, self.gatherer, credentials, self._on_data, self._on_change
+                self._index, self.gatherer, credentials, self._rtp.receive, self._path_changed
             )
         else:
             self.ice.propose()
@@ -253,29 +235,9 @@ class StreamTransport:
             if self.ice.proposed:
                 self.components = [c for c in self.components if c in remote.components]
             self.ice.start(remote.ice, self.components)
-            return
-        if self.ice and self._agent.dialect.block_for_each_family:
-            # The peer may have taken either block, each of which had defaults of its own.
-            defaults = self.defaults_in(family(remote.destinations[1][0]))
-            if 1 in defaults:
-                bases = self.ice.latest.local_candidates
-                self._choose_defaults({c: bases[c] for c in defaults.values()})
-        self.components = [c for c in remote.components if c in self._bases]
-        in_use = {component: path.base for component, path in self._plain.items()}
-        if in_use != {component: self._bases[component] for component in self.components}:
-            self._close_plain()
-        self.ice_was_dropped |= self.session is not None
-        self._drop_ice()
-        for component in self.components:
-            if component not in self._plain:
-                base, follows = self._bases[component], self._agent.dialect.follows_plain_peers
-                path = SymmetricRtp(
-                    self._context, base, self._on_data, self._on_change, follows=follows
-                )
-                path.rtp_path = self._plain.get(1)
-                self._plain[component] = path
-            self._plain[component].signal(remote.destinations[component])
-        self._settle.start(FREE_AFTER)
+        else:
+            self._start_without_ice(remote)
+        self._hand_over()
 
     def become_exclusive(self) -> None:
         """No other fork shares the candidates, so RTCP's can go if they are not used."""
@@ -312,6 +274,53 @@ class StreamTransport:
 
     def gathered_more(self) -> None:
         """Only ICE can use late candidates, and it hears of them itself."""
+
+    def _start_without_ice(self, remote: RemoteTransport) -> None:
+        if self.ice and self._agent.dialect.block_for_each_family:
+            # The peer may have taken either block, each of which had defaults of its own.
+            defaults = self.defaults_in(family(remote.destinations[1][0]))
+            if 1 in defaults:
+                bases = self.ice.latest.local_candidates
+                self._choose_defaults({c: bases[c] for c in defaults.values()})
+        self.components = [c for c in remote.components if c in self._bases]
+        in_use = {component: path.base for component, path in self._plain.items()}
+        if in_use != {component: self._bases[component] for component in self.components}:
+            self._close_plain()
+        self.ice_was_dropped |= self.session is not None
+        self._drop_ice()
+        for component in self.components:
+            if component not in self._plain:
+                self._plain[component] = self._symmetric_rtp(component)
+            self._plain[component].signal(remote.destinations[component])
+        self._settle.start(FREE_AFTER)
+
+    def _symmetric_rtp(self, component: int) -> SymmetricRtp:
+        env, dialect = self._context.env, named_in(self._context.config)
+        return SymmetricRtp(
+            env,
+            self._context.trace,
+            self._bases[component],
+            self._rtp.receive,
+            self._path_changed,
+            keepalive=partial(dialect.wire().keepalive, env.rng),
+            follows=self._agent.dialect.follows_plain_peers,
+            rtp_path=self._plain.get(1),
+        )
+
+    def _paths(self) -> dict[int, Path]:
+        """Paths without ICE stay in use while an offer with ICE waits for its answer."""
+        if self._plain:
+            return {c: (p.base, p.destination) for c, p in self._plain.items() if p.destination}
+        return {c: pair.path for c, pair in self.ice.in_use.items()} if self.ice else {}
+
+    def _hand_over(self) -> None:
+        pair = self.ice.in_use.get(1) if self.ice else None
+        shared = self._agent.dialect.one_tcp_connection(pair.local if pair else self.default)
+        self._rtp.use_paths(self._paths(), rtcp_component=1 if self.muxed or shared else 2)
+
+    def _path_changed(self) -> None:
+        self._hand_over()
+        self._on_change()
 
     def _choose_defaults(self, candidates: dict[Candidate, Base]) -> None:
         self.defaults = self._defaults_among(list(candidates))

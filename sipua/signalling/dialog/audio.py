@@ -62,17 +62,13 @@ class LegAudio:
             if stream.closed and stream not in agreed:
                 self._streams.pop(stream).close()
         for stream in agreed:
-            if stream not in self._streams and stream.agreement:
-                # Not the call's own clock, as all calls share one media clock.
-                self._streams[stream] = AudioStream(
-                    self._call.stack.env, stream, stream.agreement, self._key
-                )
-                self._streams[stream].on_first_audio = self._first_audio
-                self._streams[stream].on_fault = self._call.guard.fail
+            assert stream.agreement
+            if stream not in self._streams:
+                env = self._call.stack.env  # with the loop's clock, as calls share one media clock
+                self._streams[stream] = AudioStream(env, stream.rtp, stream.agreement, self)
             audio, main = self._streams[stream], stream is agreed[0]
             audio.attach(self._ports(MAIN if main else stream.index) if self._ports else None)
-            audio.muted = self._negotiation.holding
-            audio.update(open_=self._open)
+            audio.update(stream.agreement, open_=self._open, muted=self._negotiation.holding)
             self.main = audio if main else self.main
 
     def watch(self) -> None:
@@ -85,13 +81,16 @@ class LegAudio:
         while self._streams:
             self._streams.popitem()[1].close()
 
-    def _first_audio(self) -> None:
+    def first_audio(self) -> None:
         self.has_heard = True
         self._negotiation.poke()
 
-    def _key(self, digit: str) -> None:
+    def key_pressed(self, digit: str) -> None:
         if self._ports:
             self._call.emit(Dtmf, digit=digit)
+
+    def stream_failed(self) -> None:
+        self._call.guard.fail()
 
     def _check(self) -> None:
         negotiation, main = self._negotiation, self.main

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from ice.sessions.session import SessionState
 from ice.streams.inflow import SILENT_AFTER
 from sipua.media.audio_stream import AudioStream
-from sipua.negotiation.streams.security import Security
+from sipua.media.encryption import Encryption
 from sipua.negotiation.streams.transport import StreamTransport
 
 SETTLED_AFTER = 10.0  # linphone's final offer can take 3 s, and baresip's checks 7 s
@@ -33,8 +33,8 @@ def of_ice(
         )
 
 
-def of_security(security: Security) -> Iterator[tuple[str, str]]:
-    if (waited := security.handshake_age) > HANDSHAKE_DUE:
+def of_encryption(encryption: Encryption) -> Iterator[tuple[str, str]]:
+    if (waited := encryption.handshake_age) > HANDSHAKE_DUE:
         yield (
             "dtls-failed",
             f"The DTLS handshake had not ended after {waited:.0f} s, so no audio went either way. "

@@ -140,7 +140,7 @@ class Leg:
     def _diagnose(self, stream: MediaStream) -> None:
         now, role = self._call.env.clock.time(), self.negotiation.agent.role
         findings = list(diagnosis.of_ice(stream.transport, now, controlling=role.controlling))
-        findings += diagnosis.of_security(stream.security)
+        findings += diagnosis.of_encryption(stream.rtp.encryption)
         if self.audio.main:
             findings += diagnosis.of_audio(self.audio.main)
         for finding in findings:

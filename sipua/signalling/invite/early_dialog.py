@@ -196,7 +196,7 @@ def _needs_whole_offer(
     if not answer.media or not answer.media[0].port:
         return False
     reading = offered.read(answer, answer.media[0], is_offer=False)
-    if agreed.security.terms.method and not reading.terms.method:
+    if agreed.security.method and not reading.terms.method:
         return False
     try:
         agreed.read(answer, answer.media[0], is_offer=False)

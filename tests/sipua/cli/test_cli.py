@@ -14,7 +14,7 @@ from tests.lab.process import CHECKOUT, PYTHON, SIPUA, Process, poll
 LOOPBACK = ["--listen", "127.0.0.1:0"]
 DEAF = """
 import sipua.media.audio_stream
-sipua.media.audio_stream.AudioStream._receive_rtp = lambda *_: None
+sipua.media.audio_stream.AudioStream.receive_rtp = lambda *_: None
 import sipua.__main__
 """
 

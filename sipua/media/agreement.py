@@ -1,0 +1,47 @@
+"""What offer and answer have settled for one stream. It is all that media knows of them."""
+
+from dataclasses import dataclass, field
+
+from rtp.codecs import Codec
+from rtp.srtp import Suite
+from sdp import Direction, Format
+
+EVENTS, NOISE = "telephone-event", "cn"
+
+
+@dataclass(frozen=True, slots=True)
+class Agreement:
+    """The formats of one stream. We send with the peer's payload types, and receive ours."""
+
+    codec: Codec
+    send_type: int
+    send_events: Format | None
+    receive: dict[int, Codec | str]  # a codec, or EVENTS or NOISE
+    direction: Direction
+    ptime: int
+    rtcp_bandwidth: int | None  # 0 switches RTCP off (RFC 3556)
+
+
+@dataclass(frozen=True, slots=True)
+class SdesKeys:
+    """The master keys that the two sides have put into their SDP (RFC 4568)."""
+
+    suite: Suite
+    ours: bytes = field(repr=False)
+    theirs: bytes = field(repr=False)
+
+
+@dataclass(frozen=True, slots=True)
+class DtlsAssociation:
+    """Whom a DTLS handshake must be with, and who begins it (RFC 5763).
+
+    `may_swap` says that the peer has answered as the client, though it has been the server.
+    Firefox means nothing by that, so the roles change only when a ClientHello comes.
+    """
+
+    fingerprints: tuple[str, ...]
+    we_are_client: bool
+    may_swap: bool = field(default=False, compare=False)
+
+
+Keying = SdesKeys | DtlsAssociation | None  # None is for a stream in the clear

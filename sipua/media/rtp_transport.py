@@ -1,0 +1,119 @@
+"""One stream's packets between the sockets and its audio: demultiplexing, and SRTP."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Protocol
+
+from ice.base import Path
+from ice.clock import Clock
+from ice.environment import ignore
+from rtp.packet import RTCP, RTP, Kind, classify
+from sipua.media.agreement import Keying
+from sipua.media.encryption import Encryption
+
+if TYPE_CHECKING:
+    from rtp.dtls import Identity
+
+
+class PacketHandler(Protocol):
+    """Takes a transport's packets, once they are in the clear."""
+
+    def receive_rtp(self, data: bytes) -> None: ...
+    def receive_rtcp(self, data: bytes) -> None: ...
+
+    def transport_changed(self) -> None:
+        """The paths or the keys are new, so the last `rtp_sender` is no longer good."""
+
+
+class RtpTransport:
+    """Negotiation gives it paths and keys. From then on, packets pass without negotiation.
+
+    `on_keys` is called when DTLS has changed the keys, or has failed.
+    """
+
+    __slots__ = (
+        "_handler",
+        "_in_the_clear",
+        "_on_keys",
+        "_paths",
+        "_rtcp_component",
+        "encryption",
+    )
+
+    def __init__(
+        self, clock: Clock, identity: "Callable[[], Identity]", on_keys: Callable[[], None]
+    ) -> None:
+        self.encryption = Encryption(clock, identity, self._send, self._keys_changed)
+        self._on_keys = on_keys
+        self._handler: PacketHandler | None = None
+        self._paths: dict[int, Path] = {}
+        self._rtcp_component = 1
+        self._in_the_clear = False
+
+    @property
+    def connected(self) -> bool:
+        """Whether RTP has a path, and keys if it needs them."""
+        return self.encryption.ready and 1 in self._paths
+
+    def attach(self, handler: PacketHandler) -> None:
+        self._handler = handler
+
+    def use_keys(self, keying: Keying) -> None:
+        self.encryption.use(keying)
+        self._in_the_clear = keying is None
+        self._changed()
+
+    def use_paths(self, paths: dict[int, Path], rtcp_component: int) -> None:
+        """`paths` has one for each component that can be sent on now."""
+        self._paths, self._rtcp_component = paths, rtcp_component
+        self._changed()
+
+    def close(self) -> None:
+        self.encryption.close()
+        self.use_paths({}, 1)
+        self._handler = None
+
+    def receive(self, component: int, data: bytes) -> None:
+        """A packet that is not STUN, from an address that is known to be the peer's (RFC 7983)."""
+        kind, handler = classify(data), self._handler
+        if kind is RTP or kind is RTCP:
+            if not self._in_the_clear:
+                cipher = self.encryption.inbound.get(component) if self.encryption.ready else None
+                data = (cipher and (cipher.rtp(data) if kind is RTP else cipher.rtcp(data))) or b""
+            if not data or handler is None:
+                return
+            if kind is RTP:
+                handler.receive_rtp(data)
+            else:
+                handler.receive_rtcp(data)
+        elif kind is Kind.DTLS:
+            self.encryption.receive_dtls(component, data)
+
+    def rtp_sender(self) -> Callable[[bytes], None]:
+        """One function that encrypts a packet and sends it, without looking anything up."""
+        if not self.connected:
+            return ignore
+        (base, destination), cipher = self._paths[1], self.encryption.outbound.get(1)
+        send = base.sender(destination)
+        if cipher is None:
+            return send
+        return lambda data: send(sealed) if (sealed := cipher.rtp(data)) else None
+
+    def send_rtcp(self, data: bytes) -> None:
+        if not self._in_the_clear:
+            cipher = self.encryption.outbound.get(self._rtcp_component)
+            data = (cipher and cipher.rtcp(data)) or b""
+        if data and self.encryption.ready:
+            self._send(self._rtcp_component, data)
+
+    def _send(self, component: int, data: bytes) -> None:
+        if path := self._paths.get(component):
+            path[0].send(data, path[1])
+
+    def _keys_changed(self) -> None:
+        self._changed()
+        self._on_keys()
+
+    def _changed(self) -> None:
+        self.encryption.shake_hands(self._paths)
+        if self._handler:
+            self._handler.transport_changed()
