@@ -29,14 +29,14 @@ class BaseOwner(Protocol):
 class Base(ABC):
     """Tells STUN from data (RFC 7983), and hands data to whoever has claimed its source."""
 
-    __slots__ = ("_owner", "candidate", "closed", "on_stray", "routes", "transactions")
+    __slots__ = ("_on_stray", "_owner", "candidate", "closed", "routes", "transactions")
 
     candidate: Candidate
     reliable = False
 
     def __init__(self, clock: Clock, owner: BaseOwner) -> None:
         self.routes: dict[Address, Receiver] = {}
-        self.on_stray: Callable[[bytes, Address], None] = ignore
+        self._on_stray: Callable[[bytes, Address], None] = ignore
         self.transactions = StunTransactions(clock, self.send)
         self.closed = False
         self._owner = owner
@@ -47,6 +47,14 @@ class Base(ABC):
     def sender(self, destination: Address) -> Receiver:
         """`send` for one destination, by the shortest way."""
         return lambda data: self.send(data, destination)
+
+    def take_strays(self, on_stray: Callable[[bytes, Address], None]) -> None:
+        """Call back with data from sources that have no route, as for a peer without ICE."""
+        self._on_stray = on_stray
+
+    def leave_strays(self, on_stray: Callable[[bytes, Address], None]) -> None:
+        if self._on_stray == on_stray:  # another fork may have taken them since
+            self._on_stray = ignore
 
     def admit(self, remote: Address) -> None:  # noqa: B027
         """Packets from `remote` are expected soon."""
@@ -68,7 +76,7 @@ class Base(ABC):
         self.closed = True
         self.transactions.cancel()
         self.routes.clear()
-        self.on_stray = ignore
+        self._on_stray = ignore
 
     def receive(self, data: bytes, source: Address) -> None:
         if (not data or data[0] < 4) and self._receive_stun(data, source):
@@ -80,7 +88,7 @@ class Base(ABC):
         if route := self.routes.get(source):
             route(data)
         else:
-            self.on_stray(data, source)
+            self._on_stray(data, source)
 
     def _receive_stun(self, data: bytes, source: Address) -> bool:
         try:

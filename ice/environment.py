@@ -53,15 +53,16 @@ class DatagramSocket(Protocol):
 
 
 class Connection(Protocol):
-    """A byte stream. What is sent before it is up waits. `close` does not call `on_close`."""
+    """A byte stream. What is sent before it is up waits. `close` is not reported to the reader."""
 
     local: Address
     remote: Address
-    on_data: Callable[[bytes], None]
-    on_close: Callable[[str], None]
 
     @property
     def established(self) -> bool: ...
+
+    def read(self, on_data: Callable[[bytes], None], on_close: Callable[[str], None], /) -> None:
+        """Pass on what comes, and why the connection has ended. Whoever takes it calls this."""
 
     def send(self, data: bytes, /) -> None: ...
     def close(self) -> None: ...

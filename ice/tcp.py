@@ -56,7 +56,7 @@ class TcpBase(Base):
             self._connections.pop(remote, None)
             self._owner.unreachable(self, remote, reason)
 
-        connection.on_data, connection.on_close = on_data, on_close
+        connection.read(on_data, on_close)
         self._connections[remote] = connection
 
     def send(self, data: bytes, destination: Address) -> None:

@@ -120,8 +120,9 @@ class UserAgent(Emitter):
         self._pcap = PcapFile.open(self._capture) if self._capture else None
         env, dns, self._drain = self._surroundings()
         env = captured(env, self._pcap) if self._pcap else env
-        self._core = endpoint = Endpoint(env, dns, self.config, self._report, self._arrive)
-        endpoint.stack.hooks = self._hooks
+        self._core = endpoint = Endpoint(
+            env, dns, self.config, self._report, self._arrive, self._progressed, self._hooks
+        )
 
         def start(done: Callable[[tuple[AccountLine | None, Ending | None]], None]) -> None:
             endpoint.start(lambda line, problem: done((line, problem)))
@@ -143,7 +144,7 @@ class UserAgent(Emitter):
 
     async def drain(self) -> None:
         """Take no more calls, for good, and return when those under way have ended."""
-        self._endpoint.draining = True
+        self._endpoint.drain()
         while self._calls:
             self._departure.clear()
             await self._departure.wait()
@@ -327,6 +328,10 @@ class UserAgent(Emitter):
         if session.state == "ringing":
             self._unclaimed[session.id] = call
             self._loop.call_soon(self._arrival.set)  # after its `incoming` event
+
+    def _progressed(self, call_id: str) -> None:
+        if call := self._calls.get(call_id):
+            call._wake()
 
     def _report(self, event: events.Event) -> None:
         """Listeners run from the loop, and so never in the middle of the core."""

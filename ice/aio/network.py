@@ -10,7 +10,7 @@ from weakref import WeakValueDictionary
 
 from ice.address import Address
 from ice.aio.interfaces import Watcher, list_interfaces, source_address
-from ice.aio.records import Records, ask_srv
+from ice.aio.records import DnsRecords, ask_srv
 from ice.aio.resolver import Resolver
 from ice.aio.sockets import Registry, UdpSocket, bound_socket
 from ice.aio.streams import TcpConnection, TcpListener, server_context
@@ -32,7 +32,7 @@ class SystemNetwork:
         self._registry = Registry()
         self._loop = self._registry.loop
         self.resolve = Resolver(self._loop).resolve
-        self._records = Records(lambda name, _: ask_srv(name), SRV_THREADS)
+        self._records = DnsRecords(lambda name, _: ask_srv(name), SRV_THREADS)
         self._interfaces: list[Interface] = []
         self._listed = False
         self._routes: dict[str, str | None] = {}

@@ -17,7 +17,7 @@ Done = Callable[[list[Any]], None]
 Answer = tuple[float, list[Any]]  # For how many seconds it holds, and the records.
 
 
-class Records:
+class DnsRecords:
     """Runs `ask` for a name and a type in a thread, and keeps its answers."""
 
     def __init__(self, ask: Callable[[str, str], Answer], max_threads: int) -> None:

@@ -77,8 +77,8 @@ class TcpConnection(asyncio.Protocol):
     ) -> None:
         self.local: Address = sock.getsockname()[:2]
         self.remote = remote
-        self.on_data: Callable[[bytes], None] = ignore
-        self.on_close: Callable[[str], None] = ignore
+        self._on_data: Callable[[bytes], None] = ignore
+        self._on_close: Callable[[str], None] = ignore
         self._registry = registry
         self._socket = sock
         self._transport: asyncio.Transport | None = None
@@ -94,6 +94,9 @@ class TcpConnection(asyncio.Protocol):
     def established(self) -> bool:
         return self._transport is not None
 
+    def read(self, on_data: Callable[[bytes], None], on_close: Callable[[str], None], /) -> None:
+        self._on_data, self._on_close = on_data, on_close
+
     def send(self, data: bytes) -> None:
         if self._closed:
             return
@@ -107,7 +110,7 @@ class TcpConnection(asyncio.Protocol):
 
     def close(self) -> None:
         self._closed = True
-        self.on_data = self.on_close = ignore
+        self._on_data = self._on_close = ignore
         if self._transport is None:
             self._opening.cancel()
         else:
@@ -124,7 +127,7 @@ class TcpConnection(asyncio.Protocol):
         self._unsent.clear()
 
     def data_received(self, data: bytes) -> None:
-        self.on_data(data)
+        self._on_data(data)
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._end(describe(exc) if exc else "the other end closed the connection")
@@ -154,8 +157,8 @@ class TcpConnection(asyncio.Protocol):
             self._end(describe(error) if error else "closed")
 
     def _end(self, reason: str) -> None:
-        on_close = self.on_close
-        self._closed, self.on_data, self.on_close = True, ignore, ignore
+        on_close = self._on_close
+        self._closed, self._on_data, self._on_close = True, ignore, ignore
         self._registry.remove(self)
         on_close(reason)
 

@@ -6,6 +6,7 @@ from ice.checks.pair import Pair, PairState
 from ice.clock import Timer
 from ice.description import Description
 from ice.sessions.full import FullSession
+from ice.sessions.nomination import better_pairs
 from ice.sessions.session import SessionState
 
 BOTH_WAYS_TIMEOUT = 5.0
@@ -64,9 +65,8 @@ class MicrosoftSession(FullSession):
         elif pair.undecided:
             pair.state = PairState.FAILED
 
-    def _patience_with(self, best: Pair, pairs: list[Pair]) -> float:
+    def _patience_with(self, best: Pair) -> float:
         """A better pair has the whole phase. Worse ones are not waited for, as in §4."""
-        priority = self.checklist.priority
-        if any(pair.undecided and priority(pair) > priority(best) for pair in pairs):
+        if better_pairs(self.checklist, best):
             return self._context.config.timeout  # The end of the phase comes before this.
-        return super()._patience_with(best, pairs)
+        return super()._patience_with(best)

@@ -9,15 +9,11 @@ from ice.checks.responder import InboundCheck
 from ice.clock import Timer
 from ice.description import Description
 from ice.sessions.failure import IceFailure
+from ice.sessions.nomination import candidate_for_nomination, patience_with
 from ice.sessions.session import IceSession, SessionState
 from ice.stun.message import Attribute, StunMessage
 from ice.stun.transaction import ONCE, PERSISTENT, STANDARD, StunTransaction
 
-# How long a valid pair waits for a better one before it is nominated. Data flows meanwhile, so
-# a relay can afford to let the direct pairs be retransmitted twice.
-DIRECT_PATIENCE = 0.1
-RELAY_PATIENCE = 2.0
-READY_PATIENCE = 0.5  # for the peer's own check of the pair, which not every agent sends
 STALE_AFTER = 15.0  # half the life of consent (RFC 7675 §5.1)
 MAX_CHECKS_PER_PAIR = 4
 
@@ -185,11 +181,10 @@ class FullSession(IceSession):
 
     def _nominate(self, component: int) -> float | None:
         """Regular nomination (§8.1.1). Returns when to look again, if it is too early."""
-        pairs = [pair for pair in self.checklist if pair.component == component]
-        best = self.checklist.best(component)
-        if best is None or best.nominated or any(p.use_candidate and p.valid for p in pairs):
+        best = candidate_for_nomination(self.checklist, component)
+        if best is None:
             return None
-        patience = self._patience_with(best, pairs)
+        patience = self._patience_with(best)
         deadline = best.validated_at + patience + min(2 * best.rtt, 0.5)
         if patience and self._context.env.clock.time() < deadline - 0.001:
             return deadline
@@ -197,18 +192,8 @@ class FullSession(IceSession):
         self.checklist.trigger(best)
         return None
 
-    def _patience_with(self, best: Pair, pairs: list[Pair]) -> float:
-        """How long to wait for a better pair, and for the peer to be ready for this one.
-
-        It is ready once it has checked the pair too. A nomination before that leaves it with work
-        to finish later, and whatever we send next may overtake that.
-        """
-        patience = READY_PATIENCE if self._peer_checks and not best.heard else 0.0
-        priority = self.checklist.priority
-        if better := [p for p in pairs if p.undecided and priority(p) > priority(best)]:
-            for_direct = best.relayed and not all(pair.relayed for pair in better)
-            patience = max(patience, RELAY_PATIENCE if for_direct else DIRECT_PATIENCE)
-        return patience
+    def _patience_with(self, best: Pair) -> float:
+        return patience_with(self.checklist, best, peer_checks=self._peer_checks)
 
 
 def _record_refusal(pair: Pair, response: StunMessage) -> bool:

@@ -36,6 +36,14 @@ class SessionState(Enum):
     FAILED = "failed"
 
 
+# docs/architecture.md draws this table. A step that it lacks is a fault in our code.
+TRANSITIONS = {
+    SessionState.NEW: {"start": SessionState.RUNNING, "end": SessionState.FAILED},
+    SessionState.RUNNING: {"select": SessionState.COMPLETED, "end": SessionState.FAILED},
+    SessionState.COMPLETED: {"end": SessionState.FAILED},
+}
+
+
 class Named(Enum):
     """What we know of a pair that the peer's final offer names (RFC 8839 §4.4.2)."""
 
@@ -128,6 +136,10 @@ class IceSession(ABC):
             self._form_pairs()
         return list(fresh)
 
+    def inherit(self, original: "IceSession") -> None:
+        """It is for one more answer to the offer that has published the original's candidates."""
+        self.local_candidates = dict(original.local_candidates)
+
     def unpublished(self) -> dict[Candidate, Base]:
         known = {(c.transport_address, base) for c, base in self.local_candidates.items()}
         gathered = self._gatherer.candidates.items()
@@ -140,7 +152,7 @@ class IceSession(ABC):
     def start(self, remote: Description, components: Iterable[int]) -> None:
         self.remote = remote.credentials
         self.components = list(components)
-        self.state = SessionState.RUNNING
+        self._step("start")
         self.started_at = self._context.env.clock.time()
         self._patience.start(self._context.config.timeout)
         self._begin(remote)
@@ -188,7 +200,8 @@ class IceSession(ABC):
 
     def close(self) -> None:
         self.stop_checking()
-        self.state = SessionState.FAILED
+        if self.state is not SessionState.FAILED:
+            self._step("end")
         self._gatherer.responder.sessions.remove(self)
 
     def in_role_conflict(self, request: StunMessage) -> bool:
@@ -236,6 +249,9 @@ class IceSession(ABC):
 
     @abstractmethod
     def _form_pairs(self) -> None: ...
+
+    def _step(self, step: str) -> None:
+        self.state = TRANSITIONS[self.state][step]
 
     def _founded(self, candidate: Candidate) -> Candidate:
         """Each restart has foundations of its own.
@@ -311,7 +327,7 @@ class IceSession(ABC):
             # A component with a valid pair is worth waiting for until it is nominated.
             awaited = [c for c in self.components if self._awaits_rtcp or self.checklist.best(c)]
             if all(map(self.checklist.selected, awaited)):
-                self.state = SessionState.COMPLETED
+                self._step("select")
                 self._patience.cancel()
                 self._rtcp_patience.cancel()
             elif self._awaits_rtcp and not self._rtcp_patience.running:
@@ -337,5 +353,6 @@ class IceSession(ABC):
     def _fail(self, failure: IceFailure) -> None:
         if self.state is not SessionState.FAILED:
             self.stop_checking()
-            self.state, self.failure = SessionState.FAILED, failure
+            self._step("end")
+            self.failure = failure
         self._on_change()

@@ -71,7 +71,7 @@ class StreamLink:
     ) -> None:
         tls = Tls(turn_address(secure)[0], secure.ca_file) if secure else None
         self._connection = env.network.connect(source, server, tls, config.dscp)
-        self._connection.on_data, self._connection.on_close = self._on_data, lost
+        self._connection.read(self._on_data, lost)
         self._receive = receive
         self._buffer = bytearray()
 

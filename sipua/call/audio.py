@@ -17,7 +17,6 @@ from sipua.media.devices import Devices
 from sipua.media.files import Sound, open_sound
 from sipua.media.port import AudioPort, Feed, Sink
 from sipua.media.recording import Recording
-from sipua.negotiation.negotiation import Phase
 from sipua.signalling.call_session import CallSession
 
 Opened = TypeVar("Opened", Sound, Devices)
@@ -35,7 +34,6 @@ class CallAudio(CallProperties):
         super().__init__(session, report)
         self._recordings: list[Recording] = []
         self._turns: defaultdict[int, asyncio.Lock] = defaultdict(asyncio.Lock)
-        session.on_change = self._changed
 
     async def audio(self, rate: int = 8000, *, stream: int = 0) -> AsyncIterator[bytes]:
         """What is heard, 20 ms at a time, until the stream ends. Up to 10 s wait to be read."""
@@ -186,25 +184,12 @@ class CallAudio(CallProperties):
             await self._outcome(lambda done: leg.info.press(key, done))
 
     def _port(self, stream: int) -> AudioPort:
-        self._drop_removed_ports()
+        self._session.drop_removed_ports()
         leg = self._session.leg
         known = [s.index for s in leg.negotiation.agreed[1:]] if leg else []
         if stream and stream not in known and stream not in self._session.ports:
             raise UsageError(f"the call has no stream {stream!r}")
-        port = self._session.port(stream)
-        port.on_progress = self._wake
-        return port
-
-    def _changed(self) -> None:
-        self._drop_removed_ports()
-        self._wake()
-
-    def _drop_removed_ports(self) -> None:
-        leg, ports = self._session.leg, self._session.ports
-        # An offer to remove a stream may yet be refused.
-        if leg and leg.negotiation.phase is Phase.STABLE:
-            for index in ports.keys() - {0, *(s.index for s in leg.negotiation.agreed[1:])}:
-                ports.pop(index).interrupt()
+        return self._session.port(stream)
 
     @contextmanager
     def _attached(self, port: AudioPort, sink: Sink, feed: Feed | None = None) -> Iterator[None]:
@@ -220,7 +205,6 @@ class CallAudio(CallProperties):
         if isinstance(event, events.Ended):
             for recording in self._recordings:
                 recording._finish()
-        self._drop_removed_ports()
         super()._dispatch(event)
 
 

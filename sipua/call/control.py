@@ -15,7 +15,7 @@ from sipua.call.audio import CallAudio
 from sipua.config import find_codec
 from sipua.errors import CallError, UsageError
 from sipua.media.port import Feed
-from sipua.negotiation.negotiation import MAX_STREAMS
+from sipua.negotiation.descriptions.lines import MAX_STREAMS
 from sipua.negotiation.wishes import Wishes
 from sipua.signalling.dialog.transfer import replacing
 from sipua.signalling.invite.incoming import IncomingInvite

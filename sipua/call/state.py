@@ -26,7 +26,6 @@ class CallProperties(Emitter):
         self._report = report
         self._loop = asyncio.get_running_loop()
         self._waiters: dict[asyncio.Future[None], Callable[[], object]] = {}
-        session.on_change = self._wake
 
     def __repr__(self) -> str:
         return f"<Call {self.id} {self.state} {self.peer}>"

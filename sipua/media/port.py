@@ -61,24 +61,25 @@ class AudioPort:
     __slots__ = (
         "_converted",
         "_converter",
+        "_on_progress",
         "_queue",
         "feeds",
         "interruptions",
-        "on_progress",
         "outlet",
         "queued",
         "relay_to",
         "sinks",
     )
 
-    def __init__(self) -> None:
+    def __init__(self, on_progress: Callable[[], None] = ignore) -> None:
+        """`on_progress` is called whenever the queue has become shorter."""
         self.sinks: tuple[Sink, ...] = ()
         self.feeds: tuple[Feed, ...] = ()
         self.relay_to: AudioPort | None = None
         self.outlet: Outlet | None = None
         self.queued = 0.0  # seconds
         self.interruptions = 0
-        self.on_progress: Callable[[], None] = ignore
+        self._on_progress = on_progress
         self._queue: deque[tuple[memoryview, int]] = deque()
         self._converted = b""
         self._converter = Converter()
@@ -99,7 +100,7 @@ class AudioPort:
     def clear(self) -> None:
         self._queue.clear()
         self._converted, self._converter, self.queued = b"", Converter(), 0.0
-        self.on_progress()
+        self._on_progress()
 
     def take(self, rate: int) -> bytes:
         """The next 20 ms to send. Empty where there is nothing but silence."""
@@ -121,7 +122,7 @@ class AudioPort:
             pcm += self._converter.convert(bytes(clip[:portion]), its_rate, rate)
         self.queued = max(self.queued, 1e-9) if self._queue else 0.0  # whatever rounding did
         self._converted = pcm[size:]
-        self.on_progress()
+        self._on_progress()
         return pcm[:size].ljust(size, b"\0")
 
 

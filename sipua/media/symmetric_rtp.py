@@ -5,7 +5,7 @@ from collections.abc import Callable
 from ice.address import Address, can_reach, format_address, parse_ip
 from ice.base import Base
 from ice.clock import Cancellable, Timer
-from ice.environment import Environment, ignore
+from ice.environment import Environment
 from ice.stun.keepalive import TR
 from rtp.packet import Kind, Packet, classify
 from sipua.trace import Trace
@@ -72,7 +72,7 @@ class SymmetricRtp:
         self._suitors: dict[Address, tuple[int, int, int]] = {}  # SSRC, next number, count
         self._lookup: Cancellable | None = None
         self._keepalive = Timer(env.clock, self.keep_alive)
-        base.on_stray = self._stray
+        base.take_strays(self._stray)
 
     def signal(self, destination: Address) -> None:
         if destination == self._signalled:
@@ -105,8 +105,7 @@ class SymmetricRtp:
         self._keepalive.cancel()
         if self._lookup:
             self._lookup.cancel()
-        if self.base.on_stray == self._stray:
-            self.base.on_stray = ignore
+        self.base.leave_strays(self._stray)
 
     def _direct(self, addresses: list[str], port: int) -> None:
         ip = next((ip for ip in addresses if can_reach(self.base.candidate.address, ip)), None)

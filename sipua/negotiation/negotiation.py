@@ -1,33 +1,30 @@
 """The offer/answer state machine of one dialog, and the ICE agent that it drives."""
 
 from collections.abc import Callable
-from copy import copy
 from dataclasses import replace
-from enum import Enum, auto
+from enum import Enum
+from functools import partial
 from operator import attrgetter
 
 from ice import events as ice_events
 from ice.agent import Agent
-from ice.clock import Timer
 from ice.dialects import Dialect
 from ice.errors import IceError
-from ice.sessions.session import Named, SessionState
+from ice.sessions.session import SessionState
 from sdp import SdpError, SessionDescription
 from sipua.events import Held, IceRestarted, Resumed
+from sipua.negotiation import events
 from sipua.negotiation.context import NegotiationContext, UnacceptableError
 from sipua.negotiation.descriptions.anat import Anat
 from sipua.negotiation.descriptions.blocks import Blocks
 from sipua.negotiation.descriptions.lines import MediaLines
 from sipua.negotiation.descriptions.writer import Writer
 from sipua.negotiation.dialect import dialect_for, named_in, remark_on, speaking
+from sipua.negotiation.exchange import LocalOffer, RemoteOffer
 from sipua.negotiation.streams.media_stream import MediaStream, Reading
-from sipua.negotiation.streams.precondition import Precondition
 from sipua.negotiation.supervisor import Supervisor
 from sipua.negotiation.trickle import Trickle
 from sipua.negotiation.wishes import Wishes
-
-MAX_STREAMS = 4
-RACE_PATIENCE = 5.0  # for the check that a final offer has overtaken
 
 Done = Callable[[SessionDescription | UnacceptableError], None]
 
@@ -35,47 +32,62 @@ _agreement = attrgetter("agreement")
 
 
 class Phase(Enum):
-    STABLE = auto()
-    MAKING_OFFER = auto()
-    OFFERED = auto()
-    MAKING_ANSWER = auto()
-    CLOSED = auto()
+    STABLE = "stable"
+    MAKING_OFFER = "making_offer"
+    OFFERED = "offered"
+    MAKING_ANSWER = "making_answer"
+    CLOSED = "closed"
+
+
+# docs/architecture.md draws this table. A step that it lacks is a fault in our code.
+TRANSITIONS = {
+    Phase.STABLE: {
+        "make offer": Phase.MAKING_OFFER,
+        "offer received": Phase.MAKING_ANSWER,
+        "answer received": Phase.STABLE,  # servers change their answer after early media
+        "close": Phase.CLOSED,
+    },
+    Phase.MAKING_OFFER: {"offer written": Phase.OFFERED, "roll back": Phase.STABLE},
+    Phase.OFFERED: {"answer received": Phase.STABLE, "roll back": Phase.STABLE},
+    Phase.MAKING_ANSWER: {"answer written": Phase.STABLE, "roll back": Phase.STABLE},
+}
 
 
 class Negotiation:
-    """`on_change` says to look again at `offer_needed`, the streams and the supervisor's verdict.
+    """`holding` says that we have put the peer on hold, and `held` that it has done so to us.
 
-    It and each `done` are called from a timer, and so never in the middle of anything.
-    `towards` is the address of the next SIP hop.
+    `on_event` and each `done` are called from a timer, and so never in the middle of a step.
     """
 
     def __init__(
-        self, context: NegotiationContext, towards: str, on_change: Callable[[], None]
+        self,
+        context: NegotiationContext,
+        towards: str,
+        on_event: Callable[[events.NegotiationEvent], None],
+        peer_trickles: Callable[[], bool] = lambda: False,
+        original: "Negotiation | None" = None,
     ) -> None:
-        self.phase = Phase.STABLE
-        self.wishes = Wishes()
-        self.on_change = on_change
-        self.towards = towards
-        self.peer_trickles = False
-        self.holding = False
-        self.held = False
-        self.exclusive = True  # no other dialog shares our candidates
-        self.fatal: UnacceptableError | None = None  # the call cannot go on
-        self.supervisor = Supervisor(context, self.poke)
-        self._configured = context
+        """`towards` is the address of the next SIP hop, and `peer_trickles` what SIP has shown.
+
+        With `original`, it is for one of the answers to that one's first offer (RFC 8839 §7.3).
+        """
+        self.phase: Phase = original.phase if original else Phase.STABLE
+        self.holding = self.held = False
+        self._configured: NegotiationContext = original._context if original else context
+        self._on_event = on_event
+        self._peer_trickles = peer_trickles
+        self._wishes = Wishes()
         self._lines = MediaLines()
-        self._speak(named_in(context.config))
-        self._granting = Wishes()  # those that the offer under way is for
-        self._offer: SessionDescription | None = None
-        self._readings: dict[MediaStream, Reading] = {}
-        self._restarting: dict[int, str] = {}
-        self._gathering: set[MediaStream] = set()
-        self._solicited = False
-        self._encrypted = False
-        self._failure: UnacceptableError | None = None
-        self._done: Done | None = None
-        self._step = Timer(context.env.clock, self._run)
-        self._race = Timer(context.env.clock, self._run)
+        self._exchange: LocalOffer | RemoteOffer | None = None
+        self._outbox = events.Outbox(context.env.clock, self._deliver)
+        self._exclusive = original is None  # no other dialog shares our candidates
+        self.supervisor: Supervisor = Supervisor(
+            context, towards, self.review, original.supervisor if original else None
+        )
+        self._speak(named_in(self._configured.config), original._writer if original else None)
+        if original:
+            self.agent.follow(original.agent)
+            self._lines.set([self._new_stream(s.index, s) for s in original.streams])
 
     @property
     def streams(self) -> list[MediaStream]:
@@ -87,131 +99,99 @@ class Negotiation:
         return list(filter(_agreement, self._lines.streams))
 
     @property
-    def has_mandatory_precondition(self) -> bool:
-        """Of the offer that is being answered."""
-        return any(r.precondition and r.precondition.mandatory for r in self._readings.values())
+    def wishes(self) -> Wishes:
+        """What the next offer is to change."""
+        return self._wishes
 
     @property
-    def has_moved(self) -> bool:
-        return self.supervisor.has_moved(self.towards)
+    def has_mandatory_precondition(self) -> bool:
+        """Whether the offer that is being answered has one."""
+        readings = self._exchange.readings if isinstance(self._exchange, RemoteOffer) else {}
+        return any(r.precondition and r.precondition.mandatory for r in readings.values())
 
     @property
     def offer_needed(self) -> bool:
         agreed = self.agreed if self.phase is Phase.STABLE else []
-        if agreed and self.wishes:
+        if agreed and self._wishes:
             return True
         concluded, final_offer_due = True, False
         for stream in agreed:
-            if stream.owes_word_of_precondition:
+            if stream.must_confirm_precondition:
                 return True
             if session := stream.transport.session:
                 concluded &= session.state is not SessionState.RUNNING
                 final_offer_due |= stream.transport.final_offer_due
         return concluded and final_offer_due
 
-    def poke(self) -> None:
-        """Have everything looked at again, soon."""
-        if self.phase is not Phase.CLOSED and not self._step.running:
-            self._step.start(0)
-
     def wish(self, wishes: Wishes) -> None:
+        """Ask for those changes in the next offer."""
         if not self.agent.dialect.restarts:
             wishes = replace(wishes, restart={})
-        self.wishes = self.wishes.then(wishes)
-        self.poke()
+        if wishes:
+            self._wishes = self._wishes.then(wishes)
+            self._outbox.post(events.OfferNeeded())
 
-    def fork(self, on_change: Callable[[], None]) -> "Negotiation":
-        """A negotiation of its own for one answer to our first offer (RFC 8839 §7.3)."""
-        fork = Negotiation(self._context, self.towards, on_change)
-        fork.phase, fork.exclusive = self.phase, False
-        fork.agent.follow(self.agent)
-        fork.supervisor.source = self.supervisor.source
-        fork._blocks = copy(self._blocks)
-        fork._writer = Writer(self._context, fork._blocks, self._writer)
-        context, agent = self._context, fork.agent
-        fork._lines.set(
-            [MediaStream(context, agent, s.index, fork.poke, s) for s in self._lines.streams]
-        )
-        return fork
+    def review(self) -> None:
+        """Find out whether ICE needs a restart or a final offer."""
+        if self.phase is Phase.STABLE:
+            self.wish(self.supervisor.review(self.agreed, self.trickle.stranded_from))
+            if self.offer_needed:
+                self._outbox.post(events.OfferNeeded())
 
     def make_offer(self, done: Done, *, solicited: bool = False) -> None:
-        """`solicited` is for an INVITE without an offer: everything, afresh (RFC 8839 §7.5)."""
-        self._begin(Phase.MAKING_OFFER, done)
-        wishes = self._granting = self.wishes
-        self.wishes, self._offer = Wishes(), None
-        lines = self._lines
-        for index in wishes.remove:
-            lines.remove(index)
-        for _ in range(min(wishes.add, MAX_STREAMS - len(lines.streams)) if lines.all else 1):
-            self._add_stream()
-        for stream in lines.streams:
-            self._prepare_offer(stream, wishes.restart.get(stream.index), solicited=solicited)
-        self._granting = replace(wishes, codec=None) if solicited else wishes
-        self._solicited = solicited
-        self._gather(may_trickle=self.trickle.is_dependable() or not self.agreed)
+        """Gather, and hand our offer to `done`. `solicited` is for an INVITE that has none."""
+        self._step("make offer")
+        wishes, self._wishes = self._wishes, Wishes()
+        self._lines.change_for_offer(wishes, self._new_stream)
+        self._exchange = exchange = LocalOffer(
+            self._context, self.agent, self._lines, wishes, solicited=solicited
+        )
+        exchange.prepare()
+        may_trickle = self.trickle.is_dependable() or not self.agreed
+        exchange.gather(self.supervisor.begin_gathering(), may_trickle=may_trickle)
+        exchange.when_ready(partial(self._write, done))
 
     def accept_answer(self, answer: SessionDescription) -> None:
         """Raises UnacceptableError, after which the offer counts as refused."""
         self._context.trace.add("sdp", "answer received", answer)
         if not self.agreed:
             remark_on(self._configured, answer)
-        answer = self._blocks.read_answer(answer)
         try:
-            readings = self._read_answer(answer)
+            readings = self._lines.read_answer(self._writer.blocks.read_answer(answer))
         except UnacceptableError:
             self.rollback()
             raise
-        for stream in self._lines.streams:
-            if stream not in readings:
-                self._lines.declined_by(answer, stream)
-        if self._granting.hold is not None and self._granting.hold != self.holding:
-            self.holding = self._granting.hold
-            self._context.emit(Held if self.holding else Resumed, by="local")
+        hold = self._exchange.wishes.hold if isinstance(self._exchange, LocalOffer) else None
+        if hold is not None and hold != self.holding:
+            self.holding = hold
+            self._context.emit(Held if hold else Resumed, by="local")
         self._complete(readings, is_offer=False)
+        self._finish("answer received")
 
-    def accept_offer(self, offer: SessionDescription) -> SessionDescription:
+    def accept_offer(self, offer: SessionDescription, via: str | None = None) -> SessionDescription:
         """Begin to gather for the answer. Raises UnacceptableError, having changed nothing.
 
-        Returns the offer with one line for each stream, which is what their indices count.
+        `via` is the SIP hop that it came from. Returns the offer with one line for each stream,
+        which is what their indices count.
         """
         self._context.trace.add("sdp", "offer received", offer)
-        lines = self._lines
-        if not lines.all:
+        if not self._lines.all:
             remark_on(self._configured, offer)
             dialect = dialect_for(self._configured, offer)
             if dialect is not named_in(self._context.config):
                 self._speak(dialect)
-        offer = self._blocks.read_offer(offer)
-        if len(offer.media) < len(lines.all):
-            raise UnacceptableError("bad-sdp", "the offer has fewer m= lines than the last one")
-        self._begin(Phase.MAKING_ANSWER, None)
-        self._offer = offer
-        lines.set([*offer.media])
-        problem = UnacceptableError("no-audio", "the offer has no audio stream")
-        for index, media in enumerate(offer.media):
-            if media.kind != "audio" or not media.port or len(self._readings) == MAX_STREAMS:
-                continue
-            old = lines.stream_before(index)
-            stream = old or MediaStream(self._context, self.agent, index, self.poke)
-            try:
-                self._readings[stream] = self._read(stream, offer, is_offer=True)
-                lines.put(index, stream)
-            except UnacceptableError as error:
-                problem = error
-                if stream is not old:
-                    stream.close()
-        if not self._readings:
-            self.rollback()
-            raise problem
-        lines.decline_the_rest()
-        self._prepare_answer()
+        offer = self._writer.blocks.read_offer(offer)
+        readings = self._lines.read_offer(offer, self._new_stream)
+        self._step("offer received")
+        self._exchange = RemoteOffer(self._context, self.agent, self._lines, offer, readings)
+        towards = self.supervisor.begin_gathering(via)
+        self._exchange.gather(towards, may_trickle=self.trickle.is_dependable(offer))
         return offer
 
     def make_answer(self, done: Done) -> None:
-        """The answer to the accepted offer. Checks begin as it is handed to `done`."""
-        self._done = done
-        self._race.start(RACE_PATIENCE)
-        self.poke()
+        """Hand our answer to the accepted offer to `done`. The checks begin at that moment."""
+        assert isinstance(self._exchange, RemoteOffer)
+        self._exchange.when_ready(partial(self._write, done))
 
     def rollback(self, *, try_again: bool = False) -> None:
         """Go on as if the exchange under way had never begun (RFC 3264 §8, RFC 8839 §4.4)."""
@@ -224,230 +204,137 @@ class Negotiation:
             stream.transport.withdraw()
             if try_again:
                 stream.transport.repeat_final_offer()
-        if try_again:
-            self.wishes = self._granting.then(self.wishes)
-        self._finish()
+        if try_again and isinstance(self._exchange, LocalOffer):
+            self._wishes = self._exchange.wishes.then(self._wishes)
+        self._finish("roll back")
 
     def accept_fragment(self, fragment: SessionDescription) -> None:
+        """Take candidates that the peer trickles."""
         if self.agent.dialect.trickles:
             self.trickle.accept(fragment)
-            self.poke()
+            self.review()
 
-    def become_exclusive(self) -> None:
-        """The other forks have ended, so RTCP's candidates can go if they are not used."""
-        self.exclusive = True
-        for stream in self.agreed:
-            stream.transport.become_exclusive()
+    def call_answered(self) -> None:
+        """Other forks have ended, preconditions have done their work, and audio is due."""
+        self._exclusive = True
+        for stream in self._lines.streams:
+            stream.call_answered()
+        self.supervisor.expect_audio(self.agreed)
 
     def network_changed(self) -> None:
-        self.wish(self.supervisor.network_changed(self._lines.streams, self.towards))
+        self.wish(self.supervisor.network_changed(self._lines.streams))
 
     def close(self) -> None:
         if self.phase is not Phase.CLOSED:
+            self._outbox.close()
             self.rollback()
-            self.phase = Phase.CLOSED
+            self._step("close")
             self.supervisor.close()
             for stream in self._lines.streams:
                 stream.close()
-            self._step.cancel()
 
-    def _speak(self, dialect: Dialect) -> None:
-        self._context = context = speaking(self._configured, dialect)
-        self._blocks = Anat(context) if dialect.block_for_each_family else Blocks()
-        self._writer = Writer(context, self._blocks)
-        self.agent = Agent(
-            context.env, context.config.ice, self._ice_event, context.trace.note("ice")
-        )
-        self.trickle = Trickle(context, self.agent, self._lines, lambda: self.peer_trickles)
+    def _step(self, step: str) -> None:
+        self.phase = TRANSITIONS[self.phase][step]
 
-    def _begin(self, phase: Phase, done: Done | None) -> None:
-        self.phase, self._done, self._solicited, self._failure = phase, done, False, None
+    def _speak(self, dialect: Dialect, original: Writer | None = None) -> None:
+        self._context: NegotiationContext = speaking(self._configured, dialect)
+        context = self._context
+        blocks = Anat(context) if dialect.block_for_each_family else Blocks()
+        self._writer: Writer = original.fork() if original else Writer(context, blocks)
+        note = context.trace.note("ice")
+        self.agent: Agent = Agent(context.env, context.config.ice, self._ice_event, note)
+        self.trickle = Trickle(context, self.agent, self._lines, self._peer_trickles)
 
-    def _add_stream(self) -> None:
-        lines, config = self._lines, self._context.config
-        stream = MediaStream(self._context, self.agent, lines.free_index(), self.poke)
-        if config.ice.mode != "off" or config.media.srtp == "dtls":
-            stream.mid = lines.free_mid(stream.index)
-        if config.ice.precondition and not lines.all:
-            stream.precondition = Precondition()
-        lines.put(stream.index, stream)
-
-    def _prepare_offer(self, stream: MediaStream, restart: str | None, *, solicited: bool) -> None:
-        """`restart` is the reason for one, if it has been wished for."""
-        transport = stream.transport
-        if self.agent.dialect.restarts and not restart:
-            if solicited:
-                restart = "peer"
-            elif transport.ice and transport.ice.state is SessionState.FAILED:
-                restart = "failed"
-            elif transport.ice is None and transport.ice_was_dropped:  # RFC 8839 §4.4.3.1
-                restart = "peer"
-        if stream.agreement and not restart:
-            return
-        stays_plain = stream.agreement and not (
-            transport.ice or transport.ice_was_dropped or solicited
-        )
-        if self._context.config.ice.mode != "off" and not stays_plain:
-            if transport.session and restart:
-                self._restarting[stream.index] = restart
-            transport.propose()
-        self._gathering.add(stream)
-
-    def _prepare_answer(self) -> None:
-        for stream, reading in self._readings.items():
-            transport = stream.transport
-            if stream.restarts(reading):
-                if transport.session:
-                    self._restarting[stream.index] = "peer"
-                transport.propose()
-                self._gathering.add(stream)
-            elif reading.transport.ice is None and not transport.serves_plainly(reading.transport):
-                self._gathering.add(stream)
-        self._gather(may_trickle=self.trickle.is_dependable(self._offer))
-
-    def _gather(self, *, may_trickle: bool) -> None:
-        wait = self._context.config.ice.trickle != "full" or not may_trickle
-        self.supervisor.gathering(self.towards)
-        gathering = self._gathering
-
-        def gather(stream: MediaStream) -> None:
-            def done() -> None:
-                gathering.discard(stream)
-                self.poke()
-
-            reading = self._readings.get(stream)
-            offer = reading.transport if reading else None
-            stream.transport.gather(done, self.towards, offer, wait=wait)
-
-        try:
-            for stream in [s for s in self._lines.streams if s in gathering]:
-                gather(stream)
-        except IceError as error:
-            self._failure = UnacceptableError(error.cause, error.explanation, 503)
-        self.poke()
-
-    def _read(self, stream: MediaStream, sdp: SessionDescription, *, is_offer: bool) -> Reading:
-        reading = stream.read(sdp, sdp.media[stream.index], is_offer=is_offer)
-        if self._encrypted and not reading.terms.method:
-            words = "the call is encrypted, and a stream in the clear cannot join it"
-            raise UnacceptableError("srtp-mismatch", words)
-        return reading
-
-    def _read_answer(self, answer: SessionDescription) -> dict[MediaStream, Reading]:
-        readings = {
-            stream: self._read(stream, answer, is_offer=False)
-            for stream in self._lines.streams
-            if stream.index < len(answer.media) and answer.media[stream.index].port
-        }
-        if not readings:
-            raise UnacceptableError("no-audio", "the answer declines our audio")
-        return readings
+    def _new_stream(self, index: int, original: MediaStream | None = None) -> MediaStream:
+        return MediaStream(self._context, self.agent, index, self._outbox.post, original)
 
     def _ice_event(self, event: ice_events.Event) -> None:
-        if self.phase is not Phase.CLOSED:
+        if self.phase is Phase.CLOSED:
+            return
+        if not isinstance(event, ice_events.Progress):
             streams, controlling = self.agreed or self._lines.streams, self.agent.role.controlling
             main = not streams or event.stream == streams[0].index
             self.wish(self.supervisor.ice_event(event, main=main, controlling=controlling))
+        if self._exchange:
+            self._exchange.wake()
+        self._outbox.post(events.IceProgressed())
 
-    def _run(self) -> None:
-        done = self._done
-        if done and (self._failure or not (self._gathering or self._awaits_checks())):
-            self._done = None
-            done(self._write())
-        if self.phase is Phase.CLOSED:
-            return
-        agreed = self.agreed
-        for stream in agreed:
-            if failure := stream.rtp.encryption.failure:
-                self.fatal = UnacceptableError("dtls-failed", failure)
-        if self.phase is Phase.STABLE:
-            remedy = self.supervisor.review(agreed, self.trickle.stranded_from)
-            if remedy and self.agent.dialect.restarts:
-                self.wishes = self.wishes.then(remedy)
-        self.on_change()
+    def _deliver(self, event: events.NegotiationEvent) -> None:
+        if isinstance(event, events.Stable | events.IceProgressed):
+            self.review()
+        self._on_event(event)
 
-    def _awaits_checks(self) -> bool:
-        """The race of a final offer with its checks (RFC 8839 §4.4.2)."""
-        verdicts = {stream: stream.confirms(reading) for stream, reading in self._readings.items()}
-        if Named.PENDING in verdicts.values() and self._race.running:
-            return True
-        for stream, named in verdicts.items():
-            if named is Named.VALID:
-                continue
-            if self.agent.dialect.strict_final_offer:
-                words = "the final offer names a pair that our checks have not found"
-                self._failure = self.fatal = UnacceptableError("ice-failed", words)
-            elif named is not Named.UNKNOWN or not stream.transport.connected:
-                self.wishes = self.supervisor.named_pair_failed(stream).then(self.wishes)
-        return False
-
-    def _write(self) -> SessionDescription | UnacceptableError:
+    def _write(self, done: Done) -> None:
+        exchange = self._exchange
+        assert exchange
         try:
-            if self._failure:
-                raise self._failure
-            return self._write_answer(self._offer) if self._offer else self._write_offer()
+            if exchange.failure:
+                raise exchange.failure
+            if isinstance(exchange, LocalOffer):
+                description = self._write_offer(exchange)
+            else:
+                description = self._write_answer(exchange)
         except IceError as error:
             failure = UnacceptableError(error.cause, error.explanation, 503)
         except SdpError as error:  # something of the peer's that we must repeat, and cannot
             failure = UnacceptableError("bad-sdp", f"the SDP is malformed: {error}")
         except UnacceptableError as error:
             failure = error
+        else:
+            done(description)
+            return
         self.rollback()
-        return failure
+        done(failure)
 
-    def _write_offer(self) -> SessionDescription:
-        wishes = self._granting
-        hold = self.holding if wishes.hold is None else wishes.hold
-        lines = []
-        for line in self._lines.all:
-            if isinstance(line, MediaStream):
-                everything = self._solicited or line.agreement is None
-                chosen = (wishes.codec,) if wishes.codec else None
-                line = line.write_offer(self._context.codecs if everything else chosen, hold=hold)
-            lines.append(line)
+    def _write_offer(self, exchange: LocalOffer) -> SessionDescription:
+        lines = exchange.write(holding=self.holding)
         self.agent.initiate()
-        self.phase = Phase.OFFERED
+        self._step("offer written")
         offer = self._writer.write(lines, self._lines.streams)
-        final = any(media.remote_candidates for media in lines) and not wishes and bool(self.agreed)
-        kind = "restart offer" if self._restarting else "final offer" if final else "offer"
+        final = any(m.remote_candidates for m in lines) and not exchange.wishes and self.agreed
+        kind = "restart offer" if exchange.restarts else "final offer" if final else "offer"
         self._context.trace.add("sdp", f"{kind} sent", offer)
+        self._outbox.post(events.MediaChanged())  # the peer may use its formats before it answers
         return offer
 
-    def _write_answer(self, offer: SessionDescription) -> SessionDescription:
-        lines = []
-        for line in self._lines.all:
-            if isinstance(line, MediaStream):
-                line = line.write_answer(self._readings[line], hold=self.holding)
-            lines.append(line)
-        answer = self._writer.write(lines, self._lines.streams, offer)
+    def _write_answer(self, exchange: RemoteOffer) -> SessionDescription:
+        if exchange.unconfirmed and self.agent.dialect.strict_final_offer:
+            words = "the final offer names a pair that our checks have not found"
+            self._outbox.post(events.Broken(error := UnacceptableError("ice-failed", words)))
+            raise error
+        for stream, named in exchange.unconfirmed.items():
+            self._wishes = self.supervisor.unconfirmed(stream, named).then(self._wishes)
+        lines = exchange.write(holding=self.holding)
+        answer = self._writer.write(lines, self._lines.streams, exchange.offer)
         self._context.trace.add("sdp", "answer sent", answer)
-        self._complete(self._readings, is_offer=True)
+        for index in exchange.restarts:  # the peer's restart has done what ours was to do
+            self._wishes.restart.pop(index, None)
+        self._complete(exchange.readings, is_offer=True)
+        self._finish("answer written")
         return answer
 
     def _complete(self, readings: dict[MediaStream, Reading], *, is_offer: bool) -> None:
-        self._blocks.commit()
+        """Both descriptions are known, so start ICE and the media on them."""
+        self._writer.blocks.commit()
         for stream in self._lines.close_removed():
-            self.wishes.remove.discard(stream.index)
+            self._wishes.remove.discard(stream.index)
         if ice := next((r.transport.ice for r in readings.values() if r.transport.ice), None):
             self.agent.meet(ice, initiating=not is_offer)
-        for reason in dict.fromkeys(self._restarting.values()):
+        for reason in dict.fromkeys(self._exchange.restarts.values() if self._exchange else ()):
             self._context.emit(IceRestarted, reason=reason)
-        for index in self._restarting if is_offer else ():
-            self.wishes.restart.pop(index, None)  # the peer's restart has done what ours was to do
         for stream, reading in readings.items():
             stream.start(reading, is_offer=is_offer)
-            self._encrypted |= bool(reading.terms.method)
+            if self._exclusive:
+                stream.transport.become_exclusive()
         if self.held != (not self.agreed[0].peer_direction.receives):
             self.held = not self.held
             self._context.emit(Held if self.held else Resumed, by="remote")
-        if self.exclusive:
-            self.become_exclusive()
         self.trickle.exchanged()
-        self._finish()
 
-    def _finish(self) -> None:
-        self.phase, self._done, self._offer = Phase.STABLE, None, None
-        self._granting, self._readings, self._restarting, self._gathering = Wishes(), {}, {}, set()
+    def _finish(self, step: str) -> None:
+        self._step(step)
+        if self._exchange:
+            self._exchange.end()
+        self._exchange = None
         self._lines.commit()
-        self._race.cancel()
-        self.poke()
+        self._outbox.post(events.Stable())

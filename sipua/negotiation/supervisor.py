@@ -7,7 +7,7 @@ from ice import events as ice_events
 from ice.candidate import Candidate
 from ice.clock import Timer
 from ice.sessions.failure import RECOVERABLE, IceFailure
-from ice.sessions.session import IceSession, SessionState
+from ice.sessions.session import IceSession, Named, SessionState
 from ice.streams.inflow import InflowState
 from sdp import Direction
 from sipua.events import CandidateInfo, IceFailed, IceSelected
@@ -21,27 +21,38 @@ TOO_SOON_TO_TELL = 1.0
 
 
 class Supervisor:
-    """`failure` is the latest of the main stream, `source` our address at the last gathering."""
+    """`failure` is the latest one of the main stream. `on_due` says that a review is due."""
 
-    def __init__(self, context: NegotiationContext, on_change: Callable[[], None]) -> None:
+    def __init__(
+        self,
+        context: NegotiationContext,
+        towards: str,
+        on_due: Callable[[], None],
+        original: "Supervisor | None" = None,
+    ) -> None:
         self.failure: IceFailure | None = None
         self._context = context
         self._clock = context.env.clock
         self._reported: IceFailure | None = None
         self._answered = self._broke_silence = False
-        self.source: str | None = None
+        self._towards: str = original._towards if original else towards
+        self._source: str | None = original._source if original else None
         self._restarts: deque[float] = deque(maxlen=MAX_RESTARTS_A_MINUTE)
         self._late: dict[
             int, IceSession
         ] = {}  # by stream, the last one restarted for its candidates
-        self._timer = Timer(self._clock, on_change)
+        self._timer = Timer(self._clock, on_due)
 
-    def gathering(self, towards: str) -> None:
-        self.source = self._context.env.network.route(towards)
-
-    def has_moved(self, towards: str) -> bool:
+    @property
+    def has_moved(self) -> bool:
         """Whether the peer now lies behind another of our addresses than at the last gathering."""
-        return self._context.env.network.route(towards) != self.source
+        return self._context.env.network.route(self._towards) != self._source
+
+    def begin_gathering(self, towards: str | None = None) -> str:
+        """Note which way the next SIP hop lies, and return its address."""
+        self._towards = towards or self._towards
+        self._source = self._context.env.network.route(self._towards)
+        return self._towards
 
     def ice_event(self, event: ice_events.Event, *, main: bool, controlling: bool) -> Wishes:
         if isinstance(event, ice_events.Selected):
@@ -78,12 +89,15 @@ class Supervisor:
         """The restart that is due, if there is one."""
         return self._for_late_candidates(streams, stranded) or self._for_silence(streams)
 
-    def named_pair_failed(self, stream: MediaStream) -> Wishes:
-        """The peer will send on a pair that does not work for us (RFC 8839 §4.4.2)."""
-        return Wishes(restart={stream.index: "path-lost"} if self._may_restart() else {})
+    def unconfirmed(self, stream: MediaStream, named: Named) -> Wishes:
+        """The peer's final offer names a pair that is not valid for us (RFC 8839 §4.4.2)."""
+        harmless = named is Named.UNKNOWN and stream.transport.connected
+        if harmless or not self._may_restart():
+            return Wishes()
+        return Wishes(restart={stream.index: "path-lost"})
 
-    def network_changed(self, streams: list[MediaStream], towards: str) -> Wishes:
-        moved = self.has_moved(towards)
+    def network_changed(self, streams: list[MediaStream]) -> Wishes:
+        moved = self.has_moved
         restart = {}
         for stream in streams:
             transport = stream.transport

@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Callable
 from dataclasses import replace
+from typing import TypeVar
 
 from ice.agent import Agent
 from ice.description import Description
@@ -13,6 +14,8 @@ from sipua.negotiation.context import NegotiationContext
 from sipua.negotiation.descriptions.lines import MediaLines
 from sipua.negotiation.dialect import named_in
 from sipua.negotiation.streams.media_stream import MediaStream
+
+C = TypeVar("C", bound=NegotiationContext)
 
 PACKAGE = "trickle-ice"
 MAX_EARLY_FRAGMENTS = 8
@@ -28,7 +31,7 @@ def assumes_support(context: NegotiationContext) -> bool:
     )
 
 
-def without_assuming(context: NegotiationContext) -> NegotiationContext:
+def without_assuming(context: C) -> C:
     """With half trickle in the place of full (RFC 8840 §5.3)."""
     if context.config.ice.trickle != "full":
         return context

@@ -88,8 +88,8 @@ class _Connection:
     """The handshake and the segments are made up, and TLS is left out."""
 
     def __init__(self, net: _Network, inner: Connection, *, inbound: bool) -> None:
-        self.on_data: Callable[[bytes], None] = ignore
-        self.on_close: Callable[[str], None] = ignore
+        self._on_data: Callable[[bytes], None] = ignore
+        self._on_close: Callable[[str], None] = ignore
         self.local, self.remote = inner.local, inner.remote
         self._net = net
         self._inner = inner
@@ -97,12 +97,15 @@ class _Connection:
         self._next = {True: 0, False: 0}  # sequence numbers, by whether we send
         self._waiting: list[bytes] = []
         self._over = False
-        inner.on_data, inner.on_close = self._received, self._closed
+        inner.read(self._received, self._closed)
         self._segment(not inbound, SYN)
 
     @property
     def established(self) -> bool:
         return self._inner.established
+
+    def read(self, on_data: Callable[[bytes], None], on_close: Callable[[str], None], /) -> None:
+        self._on_data, self._on_close = on_data, on_close
 
     def send(self, data: bytes, /) -> None:
         self._waiting.append(data)
@@ -116,11 +119,11 @@ class _Connection:
     def _received(self, data: bytes) -> None:
         self._catch_up()
         self._data(False, data)
-        self.on_data(data)
+        self._on_data(data)
 
     def _closed(self, reason: str) -> None:
         self._finish(ours=False)
-        self.on_close(reason)
+        self._on_close(reason)
 
     def _catch_up(self) -> None:
         """What was sent to a connection that never came up was never on the wire."""

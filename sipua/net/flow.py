@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 from ice.address import Address, format_address, is_loopback, is_unspecified
 from ice.clock import Timer
@@ -26,6 +26,16 @@ class Target(NamedTuple):
         return f"{format_address((self.ip, self.port))} over {self.transport.upper()}"
 
 
+class Prober(Protocol):
+    """A holder that wants its keepalives answered (RFC 5626 §4.4)."""
+
+    def probe(self) -> bool:
+        """A keepalive is due. Returns whether it has sent one."""
+
+    def receive_pong(self, flow: "Flow", stun: bytes) -> None:
+        """`stun` is empty for the line end or the frame that answers on a connection."""
+
+
 class Flow(ABC):
     """While anything holds it, it stays open and keeps the NAT's binding alive."""
 
@@ -36,8 +46,7 @@ class Flow(ABC):
         self.remote: Address = target.ip, target.port
         self.public: Address | None = None  # how the other end sees us, if through a NAT
         self.closed = False
-        self.on_pong: Callable[[], None] = ignore
-        self.custom_keepalive: Callable[[], None] | None = None
+        self._probers: list[Prober] = []
         self._env = env
         self._keepalive = keepalive
         self._holders: dict[object, Callable[[str], None]] = {}
@@ -67,7 +76,21 @@ class Flow(ABC):
         if self._keepalive and not self._timer.running and not self.closed:
             self._schedule()
 
+    def probe_by(self, holder: Prober) -> None:
+        """Let that holder send the keepalives, until it releases the flow."""
+        if holder not in self._probers:
+            self._probers.append(holder)
+
+    def receive_pong(self, stun: bytes = b"") -> None:
+        for prober in list(self._probers):
+            prober.receive_pong(self, stun)
+
+    def seen_as(self, address: Address | None) -> None:
+        """The other end has said where our packets come from. None forgets that."""
+        self.public = None if address == self.local else address
+
     def release(self, holder: object) -> None:
+        self._probers = [prober for prober in self._probers if prober is not holder]
         self._holders.pop(holder, None)
         if not self._holders:
             self._timer.cancel()
@@ -83,9 +106,8 @@ class Flow(ABC):
 
     def _keep_alive(self) -> None:
         self._schedule()
-        if self.custom_keepalive:
-            self.custom_keepalive()
-        elif not is_loopback(self.target.ip):
+        probed = [prober.probe() for prober in self._probers]
+        if not any(probed) and not is_loopback(self.target.ip):
             self.ping()
 
     def ping(self) -> None:
@@ -99,7 +121,6 @@ class DatagramFlow(Flow):
         self, env: Environment, target: Target, keepalive: float, socket: DatagramSocket
     ) -> None:
         super().__init__(env, target, keepalive)
-        self.on_stun: Callable[[bytes], None] = ignore
         self._socket = socket
 
     @property
@@ -136,7 +157,7 @@ class StreamFlow(Flow):
         self._idle = Timer(env.clock, self._close_if_idle)
         self._idle.start(IDLE_TIMEOUT)
         self._slow = Timer(env.clock, self._close_as_slow)
-        connection.on_data, connection.on_close = self._receive, self.close
+        connection.read(self._receive, self.close)
 
     @property
     def local(self) -> Address:
@@ -182,7 +203,7 @@ class StreamFlow(Flow):
             self._line_ends = 0
             self._owner.receive(frame, self)
             return
-        self.on_pong()
+        self.receive_pong()
         # Pongs add up too, so on our own connections only a whole ping counts as one.
         self._line_ends = len(frame) + (self._line_ends if self.inbound else 0)
         if self._line_ends >= len(PING):

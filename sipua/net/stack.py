@@ -2,7 +2,7 @@
 
 import logging
 import zlib
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from contextlib import suppress
 from functools import partial
 from uuid import UUID
@@ -40,7 +40,7 @@ class Received:
         self.request = request
         self.flow = flow
         self.tag = request.recipient.tag or stack.new_token()
-        self.on_cancel: Callable[[Request], None] | None = None
+        self._on_cancel: Callable[[Request], None] | None = None
         self._stack = stack
         self._transaction = transaction
         self._trace: Trace | None = None
@@ -48,6 +48,14 @@ class Received:
     @property
     def pending(self) -> bool:
         return self._transaction is not None and self._transaction.pending
+
+    def when_cancelled(self, on_cancel: Callable[[Request], None]) -> None:
+        """Call back with a CANCEL that comes before the final response."""
+        self._on_cancel = on_cancel
+
+    def cancel(self, cancel: Request) -> None:
+        if self._on_cancel:
+            self._on_cancel(cancel)
 
     def record_in(self, trace: Trace) -> None:
         if self._trace is None:
@@ -79,7 +87,7 @@ class Received:
             self._trace.add("sip", f"sent {response.summary} to {self.request.method}", response)
         first = None
         if response.is_final:
-            self.on_cancel = None
+            self._on_cancel = None
             first = self._stack.unanswered.pop(self._transaction, None)
         self._transaction.respond(response)
         if first and self._transaction.state is not TransactionState.TERMINATED:
@@ -103,6 +111,7 @@ class Stack:
         dns: Dns,
         on_request: Callable[[Received], None],
         supported: str = "",
+        hooks: Sequence[Hook] = (),
     ) -> None:
         self.supported = supported
         self.env = env
@@ -113,7 +122,7 @@ class Stack:
         self.unanswered: dict[ServerTransaction, Received] = {}
         self.answered = AnsweredTransactions()
         self.closed = False
-        self.hooks: list[Hook] = []
+        self._hooks = hooks
         fresh = UUID(bytes=env.rng.randbytes(16), version=4)
         self.instance = UUID(config.instance_id) if config.instance_id else fresh
         self._on_request = on_request
@@ -136,7 +145,7 @@ class Stack:
 
     def transmit(self, flow: Flow, data: bytes) -> None:
         """The one way out for every message."""
-        if data := intercepted(data, self.hooks):
+        if data := intercepted(data, self._hooks):
             flow.send(data)
 
     def send(
@@ -190,7 +199,7 @@ class Stack:
         elif len(message.items("via")) == 1 and (entry := self._clients.get(client_key(message))):
             transaction, sent_on = entry
             if seen := message.via.seen_as:
-                sent_on.public = None if seen == sent_on.local else seen
+                sent_on.seen_as(seen)
             transaction.receive(message)
 
     def _receive_request(self, request: Request, flow: Flow) -> None:
@@ -236,8 +245,8 @@ class Stack:
             cancel.tag = invite.tag
             cancel.record_in(invite._trace or self.trace)
         cancel.respond(200 if transaction else 481)
-        if invite and invite.on_cancel:
-            invite.on_cancel(cancel.request)
+        if invite:
+            invite.cancel(cancel.request)
 
     def _way_back(self, via: Via, flow: Flow) -> Callable[[bytes], None]:
         """§18.2.2 and RFC 3581. A sender that is behind a NAT is answered as if it had asked."""

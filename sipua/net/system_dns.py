@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from ice.aio.records import Answer, Records, ask, ask_srv
+from ice.aio.records import Answer, DnsRecords, ask, ask_srv
 from ice.srv import Srv
 from sipua.net.locate import Naptr
 
@@ -13,7 +13,7 @@ class SystemDns:
     """Has threads of its own, so that the names which peers give us cannot hold up gathering."""
 
     def __init__(self) -> None:
-        self._records = Records(_ask, MAX_THREADS)
+        self._records = DnsRecords(_ask, MAX_THREADS)
 
     def srv(self, name: str, done: Callable[[list[Srv]], None]) -> None:
         self._records.query(name, "SRV", done)

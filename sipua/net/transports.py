@@ -203,7 +203,7 @@ class Transports(StreamOwner):
         except StunError:
             return
         if message.kind is not Class.REQUEST:
-            flow.on_stun(data)
+            flow.receive_pong(data)
         elif message.method == Method.BINDING:
             flow.send(
                 message.success().set_address(Attribute.XOR_MAPPED_ADDRESS, flow.remote).encode()

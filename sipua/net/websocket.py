@@ -77,7 +77,7 @@ class WebSocketFlow(StreamFlow):
     def _receive_frame(self, frame: Frame) -> None:
         self._active = True
         if frame.opcode is Opcode.PONG:
-            self.on_pong()
+            self.receive_pong()
         elif frame.opcode in (Opcode.TEXT, Opcode.BINARY, Opcode.CONT) and not self.closed:
             self._fragments += [bytes(frame.data)] if frame.data else []
             if frame.fin:

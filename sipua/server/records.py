@@ -49,7 +49,7 @@ def record_of(entry: Entry) -> dict[str, Any]:
     }
 
 
-class Records:
+class CallRecords:
     """`on_lost` gets the id of each call whose record could not be written, and why."""
 
     def __init__(self, path: str, on_lost: Callable[[str, str], None]) -> None:

@@ -12,7 +12,7 @@ from sipua.server.calls import CallRegistry
 from sipua.server.config import ServerConfig
 from sipua.server.files import Folder
 from sipua.server.metrics import Metrics
-from sipua.server.records import Records
+from sipua.server.records import CallRecords
 
 Listener = Callable[[dict[str, Any]], None]
 
@@ -32,7 +32,7 @@ class Service:
         self._url = ""
         self._listening = 0
         file = config.records.file
-        self._records = None if file is None else Records(file, self._record_lost)
+        self._records = None if file is None else CallRecords(file, self._record_lost)
         if self._records:
             self.calls.on_ended.append(self._records.add)
         self.calls.on_ended.append(self.metrics.call_ended)

@@ -8,11 +8,12 @@ from ice.environment import ignore
 from sipua import events
 from sipua.media.port import AudioPort
 from sipua.negotiation.context import UnacceptableError
+from sipua.negotiation.negotiation import Phase
 from sipua.net.stack import Received
 from sipua.signalling.dialog.context import CallContext
 from sipua.signalling.dialog.leg import Leg
 from sipua.signalling.dialog.sdp_bodies import refuse
-from sipua.signalling.dialog.transfer import Transferee, Transferor, referral
+from sipua.signalling.dialog.transfer import Transferee, referral
 from sipua.signalling.invite.attempts import Invitation
 from sipua.signalling.invite.incoming import IncomingInvite
 from sipua.signalling.invite.outgoing import OutgoingInvite
@@ -22,6 +23,12 @@ from sipua.sip.message import Header, Response, SipMessage
 from sipua.sip.uri import Uri
 
 State = Literal["calling", "ringing", "answered", "ended"]
+# docs/architecture.md draws this table. A step that it lacks is a fault in our code.
+TRANSITIONS: dict[State, dict[str, State]] = {
+    "calling": {"alert": "ringing", "answer": "answered", "end": "ended"},
+    "ringing": {"answer": "answered", "end": "ended"},
+    "answered": {"transfer": "answered", "end": "ended"},
+}
 _OWN_CAUSES = ("no-ack", "no-common-codec", "srtp-mismatch")  # reasons that need no more words
 _SPOILS_THE_CALL = ("one-way-audio", "srtp-mismatch", "dtls-failed")
 
@@ -32,12 +39,20 @@ class CallSession:
     `message` is the peer's INVITE, or its latest response to ours.
     """
 
-    def __init__(self, call_id: str, call: CallContext, peer: NameAddress) -> None:
+    def __init__(
+        self,
+        call_id: str,
+        call: CallContext,
+        peer: NameAddress,
+        user: str | None,
+        on_progress: Callable[[], None],
+    ) -> None:
+        """`on_progress` is called when something that the user may wait for has happened."""
         self.id = call_id
         self.context = call
         self.peer = peer
         self.callee = peer.uri
-        self.user: str | None = None  # who has proved to be the caller
+        self.user = user  # who has proved to be the caller
         self.state: State = "calling"
         self.message: SipMessage | None = None
         self.leg: Leg | None = None
@@ -46,15 +61,22 @@ class CallSession:
         self.status: int | None = None
         self.was_answered = False
         self.ports: dict[int, AudioPort] = {}
-        self.on_change: Callable[[], None] = ignore
+        self._on_progress = on_progress
         self._inviter: OutgoingInvite | None = None
         self._successor: IncomingInvite | None = None
         self._heard: set[Leg] = set()
 
     def port(self, index: int) -> AudioPort:
         if index not in self.ports:
-            self.ports[index] = AudioPort()
+            self.ports[index] = AudioPort(self._on_progress)
         return self.ports[index]
+
+    def drop_removed_ports(self) -> None:
+        negotiation = self.leg.negotiation if self.leg else None
+        # An offer to remove a stream may yet be refused.
+        if negotiation and negotiation.phase is Phase.STABLE:
+            for index in self.ports.keys() - {0, *(s.index for s in negotiation.agreed[1:])}:
+                self.ports.pop(index).interrupt()
 
     @property
     def legs(self) -> list[Leg]:
@@ -84,7 +106,7 @@ class CallSession:
         """Raises UnacceptableError."""
 
         def alert() -> None:
-            self.state = "ringing"
+            self._step("alert")
             caller, callee = str(invite.request.sender.uri), str(invite.request.uri.bare)
             self.context.emit(events.Incoming, caller=caller, callee=callee)
             on_alert()
@@ -123,7 +145,7 @@ class CallSession:
             if problem is None and leg.ending is None:
                 self.end(Ending("transferred", f"transferred to {target.bare}", failed=False))
 
-        leg.transferor = Transferor(self.context.env.clock, leg.channel, target, finished)
+        leg.transfer(target, finished)
 
     def replace_leg(self, leg: Leg, invite: Received) -> None:
         """An INVITE with Replaces: its sender takes over from the peer (RFC 3891 §3)."""
@@ -189,12 +211,16 @@ class CallSession:
                 self.context.emit(events.EarlyMedia, codec=self.codec)
             elif leg.connected and (self.leg is None or self.leg.ending):
                 self._listen_to(leg)
-        self.on_change()
+        self.drop_removed_ports()
+        self._on_progress()
 
     def leg_ended(self, leg: Leg, ending: Ending) -> None:
         # The transferor may hang up as soon as the transfer has begun.
         if leg is self.leg and not self._inviter and not self._successor:
             self.end(ending)
+
+    def _step(self, step: str) -> None:
+        self.state = TRANSITIONS[self.state][step]
 
     def _release(self, ending: Ending) -> None:
         if self._inviter:
@@ -206,7 +232,7 @@ class CallSession:
             self.ended = self.leg.ending or ending
 
     def _announce(self, ending: Ending, stats: events.Stats) -> None:
-        self.state = "ended"
+        self._step("end")
         if ending.failed and ending.reason in _OWN_CAUSES:
             self.context.trace.find(ending.reason, ending.explanation)
         self.context.trace.add("call", f"ended: {ending.explanation}")
@@ -232,7 +258,7 @@ class CallSession:
     def _progress(self, response: Response) -> None:
         self.message = response
         if response.status == 180 and self.state == "calling":
-            self.state = "ringing"
+            self._step("alert")
             self.context.emit(events.Ringing)
 
     def _dialled(self, outcome: Leg | Ending, response: Response | None) -> None:
@@ -260,9 +286,12 @@ class CallSession:
     def _establish(self, leg: Leg, message: SipMessage | None, peer: NameAddress) -> None:
         self._listen_to(leg)
         self._heard.clear()
+        self.drop_removed_ports()
         self.message, self.peer, self.status = message, peer, 200
         if self.state == "answered":
+            self._step("transfer")
             self.context.emit(events.Transferred, peer=str(peer.uri))
         else:
-            self.state, self.was_answered = "answered", True
+            self._step("answer")
+            self.was_answered = True
             self.context.emit(events.Answered, codec=self.codec)

@@ -13,6 +13,7 @@ from rtp.codecs import Codec
 from sipua import events
 from sipua.config import Config, enabled_codecs
 from sipua.negotiation.context import UnacceptableError
+from sipua.net.flow import Flow
 from sipua.net.stack import Received
 from sipua.signalling.call_session import CallSession
 from sipua.signalling.dialog.context import CallContext
@@ -46,6 +47,7 @@ class CallTable:
         config: Config,
         emit: Callable[..., None],
         on_incoming: Callable[[CallSession], None],
+        on_progress: Callable[[str], None],
     ) -> None:
         self.sessions: dict[str, CallSession] = {}  # each until its `Ended` event
         self.dialogs: dict[DialogId, Callable[[Received], None]] = {}
@@ -54,6 +56,7 @@ class CallTable:
         self._config = config
         self._emit = emit
         self._on_incoming = on_incoming
+        self._on_progress = on_progress
         self._codecs = enabled_codecs(config.media)
         self._invites: WeakValueDictionary[_InviteId, CallSession] = WeakValueDictionary()
 
@@ -78,14 +81,8 @@ class CallTable:
         favourite: Codec | None,
     ) -> CallSession:
         codecs = tuple(sorted(self._codecs, key=lambda codec: codec is not favourite))
-        session = self._new_session(NameAddress(invitation.target), line, codecs, anonymous)
-        media, flow = self._config.media, invitation.flow
-        if flow:
-            session.context = replace(session.context, with_user=True)
-        if flow and flow.target.transport in ("ws", "wss") and media.srtp in ("accept", "optional"):
-            # A user who has come by WebSocket is a browser, and takes nothing else.
-            config = replace(self._config, media=replace(media, srtp="dtls"))
-            session.context = replace(session.context, config=config)
+        peer, flow = NameAddress(invitation.target), invitation.flow
+        session = self._new_session(peer, line, codecs, anonymous=anonymous, to_user=flow)
         self.sessions[session.id] = session
         session.context.guard.run(session.dial, invitation)
         return session
@@ -107,9 +104,7 @@ class CallTable:
         elif self.full:
             invite.respond(503, [RETRY_AFTER], warning="too many calls")
         else:
-            session = self._new_session(request.sender, line, self._codecs)
-            if user:
-                session.user, session.context = user, replace(session.context, with_user=True)
+            session = self._new_session(request.sender, line, self._codecs, user=user)
             invite.record_in(session.context.trace)
             self.sessions[session.id] = session
             self._invites[key] = session
@@ -148,14 +143,23 @@ class CallTable:
         peer: NameAddress,
         line: AccountLine | None,
         codecs: tuple[Codec, ...],
+        *,
         anonymous: bool = False,
+        user: str | None = None,
+        to_user: Flow | None = None,
     ) -> CallSession:
+        """`user` is our own user who calls, and `to_user` leads to one who is called."""
+        config, media = self._config, self._config.media
+        by_websocket = to_user is not None and to_user.target.transport in ("ws", "wss")
+        if by_websocket and media.srtp in ("accept", "optional"):
+            # A user who has come by WebSocket is a browser, and takes nothing else.
+            config = replace(config, media=replace(media, srtp="dtls"))
         name, env = self._client.stack.new_token(), self._env
         guard = Guard(env.clock, partial(self._abort, name))
         pacer = env.pacer if self._config.ice.shared_pacing else Pacer(guard)
         context = CallContext(
             Environment(guard, env.network, env.rng, pacer, env.unix_time),
-            self._config,
+            config,
             codecs,
             lambda: self._identity,
             Trace(name, self._env.unix_time),
@@ -166,8 +170,9 @@ class CallTable:
             line.authenticator() if line else None,
             anonymous,
             guard,
+            with_user=bool(user or to_user),
         )
-        return CallSession(name, context, peer)
+        return CallSession(name, context, peer, user, partial(self._on_progress, name))
 
     def _abort(self, call: str) -> None:
         if session := self.sessions.get(call):

@@ -5,7 +5,7 @@ from sipua.config import Config
 from sipua.negotiation import trickle
 from sipua.net.flow import Flow, StreamFlow
 from sipua.net.stack import Stack
-from sipua.sip.message import Header
+from sipua.sip.message import Header, SipMessage
 
 METHODS = (
     "INVITE",
@@ -42,6 +42,11 @@ def session_headers(config: Config, *, reliable_provisionals: bool = False) -> l
     tags = [tag for tag in extensions(config) if reliable_provisionals or tag != "100rel"]
     info: list[Header] = [("Recv-Info", trickle.PACKAGE)] if trickle.PACKAGE in tags else []
     return [ALLOW, ("Supported", ",".join(tags)), *info]
+
+
+def supports_trickle(message: SipMessage) -> bool:
+    """Whether the peer's message says so in any of the ways of RFC 8840."""
+    return trickle.PACKAGE in message.tokens("supported", "require", "recv-info")
 
 
 def contact_uri(stack: Stack, flow: Flow, user: str, *, secure: bool = False) -> str:

@@ -10,6 +10,7 @@ from ice.environment import Environment, ignore
 from rtp.codecs import Codec
 from sipua import events
 from sipua.config import Account, Config
+from sipua.net.intercept import Hook
 from sipua.net.locate import Dns
 from sipua.net.stack import Received, Stack
 from sipua.signalling.accounts import voicemail
@@ -42,7 +43,10 @@ _OUTSIDE_DIALOGS = ("INVITE", "OPTIONS", "MESSAGE", "REFER", "REGISTER")
 
 
 class Endpoint:
-    """`on_incoming` gets each call as it rings, and before that if it must wait for a path."""
+    """`on_incoming` gets each call as it rings, and before that if it must wait for a path.
+
+    `on_progress` gets the id of a call in which something has happened that has no event.
+    """
 
     def __init__(
         self,
@@ -51,15 +55,17 @@ class Endpoint:
         config: Config,
         on_event: Callable[[events.Event], None],
         on_incoming: Callable[[CallSession], None],
+        on_progress: Callable[[str], None],
+        hooks: Sequence[Hook],
     ) -> None:
         self.env = env
         self.config = config
-        self.stack = Stack(env, config.sip, dns, self._receive, ",".join(extensions(config)))
+        self.stack = Stack(env, config.sip, dns, self._receive, ",".join(extensions(config)), hooks)
         self.client = UserAgentClient(self.stack)
         self.accounts = AccountTable(self.client, config, partial(self._emit, None))
         self.registrar = Registrar(env.clock, partial(self._emit, None))
         self.draining = False
-        self.calls = CallTable(self.client, config, self._emit, on_incoming)
+        self.calls = CallTable(self.client, config, self._emit, on_incoming, on_progress)
         self._on_event = on_event
         self._gate = Gate(config, env.network, self.accounts.lines)
         self._challenger = Challenger(env, config, partial(self._emit, None))
@@ -124,9 +130,13 @@ class Endpoint:
 
         self.client.find_ways(hop, line.flow if line else None, located)
 
+    def drain(self) -> None:
+        """Take no new calls."""
+        self.draining = True
+
     def close(self, done: Callable[[], None]) -> None:
         """Hang up and unregister. `done` comes when that is confirmed, or has had its time."""
-        self.draining = True
+        self.drain()
         self._lookups.cancel()
         if self._watcher:
             self._watcher.cancel()
@@ -135,13 +145,13 @@ class Endpoint:
         self.registrar.close()
 
         def finish() -> None:
-            self.client.on_idle = ignore
+            self.client.when_idle(ignore)
             self.stack.close()
             done()
 
         timer = Timer(self.env.clock, finish)
         timer.start(SHUTDOWN_PATIENCE if self.client.busy else 0)
-        self.client.on_idle = lambda: timer.start(0)
+        self.client.when_idle(lambda: timer.start(0))
 
     def _emit(self, call: str | None, kind: type[events.Event], /, **fields: Any) -> None:
         if call and kind is events.Ended:

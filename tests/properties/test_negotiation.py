@@ -10,7 +10,9 @@ from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, pr
 
 import sdp
 from rtp.packet import Packet
-from sipua.negotiation.negotiation import MAX_STREAMS, Phase
+from sipua.negotiation.descriptions.lines import MAX_STREAMS
+from sipua.negotiation.events import Broken
+from sipua.negotiation.negotiation import Phase
 from sipua.negotiation.wishes import Wishes
 from tests.properties import SEEDED
 from tests.sim.party import Table
@@ -178,7 +180,8 @@ class OffersAndAnswers(RuleBasedStateMachine):
     def both_ends_agree(self):
         if self.offer:
             return
-        assert all(party.phase is Phase.STABLE and not party.fatal for party in self.parties)
+        assert all(party.phase is Phase.STABLE for party in self.parties)
+        assert not any(isinstance(event, Broken) for event in self.table.events)
         for ours, theirs in zip(*(party.agreed for party in self.parties), strict=True):
             a, b = ours.agreement, theirs.agreement
             assert ours.index == theirs.index

@@ -199,6 +199,9 @@ class Connection:
     def open(self):
         return self in self._host.connections
 
+    def read(self, on_data, on_close):
+        self.on_data, self.on_close = on_data, on_close
+
     def establish(self, peer):
         self.peer, self.established = peer, True
         if not self.open:

@@ -29,7 +29,7 @@ class Table:
     def __init__(self):
         self.loop = VirtualLoop(float("inf"))
         self.world = World(self.loop, 1)
-        self._faults, self._parties = [], []
+        self._faults, self._parties, self.events = [], [], []
         self.loop.set_exception_handler(lambda _, fault: self._faults.append(fault["exception"]))
 
     def party(self, settings=None):
@@ -37,7 +37,7 @@ class Table:
         env, codecs = self.world.environment(host), enabled_codecs(config.media)
         trace = Trace("party", env.unix_time)
         context = NegotiationContext(env, config, codecs, _identity, trace, lambda *_, **__: None)
-        self._parties.append((Negotiation(context, "198.51.100.1", lambda: None), host))
+        self._parties.append((Negotiation(context, "198.51.100.1", self.events.append), host))
         return self._parties[-1][0]
 
     def wait(self, seconds):

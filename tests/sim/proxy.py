@@ -77,7 +77,7 @@ class Proxy:
             self.seen.append(relayed)
             received.send(relayed)
 
-        received.on_cancel = cancel
+        received.when_cancelled(cancel)
         for flow in flows:
             branch = request.copy()
             self.stack.stamp(branch, flow)

@@ -29,6 +29,9 @@ class Pipe:
         self.sent, self.closed = [], False
         host._find(host.tcp, self.local).callback(self)
 
+    def read(self, on_data, on_close):
+        self.on_data, self.on_close = on_data, on_close
+
     def send(self, data):
         self.sent.append(data)
 

@@ -10,8 +10,7 @@ from websockets.uri import parse_uri as parse_websocket_uri
 import sdp
 from ice.sessions.session import MAX_REMOTE_CANDIDATES
 from sdp.parser import MAX_LINES, MAX_MEDIA
-from sipua.negotiation.descriptions.lines import REUSE_LINES_FROM
-from sipua.negotiation.negotiation import MAX_STREAMS
+from sipua.negotiation.descriptions.lines import MAX_STREAMS, REUSE_LINES_FROM
 from sipua.negotiation.wishes import Wishes
 from sipua.net import answered, stack, transports
 from sipua.net.flow import IDLE_TIMEOUT, MESSAGE_TIMEOUT

@@ -23,7 +23,7 @@ _OF_ONE_BLOCK = ("candidate", "rtcp", "mid")
 
 
 @dataclass(frozen=True, slots=True)
-class Block:
+class MediaBlock:
     """An `m=` line on the wire, which stands for `line`. Without `families`, it is declined.
 
     It has both only where the peer has put both into one block, and then gets its answer in kind.
@@ -41,9 +41,9 @@ class Anat(Blocks):
     def __init__(self, context: NegotiationContext) -> None:
         self._dialect = named_in(context.config)
         self._network = context.env.network
-        self._agreed: tuple[Block, ...] = ()
-        self._offered: tuple[Block, ...] = ()
-        self._answered: tuple[Block, ...] = ()
+        self._agreed: tuple[MediaBlock, ...] = ()
+        self._offered: tuple[MediaBlock, ...] = ()
+        self._answered: tuple[MediaBlock, ...] = ()
 
     def commit(self) -> None:
         self._agreed = self._answered
@@ -80,16 +80,16 @@ class Anat(Blocks):
         sdp.set_attributes("group", groups)
         sdp.media = [self._spread(b, sdp.media[b.line], transports.get(b.line)) for b in blocks]
 
-    def _block(self, offer: SessionDescription, media: Media, line: int) -> Block:
+    def _block(self, offer: SessionDescription, media: Media, line: int) -> MediaBlock:
         ice = self._dialect.read(media.attributes("candidate"), None)
         addresses = [c.address for c in ice.candidates] if ice else [_host(offer, media)]
         families = tuple(sorted(set(map(family, addresses)))) if media.port else ()
         refusal = declined(media)
-        return Block(line, refusal.mid, families, refusal.lines[0])
+        return MediaBlock(line, refusal.mid, families, refusal.lines[0])
 
     def _fold(
-        self, sdp: SessionDescription, blocks: tuple[Block, ...]
-    ) -> tuple[SessionDescription, tuple[Block, ...]]:
+        self, sdp: SessionDescription, blocks: tuple[MediaBlock, ...]
+    ) -> tuple[SessionDescription, tuple[MediaBlock, ...]]:
         """Also returns the blocks, of which those that are of no use are now declined."""
         lines: list[Media] = []
         taken: set[int] = set()
@@ -125,7 +125,7 @@ class Anat(Blocks):
 
     def _to_offer(
         self, lines: list[Media], transports: dict[int, StreamTransport]
-    ) -> tuple[Block, ...]:
+    ) -> tuple[MediaBlock, ...]:
         """Each version stays in its block, and blocks keep their places (RFC 3264 §8)."""
         blocks, places_of = list(self._agreed), _places(self._agreed)
         for line, media in enumerate(lines):
@@ -134,7 +134,7 @@ class Anat(Blocks):
             wanted = _to_be_offered(transports[line], live) if line in transports else []
             while len(places) < max(len(wanted), 1):
                 places.append(len(blocks))
-                blocks.append(Block(line))
+                blocks.append(MediaBlock(line))
             homeless = [families for families in wanted if families not in live]
             for place in places:
                 families, mid = blocks[place].families, blocks[place].mid
@@ -146,7 +146,7 @@ class Anat(Blocks):
                 blocks[place] = replace(blocks[place], mid=mid, families=families)
         return tuple(blocks)
 
-    def _to_answer(self, transports: dict[int, StreamTransport]) -> tuple[Block, ...]:
+    def _to_answer(self, transports: dict[int, StreamTransport]) -> tuple[MediaBlock, ...]:
         blocks = [replace(block, families=()) for block in self._offered]
         places_of = _places(self._offered)
         for line, transport in transports.items():
@@ -159,7 +159,7 @@ class Anat(Blocks):
                 blocks[live[0]] = replace(blocks[live[0]], families=ours[:1])
         return tuple(blocks)
 
-    def _spread(self, block: Block, line: Media, transport: StreamTransport | None) -> Media:
+    def _spread(self, block: MediaBlock, line: Media, transport: StreamTransport | None) -> Media:
         """What of the line goes into that block."""
         if transport is None or not block.families:
             media = declined(line)
@@ -179,12 +179,12 @@ class Anat(Blocks):
             media.set_attributes("candidate", [v for v in values if self._is_of(v, block)])
         return media
 
-    def _is_of(self, candidate: str, block: Block) -> bool:
+    def _is_of(self, candidate: str, block: MediaBlock) -> bool:
         ice = self._dialect.read([candidate], None)
         return ice is not None and family(ice.candidates[0].address) in block.families
 
 
-def _places(blocks: tuple[Block, ...]) -> dict[int, list[int]]:
+def _places(blocks: tuple[MediaBlock, ...]) -> dict[int, list[int]]:
     """Where the blocks of each line are."""
     places = defaultdict(list)
     for place, block in enumerate(blocks):

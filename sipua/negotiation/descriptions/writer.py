@@ -1,6 +1,7 @@
 """Puts media descriptions together into our SDP, and keeps its version (RFC 3264 §8)."""
 
 import re
+from copy import copy
 
 from sdp import Media, Origin, SessionDescription
 from sipua.negotiation import fragment
@@ -30,17 +31,19 @@ def decline_all(offer: SessionDescription) -> SessionDescription:
 
 
 class Writer:
-    def __init__(
-        self, context: NegotiationContext, blocks: Blocks, original: "Writer | None" = None
-    ) -> None:
-        self._blocks = blocks
+    def __init__(self, context: NegotiationContext, blocks: Blocks) -> None:
+        self.blocks = blocks
         self._trickles = context.config.ice.trickle != "off"
-        self._session_id: str = (
-            original._session_id if original else str(context.env.rng.getrandbits(31))
-        )
-        self._origin: Origin | None = original._origin if original else None
-        self._last: SessionDescription | None = original._last if original else None
+        self._session_id = str(context.env.rng.getrandbits(31))
+        self._origin: Origin | None = None
+        self._last: SessionDescription | None = None
         self._bundled = False
+
+    def fork(self) -> "Writer":
+        """One that goes on from the same first offer, in another dialog."""
+        fork = copy(self)
+        fork.blocks = copy(self.blocks)
+        return fork
 
     def write(
         self,
@@ -64,7 +67,7 @@ class Writer:
                 sdp.ice_options = ice.options + ((fragment.OPTION,) if self._trickles else ())
                 media.end_of_candidates = self._trickles and ice.complete
         self._bundle(sdp, streams, offer)
-        self._blocks.write(sdp, {s.index: s.transport for s in streams}, is_offer=offer is None)
+        self.blocks.write(sdp, {s.index: s.transport for s in streams}, is_offer=offer is None)
         if self._last and sdp != self._last:
             sdp.origin = origin = origin._replace(version=origin.version + 1)
         self._origin, self._last = origin, sdp

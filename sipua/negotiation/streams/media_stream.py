@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 from ice.address import is_unspecified
 from ice.agent import Agent
@@ -12,6 +13,7 @@ from sipua.media.agreement import Agreement
 from sipua.media.rtp_transport import RtpTransport
 from sipua.negotiation.context import NegotiationContext, UnacceptableError
 from sipua.negotiation.dialect import named_in
+from sipua.negotiation.events import Broken, MediaChanged, NegotiationEvent
 from sipua.negotiation.streams import formats
 from sipua.negotiation.streams.precondition import Precondition
 from sipua.negotiation.streams.remote_transport import RemoteTransport, read_transport
@@ -38,7 +40,7 @@ class Reading:
 class MediaStream:
     """It hands paths and keys to `rtp`, which carries the packets. `agreement` has the formats.
 
-    `on_change` is called when a path or a key has changed between two exchanges.
+    It posts an event when a path or a key changes between two exchanges.
     """
 
     def __init__(
@@ -46,16 +48,16 @@ class MediaStream:
         context: NegotiationContext,
         agent: Agent,
         index: int,
-        on_change: Callable[[], None],
+        post: Callable[[NegotiationEvent], None],
         original: "MediaStream | None" = None,
     ) -> None:
         self.index = index
         self.mid: str | None = original.mid if original else None
         self.rtp = RtpTransport(context.env.clock, context.identity, self._keys_changed)
-        self._on_change = on_change
+        self._post = post
         transport, security = (original.transport, original.security) if original else (None, None)
         self.transport: StreamTransport = StreamTransport(
-            context, agent, index, self.rtp, on_change, transport
+            context, agent, index, self.rtp, partial(post, MediaChanged()), transport
         )
         self.security: Security = Security(context, self.rtp.encryption, security)
         self.agreement: Agreement | None = None
@@ -80,9 +82,23 @@ class MediaStream:
         return peer_says or self.transport.connected
 
     @property
-    def owes_word_of_precondition(self) -> bool:
-        asked = self.precondition is not None and self.precondition.peer_wants_word
+    def must_confirm_precondition(self) -> bool:
+        """Whether the peer has asked to be told that it is met, and has not been (RFC 3312 §7)."""
+        asked = self.precondition is not None and self.precondition.peer_wants_confirmation
         return asked and self.transport.connected and not self._told_met
+
+    def introduce(self, mid: str, *, first: bool) -> None:
+        """We are about to offer it for the first time. `first` is for the call's first offer."""
+        config = self._context.config
+        if config.ice.mode != "off" or config.media.srtp == "dtls":
+            self.mid = mid
+        if config.ice.precondition and first:
+            self.precondition = Precondition()
+
+    def call_answered(self) -> None:
+        self.precondition = None
+        if self.agreement:
+            self.transport.become_exclusive()
 
     def read(self, sdp: SessionDescription, media: Media, *, is_offer: bool) -> Reading:
         """Raises UnacceptableError."""
@@ -223,9 +239,12 @@ class MediaStream:
         self.transport.close()
 
     def _keys_changed(self) -> None:
-        if self.rtp.encryption.ready:
-            self._context.trace.add("call", f"media is encrypted by {self.rtp.encryption.name}")
-        self._on_change()
+        encryption = self.rtp.encryption
+        if encryption.failure:
+            self._post(Broken(UnacceptableError("dtls-failed", encryption.failure)))
+        elif encryption.ready:
+            self._context.trace.add("call", f"media is encrypted by {encryption.name}")
+        self._post(MediaChanged())
 
     def _write(self, *, is_offer: bool, rtcp_mux: bool) -> Media:
         transport, config = self.transport, self._context.config

@@ -10,7 +10,7 @@ from sipua.negotiation.context import UnacceptableError
 class Precondition:
     mandatory: bool = True
     peer_says_met: bool = False
-    peer_wants_word: bool = False
+    peer_wants_confirmation: bool = False
 
     @classmethod
     def read(cls, media: Media, *, has_ice: bool) -> "Precondition | None":
@@ -19,11 +19,11 @@ class Precondition:
             return None
         found = None
         says_met = ["conn", "e2e", "sendrecv"] in _words(media, "curr")
-        wants_word = any(words[:1] == ["conn"] for words in _words(media, "conf"))
+        wants_confirmation = any(words[:1] == ["conn"] for words in _words(media, "conf"))
         for kind, strength, status, *_ in (d for d in _words(media, "des") if len(d) >= 3):
             if (kind, status) == ("conn", "e2e") and has_ice:
                 mandatory = strength == "mandatory" or (found is not None and found.mandatory)
-                found = cls(mandatory, says_met, wants_word)
+                found = cls(mandatory, says_met, wants_confirmation)
             elif strength == "mandatory":
                 why = "needs ICE" if kind == "conn" else "is not supported"
                 raise UnacceptableError("precondition", f"the precondition {kind[:20]} {why}", 580)

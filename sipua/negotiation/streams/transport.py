@@ -61,7 +61,7 @@ class StreamTransport:
         self.gatherer.join(self)
         if original and original.ice:
             offered = original.ice.latest
-            self.propose(offered.local).local_candidates = dict(offered.local_candidates)
+            self.propose(offered.local).inherit(offered)
 
     @property
     def connected(self) -> bool:

@@ -53,6 +53,7 @@ class Registration:
         self._exchange: OutgoingRequest | None = None
         self._stopped = False
         self._timer = Timer(stack.env.clock, self.register)
+        self._stun_request = b""  # the transaction id of the latest keepalive
         self._pong = Timer(stack.env.clock, self._flow_is_silent)
 
     def register(self) -> None:
@@ -64,9 +65,37 @@ class Registration:
         if flow and not flow.closed and flow.local == self._local:
             return
         if flow:
-            flow.public = None
+            flow.seen_as(None)
         self._failures = 0
         self.register()
+
+    def probe(self) -> bool:
+        """With a server that supports outbound, send a keepalive that must be answered."""
+        flow = self._line.flow
+        if flow is None or not self._line.outbound:
+            return False
+        if isinstance(flow, DatagramFlow):
+            self._stun_request = self._stack.env.rng.randbytes(12)
+            flow.send(StunMessage(Method.BINDING, Class.REQUEST, self._stun_request).encode())
+        else:
+            flow.ping()
+        if not self._pong.running:
+            self._pong.start(PONG_TIMEOUT)
+        return True
+
+    def receive_pong(self, flow: Flow, stun: bytes) -> None:
+        if not stun:
+            self._pong.cancel()
+            return
+        try:
+            response = StunMessage.decode(stun)
+        except StunError:
+            return
+        mapped = response.address(Attribute.XOR_MAPPED_ADDRESS)
+        if mapped and response.transaction_id == self._stun_request:
+            self._pong.cancel()
+            if mapped != (flow.public or flow.local):
+                self._flow_failed("the NAT has given us another address")
 
     def stop(self) -> None:
         self._stopped = True
@@ -198,35 +227,10 @@ class Registration:
         self._pong.cancel()
         if old and old is not flow:
             old.release(self)
-            old.custom_keepalive, old.on_pong = None, ignore
         if flow:
             self._local = flow.local
             flow.hold(self, self._flow_failed)
-            flow.custom_keepalive = self._probe if self._line.outbound else None
-            flow.on_pong = self._pong.cancel
-
-    def _probe(self) -> None:
-        """A keepalive that must be answered (RFC 5626 §4.4)."""
-        flow = self._line.flow
-        if isinstance(flow, DatagramFlow):
-            request = StunMessage(Method.BINDING, Class.REQUEST, self._stack.env.rng.randbytes(12))
-            flow.on_stun = lambda data: self._stun_answered(flow, request, data)
-            flow.send(request.encode())
-        elif flow:
-            flow.ping()
-        if not self._pong.running:
-            self._pong.start(PONG_TIMEOUT)
-
-    def _stun_answered(self, flow: Flow, request: StunMessage, data: bytes) -> None:
-        try:
-            response = StunMessage.decode(data)
-        except StunError:
-            return
-        mapped = response.address(Attribute.XOR_MAPPED_ADDRESS)
-        if mapped and response.transaction_id == request.transaction_id:
-            self._pong.cancel()
-            if mapped != (flow.public or flow.local):
-                self._flow_failed("the NAT has given us another address")
+            flow.probe_by(self)
 
     def _flow_is_silent(self) -> None:
         flow = self._line.flow

@@ -19,13 +19,18 @@ class LegAudio:
     """Port 0 is the main stream's, whichever `m=` line that is. Others go by their line."""
 
     def __init__(
-        self, call: CallContext, negotiation: Negotiation, on_timeout: Callable[[], None]
+        self,
+        call: CallContext,
+        negotiation: Negotiation,
+        on_first_audio: Callable[[], None],
+        on_timeout: Callable[[], None],
     ) -> None:
         self.main: AudioStream | None = None
         self.has_heard = False
         self._open = False
         self._call = call
         self._negotiation = negotiation
+        self._on_first_audio = on_first_audio
         self._on_timeout = on_timeout
         self._ports: Callable[[int], AudioPort] | None = None
         self._streams: dict[MediaStream, AudioStream] = {}
@@ -83,7 +88,7 @@ class LegAudio:
 
     def first_audio(self) -> None:
         self.has_heard = True
-        self._negotiation.poke()
+        self._on_first_audio()
 
     def key_pressed(self, digit: str) -> None:
         if self._ports:

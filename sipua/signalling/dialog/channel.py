@@ -3,14 +3,14 @@
 from collections import deque
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
+from typing import Protocol
 
 import sdp
 from ice.clock import Timer
 from ice.environment import ignore
-from sipua.negotiation import trickle
 from sipua.net.flow import Flow
 from sipua.net.stack import Received
-from sipua.signalling.capabilities import session_headers
+from sipua.signalling.capabilities import session_headers, supports_trickle
 from sipua.signalling.dialog.context import CallContext
 from sipua.signalling.dialog.sdp_bodies import put_sdp
 from sipua.signalling.outcome import Ending
@@ -23,10 +23,26 @@ _TARGET_REFRESH = ("INVITE", "UPDATE")
 _WITH_CONTACT = (*_TARGET_REFRESH, "REFER", "NOTIFY")
 
 
-class Channel:
-    """`on_request` gets what comes in order. `on_gone` is for a dialog that the peer has lost."""
+class ChannelOwner(Protocol):
+    def receive(self, received: Received) -> None:
+        """A request of the dialog, in order. ACKs are not passed on."""
 
-    def __init__(self, call: CallContext, dialog: Dialog, flow: Flow, *, we_called: bool) -> None:
+    def hang_up(self, ending: Ending) -> None:
+        """The peer has lost the dialog, or does not acknowledge our 2xx."""
+
+
+class Channel:
+    """Its owner hears no more of it once it has been hung up or closed."""
+
+    def __init__(
+        self,
+        call: CallContext,
+        dialog: Dialog,
+        flow: Flow,
+        owner: ChannelOwner | None,
+        *,
+        we_called: bool,
+    ) -> None:
         self.dialog = dialog
         self.flow = flow
         self.we_called = we_called
@@ -35,8 +51,7 @@ class Channel:
         self.peer_allows: set[str] = set()
         self.peer_trickles = False
         self.closed = False
-        self.on_request: Callable[[Received], None] = ignore
-        self.on_gone: Callable[[Ending], None] = ignore
+        self._owner: ChannelOwner | None = owner
         self._call = call
         self._unacknowledged: tuple[int, Retransmitter, Callable[[Request], None]] | None = None
         self._ack_timer = Timer(call.env.clock, self._no_ack)
@@ -50,6 +65,14 @@ class Channel:
     def awaits_ack(self) -> bool:
         return self._unacknowledged is not None and self._ack_matters
 
+    def confirm(self) -> None:
+        """A 2xx to the first INVITE has been sent or received."""
+        self.confirmed = True
+
+    def inherit(self, earlier: "Channel") -> None:
+        """Keep what an earlier channel of the same dialog has learned of the peer."""
+        self.peer_allows, self.peer_trickles = earlier.peer_allows, earlier.peer_trickles
+
     def do_without_ack(self) -> None:
         self._ack_matters = False
 
@@ -57,7 +80,7 @@ class Channel:
         """From a message that makes the dialog or refreshes its target."""
         self.dialog.refresh_target(message)
         self.peer_allows = {m.upper() for m in message.items("allow")} or self.peer_allows
-        self.peer_trickles |= trickle.PACKAGE in message.tokens("supported", "require", "recv-info")
+        self.peer_trickles |= supports_trickle(message)
         if flow and flow is not self.flow and not self.closed:
             self.flow.release(self)
             self.flow = flow
@@ -89,9 +112,9 @@ class Channel:
             # RFC 3261 §12.2.1.2. Other methods meet these codes for reasons of their own.
             lost = response.status in (408, 481) and method in _TARGET_REFRESH and not dispensable()
             on_response(response)
-            if lost and self.confirmed:
+            if lost and self.confirmed and self._owner:
                 words = f"the peer has lost the call: {response.summary}"
-                self.on_gone(Ending("peer-lost", words, status=response.status))
+                self._owner.hang_up(Ending("peer-lost", words, status=response.status))
 
         call = self._call
         exchange = OutgoingRequest(
@@ -137,7 +160,7 @@ class Channel:
         self._ack_timer.start(TIMEOUT)
 
     def hang_up(self, headers: Iterable[Header] = ()) -> None:
-        self.on_request = self.on_gone = ignore
+        self._owner = None
         self._bye = list(headers)
         if self.awaits_ack and not self.peer_knows_it:  # §15: the BYE must not overtake the 2xx
             self._call.client.busy.add(self)
@@ -148,7 +171,7 @@ class Channel:
     def close(self) -> None:
         if not self.closed:
             self.closed = True
-            self.on_request = self.on_gone = ignore
+            self._owner = None
             self._stop_repeating()
             if self._call.dialogs.get(self.dialog.id) == self._receive:
                 del self._call.dialogs[self.dialog.id]
@@ -179,9 +202,9 @@ class Channel:
         elif self._bye is not None:
             received.respond(200 if request.method == "BYE" else 481)
             self.close()
-        else:
+        elif self._owner:
             self.peer_knows_it = True
-            self.on_request(received)
+            self._owner.receive(received)
 
     def _receive_ack(self, ack: Request) -> None:
         # JsSIP 3.10 makes up the number, so only that of an earlier INVITE disqualifies an ACK.
@@ -206,6 +229,6 @@ class Channel:
         self._stop_repeating()
         if self._bye is not None:
             self.hang_up(self._bye)
-        elif self._ack_matters:
+        elif self._ack_matters and self._owner:
             words = "no ACK came for our 200 OK. The peer may be unable to reach our Contact"
-            self.on_gone(Ending("no-ack", words, status=408))
+            self._owner.hang_up(Ending("no-ack", words, status=408))

@@ -110,7 +110,7 @@ class Info:
             self._failures = 0
             self._call.trace.add("sdp", f"our trickled candidates were refused: {response.summary}")
             self._negotiation.trickle.refused()
-        self._negotiation.poke()  # a restart may be due, now or later
+        self._negotiation.review()  # a restart may be due, now or later
         self.poll()
 
     def _retry_delay(self, failure: Response) -> float | None:

@@ -1,13 +1,16 @@
 """One dialog of a call, with its own negotiation, ICE session and audio."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Protocol
 
 from ice.clock import Timer
 from ice.sessions.session import SessionState
+from sipua.negotiation import events
 from sipua.negotiation.negotiation import Negotiation
 from sipua.negotiation.streams.media_stream import MediaStream
 from sipua.negotiation.wishes import Wishes
+from sipua.net.flow import Flow
 from sipua.net.stack import Received
 from sipua.signalling.dialog import diagnosis
 from sipua.signalling.dialog.audio import LegAudio
@@ -19,7 +22,9 @@ from sipua.signalling.dialog.reinvite_update import LaterOffers
 from sipua.signalling.dialog.sdp_bodies import incompatible
 from sipua.signalling.dialog.transfer import Transferor
 from sipua.signalling.outcome import Ending
+from sipua.sip.dialog import Dialog
 from sipua.sip.fields import with_parameters
+from sipua.sip.uri import Uri
 
 RESTART_GRACE = 2.0  # after ICE has failed: time for either side to restart it
 OFFLINE_GRACE = 60.0
@@ -32,31 +37,49 @@ class LegOwner(Protocol):
     def referred(self, leg: "Leg", refer: Received) -> None: ...
 
 
+class FirstInvite(Protocol):
+    """The INVITE that makes the dialog, which answers for the leg until that is confirmed."""
+
+    def receive_prack(self, prack: Received) -> None: ...
+    def leg_progressed(self) -> None: ...
+    def leg_ended(self, ending: Ending) -> None: ...
+
+
 class Leg:
-    """`on_prack` and `on_early_end` belong to the INVITE that is still making the dialog."""
+    """Passes each request of the dialog, and each event of its negotiation, to the part for it."""
 
     def __init__(
-        self, call: CallContext, owner: LegOwner, channel: Channel, negotiation: Negotiation
+        self,
+        call: CallContext,
+        owner: LegOwner,
+        invite: FirstInvite,
+        dialog: Dialog,
+        flow: Flow,
+        *,
+        we_called: bool,
+        offered: Negotiation | None = None,
     ) -> None:
-        self.channel = channel
-        self.negotiation = negotiation
-        self.audio = LegAudio(call, negotiation, self._media_timeout)
+        """`offered` is the negotiation that made the offer of our INVITE, if that had one."""
+        self.channel = channel = Channel(call, dialog, flow, self, we_called=we_called)
+        self.negotiation = negotiation = Negotiation(
+            call, flow.target.ip, self._negotiation_event, lambda: channel.peer_trickles, offered
+        )
+        self._first_audio = Timer(call.env.clock, self._progressed)
+        heard = partial(self._first_audio.start, 0)  # not in the middle of a packet
+        self.audio = LegAudio(call, negotiation, heard, self._media_timeout)
         self.offers = LaterOffers(call, channel, negotiation, self.hang_up, self.audio)
         self.info = Info(call, channel, negotiation)
         self.transferor: Transferor | None = None
         self.ending: Ending | None = None
-        self.on_prack: Callable[[Received], None] = lambda prack: prack.respond(481)
-        self.on_early_end: Callable[[Ending], None] | None = None
-        self.on_change: Callable[[], None] | None = None
         self._call = call
         self._owner = owner
+        self._invite = invite
+        self._early = True
         self._stranded = Timer(call.env.clock, self._ice_failed)
         self._offline = Timer(call.env.clock, self._network_lost)
         self._parting = Timer(call.env.clock, channel.hang_up)
-        negotiation.on_change = self._changed
-        if channel.we_called:
+        if we_called:
             self.audio.open()
-        channel.on_request, channel.on_gone = self._receive, self.hang_up
 
     @property
     def connected(self) -> bool:
@@ -72,24 +95,49 @@ class Leg:
         return not agreed[0].transport.connected
 
     def confirm(self) -> None:
-        self.channel.confirmed, self.on_early_end, self.on_change = True, None, None
+        """The call has been answered in this dialog, and both descriptions are known."""
+        self._early = False
+        self.channel.confirm()
         self.audio.open()
         self.audio.watch()
-        negotiation = self.negotiation
-        for stream in negotiation.streams:
-            stream.precondition = None
-        negotiation.supervisor.expect_audio(negotiation.agreed)
-        # While it rang, the peer may not have run checks at all.
-        restart = {negotiation.agreed[0].index: "failed"} if self.ice_failed else {}
-        negotiation.wish(Wishes(restart))
+        self.negotiation.call_answered()
+        if self.ice_failed:  # while it rang, the peer may not have run checks at all
+            self.negotiation.wish(Wishes({self.negotiation.agreed[0].index: "failed"}))
+        self.offers.poll_soon()
+        self._watch_ice()
+
+    def transfer(self, target: Uri, done: Callable[[Ending | None], None]) -> None:
+        self.transferor = Transferor(self._call.env.clock, self.channel, target, done)
+
+    def receive(self, received: Received) -> None:
+        method = received.request.method
+        if method == "BYE":
+            self._receive_bye(received)
+        elif self.ending:
+            received.respond(481)
+        elif method in ("INVITE", "UPDATE"):
+            self.offers.receive(received)
+        elif method == "PRACK":
+            self._invite.receive_prack(received)
+        elif method == "INFO":
+            self.info.receive(received)
+        elif method == "REFER":
+            self._owner.referred(self, received)
+        elif method == "NOTIFY":
+            self._receive_notify(received)
+        elif method == "MESSAGE":
+            receive_message(received, self._call.emit)
+        else:
+            answer_options(received, self._call.config)
+        self.info.poll()
 
     def network_changed(self) -> None:
         if self._call.env.network.route(self.channel.flow.target.ip):
             self._offline.cancel()
         elif not self._offline.running:
             self._offline.start(OFFLINE_GRACE)
-        if self.negotiation.has_moved:
-            self.channel.flow.public = None
+        if self.negotiation.supervisor.has_moved:
+            self.channel.flow.seen_as(None)
             self.offers.moved()
         self.negotiation.network_changed()
 
@@ -120,6 +168,7 @@ class Leg:
         self.ending = ending
         self._stranded.cancel()
         self._offline.cancel()
+        self._first_audio.cancel()
         self.info.close()
         # A step that fails must not keep the microphone open, or the BYE from being sent.
         for step in (self._conclude, self.audio.close, self.negotiation.close):
@@ -148,50 +197,41 @@ class Leg:
 
     def _report(self) -> None:
         assert self.ending
-        if self.on_early_end:
-            self.on_early_end(self.ending)
+        if self._early:
+            self._invite.leg_ended(self.ending)
         else:
             self._owner.leg_ended(self, self.ending)
 
-    def _changed(self) -> None:
-        negotiation = self.negotiation
-        negotiation.peer_trickles = self.channel.peer_trickles
-        self.audio.update()
-        if negotiation.fatal:
-            self.hang_up(incompatible(negotiation.fatal))
-            return
-        self.info.poll()
-        self.offers.poll()
+    def _negotiation_event(self, event: events.NegotiationEvent) -> None:
+        match event:
+            case events.Broken(error):
+                self.hang_up(incompatible(error))
+            case events.Stable():
+                self.audio.update()
+                self.info.poll()
+                self.offers.poll()
+            case events.MediaChanged():
+                self.audio.update()
+            case events.OfferNeeded():
+                self.offers.poll()
+            case events.IceProgressed():
+                self.info.poll()  # there may be candidates to trickle
+        self._progressed()
+
+    def _progressed(self) -> None:
+        """Tell those who wait for a path or for audio."""
+        if self.ending is None:
+            self._watch_ice()
+            if self._early:
+                self._invite.leg_progressed()
+        if self.ending is None:
+            self._owner.leg_changed(self)
+
+    def _watch_ice(self) -> None:
         if not (self.channel.confirmed and self.ice_failed) or self.offers.busy:
             self._stranded.cancel()
         elif not self._stranded.running:
             self._stranded.start(RESTART_GRACE)
-        if self.on_change:
-            self.on_change()
-        if self.ending is None:
-            self._owner.leg_changed(self)
-
-    def _receive(self, received: Received) -> None:
-        method = received.request.method
-        if method == "BYE":
-            self._receive_bye(received)
-        elif self.ending:
-            received.respond(481)
-        elif method in ("INVITE", "UPDATE"):
-            self.offers.receive(received)
-        elif method == "PRACK":
-            self.on_prack(received)
-        elif method == "INFO":
-            self.info.receive(received)
-        elif method == "REFER":
-            self._owner.referred(self, received)
-        elif method == "NOTIFY":
-            self._receive_notify(received)
-        elif method == "MESSAGE":
-            receive_message(received, self._call.emit)
-        else:
-            answer_options(received, self._call.config)
-        self.info.poll()
 
     def _receive_bye(self, bye: Received) -> None:
         bye.respond(200)
@@ -215,6 +255,9 @@ class Leg:
             self.transferor.notified(notify.request)
 
     def _ice_failed(self) -> None:
+        if self.offers.busy:  # a restart has begun meanwhile
+            self._stranded.start(RESTART_GRACE)
+            return
         supervisor = self.negotiation.supervisor
         if failure := supervisor.failure:
             supervisor.report(failure, self.negotiation.agreed[0].index)

@@ -29,7 +29,7 @@ Done = Callable[[Ending | None], None]
 
 
 class LaterOffers:
-    """One exchange at a time. `early_updates`: the first was reliable (RFC 3311 §5.1)."""
+    """Sends and receives them, one exchange at a time."""
 
     def __init__(
         self,
@@ -39,7 +39,6 @@ class LaterOffers:
         end: Callable[[Ending], None],
         audio: LegAudio,
     ) -> None:
-        self.early_updates = False
         self.begun = False  # there has been an offer since the first
         self.timer = SessionTimer(
             call.env.clock, call.config.sip.session_timer, self._refresh, self._expire
@@ -50,6 +49,7 @@ class LaterOffers:
         self._end = end
         self._audio = audio
         self._of_our_own_accord = False  # neither the user nor a session timer asked for it
+        self._early_updates = False
         self._sending = False
         self._soliciting = False
         self._only_refreshing = False
@@ -73,8 +73,18 @@ class LaterOffers:
         self._waiting.append(done)
         self._soliciting |= solicit
         self._negotiation.wish(wishes)
+        self.poll_soon()
+
+    def allow_early_updates(self) -> None:
+        """The first exchange was reliable, so UPDATE may come before the answer (RFC 3311 §5.1)."""
+        self._early_updates = True
+
+    def poll_soon(self) -> None:
+        if not self._closed and not self._back_off.running:
+            self._back_off.start(0)
 
     def poll(self) -> None:
+        """Send an offer, if one is needed and the dialog allows it now."""
         channel, negotiation = self._channel, self._negotiation
         stable = negotiation.phase is Phase.STABLE
         if self._closed or self._sending or self._back_off.running or not stable:
@@ -85,7 +95,7 @@ class LaterOffers:
             return
         in_place = negotiation.wishes in (Wishes(), Wishes(refresh=True)) and not self._soliciting
         by_update = "UPDATE" in channel.peer_allows and (in_place or not channel.confirmed)
-        if channel.awaits_ack or not (channel.confirmed or (by_update and self.early_updates)):
+        if channel.awaits_ack or not (channel.confirmed or (by_update and self._early_updates)):
             return
         if self._call.env.network.route(channel.flow.target.ip) is None:
             return  # until the network is back
@@ -113,6 +123,7 @@ class LaterOffers:
                 self._patience.cancel()
                 exchange.abandon()
             self._postpone()
+        self.poll_soon()
 
     def receive(self, received: Received) -> None:
         """A re-INVITE, an UPDATE, or a PRACK with an offer."""
@@ -128,9 +139,7 @@ class LaterOffers:
             if self._collides(received):
                 return
             if offer is not None:
-                negotiation.peer_trickles = self._channel.peer_trickles
-                negotiation.towards = received.flow.target.ip
-                negotiation.accept_offer(offer)
+                negotiation.accept_offer(offer, via=received.flow.target.ip)
         except UnacceptableError as error:
             self._call.trace.add("sdp", f"offer refused: {error}")
             received.respond(error.status, warning=str(error))
@@ -149,7 +158,6 @@ class LaterOffers:
             answer = sdp_of(message)
             if answer is None:
                 raise UnacceptableError("bad-sdp", "the peer sent no answer to our offer")
-            self._negotiation.peer_trickles = self._channel.peer_trickles
             self._negotiation.accept_answer(answer)
         except UnacceptableError as error:
             if not self._is_dispensable():
@@ -162,7 +170,7 @@ class LaterOffers:
     def acknowledged(self, ack: Request) -> None:
         if self._negotiation.phase is Phase.OFFERED and not self._sending:
             self.take_answer(ack)
-        self._negotiation.poke()
+        self.poll_soon()
 
     def close(self, ending: Ending) -> None:
         self._closed = True
@@ -181,7 +189,7 @@ class LaterOffers:
         channel, negotiation = self._channel, self._negotiation
         method = received.request.method
         # An answer in an unreliable response does not complete the exchange (RFC 3311 §5.2).
-        answer_is_due = not channel.we_called and not self.early_updates
+        answer_is_due = not channel.we_called and not self._early_updates
         must_wait = method == "INVITE" or (method == "UPDATE" and answer_is_due)
         too_early = must_wait and not channel.confirmed
         if self._sending and negotiation.phase is Phase.MAKING_OFFER:  # ours has not left yet
@@ -323,7 +331,7 @@ class LaterOffers:
     def _conclude(self, problem: Ending | None) -> None:
         self._sending, self._retries = False, 0
         self._report(problem)
-        self._negotiation.poke()
+        self.poll_soon()
 
     def _report(self, problem: Ending | None) -> None:
         served, self._served = self._served, []

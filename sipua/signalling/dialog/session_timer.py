@@ -28,23 +28,27 @@ class SessionTimer:
     def __init__(
         self, clock: Clock, wanted: int, refresh: Callable[[], None], expire: Callable[[], None]
     ) -> None:
-        self.shortest = MIN_INTERVAL
+        self._shortest = MIN_INTERVAL
         self._wanted = wanted
         self._interval = 0
         self._we_refresh = False
         self._refresh = Timer(clock, refresh)
         self._expiry = Timer(clock, expire)
 
+    def keep_above(self, shortest: int) -> None:
+        """A server has refused the first INVITE for an interval shorter than that."""
+        self._shortest = shortest
+
     def request_headers(self) -> list[Header]:
         """§7.4."""
-        return asking_for(self._interval, self.shortest, "uac" if self._we_refresh else "uas")
+        return asking_for(self._interval, self._shortest, "uac" if self._we_refresh else "uas")
 
     def lengthen(self, refusal: Response) -> bool:
         """After a 422. Returns whether it is worth trying again."""
         shortest = number(refusal.get("min-se")) or 0
         if shortest <= self._interval:
             return False
-        self._interval = self.shortest = shortest
+        self._interval = self._shortest = shortest
         return True
 
     def answered(self, request: Request, response: Response) -> None:
@@ -58,9 +62,9 @@ class SessionTimer:
         """We are answering an INVITE or UPDATE with 2xx. Returns the fields for that (§9)."""
         interval, refresher = _read(request)
         supported = "timer" in request.tokens("supported", "require")
-        self.shortest = max(self.shortest, number(request.get("min-se")) or 0)
+        self._shortest = max(self._shortest, number(request.get("min-se")) or 0)
         if not interval and self._wanted:
-            interval = max(self._wanted, self.shortest)
+            interval = max(self._wanted, self._shortest)
         refresher = (refresher or "uac") if supported else "uas"
         self._start(interval, we_refresh=refresher == "uas")
         if not interval:

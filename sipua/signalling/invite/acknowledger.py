@@ -56,7 +56,7 @@ class Acknowledger:
         else:
             dialog.local_cseq += CSEQ_MARGIN
         call = replace(self._call, trace=self._trace() or self._call.trace)
-        channel = Channel(call, dialog, flow, we_called=True)
+        channel = Channel(call, dialog, flow, None, we_called=True)
         self.decline(invite, channel, response)
         channel.hang_up()
 

@@ -9,12 +9,14 @@ from sipua.negotiation.context import UnacceptableError
 from sipua.negotiation.fragment import differ_only_in_candidates
 from sipua.negotiation.negotiation import Negotiation, Phase
 from sipua.negotiation.streams.media_stream import MediaStream
-from sipua.signalling.dialog.channel import Channel
+from sipua.net.flow import Flow
+from sipua.net.stack import Received
 from sipua.signalling.dialog.context import CallContext
 from sipua.signalling.dialog.leg import Leg, LegOwner
 from sipua.signalling.dialog.sdp_bodies import answer_in_reply, incompatible, sdp_of
 from sipua.signalling.outcome import Ending
 from sipua.sip.body import SDP, find_part
+from sipua.sip.dialog import Dialog
 from sipua.sip.fields import number
 from sipua.sip.message import Response
 
@@ -25,7 +27,12 @@ class EarlyDialog:
     """`offered` is the negotiation that made the INVITE's offer, if it had one."""
 
     def __init__(
-        self, call: CallContext, owner: LegOwner, channel: Channel, offered: Negotiation | None
+        self,
+        call: CallContext,
+        owner: LegOwner,
+        dialog: Dialog,
+        flow: Flow,
+        offered: Negotiation | None,
     ) -> None:
         self.problem: Ending | None = None  # why we ended it
         self._call = call
@@ -36,11 +43,20 @@ class EarlyDialog:
         self._reliable_sdp = False
         self._unanswered = 0  # provisional responses that have come before any answer
         self._confirmed = False  # by an INFO, for one of those
-        self.leg = self._new_leg(channel)
+        self._on_end: Callable[[Ending], None] = ignore  # until the 2xx, others may still answer
+        self.leg = self._new_leg(dialog, flow)
 
     def learn(self, response: Response) -> None:
         self.leg.channel.learn(response, None)
-        self.leg.negotiation.peer_trickles = self.leg.channel.peer_trickles
+
+    def receive_prack(self, prack: Received) -> None:
+        prack.respond(481)  # only a callee sends reliable responses
+
+    def leg_progressed(self) -> None:
+        """The caller waits for responses, and not for ICE."""
+
+    def leg_ended(self, ending: Ending) -> None:
+        self._on_end(ending)
 
     def receive_provisional(self, response: Response) -> bool:
         """Whether the user is to hear of it."""
@@ -65,10 +81,15 @@ class EarlyDialog:
         response: Response,
         acknowledge: Callable[[SessionDescription | None], None],
         done: Callable[[UnacceptableError | None], None],
+        on_end: Callable[[Ending], None],
     ) -> None:
-        """`acknowledge` is to send the ACK, with our answer if the 2xx has the offer."""
+        """`acknowledge` is to send the ACK, with our answer if the 2xx has the offer.
+
+        `on_end` is for a dialog that ends before it has been confirmed.
+        """
+        self._on_end = on_end
         self.leg.channel.dialog.learn_routes(response)
-        self.leg.channel.confirmed = True
+        self.leg.channel.confirm()
         if self._offered is None and not self._reliable_sdp:
             answer_in_reply(self.leg.negotiation, response, acknowledge, done)
         else:
@@ -85,28 +106,22 @@ class EarlyDialog:
             if answer and _needs_whole_offer(answer, self._offered.streams[0], agreed[0]):
                 self._renew()
 
-    def _new_leg(self, channel: Channel) -> Leg:
-        if self._offered:
-            negotiation = self._offered.fork(ignore)
-        else:
-            negotiation = Negotiation(self._call, channel.flow.target.ip, ignore)
-        negotiation.peer_trickles = channel.peer_trickles
-        leg = Leg(self._call, self._owner, channel, negotiation)
-        leg.on_early_end = ignore  # other branches may still answer
-        return leg
+    def _new_leg(self, dialog: Dialog, flow: Flow) -> Leg:
+        return Leg(
+            self._call, self._owner, self, dialog, flow, we_called=True, offered=self._offered
+        )
 
     def _renew(self) -> None:
         """Go on in the same dialog, with our offer still to be answered."""
         old = self.leg.channel
         self.leg.discard()
-        channel = Channel(self._call, old.dialog, old.flow, we_called=True)
-        channel.peer_allows, channel.peer_trickles = old.peer_allows, old.peer_trickles
-        self.leg, self._sdp, self._reliable_sdp = self._new_leg(channel), None, False
+        self.leg, self._sdp, self._reliable_sdp = self._new_leg(old.dialog, old.flow), None, False
+        self.leg.channel.inherit(old)
 
     def _receive_reliable(self, response: Response, rseq: int) -> None:
         def confirmed(answer: Response) -> None:
             if answer.is_success and self._reliable_sdp:
-                self.leg.offers.early_updates = True
+                self.leg.offers.allow_early_updates()
                 self.leg.offers.poll()
 
         def prack(answer: SessionDescription | None = None) -> None:
@@ -152,7 +167,7 @@ class EarlyDialog:
         if not reliable and not self._confirmed and (status != 180 or self._unanswered > 1):
             self._confirmed = True
             negotiation.trickle.confirm_dialog()
-        negotiation.poke()
+        self.leg.info.poll()
 
     def _take_final_answer(self, response: Response) -> UnacceptableError | None:
         negotiation = self.leg.negotiation
@@ -178,7 +193,8 @@ class EarlyDialog:
 
         Raises UnacceptableError.
         """
-        outdated = self._reliable_sdp and self.leg.offers.begun
+        busy = self.leg.negotiation.phase in (Phase.MAKING_OFFER, Phase.MAKING_ANSWER)
+        outdated = busy or (self._reliable_sdp and self.leg.offers.begun)
         if self._offered is None or outdated or find_part(response, SDP) == self._sdp:
             return None
         return sdp_of(response)

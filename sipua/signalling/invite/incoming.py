@@ -4,15 +4,14 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from ice.clock import Timer
-from ice.environment import ignore
 from sdp import SessionDescription
 from sipua.config import find_codec
 from sipua.negotiation.context import UnacceptableError
-from sipua.negotiation.negotiation import Negotiation, Phase
+from sipua.negotiation.negotiation import Phase
 from sipua.negotiation.streams.formats import answered_formats
 from sipua.negotiation.trickle import without_assuming
 from sipua.net.stack import Received
-from sipua.signalling.dialog.channel import Channel
+from sipua.signalling.capabilities import supports_trickle
 from sipua.signalling.dialog.context import CallContext
 from sipua.signalling.dialog.leg import Leg, LegOwner
 from sipua.signalling.dialog.sdp_bodies import check_bodies, incompatible, put_sdp, sdp_of
@@ -44,20 +43,16 @@ class IncomingInvite:
         check_bodies(request)
         offer = sdp_of(request)
         dialog = Dialog.as_server(request, invite.tag, call.env.rng.getrandbits(15))
-        channel = Channel(call, dialog, invite.flow, we_called=False)
-        channel.learn(request, None)
         # An offer in a response cannot require trickle, so it goes by what the INVITE supports.
-        context = call if offer or channel.peer_trickles else without_assuming(call)
-        negotiation = Negotiation(context, invite.flow.target.ip, ignore)
-        negotiation.peer_trickles = channel.peer_trickles
+        context = call if offer or supports_trickle(request) else without_assuming(call)
+        self.leg = leg = Leg(context, owner, self, dialog, invite.flow, we_called=False)
+        leg.channel.learn(request, None)
         try:
             if offer:
-                offer = negotiation.accept_offer(offer)
+                offer = leg.negotiation.accept_offer(offer)
         except Exception:
-            negotiation.close()
-            channel.close()
+            leg.discard()
             raise
-        self.leg = leg = Leg(call, owner, channel, negotiation)
         self.status: int | None = None
         self._call = call
         self._invite = invite
@@ -75,10 +70,7 @@ class IncomingInvite:
         )
         self._expiry = Timer(clock, self._expire)
         self._expiry.start(min(number(request.get("expires")) or MAX_RINGING, MAX_RINGING))
-        leg.on_prack = self._receive_prack
-        leg.on_early_end = self._leg_ended
-        leg.on_change = self._review
-        invite.on_cancel = self._cancelled
+        invite.when_cancelled(self._cancelled)
 
     @property
     def codec(self) -> str | None:
@@ -126,6 +118,42 @@ class IncomingInvite:
         self.leg.discard()
         self._done(ending)
 
+    def receive_prack(self, prack: Received) -> None:
+        response, leg = self._provisionals.confirmed_by(prack.request), self.leg
+        if response is None:
+            prack.respond(481)
+            return
+        self._sdp_delivered |= bool(response.body)
+        if response.body and self._offer is None:
+            prack.respond(200)
+            leg.offers.take_answer(prack.request)
+        else:
+            leg.offers.receive(prack)
+        if self._sdp_delivered:
+            leg.offers.allow_early_updates()
+        self._advance()
+        leg.offers.poll()
+
+    def leg_progressed(self) -> None:
+        main = self.leg.negotiation.agreed[:1]
+        if not main or not self._invite.pending:
+            return
+        session = main[0].transport.session
+        if session and any(pair.heard for pair in session.checklist):
+            self._provisionals.arrived()  # the caller has our answer, or it could not send checks
+        if self._on_alert is None:
+            return
+        if main[0].precondition_met:
+            self._alert()
+        elif self.leg.ice_failed and (failure := self.leg.negotiation.supervisor.failure):
+            self.reject(Ending("ice-failed", failure.explanation, status=580))
+
+    def leg_ended(self, ending: Ending) -> None:
+        if self._invite.pending:
+            self.reject(replace(ending, status=ending.status or 487, q850=None))
+        else:
+            self._done(ending)
+
     @property
     def _early_is_possible(self) -> bool:
         return self._offer is not None or self._may_be_reliable
@@ -143,20 +171,6 @@ class IncomingInvite:
         on_alert, self._on_alert = self._on_alert, None
         if on_alert:
             on_alert()
-
-    def _review(self) -> None:
-        main = self.leg.negotiation.agreed[:1]
-        if not main or not self._invite.pending:
-            return
-        session = main[0].transport.session
-        if session and any(pair.heard for pair in session.checklist):
-            self._provisionals.arrived()  # the caller has our answer, or it could not send checks
-        if self._on_alert is None:
-            return
-        if main[0].precondition_met:
-            self._alert()
-        elif self.leg.ice_failed and (failure := self.leg.negotiation.supervisor.failure):
-            self.reject(Ending("ice-failed", failure.explanation, status=580))
 
     def _advance(self) -> None:
         if not self._invite.pending or self._making:
@@ -196,21 +210,6 @@ class IncomingInvite:
         else:
             self._provisionals.send(response)
 
-    def _receive_prack(self, prack: Received) -> None:
-        response, leg = self._provisionals.confirmed_by(prack.request), self.leg
-        if response is None:
-            prack.respond(481)
-            return
-        self._sdp_delivered |= bool(response.body)
-        if response.body and self._offer is None:
-            prack.respond(200)
-            leg.offers.take_answer(prack.request)
-        else:
-            leg.offers.receive(prack)
-        leg.offers.early_updates = self._sdp_delivered
-        self._advance()
-        leg.offers.poll()
-
     def _accept(self) -> None:
         leg, request = self.leg, self._invite.request
         headers = [*leg.offers.timer.accept(request), *self._headers]
@@ -219,7 +218,7 @@ class IncomingInvite:
         self.status = 200
         self._stop_timers()
         leg.channel.accept(self._invite, response, self._acknowledged)
-        leg.channel.confirmed = True
+        leg.channel.confirm()
         if leg.negotiation.agreed:
             self._establish()
 
@@ -233,12 +232,6 @@ class IncomingInvite:
     def _establish(self) -> None:
         self.leg.confirm()
         self._done(self.leg)
-
-    def _leg_ended(self, ending: Ending) -> None:
-        if self._invite.pending:
-            self.reject(replace(ending, status=ending.status or 487, q850=None))
-        else:
-            self._done(ending)
 
     def _cancelled(self, cancel: Request) -> None:
         ending = Ending.by_peer(cancel, "cancelled", "the caller gave up")

@@ -8,7 +8,6 @@ from sdp import SessionDescription
 from sipua.negotiation.context import UnacceptableError
 from sipua.negotiation.negotiation import Negotiation
 from sipua.negotiation.trickle import without_assuming
-from sipua.signalling.dialog.channel import Channel
 from sipua.signalling.dialog.context import CallContext
 from sipua.signalling.dialog.leg import Leg, LegOwner
 from sipua.signalling.dialog.sdp_bodies import incompatible
@@ -115,8 +114,8 @@ class OutgoingInvite:
         tag = response.recipient.tag
         if tag not in self.branches:
             dialog = Dialog.as_client(self._exchange.request, response)
-            channel = Channel(self._call, dialog, self._exchange.flow, we_called=True)
-            self.branches[tag] = EarlyDialog(self._call, self._owner, channel, self._offered)
+            flow = self._exchange.flow
+            self.branches[tag] = EarlyDialog(self._call, self._owner, dialog, flow, self._offered)
             self._acknowledger.early[tag] = dialog
         self.branches[tag].learn(response)
         return self.branches[tag]
@@ -148,7 +147,6 @@ class OutgoingInvite:
         self._discard_branches(but=branch)
         self._answered, leg = branch, branch.leg
         self._decline = partial(self._acknowledger.decline, invite, leg.channel, response)
-        leg.on_early_end = lambda ending: self._finish(ending, response)
 
         def acknowledge(answer: SessionDescription | None) -> None:
             self._acknowledger.sent(invite, response, leg.channel.acknowledge(invite, answer))
@@ -158,15 +156,16 @@ class OutgoingInvite:
                 leg.hang_up(incompatible(problem))
                 self._finish(incompatible(problem), response)
                 return
-            leg.negotiation.become_exclusive()
-            leg.offers.timer.shortest = self._attempts.shortest_interval
+            leg.offers.timer.keep_above(self._attempts.shortest_interval)
             leg.offers.timer.answered(invite, response)
             leg.confirm()
             # Not sooner: after an exception above, it must be hung up.
             del self.branches[response.recipient.tag]
             self._finish(leg, response)
 
-        branch.receive_success(response, acknowledge, conclude)
+        branch.receive_success(
+            response, acknowledge, conclude, lambda end: self._finish(end, response)
+        )
 
     def _receive_failure(self, response: Response) -> None:
         problem, line = self._problem, self._call.line

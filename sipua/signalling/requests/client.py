@@ -21,13 +21,17 @@ class UserAgentClient:
     def __init__(self, stack: Stack) -> None:
         self.stack = stack
         self.busy: set[object] = set()
-        self.on_idle: Callable[[], None] = ignore
+        self._on_idle: Callable[[], None] = ignore
         self._no_tcp: dict[Target, float] = {}
+
+    def when_idle(self, on_idle: Callable[[], None]) -> None:
+        """Call back whenever the last piece of work has finished."""
+        self._on_idle = on_idle
 
     def finished(self, work: object) -> None:
         self.busy.discard(work)
         if not self.busy:
-            self.on_idle()
+            self._on_idle()
 
     def find_ways(self, hop: Uri, flow: Flow | None, done: Callable[[list[Way]], None]) -> None:
         """`flow` is the one in use so far. It goes first if it leads to the same place."""

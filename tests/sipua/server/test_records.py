@@ -9,7 +9,7 @@ import pytest
 
 from sipua import ConfigError
 from sipua.server.config import ServerConfig
-from sipua.server.records import Records
+from sipua.server.records import CallRecords
 from tests.lab.process import CHECKOUT
 from tests.sipua.server import serving
 
@@ -58,7 +58,7 @@ def test_torn_last_line_is_repaired(tmp_path, tail, kept):
     file = tmp_path / "calls.jsonl"
     file.write_bytes(WHOLE + tail)
 
-    Records(str(file), print)
+    CallRecords(str(file), print)
 
     assert file.read_bytes() == WHOLE + kept
 

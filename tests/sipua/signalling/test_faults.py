@@ -146,13 +146,13 @@ PLACES = [
     (OutgoingInvite, "_receive_success"),
     (IncomingInvite, "start"),
     (IncomingInvite, "_accept"),
-    (Leg, "_receive"),
+    (Leg, "receive"),
     (Leg, "_receive_bye"),
     (LaterOffers, "poll"),
     (Negotiation, "accept_answer"),
     (AudioStream, "tick"),
     (Negotiation, "accept_offer"),
-    (Negotiation, "become_exclusive"),
+    (Negotiation, "call_answered"),
 ]
 
 

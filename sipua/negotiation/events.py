@@ -1,0 +1,69 @@
+"""What a negotiation tells its dialog, and the queue that tells it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from ice.clock import Clock, Timer
+from sipua.negotiation.context import UnacceptableError
+
+
+@dataclass(frozen=True, slots=True)
+class Stable:
+    """An exchange has ended, with an agreement or rolled back. Another can begin."""
+
+
+@dataclass(frozen=True, slots=True)
+class OfferNeeded:
+    """Something has to be offered: a change that the user wants, a restart, or the final offer."""
+
+
+@dataclass(frozen=True, slots=True)
+class MediaChanged:
+    """A stream has another path, other keys or more formats, though no exchange has ended."""
+
+
+@dataclass(frozen=True, slots=True)
+class IceProgressed:
+    """A check has had its outcome, or more candidates have been gathered."""
+
+
+@dataclass(frozen=True, slots=True)
+class Broken:
+    """The call cannot go on."""
+
+    error: UnacceptableError
+
+
+NegotiationEvent = Stable | OfferNeeded | MediaChanged | IceProgressed | Broken
+
+
+class Outbox:
+    """Delivers events in order from a timer, so that the listener never interrupts a step.
+
+    An event that is already waiting is not added again.
+    """
+
+    def __init__(self, clock: Clock, deliver: Callable[[NegotiationEvent], None]) -> None:
+        self._deliver = deliver
+        self._waiting: list[NegotiationEvent] = []
+        self._closed = self._draining = False
+        self._timer = Timer(clock, self._drain)
+
+    def post(self, event: NegotiationEvent) -> None:
+        if not self._closed and event not in self._waiting:
+            self._waiting.append(event)
+            if not self._draining and not self._timer.running:
+                self._timer.start(0)
+
+    def close(self) -> None:
+        self._closed = True
+        self._waiting.clear()
+        self._timer.cancel()
+
+    def _drain(self) -> None:
+        self._draining = True
+        try:
+            while self._waiting:
+                self._deliver(self._waiting.pop(0))
+        finally:
+            self._draining = False
