@@ -48,7 +48,7 @@ def blocks(*languages):
 
 
 def test_every_block_is_accounted_for():
-    code = [b for b in BLOCKS if b.language not in ("toml", "text")]
+    code = [b for b in BLOCKS if b.language not in ("toml", "text", "mermaid")]
     known = {
         (page, words): [b for b in code if b.page == page and words in b.text]
         for page, words in FATES
