@@ -226,6 +226,7 @@ class IncomingInvite:
         negotiation = self.leg.negotiation
         answer_is_due = negotiation.phase is Phase.OFFERED and not negotiation.agreed
         self.leg.offers.acknowledged(ack)
+        self.leg.info.poll()  # it had to wait until the caller was known to have the dialog
         if answer_is_due and self.leg.ending is None:
             self._establish()
 

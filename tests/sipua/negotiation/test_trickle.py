@@ -6,6 +6,7 @@ import pytest
 
 import sdp
 from ice.stun.message import Attribute, Class, Method, StunMessage
+from tests.sim.checker import Checker, ice_sdp
 from tests.sim.turn_server import turn
 from tests.sim.world import simulated
 
@@ -649,3 +650,20 @@ async def test_a_refused_restart_for_late_candidates_is_not_repeated(world):
 
     await s.expect("ACK")
     assert await s.stays_silent()
+
+
+@simulated
+async def test_candidates_that_come_before_a_late_ack_are_trickled_after_it(world):
+    phone = await world.phone(turn=True, ice__trickle="full")
+    peer, checker = world.peer(), Checker(world)
+    checker.answers = False
+    offer = ice_sdp(peer, [checker], "a=mid:0", "a=ice-options:trickle")
+    peer.request("INVITE", phone, offer, Supported="trickle-ice")
+    await (await phone.next_call()).answer()
+    accepted = await peer.expect(200, skip=[100, 180])
+    await asyncio.sleep(2)
+
+    peer.request("ACK", accepted)
+
+    async with asyncio.timeout(0.1):
+        assert b"typ relay" in (await peer.expect("INFO")).body
