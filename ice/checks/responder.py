@@ -3,7 +3,6 @@
 Several sessions share the bases when an offer forks, and for a while after a restart.
 """
 
-from collections import deque
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -44,7 +43,7 @@ class Responder:
         self.wire = wire
         self.decode = wire.decode
         self.sessions: list[Checked] = []
-        self._early: deque[InboundCheck] = deque(maxlen=MAX_EARLY_CHECKS)
+        self._early: list[InboundCheck] = []
 
     def take_early(self, local_ufrag: str, remote_ufrag: str) -> list[InboundCheck]:
         """The checks that came before the peer's description did."""
@@ -92,6 +91,7 @@ class Responder:
             session.receive_check(check)
         elif check not in self._early:
             self._early.append(check)
+            del self._early[:-MAX_EARLY_CHECKS]
             session.accept_data(base, source)  # the peer may send as soon as it has our response
 
     def _refuse(

@@ -1,6 +1,5 @@
 """The SRTP ciphers of one stream, and the DTLS handshakes that make their keys (RFC 5764)."""
 
-from collections import deque
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
@@ -14,6 +13,7 @@ if TYPE_CHECKING:
     from rtp.dtls import Handshake, Identity
 
 HANDSHAKE_TIMEOUT = 30.0
+MAX_EARLY_RECORDS = 8
 
 
 class Encryption:
@@ -39,7 +39,7 @@ class Encryption:
         self._send = send
         self._on_change = on_change
         self._handshakes: dict[int, Handshake] = {}
-        self._early: deque[tuple[int, bytes]] = deque(maxlen=8)  # came before their handshake
+        self._early: list[tuple[int, bytes]] = []  # came before their handshake
         self._begun_at = 0.0
         self._retransmit = Timer(clock, self._advance_all)
         self._deadline = Timer(clock, partial(self._fail, "the DTLS handshake timed out"))
@@ -107,6 +107,7 @@ class Encryption:
             self._advance(component, data)
         else:
             self._early.append((component, data))
+        del self._early[:-MAX_EARLY_RECORDS]
 
     def close(self) -> None:
         self.ready = False
@@ -121,7 +122,7 @@ class Encryption:
             self._on_change()
 
     def _advance_all(self) -> None:
-        early, self._early = list(self._early), deque(maxlen=8)
+        early, self._early = self._early, []
         for component, data in [*((c, b"") for c in self._handshakes), *early]:
             if data or component in self._handshakes:
                 self.receive_dtls(component, data)

@@ -133,7 +133,7 @@ class Negotiation:
 
     def review(self) -> None:
         """Find out whether ICE needs a restart or a final offer."""
-        if self.phase is Phase.STABLE:
+        if self.phase is Phase.STABLE and self.agent.streams:
             self.wish(self.supervisor.review(self.agreed, self.trickle.stranded_from))
             if self.offer_needed:
                 self._outbox.post(events.OfferNeeded())

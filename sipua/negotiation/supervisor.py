@@ -1,6 +1,5 @@
 """Watches a call's ICE: reports what happens, and decides when a restart would help."""
 
-from collections import deque
 from collections.abc import Callable
 
 from ice import events as ice_events
@@ -37,7 +36,7 @@ class Supervisor:
         self._answered = self._broke_silence = False
         self._towards: str = original._towards if original else towards
         self._source: str | None = original._source if original else None
-        self._restarts: deque[float] = deque(maxlen=MAX_RESTARTS_A_MINUTE)
+        self._restarts: list[float] = []  # when those of the last minute were
         self._late: dict[
             int, IceSession
         ] = {}  # by stream, the last one restarted for its candidates
@@ -174,7 +173,8 @@ class Supervisor:
 
     def _may_restart(self) -> bool:
         now = self._clock.time()
-        if len(self._restarts) == MAX_RESTARTS_A_MINUTE and now - self._restarts[0] < 60:
+        self._restarts = [then for then in self._restarts if now - then < 60]
+        if len(self._restarts) == MAX_RESTARTS_A_MINUTE:
             return False
         self._restarts.append(now)
         return True

@@ -1,6 +1,5 @@
 """Candidates that follow their offer or answer, in SDP fragments (RFC 8838, RFC 8840)."""
 
-from collections import deque
 from collections.abc import Callable
 from dataclasses import replace
 from typing import TypeVar
@@ -102,7 +101,7 @@ class Trickle:
         self._lines = lines
         self._tagged = tagged
         self._generations: dict[MediaStream, Generation] = {}
-        self._early: deque[SessionDescription] = deque(maxlen=MAX_EARLY_FRAGMENTS)
+        self._early: list[SessionDescription] = []
         self._announced: bool | None = None  # by the peer's latest SDP, once there is one
         self._usable = context.config.ice.trickle != "off"
         self._heard = False
@@ -148,7 +147,7 @@ class Trickle:
         """An offer has got its answer, and ICE has started on them."""
         self._follow_streams()
         while self._early:
-            self._apply(self._early.popleft())
+            self._apply(self._early.pop(0))
         options = []
         for stream, generation in self._generations.items():
             remote = stream.transport.remote
@@ -202,6 +201,7 @@ class Trickle:
             self._whole = self._again = True
         if not self._apply(received):
             self._early.append(received)  # it may have overtaken its offer or answer
+            del self._early[:-MAX_EARLY_FRAGMENTS]
 
     def _follow_streams(self) -> None:
         before, self._generations = self._generations, {}

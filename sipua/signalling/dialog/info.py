@@ -1,7 +1,6 @@
 """INFO within a call: trickled candidates (RFC 8840), and key presses."""
 
 import re
-from collections import deque
 from collections.abc import Callable
 from functools import partial
 
@@ -34,7 +33,7 @@ class Info:
         self._call = call
         self._channel = channel
         self._negotiation = negotiation
-        self._keys: deque[tuple[str, Callable[[Ending | None], None]]] = deque()
+        self._keys: list[tuple[str, Callable[[Ending | None], None]]] = []
         self._sending = False
         self._failures = 0  # of the latest requests with candidates, in a row
         self._first_try = 0.0
@@ -56,7 +55,7 @@ class Info:
             self._failures = 0  # what had failed is no longer due
         if self._keys:
             self._sending = True
-            digit, done = self._keys.popleft()
+            digit, done = self._keys.pop(0)
             body = DTMF_RELAY, f"Signal={digit}\r\nDuration=120\r\n".encode()
             channel.send("INFO", partial(self._key_answered, done), body=body)
 
