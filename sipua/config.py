@@ -136,6 +136,8 @@ class SipConfig:
     certificate: str | None = None
     key: str | None = None
     ca_file: str | None = None
+    client_certificate: str | None = None
+    client_key: str | None = None
     websocket_path: str = "/"
     accept_from: tuple[str, ...] = ()
     realm: str = "sipua"
@@ -160,6 +162,8 @@ class SipConfig:
                     raise ValueError(f"{text!r} is not IP:PORT")
         if (self.listen_tls or self.listen_wss) and not self.certificate:
             raise ConfigError("listen_tls and listen_wss need a certificate")
+        if self.client_key and not self.client_certificate:
+            raise ConfigError("client_key needs a client_certificate")
         _check_sources(tuple(entry for entry in self.accept_from if entry != "*"))
         with _checking("user_agent"):
             check_header("User-Agent", self.user_agent)
@@ -211,7 +215,8 @@ class MediaConfig:
     ptime: Literal[10, 20, 30, 40, 50, 60] = 20
     rtcp_mux: bool = True
     srtp: Literal["off", "accept", "optional", "sdes", "dtls"] = "accept"
-    dtmf: Literal["auto", "info"] = "auto"
+    dtmf: Literal["auto", "info", "inband"] = "auto"
+    latch: bool = True
     timeout: float = 0.0
 
     def __post_init__(self) -> None:
