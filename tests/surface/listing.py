@@ -44,7 +44,17 @@ _OTHER_WORDS = """
 
 def listing():
     parts = python.names, _commands, _checks, keys, _events, _words, _documents, _routes, _metrics
-    return [line for part in parts for line in dict.fromkeys(part())]
+    lines = [line for part in parts for line in dict.fromkeys(part())]
+    pinned = set(PINNED.read_text().splitlines())
+    return [
+        each for line in lines for each in [*filter(pinned.__contains__, _narrower(line)), line]
+    ]
+
+
+def _narrower(line):
+    """A choice that has gained values at its end still keeps what it promised with fewer."""
+    while (shorter := re.sub(r"(Literal\[.*), '[\w-]+'\]", r"\1]", line)) != line:
+        yield (line := shorter)
 
 
 def keys(kind=ServerConfig, prefix="key "):
