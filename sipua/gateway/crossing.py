@@ -5,6 +5,7 @@ from collections import deque
 from collections.abc import Awaitable, Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
+from typing import Literal
 
 from sipua import Call, SipuaError, events
 from sipua.gateway import ringback
@@ -12,6 +13,7 @@ from sipua.gateway.causes import TIMER_EXPIRED, clearing_cause
 
 MAX_WAITING = 100
 
+Followed = Literal["ringing", "early_media", "answered", "dtmf", "held", "resumed"]
 Waiting = deque[events.Event]
 Step = Callable[[events.Event, Waiting], Awaitable[None]]
 
@@ -32,7 +34,7 @@ class Crossing:
         """Returns the callee's end. A caller that has had no answer is left to be told why."""
         caller, callee = self._caller, self._callee
         # Each has a task of its own: a key or a hold may have to wait for the answer.
-        ways: list[tuple[Call, tuple[str, ...], Step]] = [
+        ways: list[tuple[Call, tuple[Followed, ...], Step]] = [
             (callee, ("ringing", "early_media", "answered"), self._show_progress)
         ]
         for one, other in ((caller, callee), (callee, caller)):
@@ -80,7 +82,7 @@ class Crossing:
 
 
 @contextmanager
-def _following(call: Call, names: tuple[str, ...], step: Step) -> Iterator[None]:
+def _following(call: Call, names: tuple[Followed, ...], step: Step) -> Iterator[None]:
     """`step` gets those events one at a time, with the ones that wait behind each."""
     waiting: Waiting = deque(maxlen=MAX_WAITING)
     task: asyncio.Task[None] | None = None
