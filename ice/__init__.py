@@ -1,4 +1,4 @@
-"""ICE, STUN and TURN. `ice.aio.Transport` is the way in for programs that want ICE without SIP."""
+"""ICE, STUN and TURN. A program that wants ICE without SIP starts with `ice.aio.Transport`."""
 
 from ice.candidate import Candidate
 from ice.config import IceConfig, TurnServer

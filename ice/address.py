@@ -16,7 +16,10 @@ _HOST_PORT = re.compile(r"(?:\[([^\]]+)\]|([^:\[\]]+))(?::([0-9]{1,5}))?")
 
 @lru_cache(maxsize=4096)
 def parse_ip(text: str) -> IPv4Address | IPv6Address | None:
-    """None for a host name, and for an address with a zone, which means nothing to a peer."""
+    """Parse an IP address, or return None if the text is not one.
+
+    An address with a zone (`%eth0`) gives None too, as a zone means nothing to a peer.
+    """
     try:
         return None if "%" in text else ip_address(text)
     except ValueError:
@@ -31,7 +34,7 @@ def is_host(text: str) -> bool:
 
 
 def canonical(host: str) -> str:
-    """The spelling that sockets report, so that addresses compare as text."""
+    """Spell an address as sockets report it, so that addresses can be compared as text."""
     return str(parse_ip(host) or host) if ":" in host else host
 
 
@@ -60,10 +63,11 @@ def is_private(host: str) -> bool:
 
 @lru_cache(maxsize=4096)
 def can_reach(local: str, remote: str) -> bool:
-    """Whether to send from one to the other: one host, in the same family and scope.
+    """Whether we may send from `local` to `remote`.
 
-    RFC 8445 §6.1.2.2 keeps link-local addresses apart. Keeping loopback apart too stops a peer
-    from pointing us at services of our own machine.
+    The remote address must be unicast, and of the same family and scope as the local one. RFC 8445
+    §6.1.2.2 keeps link-local addresses apart. Keeping loopback apart too stops a peer from pointing
+    us at services of our own machine.
     """
     ours, theirs = parse_ip(local), parse_ip(remote)
     if ours is None or theirs is None or ours.version != theirs.version:

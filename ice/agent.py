@@ -15,8 +15,11 @@ from ice.streams.data_stream import DataStream
 
 
 class Agent:
-    """An exchange of descriptions goes: `add_stream` or `DataStream.propose`, gather, `initiate` if
-    ours goes first, `describe`, `meet` with the peer's, and `DataStream.start`.
+    """The ICE agent for one peer. Its streams share one role, one dialect and one pace of checks.
+
+    To exchange descriptions with the peer, call in this order: `add_stream` (for a restart,
+    `DataStream.propose`), `Gatherer.gather`, `initiate` if our description goes first, `describe`,
+    `meet` with the peer's description, and `DataStream.start`.
     """
 
     def __init__(
@@ -28,6 +31,7 @@ class Agent:
     ) -> None:
         self.role = Role(env.rng, self._role_switched)
         self.streams: dict[int, DataStream] = {}
+        # `_offered` is the configured dialect. `dialect` may fall back to what the peer speaks.
         self._offered = self.dialect = DIALECTS[config.dialect]
         config = self.dialect.adapt(config)
         scheduler = Scheduler(env, config.max_pairs)
@@ -55,15 +59,15 @@ class Agent:
 
     def remove_stream(self, index: int) -> None:
         self.streams.pop(index).close()
-        self._met = self._met and bool(self.streams)  # if ICE begins again, it begins afresh
+        self._met = self._met and bool(self.streams)  # with no stream left, ICE begins afresh
 
     def follow(self, original: "Agent") -> None:
-        """Become the agent of one more answer to the offer that `original` made."""
+        """Copy the role of `original`, whose offer has forked and got one more answer."""
         self.role.controlling, self.role.fixed = original.role.controlling, original.role.fixed
         self.role.tie_breaker = original.role.tie_breaker
 
     def initiate(self) -> None:
-        """Take the role now, as the peer's checks may come before its description."""
+        """Take the initiator's role now, as the peer's checks may come before its description."""
         self._controlling_before = self.role.controlling
         if self._context.config.mode == "lite":
             self.role.fixed = True
@@ -71,12 +75,16 @@ class Agent:
             self.role.controlling = True
 
     def withdraw(self) -> None:
-        """The peer refused what `initiate` began."""
+        """Undo `initiate`, because the peer has refused our offer."""
         if self._roles_are_open():
             self.role.controlling = self._controlling_before
 
     def describe(self, stream: DataStream) -> Description:
-        """All candidates, or once ICE has completed, the selected ones (RFC 8839 §4.4.1.2)."""
+        """Make our description of a stream, for an offer or answer.
+
+        It has all our candidates, or once ICE has completed, only the selected ones (RFC 8839
+        §4.4.1.2). The candidates that it lists are paired from now on.
+        """
         session, config = stream.latest, self._context.config
         if stream.narrowed:
             candidates = [pair.local for pair in session.selected]
@@ -93,7 +101,7 @@ class Agent:
         )
 
     def meet(self, remote: Description, *, initiating: bool) -> None:
-        """Settle dialect, pacing and role (§6.1.1)."""
+        """Settle the dialect, the pacing and our role from the peer's description (§6.1.1)."""
         config = self._context.config
         self.dialect = self._offered.with_peer(remote)
         self._context.scheduler.ta = min(self.dialect.ta(config.pacing, remote), 1.0)
@@ -110,6 +118,7 @@ class Agent:
             self.remove_stream(index)
 
     def _roles_are_open(self) -> bool:
+        """Whether the roles may be chosen: at first, and in some dialects at a full restart."""
         restarting = all(stream.proposed for stream in self.streams.values())
         return not self._met or (restarting and not self.dialect.keeps_roles_on_restart)
 

@@ -25,7 +25,12 @@ _CANDIDATE = re.compile(
 
 @dataclass(frozen=True, slots=True)
 class Candidate:
-    """`transport` and `type` are open tokens, held in lower case."""
+    """A transport address at which an ICE agent may be reached (RFC 8445 §5.1).
+
+    `type` is usually `host`, `srflx`, `prflx` or `relay`, and `transport` is `udp` or `tcp`. Both
+    are in lower case, and unknown values are kept. `component` is 1 for RTP and 2 for RTCP. `str()`
+    gives the value of the `a=candidate` attribute.
+    """
 
     foundation: str
     component: int
@@ -40,7 +45,10 @@ class Candidate:
 
     @classmethod
     def parse(cls, text: str) -> "Candidate":
-        """Read an attribute's value, with or without `a=candidate:`. Raises ValueError."""
+        """Read the value of a candidate attribute, with or without `a=candidate:` in front.
+
+        Raises ValueError, which says what is malformed.
+        """
         return _parsed(text) if len(text) < 300 else cls._parse(text)
 
     @classmethod
@@ -87,16 +95,17 @@ class Candidate:
 
     @property
     def transport_address(self) -> Address:
+        """The address and the port, as a socket takes them."""
         return self.address, self.port
 
     @property
     def tcp_type(self) -> str | None:
-        """`active`, `passive` or `so` (RFC 6544 §4.5)."""
+        """`active`, `passive` or `so` for a TCP candidate (RFC 6544 §4.5), or None without one."""
         return dict(self.extensions).get("tcptype")
 
     @property
     def label(self) -> str:
-        """A short form for people."""
+        """A short form for logs and messages, such as `host 192.0.2.1:4000`."""
         suffix = "" if self.transport == UDP else f"/{self.transport}"
         return f"{self.type} {format_address(self.transport_address)}{suffix}"
 
@@ -105,7 +114,10 @@ _parsed = lru_cache(maxsize=256)(Candidate._parse)  # each line of an SDP is rea
 
 
 def priority_as(base: Candidate, kind: str, demotion: int = 0) -> int:
-    """The priority of a reflexive candidate that has that base."""
+    """The priority that a candidate of type `kind` has on that base.
+
+    `demotion` is taken off the local preference, to rank several candidates of one type.
+    """
     preference = (base.priority >> 8 & 0xFFFF) - demotion
     # A dialect may rank TCP with the type preferences of UDP.
     scale = UDP if base.priority >> 24 == _TYPE_PREFERENCE[UDP][HOST] else base.transport
@@ -129,18 +141,24 @@ def reflexive_of(
 
 
 def priority(kind: str, transport: str, local_preference: int, component: int) -> int:
-    """RFC 8445 §5.1.2.1."""
+    """Compute a candidate's priority by the formula of RFC 8445 §5.1.2.1."""
     return _TYPE_PREFERENCE[transport][kind] << 24 | local_preference << 8 | 256 - component
 
 
 @lru_cache(maxsize=256)
 def foundation(*properties: str) -> str:
-    """A hash of type, base, server and transport, so streams agree on it without shared state."""
+    """Make a foundation from a candidate's type, base, server and transport.
+
+    It is a hash of them, so that all streams agree on it without sharing any state.
+    """
     return f"{zlib.crc32(' '.join(properties).encode()) & 0xFFFFFF:06x}"
 
 
 def default_candidate(candidates: "list[Candidate]", component: int) -> Candidate | None:
-    """The one most likely to work for a peer without ICE (RFC 8839 §4.2.1.2)."""
+    """Choose the candidate that goes into `c=` and `m=` (RFC 8839 §4.2.1.2).
+
+    It is the one most likely to work for a peer without ICE.
+    """
     likelihood = {RELAY: 2, SRFLX: 1}
     return max(
         (c for c in candidates if c.component == component),

@@ -1,4 +1,4 @@
-"""Time as the cores see it. An asyncio event loop is a `Clock` as it is."""
+"""The clock and timers that the cores use. An asyncio event loop can serve as a `Clock`."""
 
 from collections.abc import Callable
 from typing import Protocol
@@ -14,7 +14,7 @@ class Clock(Protocol):
 
 
 class Timer:
-    """One deadline, which can be moved or withdrawn."""
+    """A one-shot timer. Starting it again replaces its deadline."""
 
     __slots__ = ("_callback", "_clock", "_handle")
 

@@ -15,9 +15,13 @@ _TURN_URI = re.compile(r"(?:(turns?):)?([^?]+)(?:\?transport=(udp|tcp))?", re.IG
 
 @dataclass(frozen=True)
 class TurnServer:
-    """`uri` is `turn:HOST[:PORT][?transport=udp|tcp]` or `turns:HOST[:PORT]` (RFC 7065).
+    """A TURN server, and the credentials to use there.
 
-    With `secret` in place of `password`, time-limited credentials are derived from it.
+    `uri` is `turn:HOST[:PORT][?transport=udp|tcp]` or `turns:HOST[:PORT]` (RFC 7065). Give either a
+    `password`, or the `secret` that is shared with the server, from which time-limited credentials
+    are derived. `ca_file` has the certificates to trust for `turns:`.
+
+    Raises ValueError if the URI is malformed, or if both a password and a secret are given.
     """
 
     uri: str
@@ -36,6 +40,7 @@ class TurnServer:
 
     @cached_property
     def _parsed(self) -> tuple[Address, tuple[str, ...], bool]:
+        """The server's address, the transports to try, and whether to look for SRV records."""
         match = _TURN_URI.fullmatch(self.uri.strip())
         if not match:
             raise ValueError(f"{self.uri!r} is not turn:HOST[:PORT][?transport=udp|tcp]")
@@ -50,7 +55,11 @@ class TurnServer:
 
 @dataclass(frozen=True, kw_only=True)
 class IceConfig:
-    """docs/configuration.md explains each key."""
+    """The settings of an ICE agent: its servers, the candidates it gathers, and its timers.
+
+    docs/configuration.md explains each key. `pacing` is in milliseconds, and the timeouts are in
+    seconds. Raises ValueError for a value out of range, or for settings that contradict each other.
+    """
 
     mode: Literal["full", "lite", "off"] = "full"
     dialect: Literal["rfc8445", "rfc5245", "ms-ice2", "draft-03"] = "rfc8445"
@@ -110,7 +119,7 @@ class IceConfig:
 
 
 def _may_have_srv(text: str) -> bool:
-    """Whether `HOST[:PORT]` is a name in the DNS, without a port (RFC 5928 §3)."""
+    """Whether to look up SRV records: only for a DNS name without a port (RFC 5928 §3)."""
     host, port = parse_address(text, -1)
     rest, _, top = host.lower().removesuffix(".").rpartition(".")
     in_dns = bool(rest) and top not in ("local", "localhost", "invalid")
@@ -122,12 +131,12 @@ def turn_address(server: TurnServer) -> Address:
 
 
 def turn_transports(server: TurnServer) -> tuple[str, ...]:
-    """Of `udp`, `tcp` and `tls`, in the order to try them."""
+    """The transports to try, in order. Each is `udp`, `tcp` or `tls`."""
     return server._parsed[1]
 
 
 def turn_service(server: TurnServer, transport: str) -> str | None:
-    """What goes before its name to ask for SRV records, if they are to be used."""
+    """The prefix of the server's SRV name, such as `_turn._udp`, or None if SRV is not used."""
     return _TURN_SERVICES[transport] if server._parsed[2] else None
 
 
@@ -137,7 +146,7 @@ def stun_servers(config: IceConfig) -> list[Address]:
 
 
 def stun_service(config: IceConfig, server: Address) -> str | None:
-    """As `turn_service`, for one of `stun_servers`."""
+    """The prefix of the SRV name of one of `stun_servers`, or None if SRV is not used."""
     return config._stun_servers[server]
 
 

@@ -14,6 +14,8 @@ class Progress:
 
 @dataclass(frozen=True, slots=True)
 class Selected:
+    """A pair has been selected for a component. `role` is ours."""
+
     stream: int
     component: int
     role: str
@@ -23,6 +25,8 @@ class Selected:
 
 @dataclass(frozen=True, slots=True)
 class Failed:
+    """The stream has found no path, or has lost it."""
+
     stream: int
     cause: str
     explanation: str

@@ -18,7 +18,10 @@ _EPHEMERAL = range(32768, 61000)
 
 
 def allowed(interface: Interface, patterns: tuple[str, ...]) -> bool:
-    """Patterns are interface names with wildcards, or networks; `!` in front excludes."""
+    """Whether the `interfaces` setting lets us use this interface.
+
+    Its patterns are names with wildcards, or networks. One with `!` in front excludes.
+    """
 
     def matches(pattern: str) -> bool:
         try:
@@ -33,7 +36,10 @@ def allowed(interface: Interface, patterns: tuple[str, ...]) -> bool:
 
 
 def rtp_style_ports(env: Environment, config: IceConfig, after: int | None) -> Iterable[int]:
-    """An even port, and then the next: peers that ignore `a=rtcp` count on it (RFC 3550 §11)."""
+    """The ports to try first: random even ones for RTP, and for RTCP the one `after` RTP's.
+
+    Peers that ignore `a=rtcp` count on that layout (RFC 3550 §11).
+    """
     if after:
         return [after + 1]
     ports = port_range(config) or _EPHEMERAL
@@ -43,7 +49,7 @@ def rtp_style_ports(env: Environment, config: IceConfig, after: int | None) -> I
 def on_free_port(
     env: Environment, config: IceConfig, bind: Callable[[int], T], wishes: Iterable[int] = ()
 ) -> T:
-    """Call `bind` with ports of the configured range until one is free."""
+    """Call `bind` with the `wishes`, and then with the configured ports, until one is free."""
     ports = port_range(config)
     for port in wishes:
         if port in (ports or _EPHEMERAL):

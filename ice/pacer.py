@@ -10,6 +10,8 @@ Turn = Callable[[], bool]  # returns whether it started a transaction
 
 
 class Pacer:
+    """Lets the agents that share it start one STUN transaction in each interval, in turn."""
+
     def __init__(self, clock: Clock, interval: float = GLOBAL_TA) -> None:
         self._clock = clock
         self._interval = interval
@@ -18,6 +20,7 @@ class Pacer:
         self._timer = Timer(clock, self._run)
 
     def request(self, turn: Turn) -> None:
+        """Queue `turn` to be called once, when a transaction may be started."""
         self._queue[turn] = None
         self._arm()
 

@@ -18,7 +18,7 @@ def in_srv_order(records: Iterable[Srv], rng: Random) -> list[Srv]:
 
 
 class Draw:
-    """Orders the same records in the same way each time, so that RTP and RTCP share a server."""
+    """A random order of SRV records that stays the same, so that RTP and RTCP share a server."""
 
     def __init__(self, rng: Random) -> None:
         self._rng = rng

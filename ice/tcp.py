@@ -13,7 +13,10 @@ MAX_CONNECTIONS = 32
 
 
 class TcpBase(Base):
-    """Passive if it is given a `listener`."""
+    """The base of a TCP candidate, with a connection for each remote address.
+
+    It is passive if it has been given a `listener`, and otherwise active.
+    """
 
     reliable = True
 
@@ -36,6 +39,7 @@ class TcpBase(Base):
         return sum(at[0] == ip and not c.established for at, c in self._connections.items())
 
     def adopt(self, connection: Connection) -> None:
+        """Begin to read frames from a new connection, whichever side has opened it."""
         if len(self._connections) >= MAX_CONNECTIONS:
             # Strangers who connect and stay silent must not lock the peer out.
             stranger = next((r for r in self._connections if r not in self.routes), None)

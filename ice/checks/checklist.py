@@ -12,7 +12,11 @@ from ice.tcp import ACTIVE, PASSIVE
 
 
 def can_pair(local: Candidate, remote: Candidate) -> bool:
-    """§6.1.2.2. A passive candidate starts no check, so it waits for one (RFC 6544 §6.2)."""
+    """Whether the two candidates form a pair (§6.1.2.2).
+
+    A passive TCP candidate of ours sends no first check, so it is paired only when the peer's check
+    arrives (RFC 6544 §6.2).
+    """
     return (
         (local.component, local.transport) == (remote.component, remote.transport)
         and remote.port != 0
@@ -22,7 +26,11 @@ def can_pair(local: Candidate, remote: Candidate) -> bool:
 
 
 class Checklist:
-    """Pairs are keyed by base and remote address, which is the pruning of §6.1.2.4."""
+    """The candidate pairs of one session.
+
+    Pairs are keyed by base and remote address, so the redundant ones that §6.1.2.4 prunes never
+    arise.
+    """
 
     def __init__(self, role: Role) -> None:
         self.triggered: deque[Pair] = deque()
@@ -53,11 +61,12 @@ class Checklist:
             self.triggered.remove(pair)
 
     def limit(self, most: int) -> int:
-        """Drop the worst pairs until `most` are left (§6.1.2.5). Returns how many.
+        """Drop the worst pairs until `most` are left (§6.1.2.5). Returns how many were dropped.
 
         By priority alone every relayed pair would go, though those are the likeliest to work. So
-        each kind of pair gives up its worst in turn. Valid pairs stay. Those that the peer has
-        checked go last, before them the best of each kind, and before those the ones under test.
+        each kind of pair gives up its worst in turn. Valid pairs are never dropped. The others go
+        in this order: unchecked pairs, pairs that we have begun to check, the best pair of each
+        kind, and pairs that the peer has checked.
         """
         if len(self) <= most:
             return 0
@@ -81,7 +90,7 @@ class Checklist:
             self.triggered.append(pair)
 
     def take_next(self, may_start: Callable[[Pair], bool]) -> Pair | None:
-        """§6.1.4.2."""
+        """Choose the pair to check next: a triggered one, else the best Waiting one (§6.1.4.2)."""
         if self.triggered:
             return self.triggered.popleft()
         waiting = (p for p in self._pairs.values() if p.state is PairState.WAITING and may_start(p))

@@ -1,4 +1,4 @@
-"""Checks as they go over the wire (RFC 8445 §7.1 to §7.3). Each session has one of these."""
+"""The STUN messages of connectivity checks and their responses (RFC 8445 §7.1 to §7.3)."""
 
 from enum import Enum, auto
 from random import Random
@@ -23,14 +23,20 @@ class Fault(Enum):
 
 
 class Wire(StunFormat):
+    """Builds and reads the messages of checks, in the standard format.
+
+    Each session has one. The older dialects have subclasses with their own formats.
+    """
+
     consent_replaces_keepalives = True
 
     @property
     def peer_gives_consent(self) -> bool:
+        """Whether the peer can be expected to answer consent checks (RFC 7675)."""
         return True
 
     def decode(self, data: bytes) -> StunMessage:
-        """Raises StunError."""
+        """Parse a STUN message. Raises StunError."""
         return StunMessage.decode(data)
 
     def check(
@@ -55,7 +61,10 @@ class Wire(StunFormat):
         return request.failure(code, reason)
 
     def refusal(self, request: StunMessage, fault: Fault) -> StunMessage | None:
-        """RFC 5389 §10.1.2. None would drop the request."""
+        """The error response to a request that cannot be authenticated (RFC 5389 §10.1.2).
+
+        A dialect may return None, to have the request dropped without a response.
+        """
         if fault is Fault.NO_USERNAME or not request.signed:
             return self.failure(request, 400, "Bad Request")
         return self.failure(request, 401, "Unauthorized")

@@ -18,7 +18,7 @@ class PairState(Enum):
 
 
 def pair_priority(controlling: int, controlled: int) -> int:
-    """§6.1.2.3."""
+    """Compute a pair's priority from those of the two agents' candidates (§6.1.2.3)."""
     low, high = sorted((controlling, controlled))
     return (low << 32) + 2 * high + (controlling > controlled)
 
@@ -36,13 +36,14 @@ class Pair:
     remote: Candidate
     foundation: tuple[str, str]
     state: PairState = PairState.FROZEN
-    heard: bool = False  # a check from the peer has come along it
-    use_candidate: bool = False  # nominated, by either side, as soon as it is confirmed
+    heard: bool = False  # the peer has sent us a check on this pair
+    # One side has nominated it. It becomes `nominated` once a check of ours confirms that.
+    use_candidate: bool = False
     nominated: bool = False
     validated_at: float = 0.0
     consented_at: float = 0.0  # when a check of ours last succeeded (RFC 7675 §5.1)
     rtt: float = 0.0
-    refusal: str = ""
+    refusal: str = ""  # why our check was refused, such as "401 Unauthorized"
     checks: list[StunTransaction] = field(default_factory=list)
 
     def __str__(self) -> str:

@@ -17,6 +17,8 @@ MAX_EARLY_CHECKS = 100
 
 @dataclass(frozen=True, slots=True)
 class InboundCheck:
+    """An authenticated check from the peer, which has been answered with success."""
+
     base: Base
     source: Address
     local_ufrag: str
@@ -26,6 +28,8 @@ class InboundCheck:
 
 
 class Checked(Protocol):
+    """What a `Responder` needs of the sessions whose checks it answers."""
+
     local: Credentials
     remote: Credentials | None
     refused_checks: int
@@ -39,6 +43,8 @@ class Checked(Protocol):
 
 
 class Responder:
+    """Authenticates and answers the checks that arrive, and passes them on to their sessions."""
+
     def __init__(self, wire: Wire) -> None:
         self.wire = wire
         self.decode = wire.decode
@@ -46,7 +52,7 @@ class Responder:
         self._early: list[InboundCheck] = []
 
     def take_early(self, local_ufrag: str, remote_ufrag: str) -> list[InboundCheck]:
-        """The checks that came before the peer's description did."""
+        """Remove and return the checks that came before the peer's description did."""
         wanted = (local_ufrag, remote_ufrag)
         taken = [c for c in self._early if (c.local_ufrag, c.remote_ufrag) == wanted]
         for check in taken:
@@ -54,7 +60,10 @@ class Responder:
         return [check for check in taken if not check.base.closed]
 
     def claim(self, base: Base, source: Address) -> None:
-        """RFC 8445 §12.2: data may come from any of the peer's candidates to any of ours."""
+        """Route data from a new source to the session whose peer has a candidate there.
+
+        Data may come from any of the peer's candidates to any of ours (RFC 8445 §12.2).
+        """
         for session in reversed(self.sessions):
             if session.has_signalled(base, source):
                 session.accept_data(base, source)
@@ -109,7 +118,10 @@ class Responder:
             base.send(wire.encode(refusal, None)[0], source)
 
     def _find(self, local_ufrag: str, remote_ufrag: str) -> Checked | None:
-        """The session with this peer, else one that has no peer yet, else any with our ufrag."""
+        """Find the session that a check is for, among those with our ufrag.
+
+        The one with this peer is preferred, and then one that has no peer yet.
+        """
         return max(
             (s for s in reversed(self.sessions) if s.local.ufrag == local_ufrag),
             key=lambda s: 1 if s.remote is None else 2 * (s.remote.ufrag == remote_ufrag),

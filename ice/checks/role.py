@@ -5,11 +5,14 @@ from random import Random
 
 from ice.stun.message import Attribute, StunMessage
 
-STUBBORN_AFTER = 1.0
+STUBBORN_AFTER = 1.0  # seconds of answering 487 in vain, after which we switch roles ourselves
 
 
 class Role:
-    """`fixed` is set where one side is lite, which leaves nothing to dispute."""
+    """An agent's role, controlling or controlled, and its tie-breaker.
+
+    `fixed` is set when one side is lite. The roles are then given, and no conflict changes them.
+    """
 
     def __init__(self, rng: Random, on_switch: Callable[[], None]) -> None:
         self.controlling = False
@@ -28,9 +31,10 @@ class Role:
         return Attribute.ICE_CONTROLLING if self.controlling else Attribute.ICE_CONTROLLED
 
     def must_refuse(self, request: StunMessage, now: float) -> bool:
-        """Give way to a request that claims our role, or say that it is to get a 487.
+        """Settle a role conflict, if the request shows one. Returns whether to answer 487.
 
-        Firefox keeps its role over a restart and ignores a 487, so in the end we give way anyway.
+        If the peer wins the tie-break, we switch roles. Firefox keeps its role over a restart and
+        ignores a 487, so after `STUBBORN_AFTER` we switch even though we have won.
         """
         theirs = request.integer(self.attribute, 8)
         if theirs is None:
@@ -46,7 +50,7 @@ class Role:
         return False
 
     def refused(self, was_controlling: bool) -> None:
-        """A check that we sent in that role got a 487."""
+        """Handle a 487 to a check of ours: switch roles, unless we have done so since it left."""
         if self.controlling == was_controlling and not self.fixed:
             if self.renews_tie_breaker:
                 self.tie_breaker = self._rng.getrandbits(64)

@@ -14,6 +14,8 @@ RETRY_TCP = 0.05
 
 
 class Scheduler:
+    """Sends one check in each interval Ta, taking an agent's checklists in turn."""
+
     def __init__(self, env: Environment, max_pairs: int) -> None:
         self.ta = 0.05
         self.allowance = Allowance(env.clock, max_pairs)
@@ -29,7 +31,10 @@ class Scheduler:
 
     @property
     def rto(self) -> float:
-        """§14.3: every pair gets its first check before any gets a second."""
+        """The retransmission timeout of a check (§14.3).
+
+        It is long enough for every pair to get its first check before any gets a second.
+        """
         active = sum(pair.state in _ACTIVE for checklist in self._checklists for pair in checklist)
         return max(0.5, self.ta * active)
 
@@ -47,21 +52,21 @@ class Scheduler:
             self._env.pacer.withdraw(self._check)
 
     def wake(self) -> None:
-        """There may be something new to check."""
+        """Ask for a turn to send, as there may be a new pair to check."""
         if self._checklists and not self._timer.running:
             self._env.pacer.request(self._check)
 
     def unfreeze(self, foundation: tuple[str, str]) -> None:
-        """§7.2.5.3.3."""
+        """Unfreeze every pair with the foundation of one that has succeeded (§7.2.5.3.3)."""
         for checklist in self._checklists:
             for pair in checklist:
                 if pair.state is PairState.FROZEN and pair.foundation == foundation:
                     pair.state = PairState.WAITING
 
     def _unfreeze_idle_foundations(self) -> None:
-        """The first undecided pair of each foundation is never frozen.
+        """Unfreeze the first undecided pair of each foundation.
 
-        That one rule gives the first states (§6.1.2.6), step 2 of §6.1.4.2, and the state of a
+        That one rule gives the initial states (§6.1.2.6), step 2 of §6.1.4.2, and the state of a
         trickled pair (RFC 8838 §12).
         """
         seen = set()
@@ -73,6 +78,7 @@ class Scheduler:
                 seen.add(pair.foundation)
 
     def _check(self) -> bool:
+        """Use a turn that the pacer has given us. Returns whether a pair was taken for a check."""
         if wait := self.allowance.wait:
             self._timer.start(max(wait, self.ta))
             return False
@@ -90,7 +96,7 @@ class Scheduler:
         return False
 
     def _may_start(self, pair: Pair) -> bool:
-        """RFC 6544 §12 allows few attempts to connect to one address at a time."""
+        """Whether the pair stays within the limit on TCP attempts to one address (RFC 6544 §12)."""
         if not pair.base.reliable:
             return True
         bases = {other.base for checklist in self._checklists for other in checklist}

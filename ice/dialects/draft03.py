@@ -64,7 +64,8 @@ class Draft03(Dialect):
         lines = []
         rtcp = {c.foundation: c for c in description.candidates if c.component == 2}
         for rank, rtp in enumerate(c for c in description.candidates if c.component == 1):
-            # §5.1.1 wants it unique among all streams of the session, as the fragment is.
+            # §5.1.1 wants the candidate's id to be unique among all streams, so it is taken from
+            # the username fragment.
             name = own_credentials(description.credentials, rtp).ufrag[:6].encode().hex()
             words = [name, f"{max(1, 90 - rank) / 100:.2f}"]
             for candidate in filter(None, (rtp, rtcp.get(rtp.foundation))):
@@ -77,11 +78,15 @@ class Draft03(Dialect):
         candidates = _candidates(lines)
         if not candidates:
             return None
-        # There are no credentials of the stream, so a new fragment for the first is a restart.
+        # The stream has no credentials of its own. Those of its first candidate stand in for them,
+        # so that a change there counts as a restart.
         return Description(peer_credentials(candidates[0]), tuple(candidates))
 
     def goes_on(self, session: IceSession, remote: Description) -> bool:
-        """A known candidate comes first once those before it have been given up (§9.3)."""
+        """Whether the first candidate is one that we know, so that this is no restart.
+
+        A later candidate moves to the front when the peer gives up those before it (§9.3).
+        """
         return remote.credentials in map(peer_credentials, session.remote_candidates.values())
 
 

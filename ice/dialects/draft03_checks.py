@@ -1,4 +1,7 @@
-"""The checks of draft-03: no roles or nomination. Each side picks where it sends."""
+"""The connectivity checks of draft-03, which use the STUN of RFC 3489.
+
+There are no roles and no nomination: each side chooses for itself where it sends.
+"""
 
 import base64
 import hmac
@@ -30,7 +33,10 @@ CHANGE_REQUEST, SOURCE_ADDRESS, CHANGED_ADDRESS = 3, 4, 5
 
 
 def own_credentials(session: Credentials, candidate: Candidate) -> Credentials:
-    """§5.3.2 wants them for each address. Ours follow from the session's, so none is stored."""
+    """The credentials of one of our candidates, as §5.3.2 wants separate ones for each address.
+
+    They are derived from the session's credentials, so none has to be stored.
+    """
     digest = hmac.digest(session.key, str(candidate.transport_address).encode(), "sha256")
     text = base64.b64encode(digest).decode()
     return Credentials(text[:16], text[16:40])
@@ -52,7 +58,11 @@ class ClassicWire(Wire):
 
 
 class ClassicSession(IceSession):
-    """A pair is a connection. INIT and HANDSHAKING are In-Progress, GOOD is Succeeded."""
+    """A session of draft-03.
+
+    What the draft calls a connection is a `Pair` here. Its states INIT and HANDSHAKING are
+    In-Progress, GOOD is Succeeded, and BAD is Failed.
+    """
 
     narrows = False  # §5.3.6, §9.3: the peer may send to any candidate, for as long as it is listed
 
@@ -69,11 +79,16 @@ class ClassicSession(IceSession):
     def stop_checking(self) -> None:
         super().stop_checking()
         self._context.scheduler.remove(self.checklist)
-        for pair in [*self.checklist, *self._timers]:  # a pair may have made room for another
-            self._cease(pair)
+        # The timers may include those of pairs that the checklist has dropped to make room.
+        for pair in [*self.checklist, *self._timers]:
+            self._stop_pair(pair)
 
     def add_remote(self, candidates: Iterable[Candidate]) -> None:
-        """§9.3: a candidate that is gone, or has another fragment, is BAD."""
+        """Take the peer's full list of candidates.
+
+        One that is no longer listed, or has other credentials now, is BAD and loses its pairs
+        (§9.3).
+        """
         listed = list(candidates)
         known = {(c.transport_address, c.extensions) for c in listed}
         gone = {
@@ -85,20 +100,24 @@ class ClassicSession(IceSession):
             k: c for k, c in self.remote_candidates.items() if c.extensions not in gone
         }
         for pair in [p for p in self.checklist if p.remote.extensions in gone]:
-            self._cease(pair)
+            self._stop_pair(pair)
             self.checklist.remove(pair)
         if self.state is SessionState.COMPLETED and (
             gone or len(known) > len(self.remote_candidates)
         ):
             self.state = SessionState.RUNNING
-            self._patience.start(self._context.config.timeout)
+            self._checks_timer.start(self._context.config.timeout)
         super().add_remote(listed)
         if gone:
             self._form_pairs()
             self._update()
 
     def match(self, base: Base, username: str) -> tuple[Credentials, Candidate | None] | None:
-        """§5.3.5: ours by prefix, then the peer's candidate by the rest."""
+        """Split a check's USERNAME into our credentials and the peer's candidate (§5.3.5).
+
+        It begins with our fragment, and the rest is the peer's. Returns None if the beginning is
+        not ours.
+        """
         for candidate, its_base in self.local_candidates.items():
             ours = own_credentials(self.local, candidate)
             if its_base is base and username.startswith(ours.ufrag):
@@ -107,6 +126,7 @@ class ClassicSession(IceSession):
         return None
 
     def heard_from(self, base: Base, source: Address, remote: Candidate) -> None:
+        """Take note of a valid check, and learn its source as a candidate if that is new."""
         self.accept_data(base, source)
         if all(pair.path[1] != source for pair in self.checklist):
             learned = replace(
@@ -121,7 +141,7 @@ class ClassicSession(IceSession):
                 self._keepalives[pair.path] = Keepalive(self._context, self, pair.path)
 
     def receive_check(self, check: InboundCheck) -> None:
-        """Nothing is kept for later: a check that comes too early gets 430, and comes again."""
+        """Do nothing. No early check is kept here: it gets 430, and the peer sends it again."""
 
     def _begin(self, remote: Description) -> None:
         self._context.scheduler.add(self.checklist, self._send)
@@ -169,17 +189,17 @@ class ClassicSession(IceSession):
 
     def _answered(self, pair: Pair, response: StunMessage | None, _source: Address) -> None:
         if response and response.kind is Class.SUCCESS:
-            self._good(pair, response.address(Attribute.MAPPED_ADDRESS))
+            self._succeed(pair, response.address(Attribute.MAPPED_ADDRESS))
         elif response and response.error_code not in RETRIED_ERRORS:
-            self._bad(pair, response.error)
+            self._fail_pair(pair, response.error)
         elif pair in self._timers:  # HANDSHAKING already
             self._timers[pair][0].start(RETRY)
         else:
             self._after(RETRY, pair, partial(self._send, pair))
-            self._after(GIVE_UP, pair, partial(self._bad, pair, ""))
+            self._after(GIVE_UP, pair, partial(self._fail_pair, pair, ""))
 
-    def _good(self, pair: Pair, mapped: Address | None) -> None:
-        self._cease(pair)
+    def _succeed(self, pair: Pair, mapped: Address | None) -> None:
+        self._stop_pair(pair)
         pair.state = PairState.SUCCEEDED
         if mapped:
             pair.local = self._local_at(pair, mapped)
@@ -188,19 +208,20 @@ class ClassicSession(IceSession):
         for other in self.checklist:
             no_better = other.remote.priority <= pair.remote.priority
             if other.component == pair.component and other.undecided and no_better:
-                self._cease(other)
+                self._stop_pair(other)
                 self.checklist.remove(other)
         if self.checklist.selected(pair.component):
             self._after(SWITCH_AFTER, pair, partial(self._switch, pair))
         self._update()
 
     def _switch(self, pair: Pair) -> None:
+        """Move to a pair that succeeded later, if it is still better than the one in use."""
         in_use = self.checklist.selected(pair.component)
         if pair.valid and (in_use is None or pair.remote.priority > in_use.remote.priority):
             self._adopt(pair)
 
-    def _bad(self, pair: Pair, refusal: str) -> None:
-        self._cease(pair)
+    def _fail_pair(self, pair: Pair, refusal: str) -> None:
+        self._stop_pair(pair)
         self._note(f"failed {pair}: {refusal or 'no answer'}")
         pair.refusal = refusal
         self.lose([pair], IceFailure("path-lost", refusal))
@@ -214,7 +235,7 @@ class ClassicSession(IceSession):
         self._timers.setdefault(pair, []).append(timer := Timer(self._context.env.clock, action))
         timer.start(delay)
 
-    def _cease(self, pair: Pair) -> None:
+    def _stop_pair(self, pair: Pair) -> None:
         pair.cancel_checks()
         for timer in self._timers.pop(pair, ()):
             timer.cancel()
@@ -229,7 +250,10 @@ class ClassicResponder(Responder):
     def _respond(
         self, base: Base, request: StunMessage, source: Address
     ) -> tuple[StunMessage, bytes | None]:
-        """RFC 3489 §8.1, and §5.3.5. Its reason phrases fill whole words."""
+        """Make the response to a check, with the key to sign it (RFC 3489 §8.1, draft §5.3.5).
+
+        The reason phrases are padded with spaces, as RFC 3489 wants a multiple of 4 bytes.
+        """
         padded = request.attributes.get(Attribute.USERNAME, b"")
         username = padded.rstrip(b"\0").decode(errors="replace")
         sessions = [s for s in self.sessions if isinstance(s, ClassicSession)]

@@ -41,17 +41,23 @@ def legacy_fingerprint(data: bytes) -> bytes:
 
 
 class MicrosoftWire(Wire):
-    """Until the peer's first valid message tells its format, each of ours goes out in all."""
+    """The check messages of MS-ICE2, which has an old format and that of RFC 5389.
+
+    Until the peer's first valid message shows which it uses, we send each of ours in all formats.
+    """
 
     consent_replaces_keepalives = False  # §3.1.6.3
 
     def __init__(self) -> None:
-        self._modern: bool | None = None
-        self._nominations: set[bytes] = set()  # These are the checks of pairs that have succeeded.
+        self._uses_rfc5389: bool | None = (
+            None  # whether the peer uses RFC 5389, or None if not yet known
+        )
+        # The transaction IDs of our checks on pairs that were valid already.
+        self._nominations: set[bytes] = set()
 
     @property
     def peer_gives_consent(self) -> bool:
-        return bool(self._modern)  # §3.1.6.5 came with the newer format
+        return bool(self._uses_rfc5389)  # §3.1.6.5 came with the newer format
 
     def decode(self, data: bytes) -> StunMessage:
         try:
@@ -62,10 +68,10 @@ class MicrosoftWire(Wire):
             return StunMessage.decode(data[:-4] + fingerprint_of(data[:-8]))
 
     def encode(self, message: StunMessage, key: bytes | None) -> list[bytes]:
-        if self._modern:
+        if self._uses_rfc5389:
             return [message.encode(key)]
         old = classic.encode(message, key, fingerprint=True)
-        if self._modern is False:
+        if self._uses_rfc5389 is False:
             return [old]
         return list(
             dict.fromkeys([old, old[:-4] + legacy_fingerprint(old[:-8]), message.encode(key)])
@@ -77,13 +83,13 @@ class MicrosoftWire(Wire):
         old = classic.verify(message, key)
         if not old and not message.verify(key):
             return False
-        if self._modern is None:
+        if self._uses_rfc5389 is None:
             version = _version(message)
             # The first products had no version attribute either, so then the signature tells.
-            self._modern = not old if version is None else version >= RFC5389_VERSION
+            self._uses_rfc5389 = not old if version is None else version >= RFC5389_VERSION
         if message.transaction_id in self._nominations and message.error_code not in (None, 487):
             return False  # §3.1.5.3.3
-        return message.kind is Class.REQUEST or _counts(message, old)
+        return message.kind is Class.REQUEST or _is_acceptable(message, old)
 
     def check(
         self, rng: Random, pair: Pair, local: Credentials, remote: Credentials, role: Role
@@ -104,10 +110,10 @@ class MicrosoftWire(Wire):
         return request
 
     def success(self, request: StunMessage, source: Address) -> StunMessage:
-        return _completed(super().success(request, source), request)
+        return _with_required_attributes(super().success(request, source), request)
 
     def failure(self, request: StunMessage, code: int, reason: str) -> StunMessage:
-        return _completed(super().failure(request, code, reason), request)
+        return _with_required_attributes(super().failure(request, code, reason), request)
 
     def refusal(self, request: StunMessage, fault: Fault) -> StunMessage | None:
         """§3.1.5.2.2. A consent request, which has no identifier, gets no error (§3.1.6.5)."""
@@ -120,7 +126,7 @@ class MicrosoftWire(Wire):
         return None
 
     def keepalive(self, rng: Random) -> bytes:
-        """§2.2.3."""
+        """Make a keepalive, which in this dialect is a Binding request (§2.2.3)."""
         attributes: dict[int, bytes] = {Attribute.MESSAGE_INTEGRITY: bytes(20)}
         return StunMessage(Method.BINDING, Class.REQUEST, rng.randbytes(12), attributes).encode(
             fingerprint=False
@@ -132,14 +138,15 @@ def _version(message: StunMessage) -> int | None:
     return None if value is None else int.from_bytes(value)
 
 
-def _completed(response: StunMessage, request: StunMessage) -> StunMessage:
+def _with_required_attributes(response: StunMessage, request: StunMessage) -> StunMessage:
+    """Add the attributes that MS-ICE2 wants in every response."""
     response.attributes[Attribute.USERNAME] = request.attributes[Attribute.USERNAME]
     response.attributes[IMPLEMENTATION_VERSION] = RFC5389_VERSION.to_bytes(4)
     return response
 
 
-def _counts(response: StunMessage, old: bool) -> bool:
-    """§3.1.5.3. A response that does not count is dropped, and its request is sent again."""
+def _is_acceptable(response: StunMessage, old: bool) -> bool:
+    """Whether to accept a response (§3.1.5.3). If not, its request goes on being retransmitted."""
     if old and Attribute.USERNAME not in response.attributes:
         return False
     if response.kind is Class.ERROR:
@@ -170,7 +177,8 @@ class Microsoft(Dialect):
         ports = port_range(config)
         return replace(
             config,
-            max_pairs=min(config.max_pairs, 2 * MAX_PAIRS),  # it counts both components as one
+            # MS-ICE2 counts the pairs of both components as one.
+            max_pairs=min(config.max_pairs, 2 * MAX_PAIRS),
             timeout=min(config.timeout, TIMEOUT),
             gather_timeout=min(config.gather_timeout, TIMEOUT),
             ports=f"{max(ports[0], 1024)}-{max(ports[-1], 1024)}" if ports else None,
@@ -183,12 +191,16 @@ class Microsoft(Dialect):
         return MicrosoftSession
 
     def host_kinds(self, config: IceConfig, component: int, *, tcp: bool) -> list[str]:
-        """§3.1.4.8.1.3. RTCP has no TCP base of its own."""
+        """The kinds of base to open (§3.1.4.8.1.3). RTCP has no TCP base of its own."""
         over_tcp = [ACTIVE] if config.udp else [ACTIVE, PASSIVE]
         return ([UDP] if config.udp else []) + (over_tcp if component == 1 else [])
 
     def prioritised(self, host: Candidate) -> Candidate:
-        """§3.1.4.8.1.4. A type has one preference, so TCP ranks lower by its local one (§4)."""
+        """Give a TCP candidate the priority of §3.1.4.8.1.4.
+
+        UDP and TCP have the same type preference here, so TCP is ranked lower by its local
+        preference (§4).
+        """
         if host.tcp_type is None:
             return host
         rest = (family(host.address) == 4) << 8 | host.priority >> 8 & 0xFF
@@ -196,7 +208,8 @@ class Microsoft(Dialect):
         return replace(host, priority=priority(HOST, UDP, local, host.component))
 
     def goes_on(self, session: IceSession, remote: Description) -> bool:
-        return True  # The example of §4 changes them in its final offer, and means no restart.
+        # The example in §4 changes its credentials in the final offer, and means no restart.
+        return True
 
     def one_tcp_connection(self, candidate: Candidate) -> bool:
         return candidate.transport == TCP
@@ -229,7 +242,11 @@ class Microsoft(Dialect):
 
 
 def _with_usable_port(candidate: Candidate, ours: Sequence[Candidate]) -> Candidate:
-    """An active candidate may not say port 9, and in regular mode passes for reflexive."""
+    """Replace port 9 of an active TCP candidate, which MS-ICE2 does not allow.
+
+    It takes the port of another candidate on the same address. If that one is UDP (the regular mode
+    of MS-ICE2), the candidate is also written as a server-reflexive one.
+    """
     if candidate.port != ACTIVE_PORT:
         return candidate
     siblings = [

@@ -13,9 +13,10 @@ BOTH_WAYS_TIMEOUT = 5.0
 
 
 class MicrosoftSession(FullSession):
-    """After the timer it still answers checks, but sends only those of a nomination.
+    """A session whose checks end at a deadline.
 
-    The controlled side needs them too: its final answer may wait for one (§3.1.4.6).
+    After the deadline it still answers checks, but sends only those that belong to a nomination.
+    The controlled side sends these too, as its final answer may wait for one (§3.1.4.6).
     """
 
     def __init__(self, *arguments: Any) -> None:
@@ -66,7 +67,7 @@ class MicrosoftSession(FullSession):
             pair.state = PairState.FAILED
 
     def _patience_with(self, best: Pair) -> float:
-        """A better pair has the whole phase. Worse ones are not waited for, as in §4."""
+        """Wait for a better pair until the checks phase ends, but not for worse ones (see §4)."""
         if better_pairs(self.checklist, best):
             return self._context.config.timeout  # The end of the phase comes before this.
         return super()._patience_with(best)

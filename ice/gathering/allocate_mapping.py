@@ -1,7 +1,8 @@
 """Server-reflexive candidates from Allocate responses (RFC 8445 §5.1.1.2).
 
-An allocation has a socket of its own, so its mapped address needs a further base, which brings
-further pairs. That is worth while only where the host's socket has learned no address.
+An Allocate response says at which address the server saw us. But an allocation has a socket of its
+own, so using that address takes one more base, and so more pairs to check. That is worth while only
+if the host candidate's socket has learned no reflexive address by a Binding request.
 """
 
 from collections.abc import Callable, Iterable
@@ -20,7 +21,10 @@ _DEMOTION = 32  # It ranks below the host sockets, and above the next server's c
 
 
 class LinkBase(Base):
-    """The socket of an allocation, as others than the server reach it. Either may end first."""
+    """An allocation's UDP socket, used as a base for talking to the peer directly.
+
+    The socket stays open until both this base and the allocation have closed.
+    """
 
     def __init__(
         self,
@@ -36,7 +40,8 @@ class LinkBase(Base):
         self._link = link
         self._mapped = mapped
         link.lend(self.receive)
-        # With the host's foundation, its pairs would stay frozen behind the host's hopeless ones.
+        # It needs a foundation of its own, or its pairs would stay frozen behind the host
+        # candidate's pairs, which will not work.
         self.candidate = replace(
             self.host.candidate,
             foundation=foundation(HOST, self.host.candidate.foundation, "link"),
@@ -45,7 +50,10 @@ class LinkBase(Base):
         )
 
     def reflexive(self, demotion: int) -> Candidate:
-        """It has the foundation of what a Binding would have given (RFC 8445 §5.1.1.3)."""
+        """Make its server-reflexive candidate.
+
+        The foundation is the one that a Binding request would have given (RFC 8445 §5.1.1.3).
+        """
         base = replace(self.host.candidate, port=self.candidate.port)
         return reflexive_of(base, SRFLX, self._mapped, self.server[0], demotion + _DEMOTION)
 
@@ -62,7 +70,10 @@ class LinkBase(Base):
 
 
 class Mappings:
-    """`on_due` says that it is time to `review` again."""
+    """Decides which allocations' mapped addresses become candidates, and keeps their bases.
+
+    `on_due` is called when it is time to call `review` again.
+    """
 
     def __init__(self, clock: Clock, owner: BaseOwner, on_due: Callable[[], None]) -> None:
         self._clock = clock
@@ -76,11 +87,18 @@ class Mappings:
 
     @property
     def current(self) -> dict[Relay, LinkBase]:
-        """Without its allocation, nothing vouches for a mapped address or keeps it alive."""
+        """The bases whose allocations are still alive.
+
+        Only the allocation's traffic keeps a mapped address open in the NAT.
+        """
         return {relay: base for relay, base in self._bases.items() if relay.ready}
 
     def review(self, cases: Iterable[tuple[Relay, ReflexiveBinding]]) -> None:
-        """Each case is a relay, and the Binding to its server from a host that has no address."""
+        """Use an allocation's mapped address wherever the Binding request has failed or is late.
+
+        Each case is a relay, and the Binding request to the same server from a host socket that has
+        no reflexive address yet.
+        """
         now, later = self._clock.time(), []
         for relay, binding in cases:
             allocation = relay.allocation
@@ -106,7 +124,7 @@ class Mappings:
             self._timer.cancel()
 
     def close(self, which: Callable[[LinkBase], bool]) -> list[Base]:
-        """Returns those that it has closed."""
+        """Close the bases for which `which` is true, and return them."""
         closing = [relay for relay, base in self._bases.items() if which(base)]
         closed: list[Base] = [self._bases.pop(relay) for relay in closing]
         for base in closed:

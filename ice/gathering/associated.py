@@ -1,4 +1,7 @@
-"""Sockets that each serve one STUN server and are not themselves offered (draft-03 §5.3.1)."""
+"""Extra sockets, one for each STUN server, as draft-03 §5.3.1 requires.
+
+Only their reflexive addresses are offered, and not the sockets' own.
+"""
 
 from dataclasses import replace
 
@@ -12,7 +15,7 @@ from ice.gathering.hosts import open_base
 
 
 class Associated:
-    """Each belongs to a host's socket, and ends with it."""
+    """The extra sockets of one gatherer. Each belongs to a host socket, and closes with it."""
 
     def __init__(self, env: Environment, config: IceConfig, owner: BaseOwner, note: Note) -> None:
         self._env = env
@@ -22,7 +25,11 @@ class Associated:
         self._bases: dict[tuple[Base, Address], Base] = {}
 
     def base_for(self, host: Base, server: Address) -> Base:
-        """Where no socket can be had, the host's own is better than no reflexive candidate."""
+        """The base from which to ask that server, opened if need be.
+
+        If no socket can be opened it is the host's own, which is better than no reflexive
+        candidate.
+        """
         candidate = host.candidate
         if parse_ip(server[0]) and not can_reach(candidate.address, server[0]):
             return host  # Nothing will be sent.
@@ -36,7 +43,7 @@ class Associated:
         return base
 
     def release(self, host: Base) -> list[Base]:
-        """Returns the host's socket and those that belong to it, for the caller to close."""
+        """Forget a host socket's extra sockets, and return them with it for the caller to close."""
         its = [self._bases.pop(key) for key in list(self._bases) if key[0] is host]
         return list(dict.fromkeys([host, *its]))
 

@@ -22,8 +22,10 @@ from ice.turn.relay import Relay
 
 
 class GathererUser(Protocol):
+    """A stream that uses a gatherer's candidates."""
+
     def paths_in_use(self) -> Collection[Path] | None:
-        """None while it may still need any candidate."""
+        """The paths that it still needs, or None as long as it may need any candidate."""
 
     def gathered_more(self) -> None: ...
 
@@ -40,7 +42,10 @@ class GatheringRules(Protocol):
 
 
 class Gatherer:
-    """Closes when its last user leaves."""
+    """Gathers one stream's local candidates, and owns their sockets and TURN allocations.
+
+    Streams `join` it as its users, and it closes everything when the last of them leaves.
+    """
 
     def __init__(
         self, env: Environment, config: IceConfig, rules: GatheringRules, note: Note
@@ -59,7 +64,8 @@ class Gatherer:
         self._mappings = Mappings(env.clock, self.responder, self._progress)
         self._associated = Associated(env, config, self.responder, note)
         self._draw = Draw(env.rng)
-        self._udp_failed = False  # towards a TURN server, so it gets no head start again
+        # Set once a TURN server was reached by TCP. From then on, UDP gets no head start.
+        self._udp_failed = False
         self._waiters = Waiters(env.clock, self._finish)
 
     def join(self, user: GathererUser) -> None:
@@ -83,11 +89,15 @@ class Gatherer:
         wait: bool = True,
         single: bool = False,
     ) -> None:
-        """Call `done` once the servers have answered or had their time. Later answers still count.
+        """Gather, and call `done` once the servers have answered or `gather_timeout` is over.
 
-        Gathering again keeps the sockets and allocations that still work. `single` is for a peer
-        without ICE, which can be told of one address only. Several may wait at once, each until
-        it is called, it is withdrawn, or the last user leaves. Raises IceError.
+        Later answers still add candidates, and gathering again keeps the sockets and allocations
+        that still work. Several callers may wait at once. A wait also ends, without a call, by
+        `withdraw` or when the last user leaves.
+
+        `towards` is the peer's address, if known, and `tcp` says that the peer has offered TCP
+        candidates. With `wait` false, `done` does not wait for the servers. `single` is for a peer
+        without ICE, which can be told of one address only. Raises IceError.
         """
         self._addresses = host_addresses(self._env.network, self._config, towards)
         if single:
@@ -115,13 +125,14 @@ class Gatherer:
 
     @property
     def gathering(self) -> bool:
-        return any(probe.pending for probe in self._probes())
+        return any(probe.pending for probe in self._server_queries())
 
     @property
     def candidates(self) -> dict[Candidate, Base]:
-        """Each with its base, best first, and without redundant ones (§5.1.3).
+        """The candidates so far, each with its base: best first, and none redundant (§5.1.3).
 
-        One is held back while its like may still come for a lower component (RFC 8838 §17).
+        A candidate is held back while the matching one of a lower component may still come
+        (RFC 8838 §17).
         """
         found: dict[tuple[Address, Base], Candidate] = {}
         public, servers = self._config.public_address, stun_servers(self._config)
@@ -143,7 +154,7 @@ class Gatherer:
             early = self._relay_must_wait(relay) or self._reflexive_must_wait(
                 link.host, link.server
             )
-            if not early and not self._is_reflected(link.host):
+            if not early and not self._has_reflexive(link.host):
                 reflexive = link.reflexive(64 * servers.index(link.server))
                 found[reflexive.transport_address, link] = reflexive
         for relay in self._relays.values():
@@ -154,7 +165,7 @@ class Gatherer:
 
     @property
     def problems(self) -> list[tuple[str, str]]:
-        """(cause, words) for each server that gave us nothing."""
+        """A cause and an explanation for each server that gave us no candidate."""
         answered = {b.server for b in self._bindings.values() if b.mapped or b.excused}
         relays = [r.problem for r in self._relays.values()]
         bindings = [b.problem for b in self._bindings.values() if b.server not in answered]
@@ -162,13 +173,14 @@ class Gatherer:
 
     @property
     def udp_silent(self) -> int:
-        """How many hosts were asked on UDP, if none of them answered."""
+        """The number of servers that were asked over UDP if none of them answered, or else 0."""
         bindings = self._bindings.values()
         silent = {b.server[0] for b in bindings if b.unanswered}
         heard = any(b.mapped for b in bindings) or any(r.ready for r in self._relays.values())
         return 0 if heard else len(silent)
 
     def keep_components(self, components: Collection[int]) -> None:
+        """Close the sockets and allocations of all other components."""
         self._components = components
         for ip, component, kind in list(self._hosts):
             if component not in components:
@@ -197,7 +209,10 @@ class Gatherer:
             self.responder.unreachable(base, None, "our address is gone")
 
     def free_unused(self) -> None:
-        """§8.3. UDP host sockets stay: they cost nothing, and a restart wants them again."""
+        """Free the allocations and connections that no user needs any more (§8.3).
+
+        UDP host sockets stay open: they cost nothing, and a restart needs them again.
+        """
         used: list[Path] = []
         for user in self._users:
             if (paths := user.paths_in_use()) is None:
@@ -217,10 +232,11 @@ class Gatherer:
                 self._relays.pop(relay_key).close()
         self._mappings.close(lambda link: all(base is not link for base, _ in used))
 
-    def _probes(self) -> list[ReflexiveBinding | Relay]:
+    def _server_queries(self) -> list[ReflexiveBinding | Relay]:
         return [*self._bindings.values(), *self._relays.values()]
 
     def _address_behind(self, public: str) -> str | None:
+        """The local address that `public_address` stands for: our first one of that family."""
         return next((ip for ip in self._addresses if family(ip) == family(public)), None)
 
     def _reflexive_must_wait(self, host: Base, server: Address) -> bool:
@@ -233,18 +249,22 @@ class Gatherer:
         relays = (self._relays.get((relay.server, lower)) for lower in range(1, relay.component))
         return any(r and r.pending and not r.ready for r in relays)
 
-    def _is_reflected(self, host: Base) -> bool:
+    def _has_reflexive(self, host: Base) -> bool:
+        """Whether a host socket has a reflexive address, from STUN or from `public_address`."""
         public = self._config.public_address
         if public and host.candidate.address == self._address_behind(public):
             return True
         return any(b.mapped for b in self._bindings.values() if b.base is host)
 
-    def _unreflected(self) -> Iterator[tuple[Relay, ReflexiveBinding]]:
-        """The relays whose host socket knows no outer address, with its Binding to their server."""
+    def _relays_without_reflexive(self) -> Iterator[tuple[Relay, ReflexiveBinding]]:
+        """The relays whose host socket has no reflexive address yet.
+
+        Each comes with that socket's Binding request to the same server.
+        """
         for (server, component), relay in self._relays.items():
             host = relay.allocation and self._hosts.get((relay.allocation.source, component, UDP))
             binding = host and self._bindings.get((host, turn_address(server)))
-            if binding and not relay.pending and not self._is_reflected(binding.base):
+            if binding and not relay.pending and not self._has_reflexive(binding.base):
                 yield relay, binding
 
     def _open_hosts(self, wanted: list[tuple[int, str]], *, ipv4_first: bool) -> None:
@@ -317,17 +337,17 @@ class Gatherer:
         )
 
     def _progress(self) -> None:
-        self._mappings.review(self._unreflected())
+        self._mappings.review(self._relays_without_reflexive())
         if not self.gathering:
             self._waiters.serve_all()
-        elif self._has_the_best() and not self._mappings.undecided:
+        elif self._has_best_candidates() and not self._mappings.undecided:
             self._waiters.hurry()
         for user in list(self._users):  # One fork may be trickling while another waits.
             if user in self._users:
                 user.gathered_more()
 
-    def _has_the_best(self) -> bool:
-        """Whether each component has a relay, or where none can come, a reflexive address."""
+    def _has_best_candidates(self) -> bool:
+        """Whether each component has a relay, or if no relay can come, a reflexive address."""
         if any(not relay.closed for relay in self._relays.values()):
             served = {r.component for r in self._relays.values() if r.ready and not r.pending}
         else:

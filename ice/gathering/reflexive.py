@@ -15,7 +15,10 @@ from ice.stun.transaction import StunTransaction
 
 
 class ReflexiveBinding:
-    """`problem` is (cause, words) for as long as there is no `mapped` address to show."""
+    """Asks one STUN server for one base's reflexive address, and repeats that as a keepalive.
+
+    As long as `mapped` is None, `problem` has a cause and an explanation of why.
+    """
 
     def __init__(
         self,
@@ -49,7 +52,7 @@ class ReflexiveBinding:
         self.pending, self.excused = True, False
         self._destination = self.asked_at = None
         self._search = Search(self._env, self._draw, self._usable, self._ask, self._searched)
-        self._complain("did not answer")
+        self._set_problem("did not answer")
         self._search.start(self.server, self._service)
 
     def stop(self) -> None:
@@ -63,7 +66,7 @@ class ReflexiveBinding:
             self._search.cancel()
 
     def excuse(self) -> None:
-        """The server has told of the address in another way, so it is not at fault."""
+        """Stop asking and blame nobody, as an Allocate response has made this request needless."""
         self.stop()
         self.excused, self.unanswered = True, False
 
@@ -73,7 +76,7 @@ class ReflexiveBinding:
 
     def _searched(self) -> None:
         if self._search and self._destination is None:
-            self._complain(self._search.why_none)
+            self._set_problem(self._search.why_none)
         if not self._asking and not self._unsent:
             self.pending = False
             self._on_change()
@@ -84,7 +87,7 @@ class ReflexiveBinding:
 
     def _ask(self, destination: Address) -> None:
         self._destination = destination
-        self._complain("did not answer")
+        self._set_problem("did not answer")
         self._unsent.append(destination)
         self._env.pacer.request(self._send)
 
@@ -106,15 +109,15 @@ class ReflexiveBinding:
         self.unanswered &= response is None
         self.mapped = None
         if response is None:
-            self._complain("did not answer")
+            self._set_problem("did not answer")
         elif response.kind is Class.ERROR:
-            self._complain(f"answered {response.error}")
+            self._set_problem(f"answered {response.error}")
         else:
-            # Servers of RFC 3489 know only the second.
+            # Servers of RFC 3489 send only MAPPED-ADDRESS.
             self.mapped = response.address(Attribute.XOR_MAPPED_ADDRESS) or response.address(
                 Attribute.MAPPED_ADDRESS
             )
-            self._complain("answered without an address")
+            self._set_problem("answered without an address")
         if self.mapped:
             self.stop()
             self._destination = destination
@@ -124,7 +127,7 @@ class ReflexiveBinding:
             self.pending = bool(self._asking or self._unsent) or not self._search.over
         self._on_change()
 
-    def _complain(self, what: str) -> None:
+    def _set_problem(self, what: str) -> None:
         by_srv = self._search and self._search.by_srv  # The port is then not the usual one.
         name = self.server[0] if by_srv else format_address(self.server)
         words = f"the STUN server {name} {what}"

@@ -1,4 +1,4 @@
-"""Those who wait for one gatherer, each until a deadline of its own."""
+"""The callbacks that wait for gathering to finish, each with a deadline of its own."""
 
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
@@ -18,7 +18,11 @@ class _Wait:
 
 
 class Waiters:
-    """`on_served` comes before each waiter is called, and is told whether that one had any time."""
+    """Calls each waiter when gathering is done, or at its deadline.
+
+    `on_served` is called just before each waiter. Its argument is false if that waiter was not
+    willing to wait at all.
+    """
 
     def __init__(self, clock: Clock, on_served: Callable[[bool], None]) -> None:
         self._clock = clock
@@ -47,7 +51,10 @@ class Waiters:
         self._arm()
 
     def hurry(self) -> None:
-        """Whatever is much slower than the first success is probably dead."""
+        """Bring the deadlines forward, now that a server has answered.
+
+        The others get as long again as that one took. One that is much slower is probably dead.
+        """
         now = self._clock.time()
         for wait in self._waits.values():
             wait.deadline = min(wait.deadline, now + max(MIN_GRACE, now - wait.started))
@@ -64,7 +71,7 @@ class Waiters:
     def _serve(self, done: Done) -> None:
         wait = self._waits[done]
         self._on_served(wait.deadline > wait.started)
-        self.remove(done)  # Not sooner: after an exception above, the timer ends the wait.
+        self.remove(done)  # Only now, so that if `on_served` raises, the timer still ends the wait.
         done()
 
     def _arm(self) -> None:

@@ -18,6 +18,8 @@ class IceFailure:
 
 @dataclass(frozen=True, slots=True)
 class Evidence:
+    """What a session knows when it gives up."""
+
     local: list[Candidate]
     remote: list[Candidate]
     pairs: list[Pair]
@@ -25,10 +27,11 @@ class Evidence:
     refused_checks: int
     lite: bool
     udp_silent: int  # servers that were asked on UDP, if none of them answered
-    left_out: int  # pairs that were never checked, for want of room
+    left_out: int  # pairs that `max_pairs` kept from being checked
 
 
 def explain(seen: Evidence) -> IceFailure:
+    """Choose the likeliest cause of a failure, trying the most specific ones first."""
     heard = any(pair.heard for pair in seen.pairs)
     if seen.lite and heard:
         return IceFailure("not-nominated", "The peer's checks arrived, but it nominated no pair.")

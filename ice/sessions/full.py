@@ -19,8 +19,9 @@ MAX_CHECKS_PER_PAIR = 4
 
 
 class FullSession(IceSession):
-    _nomination: Timer | None = None  # exists for as long as checks may be sent
-    _best: tuple[Pair | None, ...] = ()  # of each component, at the last update
+    # It is None before the session starts, and after it has stopped checking.
+    _nomination: Timer | None = None
+    _best: tuple[Pair | None, ...] = ()  # each component's best pair at the last update
     _peer_checks = True
 
     def stop_checking(self) -> None:
@@ -150,7 +151,11 @@ class FullSession(IceSession):
         self._context.scheduler.unfreeze(pair.foundation)
 
     def _may_still_win(self, pair: Pair) -> bool:
-        """After selection, only a better pair of a peer that nominates aggressively (§8.1.1)."""
+        """Whether the pair could still be selected.
+
+        Once one has been, only a better pair can replace it, which a peer that uses aggressive
+        nomination has nominated too (§8.1.1).
+        """
         selected = self.checklist.selected(pair.component)
         priority = self.checklist.priority
         return selected is None or (pair.use_candidate and priority(pair) > priority(selected))
@@ -169,7 +174,11 @@ class FullSession(IceSession):
         super()._update()
 
     def _fresh_best(self, component: int) -> Pair | None:
-        """Only the pair in use has its consent kept up. Another is checked before it takes over."""
+        """The best valid pair, after sending any whose consent is stale back to be checked.
+
+        Consent is renewed only on the pair in use, so another must prove itself before it takes
+        over.
+        """
         context = self._context
         while (pair := self.checklist.best(component)) and pair not in self._best:
             stale = context.env.clock.time() - pair.consented_at > STALE_AFTER
@@ -180,7 +189,7 @@ class FullSession(IceSession):
         return pair
 
     def _nominate(self, component: int) -> float | None:
-        """Regular nomination (§8.1.1). Returns when to look again, if it is too early."""
+        """Nominate the best pair (§8.1.1), or if it is too early, return when to try again."""
         best = candidate_for_nomination(self.checklist, component)
         if best is None:
             return None
@@ -197,6 +206,9 @@ class FullSession(IceSession):
 
 
 def _record_refusal(pair: Pair, response: StunMessage) -> bool:
-    """Anyone could have sent it, so it fails nothing. But it may explain a failure later."""
+    """Note an unsigned error response, which may explain a failure later.
+
+    Anyone could have sent it, so it does not fail the check.
+    """
     pair.refusal = response.error
     return False

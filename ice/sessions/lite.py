@@ -23,10 +23,10 @@ class LiteSession(IceSession):
             self._update()
 
     def confirm(self, component: int, local: Address, remote: Address) -> Named:
-        """A lite agent takes the peer's word for it (RFC 8839 §4.4.2.2).
+        """Select the pair that the peer's offer names, without a check (RFC 8839 §4.4.2.2).
 
-        But a full peer can only have chosen a pair that it has checked. To believe more would
-        let it send our media to anyone.
+        From a full peer we accept only a pair on which its check has arrived, as it cannot have
+        selected any other. Otherwise it could make us send our media to anyone.
         """
         if self._peer_is_lite:  # both thought that they controlled, and its offer came first
             self._context.role.controlling = False

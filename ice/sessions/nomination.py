@@ -18,16 +18,17 @@ def candidate_for_nomination(checklist: Checklist, component: int) -> Pair | Non
 
 
 def better_pairs(checklist: Checklist, best: Pair) -> list[Pair]:
-    """Those of its component that would win if their checks succeeded."""
+    """The undecided pairs of the same component that have a higher priority than `best`."""
     rivals = (p for p in checklist if p.component == best.component and p.undecided)
     return [pair for pair in rivals if checklist.priority(pair) > checklist.priority(best)]
 
 
 def patience_with(checklist: Checklist, best: Pair, *, peer_checks: bool) -> float:
-    """How long to wait for a better pair, and for the peer to be ready for this one.
+    """How many seconds to wait before nominating `best`.
 
-    It is ready once it has checked the pair too. A nomination before that leaves it with work to
-    finish later, and whatever we send next may overtake that.
+    We wait for better pairs that are still being checked, and for the peer to check this pair too.
+    If we nominated it sooner, the peer would still have its own check to finish, and our final
+    offer might overtake that.
     """
     patience = READY_PATIENCE if peer_checks and not best.heard else 0.0
     if better := better_pairs(checklist, best):

@@ -1,4 +1,4 @@
-"""The peer's candidates: when two are the same, and those that its SDP gives no address for."""
+"""The peer's candidates: telling duplicates, learning peer-reflexive ones, resolving names."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -22,7 +22,7 @@ def identity(candidate: Candidate) -> Identity:
 
 
 def peer_reflexive(check: InboundCheck) -> Candidate:
-    """RFC 8445 §7.3.1.3."""
+    """Make the candidate for a check that came from an unknown address (RFC 8445 §7.3.1.3)."""
     local = check.base.candidate
     extensions = (("tcptype", OPPOSITE[local.tcp_type or ""]),) if local.transport == TCP else ()
     return Candidate(
@@ -37,7 +37,7 @@ def peer_reflexive(check: InboundCheck) -> Candidate:
 
 
 class Lookups:
-    """Of one session's candidates that have a name for an address, as by mDNS."""
+    """Resolves those of a session's remote candidates that have a host name, as with mDNS."""
 
     def __init__(self, network: Network, allowance: Allowance, note: Note) -> None:
         self._network = network
@@ -48,7 +48,11 @@ class Lookups:
     def start(
         self, candidate: Candidate, ours: list[str], found: Callable[[list[Candidate]], None]
     ) -> None:
-        """`found` gets it with an address in the family of one of `ours`, if it has one."""
+        """Look the candidate's name up, and pass it to `found` with an IP address in its place.
+
+        `ours` are our own addresses. If the name has none in the same family, `found` is not
+        called.
+        """
         if candidate in self._started or len(self._started) >= MAX_LOOKUPS:
             return
         if candidate.address != "localhost" and all(map(is_loopback, ours)):

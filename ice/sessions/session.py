@@ -1,4 +1,4 @@
-"""One stream's ICE session: what lasts from one pair of credentials to the next restart."""
+"""One stream's ICE session, which lasts from an exchange of credentials to the next restart."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
@@ -26,7 +26,8 @@ from ice.stun.message import StunMessage
 from ice.tcp import OPPOSITE
 
 MAX_REMOTE_CANDIDATES = 200
-RTCP_PATIENCE = 5.0  # from the selection for RTP: time for three retransmissions
+# Seconds that RTCP may still take once RTP has a selected pair: time for three retransmissions.
+RTCP_PATIENCE = 5.0
 
 
 class SessionState(Enum):
@@ -74,9 +75,13 @@ class AgentContext:
 
 
 class IceSession(ABC):
-    """What full and lite agents have in common. `on_change` is the last thing that a step calls."""
+    """The part of a session that full and lite agents share: candidates, checklist and state.
 
-    narrows = True  # once it has completed, only the selected candidates are told of and kept
+    `on_change` is called whenever something may have changed, and always as the last act of a step.
+    """
+
+    # Once the session has completed, only the selected candidates are described and kept.
+    narrows = True
 
     def __init__(
         self,
@@ -96,7 +101,7 @@ class IceSession(ABC):
         self.checklist = Checklist(context.role)
         self.local_candidates: dict[Candidate, Base] = {}
         self.remote_candidates: dict[Identity, Candidate] = {}
-        self.sources: set[Path] = set()
+        self.sources: set[Path] = set()  # the paths on which the peer's data is accepted
         self.refused_checks = 0
         self.started_at = 0.0
         self.overdue = False  # data flows, but nothing was nominated in time
@@ -105,12 +110,12 @@ class IceSession(ABC):
         self._gatherer = gatherer
         self._restarts = restarts
         self._receiver = receiver
-        self._left_out = 0  # pairs, for want of room
+        self._left_out = 0  # the number of pairs that `max_pairs` excluded
         self._awaits_rtcp = True
-        self._rtcp_patience = Timer(context.env.clock, self._do_without_rtcp)
+        self._rtcp_timer = Timer(context.env.clock, self._stop_waiting_for_rtcp)
         self._on_change = on_change
         self._lookups = Lookups(context.env.network, context.scheduler.allowance, context.note)
-        self._patience = Timer(context.env.clock, self._time_is_up)
+        self._checks_timer = Timer(context.env.clock, self._time_is_up)
         gatherer.responder.sessions.append(self)
 
     @property
@@ -119,7 +124,7 @@ class IceSession(ABC):
 
     @property
     def selected(self) -> list[Pair]:
-        """The pair of each component that has one."""
+        """The selected pair of each component that has one."""
         return list(filter(None, map(self.checklist.selected, self.components)))
 
     @property
@@ -129,7 +134,11 @@ class IceSession(ABC):
         return running and any(pair.use_candidate and pair.undecided for pair in self.checklist)
 
     def publish(self) -> list[Candidate]:
-        """Take up newly gathered candidates: the peer is about to hear of them."""
+        """Add newly gathered candidates to the session, and return them.
+
+        Call it when they are about to be signalled, as a candidate is not paired before the peer is
+        told of it.
+        """
         fresh = self.unpublished()
         self.local_candidates |= fresh
         if fresh and self.state is SessionState.RUNNING:
@@ -137,14 +146,14 @@ class IceSession(ABC):
         return list(fresh)
 
     def inherit(self, original: "IceSession") -> None:
-        """It is for one more answer to the offer that has published the original's candidates."""
+        """Start with the candidates that `original` has published, as its offer has forked."""
         self.local_candidates = dict(original.local_candidates)
 
     def unpublished(self) -> dict[Candidate, Base]:
         known = {(c.transport_address, base) for c, base in self.local_candidates.items()}
         gathered = self._gatherer.candidates.items()
         return {
-            self._founded(c): base
+            self._with_restart_foundation(c): base
             for c, base in gathered
             if (c.transport_address, base) not in known
         }
@@ -154,7 +163,7 @@ class IceSession(ABC):
         self.components = list(components)
         self._step("start")
         self.started_at = self._context.env.clock.time()
-        self._patience.start(self._context.config.timeout)
+        self._checks_timer.start(self._context.config.timeout)
         self._begin(remote)
         self.add_remote(remote.candidates)
         for check in self._gatherer.responder.take_early(self.local.ufrag, self.remote.ufrag):
@@ -163,7 +172,7 @@ class IceSession(ABC):
     def add_remote(self, candidates: Iterable[Candidate]) -> None:
         learned = [candidate for candidate in candidates if self._learn(candidate)]
         if learned and self.state is SessionState.RUNNING:
-            self._patience.start(self._context.config.timeout)
+            self._checks_timer.start(self._context.config.timeout)
             self._form_pairs()
             self._update()
 
@@ -193,9 +202,9 @@ class IceSession(ABC):
         )
 
     def stop_checking(self) -> None:
-        """From here on it only answers checks, and carries data on the pairs that it has."""
-        self._patience.cancel()
-        self._rtcp_patience.cancel()
+        """Stop sending checks. The session still answers them, and its pairs still carry data."""
+        self._checks_timer.cancel()
+        self._rtcp_timer.cancel()
         self._lookups.cancel()
 
     def close(self) -> None:
@@ -214,6 +223,7 @@ class IceSession(ABC):
         return refused
 
     def has_signalled(self, base: Base, source: Address) -> bool:
+        """Whether the peer has signalled a candidate at `source`, and we one on that base."""
         theirs = self._remote_at(base.candidate, source)
         return theirs is not None and base in self.local_candidates.values()
 
@@ -228,18 +238,22 @@ class IceSession(ABC):
         self.lose(pairs, IceFailure("path-lost", f"The path broke: {reason}."))
 
     def lose(self, pairs: list[Pair], why: IceFailure) -> None:
-        """Pairs that no longer work. Without one for component 1, only a restart helps."""
+        """Mark pairs as failed because they have stopped working.
+
+        If component 1 was using one of them and the time for checks is over, the session fails, and
+        only a restart helps.
+        """
         in_use = self.checklist.best(1) in pairs
         for pair in pairs:
             pair.cancel_checks()
             pair.state = PairState.FAILED
-        if in_use and (self.state is SessionState.COMPLETED or not self._patience.running):
+        if in_use and (self.state is SessionState.COMPLETED or not self._checks_timer.running):
             self._fail(why)
         elif pairs:
             self._update()
 
     def role_switched(self) -> None:  # noqa: B027
-        """Called in the middle of handling a message, so it must not report changes."""
+        """React to a change of role. A message is being handled, so do not call `on_change`."""
 
     @abstractmethod
     def receive_check(self, check: InboundCheck) -> None: ...
@@ -253,8 +267,8 @@ class IceSession(ABC):
     def _step(self, step: str) -> None:
         self.state = TRANSITIONS[self.state][step]
 
-    def _founded(self, candidate: Candidate) -> Candidate:
-        """Each restart has foundations of its own.
+    def _with_restart_foundation(self, candidate: Candidate) -> Candidate:
+        """Give a candidate a foundation that differs from those before the last restart.
 
         Asterisk takes new credentials for a restart only if the candidates differ too.
         """
@@ -263,13 +277,14 @@ class IceSession(ABC):
         return replace(candidate, foundation=foundation(candidate.foundation, str(self._restarts)))
 
     def _local_at(self, pair: Pair, mapped: Address) -> Candidate:
-        """§7.2.5.3.1."""
+        """Our candidate at the address that the peer saw, or a peer-reflexive one (§7.2.5.3.1)."""
         for candidate, base in self.local_candidates.items():
             if base is pair.base and candidate.transport_address == mapped:
                 return candidate
         return reflexive_of(pair.base.candidate, PRFLX, mapped)
 
     def _adopt(self, pair: Pair) -> None:
+        """Make this the selected pair of its component, in place of any other."""
         if self.checklist.selected(pair.component) is not pair:
             for other in self.checklist:
                 other.nominated &= other.component != pair.component
@@ -305,6 +320,7 @@ class IceSession(ABC):
         return self.remote_candidates.get((local.component, local.transport, tcp_type, address))
 
     def _learn(self, candidate: Candidate) -> bool:
+        """Store a remote candidate, and return whether it is new. A name is resolved first."""
         if not parse_ip(candidate.address):
             if self.state is SessionState.RUNNING:
                 ours = [local.address for local in self.local_candidates]
@@ -320,6 +336,7 @@ class IceSession(ABC):
         return True
 
     def _update(self) -> None:
+        """Complete the session if each component has a selected pair, and report the change."""
         main = self.checklist.selected(1)
         if main and self._context.rules.one_tcp_connection(main.local):
             self.components = [1]
@@ -328,20 +345,24 @@ class IceSession(ABC):
             awaited = [c for c in self.components if self._awaits_rtcp or self.checklist.best(c)]
             if all(map(self.checklist.selected, awaited)):
                 self._step("select")
-                self._patience.cancel()
-                self._rtcp_patience.cancel()
-            elif self._awaits_rtcp and not self._rtcp_patience.running:
-                self._rtcp_patience.start(RTCP_PATIENCE)
+                self._checks_timer.cancel()
+                self._rtcp_timer.cancel()
+            elif self._awaits_rtcp and not self._rtcp_timer.running:
+                self._rtcp_timer.start(RTCP_PATIENCE)
         self._on_change()
 
-    def _do_without_rtcp(self) -> None:
+    def _stop_waiting_for_rtcp(self) -> None:
         if not all(map(self.checklist.best, self.components)):
             self._note("RTCP has found no pair, so ICE concludes without it")
         self._awaits_rtcp = False
         self._update()
 
     def _time_is_up(self) -> None:
-        """However early the pairs failed, the peer's checks get this long to come (RFC 8863)."""
+        """Fail the session, unless it has a valid pair.
+
+        It does not fail sooner even if all its pairs have, as a check from the peer may still bring
+        a new one (RFC 8863).
+        """
         if self.checklist.best(1):
             # Ending a call whose audio flows would help nobody.
             self._note("ICE did not conclude, but data flows on a valid pair")

@@ -7,27 +7,28 @@ from ice.base import Path, Receiver
 
 
 class Arrivals:
-    """Hands one stream's data on, and notes the paths along which it comes.
+    """Passes one stream's data on, and records the paths on which it arrives.
 
-    Only a path's first packet since the last `take` is looked at. It then points the base's route
-    straight at `deliver`, so the other packets cost nothing here.
+    Only a path's first packet after each `take` comes through here. The base's route is then
+    pointed straight at `deliver`, so the other packets cost nothing extra.
     """
 
     def __init__(self, deliver: Callable[[int, bytes], None], on_heard: Callable[[Path], None]):
         self._deliver = deliver
         self._on_heard = on_heard
-        self._routes: dict[Path, tuple[Receiver, Receiver]] = {}  # for the first, and the rest
+        # For each path, the receiver of its first packet, and that of the later ones.
+        self._routes: dict[Path, tuple[Receiver, Receiver]] = {}
         self._heard: list[Path] = []
 
     def route(self, path: Path) -> Receiver:
-        """What the base is to call with data from that path."""
+        """The receiver that a base is to call with data from that path."""
         if path not in self._routes:
             direct = partial(self._deliver, path[0].candidate.component)
             self._routes[path] = partial(self._first, path), direct
         return self._routes[path][0]
 
     def take(self) -> list[Path]:
-        """The paths along which data has come since the last time."""
+        """Return the paths on which data has come since the last call, and begin to record anew."""
         heard, self._heard = self._heard, []
         for path in filter(self._owns, heard):
             path[0].routes[path[1]] = self.route(path)
@@ -40,7 +41,10 @@ class Arrivals:
             self._routes.pop(path, None)
 
     def _owns(self, path: Path) -> bool:
-        """Forks share their bases, so the route may have gone to another one since."""
+        """Whether the base's route is still ours.
+
+        Forks share bases, so another may have taken it.
+        """
         return path[0].routes.get(path[1]) in self._routes.get(path, ())
 
     def _first(self, path: Path, data: bytes) -> None:

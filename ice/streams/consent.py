@@ -16,11 +16,14 @@ from ice.stun.transaction import Done, Schedule, StunTransaction
 INTERVAL = (4.0, 6.0)
 EXPIRY = 30.0
 _ONCE = Schedule(sends=1, timeout=10.0)
-_INSISTENT = Schedule(rto=0.25, longest=0.25, sends=12, timeout=3.0)
+_URGENT = Schedule(rto=0.25, longest=0.25, sends=12, timeout=3.0)
 
 
 class Keepalive:
-    """Sent whether or not data flows: that is cheaper than watching every packet."""
+    """Sends a keepalive on one path every Tr seconds.
+
+    It does so even while data flows, which is cheaper than watching every packet.
+    """
 
     def __init__(self, context: AgentContext, session: IceSession, path: Path) -> None:
         self._packet = partial(session.wire.keepalive, context.env.rng)
@@ -37,6 +40,8 @@ class Keepalive:
 
 
 class Consent:
+    """Sends consent checks on the pair in use, and fails it when they go unanswered (RFC 7675)."""
+
     def __init__(self, context: AgentContext, session: IceSession, pair: Pair) -> None:
         self._context = context
         self._session = session
@@ -61,14 +66,15 @@ class Consent:
             check.cancel()
 
     def doubt(self) -> None:
-        """The peer's data comes along another path, so it may have given this one up.
+        """Check at once whether the peer still answers on this pair.
 
-        Then ours goes nowhere, and 30 s is too long to wait for that to show.
+        This is called when the peer's data arrives on another path. If the peer has given this one
+        up, our data goes nowhere, and 30 s is too long to wait for consent to expire.
         """
         now = self._context.env.clock.time()
         if now - self._doubted_at >= INTERVAL[1]:
             self._doubted_at = now
-            self._doubt = self._check(_INSISTENT, self._doubt_answered)
+            self._doubt = self._check(_URGENT, self._doubt_answered)
 
     def _send(self) -> None:
         self._next.start(self._context.env.rng.uniform(*INTERVAL))

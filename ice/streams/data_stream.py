@@ -15,7 +15,12 @@ from ice.streams.inflow import Inflow, InflowState
 
 
 class DataStream:
-    """`proposed` is a session whose credentials we have chosen and whose peer is not yet known."""
+    """One stream's ICE across restarts. It chooses the pairs that carry data, and reports events.
+
+    It has up to three sessions. `session` is the current one. `proposed` has new credentials of
+    ours, and waits for the peer's description. After a restart, the previous session carries the
+    data until the current one has a valid pair.
+    """
 
     def __init__(
         self,
@@ -30,7 +35,7 @@ class DataStream:
         """`on_data` gets a component and its packet. `on_path` says that `in_use` has changed."""
         self.index = index
         self.gatherer = gatherer
-        self.inflow = Inflow(context, on_data, self._looked)
+        self.inflow = Inflow(context, on_data, self._inflow_sampled)
         self.session: IceSession | None = None
         self.proposed: IceSession | None = None
         self.in_use: dict[int, Pair] = {}
@@ -39,7 +44,7 @@ class DataStream:
         self._on_path = on_path
         self._previous: IceSession | None = None
         self._paths: dict[int, Path] = {}
-        self._keepers: dict[int, Consent | Keepalive] = {}
+        self._keepalives: dict[int, Consent | Keepalive] = {}
         self._announced: dict[int, Pair] = {}
         self._reported_state = SessionState.NEW
         self._restarts = 0
@@ -60,14 +65,15 @@ class DataStream:
 
     @property
     def narrowed(self) -> bool:
-        """Whether the next description has the selected candidates alone.
+        """Whether the next description lists only the selected candidates.
 
-        While the peer sends to another of them, to take that one away could end its audio.
+        It does not while the peer sends to another of our candidates, as withdrawing that one could
+        cut off the peer's audio.
         """
         return self.latest.narrowed and not self.inflow.diverted
 
     def send(self, component: int, data: bytes) -> bool:
-        """False where there is no path to send on."""
+        """Send a packet on the component's pair in use. Returns False if there is none."""
         if path := self._paths.get(component):
             path[0].send(data, path[1])
             return True
@@ -104,7 +110,8 @@ class DataStream:
                 self.session.add_remote(remote.candidates)
                 self.inflow.look_again()
                 return
-            # Only an offer may restart ICE, but B2BUAs answer with whoever is behind them now.
+            # The peer's credentials have changed without a restart of ours. Only an offer may
+            # restart ICE, but a B2BUA answers with the credentials of whoever is behind it now.
             self.propose(self.session.local)
             self.latest.publish()
         old, self.session, self.proposed = self.session, self.latest, None
@@ -120,12 +127,13 @@ class DataStream:
         self._changed()
 
     def confirm(self, component: int, local: Address, remote: Address) -> Named:
-        """The peer's offer names that pair as the one that it has selected."""
+        """Select the pair that the peer's final offer names, and say what is known of it."""
         session = self.session
         assert session
         named = session.confirm(component, local, remote)
         if named is Named.VALID and self.inflow.diverted:
-            self.inflow.watch(session)  # the answer must name it too, wherever data came until now
+            # Forget where data came until now, so that our answer names the selected pair too.
+            self.inflow.watch(session)
         return named
 
     def close(self) -> None:
@@ -187,26 +195,28 @@ class DataStream:
         self._use(component, None, None)
 
     def _use(self, component: int, owner: IceSession | None, pair: Pair | None) -> None:
+        """Send the component's data on this pair, and keep it alive. None stops the sending."""
         if pair and pair.nominated:
             pair.base.commit(pair.path[1])
         if self.in_use.get(component) is pair:
             return
         if component in self.in_use:
-            self._keepers.pop(component).cancel()
+            self._keepalives.pop(component).cancel()
             del self.in_use[component], self._paths[component]
         if owner and pair:
             self.in_use[component], self._paths[component] = pair, pair.path
             config = self._context.config
             asks = config.consent and config.mode != "lite" and owner.wire.peer_gives_consent
-            self._keepers[component] = (
+            self._keepalives[component] = (
                 Consent(self._context, owner, pair)
                 if asks
                 else Keepalive(self._context, owner, pair.path)
             )
         self._on_path()
 
-    def _looked(self, news: bool) -> None:
-        keeper = self._keepers.get(1)
+    def _inflow_sampled(self, news: bool) -> None:
+        """Act on what `Inflow` has found: check a doubtful pair, or free what is no longer used."""
+        keeper = self._keepalives.get(1)
         if self.inflow.flow is InflowState.DETOUR and isinstance(keeper, Consent):
             keeper.doubt()
         if self.inflow.settled and self._previous:

@@ -19,23 +19,26 @@ from ice.streams.consent import Keepalive
 LOOK_EVERY = 1.0
 FREE_AFTER = 3.0  # RFC 8445 §8.3.1
 SILENT_AFTER = 8.0  # longer than the time between two RTCP reports
-MAX_RELAYS = 2  # of the peer's, for each component, to which we hold our NAT open
+MAX_RELAYS = 2  # how many of the peer's relays, for each component, we keep our NAT open for
 
 
 class InflowState(Enum):
-    """What the latest look at component 1 found."""
+    """Where the peer's data for component 1 was arriving, when that was last sampled."""
 
-    UNKNOWN = auto()  # there has been no look since the pair was selected
-    NOT_YET = auto()
-    SILENT = auto()  # for `SILENT_AFTER` or more
-    SELECTED = auto()
-    DETOUR = auto()  # data comes, but along another path than the selected pair's
+    UNKNOWN = auto()  # not sampled since the pair was selected
+    NOT_YET = auto()  # no data lately, but not for long enough to call it silence
+    SILENT = auto()  # no data for `SILENT_AFTER` seconds or more
+    SELECTED = auto()  # data comes on the selected pair
+    DETOUR = auto()  # data comes on some other path
 
 
 class Inflow:
-    """Looks each second, from the selection until data has kept to the selected pair.
+    """Watches on which paths the peer's data arrives, once pairs have been selected.
 
-    `sources` has the path on which each component's data came last, and outlasts a silence.
+    It samples them each second, until the data has settled on the selected pair. Meanwhile it sends
+    keepalives on the other paths that the peer may be using, so that our NAT lets them in.
+
+    `sources` has the path on which each component's data came last, and keeps it through a silence.
     `settled` says that the peer has shown which paths it uses, so that the others can be freed.
     """
 
@@ -45,7 +48,7 @@ class Inflow:
         deliver: Callable[[int, bytes], None],
         on_look: Callable[[bool], None],
     ) -> None:
-        """`on_look` is told whether the look has found anything new."""
+        """`on_look` is called after each sample, with whether anything has changed."""
         self.flow = InflowState.UNKNOWN
         self.sources: dict[int, Path] = {}
         self.settled = False
@@ -55,7 +58,7 @@ class Inflow:
         self.forget = self._arrivals.forget
         self._session: IceSession | None = None
         self._selected_at = self._heard_at = 0.0
-        self._openings: dict[Path, Keepalive] = {}
+        self._keepalives: dict[Path, Keepalive] = {}
         self._timer = Timer(context.env.clock, self._look)
 
     @property
@@ -68,13 +71,13 @@ class Inflow:
         return self._arrivals.route(path)
 
     def watch(self, session: IceSession) -> None:
-        """That session has selected its pairs, or has been told of other ones."""
+        """Start watching afresh, because the session has selected its pairs or changed them."""
         self.flow, self.sources, self.settled = InflowState.UNKNOWN, {}, False
         self._session, self._selected_at = session, self._context.env.clock.time()
         self.look_again()
 
     def look_again(self) -> None:
-        """A new description may make the peer send elsewhere."""
+        """Resume sampling, as after a new description, which may make the peer send elsewhere."""
         if self._session:
             self._arrivals.take()
             self._heard_at = self._context.env.clock.time()
@@ -109,7 +112,9 @@ class Inflow:
                 InflowState.SILENT if now - self._heard_at >= SILENT_AFTER else InflowState.NOT_YET
             )
         if self.flow is InflowState.DETOUR and before[1] != self.sources[1]:
-            self._context.note(f"data does not follow the selected pair: {_words(self.sources[1])}")
+            self._context.note(
+                f"data does not follow the selected pair: {_describe_path(self.sources[1])}"
+            )
         done = self.flow is InflowState.SELECTED and now - self._selected_at >= FREE_AFTER - 0.001
         self.settled |= done
         if not done:
@@ -118,7 +123,10 @@ class Inflow:
         self._on_look(before != (self.flow, self.sources.get(1)))
 
     def _other_paths(self, pairs: list[Pair]) -> list[Path]:
-        """Those that the peer uses, and from its relays to us, which our NAT would not let in."""
+        """The paths besides the selected ones to keep open in our NAT.
+
+        They are those that the peer is using, and those from its relays, which it might use.
+        """
         assert self._session
         paths = list(self.sources.values())
         for pair in pairs:
@@ -133,13 +141,13 @@ class Inflow:
         return [] if lite else [p for p in paths if p not in selected and not p[0].closed]
 
     def _hold_open(self, paths: list[Path]) -> None:
-        for path in [path for path in self._openings if path not in paths]:
-            self._openings.pop(path).cancel()
+        for path in [path for path in self._keepalives if path not in paths]:
+            self._keepalives.pop(path).cancel()
         for path in paths:
-            if self._session and path not in self._openings:
-                self._openings[path] = Keepalive(self._context, self._session, path)
-                self._openings[path].send()
+            if self._session and path not in self._keepalives:
+                self._keepalives[path] = Keepalive(self._context, self._session, path)
+                self._keepalives[path].send()
 
 
-def _words(path: Path) -> str:
+def _describe_path(path: Path) -> str:
     return f"it comes from {format_address(path[1])} to {path[0].candidate.label}"

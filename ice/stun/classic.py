@@ -1,6 +1,7 @@
-"""MESSAGE-INTEGRITY as it was before RFC 5389 (RFC 3489 §11.2.8), which both old dialects use.
+"""MESSAGE-INTEGRITY as in RFC 3489 §11.2.8, which the dialects MS-ICE2 and draft-03 use.
 
-It covers the header with its final length, and the text is padded with zeros to 64 bytes.
+Unlike in RFC 5389, the HMAC covers the header with the message's final length, and its input is
+padded with zeros to a multiple of 64 bytes.
 """
 
 import hmac
@@ -15,7 +16,7 @@ def padded(value: bytes, size: int = 4) -> bytes:
 
 def encode(message: StunMessage, key: bytes | None, *, fingerprint: bool) -> bytes:
     attributes = dict(message.attributes)
-    if Attribute.USERNAME in attributes:  # lengths counted their padding then
+    if Attribute.USERNAME in attributes:  # in RFC 3489, an attribute's length includes its padding
         attributes[Attribute.USERNAME] = padded(attributes[Attribute.USERNAME])
     if key is None:
         return replace(message, attributes=attributes).encode(fingerprint=fingerprint)

@@ -21,10 +21,11 @@ class _Target:
 
 
 class Search:
-    """Hands `attempt` one address after another, best first, until it is cancelled.
+    """Resolves a server's name, and calls `attempt` with one address after another, best first.
 
-    `choose` picks and orders a name's IP addresses. No further one is tried while `heard` says
-    that a server is answering. `on_over` is called if the last lookup leaves nothing to try.
+    It goes on until it is cancelled or has no address left. `choose` filters and orders the IP
+    addresses of a name. No further address is tried while `heard` says that a server is answering.
+    `on_over` is called if the last lookup leaves nothing to try.
     """
 
     def __init__(
@@ -55,14 +56,18 @@ class Search:
         return not self._awaits_records and all(t.addresses == [] for t in self._targets)
 
     def start(self, server: Address, service: str | None) -> None:
-        """The name's own addresses are looked up at once, as most names have no SRV records."""
+        """Begin the lookups.
+
+        `service` is the prefix of the SRV name, if SRV is to be used. The name's own addresses are
+        looked up at the same time, as most names have no SRV records.
+        """
         self._look_up(server)
         if service:
             self._awaits_records = True
             self._network.srv(f"{service}.{server[0]}", self._found)
 
     def move_on(self) -> None:
-        """An attempt has failed, so the next need not wait."""
+        """Try the next address at once, because an attempt has failed."""
         if not self.over:
             self._stagger.start(0)
 
@@ -109,6 +114,7 @@ class Search:
             self._step()
 
     def _step(self, *, patient: bool = True) -> None:
+        """Try the best address known. If `patient`, first wait a little for a better one."""
         better_may_come = self._awaits_records
         for target in self._targets:
             if not target.addresses:

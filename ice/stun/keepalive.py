@@ -4,7 +4,7 @@ from random import Random
 
 from ice.stun.message import Class, Method, StunMessage
 
-TR = 15.0
+TR = 15.0  # seconds between keepalives: the timer Tr
 
 
 def keepalive(rng: Random) -> bytes:

@@ -68,13 +68,16 @@ _XORED = (Attribute.XOR_MAPPED_ADDRESS, Attribute.XOR_PEER_ADDRESS, Attribute.XO
 
 
 def is_stun(data: bytes) -> bool:
-    """RFC 7983 §7, and the magic cookie."""
+    """Whether a packet is STUN, by its first byte (RFC 7983 §7) and the magic cookie."""
     return data[4:8] == COOKIE and data[0] < 4
 
 
 @dataclass(slots=True)
 class StunMessage:
-    """Typed readers return None for an attribute that is absent or malformed."""
+    """A STUN message, with its attributes as raw bytes.
+
+    `integer` and `address` decode an attribute, and return None if it is absent or malformed.
+    """
 
     method: int
     kind: Class
@@ -114,22 +117,22 @@ class StunMessage:
         header = _PAIR.pack(self.method | self.kind, len(body)) + self.cookie + self.transaction_id
         data = header + body
         if key is not None:
-            data = _announce(data, 24)
+            data = _with_longer_length(data, 24)
             data += _attribute(Attribute.MESSAGE_INTEGRITY, hmac.digest(key, data, "sha1"))
         if fingerprint:
-            data = _announce(data, 8)
+            data = _with_longer_length(data, 8)
             data += _attribute(Attribute.FINGERPRINT, fingerprint_of(data))
         return data
 
     def verify(self, key: bytes) -> bool:
         """Whether the decoded message carries a MESSAGE-INTEGRITY made with `key`."""
         return bool(self.signed) and hmac.compare_digest(
-            hmac.digest(key, _announce(self.signed, 24), "sha1"),
+            hmac.digest(key, _with_longer_length(self.signed, 24), "sha1"),
             self.attributes[Attribute.MESSAGE_INTEGRITY],
         )
 
     def unknown_attributes(self) -> list[int]:
-        """Those that must be understood and are not (§7.3)."""
+        """The comprehension-required attributes that we do not know (§7.3)."""
         return [name for name in self.attributes if name < 0x8000 and name not in _KNOWN]
 
     def success(self) -> "StunMessage":
@@ -185,7 +188,10 @@ class StunMessage:
 
 
 def long_term_key(username: bytes, realm: bytes, password: str) -> bytes:
-    """§15.4, with the mapping and normalisation steps of SASLprep."""
+    """Derive the key of long-term credentials (§15.4).
+
+    Of SASLprep, the mapping and normalisation steps are applied to the password.
+    """
     mapped = "".join(
         " " if stringprep.in_table_c12(c) else c for c in password if not stringprep.in_table_b1(c)
     )
@@ -197,7 +203,7 @@ def _attribute(name: int, value: bytes) -> bytes:
     return _PAIR.pack(name, len(value)) + value + bytes(-len(value) % 4)
 
 
-def _announce(data: bytes, more: int) -> bytes:
+def _with_longer_length(data: bytes, more: int) -> bytes:
     """Make the length field count an attribute that is about to be appended."""
     return data[:2] + (len(data) - HEADER_SIZE + more).to_bytes(2) + data[4:]
 

@@ -20,20 +20,19 @@ class Schedule:
 
 STANDARD = Schedule()
 ONCE = Schedule(sends=1)
-# For a party that has just been heard from: silence then means loss, and backing off far would
-# only turn a lossy path into a failed one.
+# For a peer or server that has just been heard from. Silence then means packet loss, and a long
+# back-off would only turn a lossy path into a failed one.
 PERSISTENT = Schedule(longest=1.0, sends=40)
 
-Done = Callable[
-    [StunMessage | None, Address], None
-]  # the response, or None, and where it came from
+# It is given the response and its source, or after a timeout, None and the destination.
+Done = Callable[[StunMessage | None, Address], None]
 
 
 class StunFormat:
-    """How messages are signed and written. This is the way of RFC 5389."""
+    """How messages are encoded and signed. This is RFC 5389, and older dialects override it."""
 
     def encode(self, message: StunMessage, key: bytes | None) -> list[bytes]:
-        """The datagrams that carry it."""
+        """Encode a message. A dialect may return several datagrams, one for each of its formats."""
         return [message.encode(key)]
 
     def verify(self, message: StunMessage, key: bytes) -> bool:
@@ -61,10 +60,12 @@ class StunTransactions:
 
 
 class StunTransaction:
-    """A response that fails the integrity check is dropped as if it never came (§10.1.3).
+    """Sends a request, retransmits it, and calls `done` with the response, or None on timeout.
 
-    If it was an error, `on_unsigned_error` sees it, and may return True to let it count.
-    `may_send` is asked with the size of each transmission. One that it refuses is as if lost.
+    With a `key`, a response that fails the integrity check is dropped as if it never came
+    (§10.1.3). If that is an error response, `on_unsigned_error` sees it, and may return True to
+    accept it. `may_send` is called with the size of each transmission. If it returns False, that
+    transmission is skipped, as if it had been lost.
     """
 
     def __init__(

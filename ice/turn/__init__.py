@@ -1,1 +1,1 @@
-"""The TURN client. Sections are those of RFC 5766."""
+"""The TURN client. Section numbers in this package are those of RFC 5766."""

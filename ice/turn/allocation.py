@@ -22,7 +22,11 @@ _IPV6 = bytes((2, 0, 0, 0))
 
 
 class Allocation:
-    """Calls `on_change` when it gains `peers`, is confirmed by a refresh, or has `failed`."""
+    """Obtains an allocation at one server address over one transport, and keeps it refreshed.
+
+    `on_change` is called when it is granted (`peers` is then set), when a refresh is answered, and
+    when it fails (`failed` then has a cause and an explanation).
+    """
 
     def __init__(
         self,
@@ -66,17 +70,24 @@ class Allocation:
         return self._client.link if self._client else None
 
     def start(self, address: Address) -> None:
-        """It may have `failed`, and said so, before this returns."""
+        """Send the Allocate request. If that fails at once, `on_change` is called from in here."""
         self._connect(address)
 
     def confirm(self) -> None:
-        """Refresh now. Silence then ends it, as a new one may get through in another way."""
+        """Refresh now, to see whether the allocation still works.
+
+        If the server is silent, the allocation fails, so that a new one can try another address or
+        transport.
+        """
         if self.peers:
             self._confirming = True
             self._grant.ask()
 
     def close(self, *, release: bool = True) -> None:
-        """Goes on in the background until the server has confirmed the release."""
+        """Stop using the allocation, and with `release`, delete it at the server.
+
+        The link stays open in the background until the server has confirmed that.
+        """
         self._closing = True
         peers, self.peers = self.peers, None
         self._grant.close()
@@ -87,7 +98,8 @@ class Allocation:
             self._disconnect()
         elif peers:
             self._release()
-        # Otherwise an Allocate is under way, and what it brings is released when it comes.
+        # Otherwise an Allocate request is under way. If it succeeds, `_allocated` releases the
+        # allocation.
 
     def _connect(self, address: Address) -> None:
         self._disconnect()
@@ -114,7 +126,7 @@ class Allocation:
         env.pacer.request(self._allocate)
 
     def _source_for(self, ip: str) -> str:
-        """By the routing table, unless the interface filter rules that address out."""
+        """Our address for reaching `ip`: the routing table's, unless `interfaces` excludes it."""
         network, patterns = self._env.network, self._config.interfaces
         source = network.route(ip) or ""
         if not patterns or is_loopback(ip):
@@ -186,7 +198,7 @@ class Allocation:
             self._on_change()
 
     def _keep_alive(self) -> None:
-        """The allocation is tied to our NAT's binding, which would time out while it is idle."""
+        """Keep our NAT's binding open while nothing flows, as the allocation is tied to it."""
         if self._client:
             self._client.link.send(keepalive(self._env.rng))
             self._keepalive.start(TR)

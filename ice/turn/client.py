@@ -20,7 +20,10 @@ Done = Callable[[StunMessage | None], None]
 
 
 def credentials(server: TurnServer, now: float) -> tuple[str, str]:
-    """User name and password; from a secret, those of the "TURN REST API" that coturn checks."""
+    """The user name and password to use at a server.
+
+    From a shared secret they are derived as in the "TURN REST API", which coturn implements.
+    """
     user = unicodedata.normalize("NFKC", server.user)  # §15.3
     if not server.secret:
         return user, server.password
@@ -31,6 +34,8 @@ def credentials(server: TurnServer, now: float) -> tuple[str, str]:
 
 
 class TurnClient:
+    """Sends requests to one TURN server, and repeats them with credentials when challenged."""
+
     def __init__(self, env: Environment, server: TurnServer, address: Address, link: Link) -> None:
         self.link = link
         self.heard = False
@@ -72,7 +77,8 @@ class TurnClient:
             answered,
             key=self._key,
             schedule=ONCE if self.link.reliable else PERSISTENT if self.heard else STANDARD,
-            on_unsigned_error=lambda _: True,  # a server that doubts our key cannot sign with it
+            # A server that rejects our key cannot sign its error with it.
+            on_unsigned_error=lambda _: True,
         )
 
     def receive(self, response: StunMessage) -> None:

@@ -7,21 +7,23 @@ from ice.stun.message import Class, StunMessage
 from ice.turn.client import Done
 
 MARGIN = 60.0  # This leaves time for a request to be retransmitted, or made anew (§7).
-MAX_RETRIES = 4  # RFC 8489 §6.3.4 asks for this limit. Here it holds where nothing stands.
+MAX_RETRIES = 4  # The limit of RFC 8489 §6.3.4. It applies only while we hold no valid grant.
 MIN_PAUSE, MAX_PAUSE = 1.0, 30.0
 
 
-def is_passing(response: StunMessage | None) -> bool:
-    """Whether asking again may help: after silence, stale nonces, a full quota or a 5xx."""
+def is_temporary(response: StunMessage | None) -> bool:
+    """Whether a failure is temporary: a timeout, a stale nonce, a full quota or a 5xx."""
     code = (response.error_code or 0) if response else 500
     return code in (438, 486) or code >= 500
 
 
 class Grant:
-    """Renews itself, and after a passing failure asks again for as long as the old grant stands.
+    """Requests something that a TURN server grants for a time, and renews it before it expires.
 
-    Where none stands, it asks a few more times, and from then on only when it is wanted. A refusal
-    is final. `on_answer` gets the outcome of each request, once `stands` has been set by it.
+    `stands` is true while we hold it. After a temporary failure, the request is repeated until the
+    grant expires. If we hold none, it is repeated `MAX_RETRIES` times, and after that only when
+    `want` is called. Any other error is final. `on_answer` gets the outcome of each request, after
+    `stands` has been updated.
     """
 
     def __init__(
@@ -41,13 +43,13 @@ class Grant:
         self._renew_after = renew_after
         self._asking = False
         self._failures = 0
-        self._expires = self._rests_until = float("-inf")
+        self._expires = self._backoff_until = float("-inf")
         self._timer = Timer(clock, self.ask)
 
     def want(self) -> None:
-        """Ask, unless that is in hand or it is too soon."""
+        """Send the request, unless one is under way or scheduled, or we are backing off."""
         in_hand = self.over or self._asking or self._timer.running
-        if not in_hand and self._clock.time() >= self._rests_until:
+        if not in_hand and self._clock.time() >= self._backoff_until:
             self.ask()
 
     def ask(self) -> None:
@@ -64,7 +66,7 @@ class Grant:
             self.stands, self._failures = True, 0
             self._expires = self._clock.time() + lifetime
             self._timer.start(min(max(lifetime - MARGIN, lifetime / 2), self._renew_after))
-        elif is_passing(response):
+        elif is_temporary(response):
             self._back_off()
         else:
             self.close()
@@ -80,9 +82,9 @@ class Grant:
             self.stands, self._failures = False, 0
         pause = min(MIN_PAUSE * 2 ** min(self._failures, 16), MAX_PAUSE)
         self._failures += 1
-        if self.stands:  # The tries draw closer again, so that the last ones are still in time.
+        if self.stands:  # Near the expiry, retry more often, so that the last tries are in time.
             self._timer.start(max(min(pause, (self._expires - now) / 2), MIN_PAUSE))
         elif self._failures <= MAX_RETRIES:
             self._timer.start(pause)
         else:
-            self._rests_until = now + pause
+            self._backoff_until = now + pause

@@ -10,7 +10,7 @@ from ice.stun.message import HEADER_SIZE
 
 
 class UdpLink:
-    """Has a socket of its own, so a new allocation never meets an old one's 5-tuple."""
+    """A UDP socket for one allocation alone, so that a new one never reuses an old 5-tuple."""
 
     reliable = False
 
@@ -33,7 +33,10 @@ class UdpLink:
         self.socket.send(data, self._server)
 
     def lend(self, receive: Callable[[bytes, Address], None]) -> None:
-        """Pass on what others than the server send, and keep the socket open until `take_back`."""
+        """Share the socket: `receive` gets the packets that do not come from the server.
+
+        The socket then stays open until `take_back`, even if the link is closed.
+        """
         self._borrower = receive
 
     def take_back(self) -> None:
@@ -55,7 +58,11 @@ class UdpLink:
 
 
 class StreamLink:
-    """Cuts a stream into STUN and ChannelData messages, each padded to 4 bytes (§11.5)."""
+    """A TCP or TLS connection to the server.
+
+    It cuts the stream into STUN and ChannelData messages, each of which is padded to 4 bytes
+    (§11.5).
+    """
 
     reliable = True
 

@@ -19,7 +19,10 @@ _CHANNEL_HEADER = struct.Struct("!HH")
 
 
 class Peers:
-    """`on_mismatch` gets a 437, which says that the allocation is gone (§4)."""
+    """Exchanges data with peers through an allocation, and keeps their permissions and channels.
+
+    `on_mismatch` is called with any 437 response, which means that the allocation is gone (§4).
+    """
 
     def __init__(
         self,
@@ -37,7 +40,8 @@ class Peers:
         self._note = note
         self._permissions: dict[str, Grant] = {}  # oldest first
         self._waiting: dict[str, deque[tuple[bytes, Address]]] = {}
-        # The server remembers a number well after its last use, so each peer keeps its own.
+        # The server remembers a channel number long after its last use, so a number is never given
+        # to another peer.
         self._numbers: dict[Address, int] = {}
         self._peers: dict[int, Address] = {}
         self._channels: dict[Address, Grant] = {}
@@ -78,6 +82,10 @@ class Peers:
         self.retain(())
 
     def send(self, data: bytes, peer: Address) -> None:
+        """Send on the peer's channel, or else in a Send indication.
+
+        The last few packets are queued while the permission is still being requested.
+        """
         if number := self._bound.get(peer):
             self._client.link.send(_CHANNEL_HEADER.pack(number, len(data)) + data)
             return

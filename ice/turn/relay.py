@@ -18,7 +18,11 @@ _LOCAL_PREFERENCE = {"udp": 0xFFFF, "tcp": 0xBFFF, "tls": 0x7FFF}
 
 
 class Relay(Base):
-    """Has a `candidate` once it is `ready`, and a `problem` (cause, words) until then."""
+    """The base of a relayed candidate, for one TURN server and one component.
+
+    It tries the server's addresses and transports, and keeps the first allocation that succeeds. It
+    is then `ready`, and has a `candidate`. Until then, `problem` has a cause and an explanation.
+    """
 
     def __init__(
         self,
@@ -64,7 +68,7 @@ class Relay(Base):
 
     @property
     def transport(self) -> str | None:
-        """Of the link to the server, once there has been an allocation."""
+        """The transport to the server, or None if no allocation has succeeded yet."""
         return self._allocation.transport if self._allocation else None
 
     def start(self, *, loopback: bool, head_start: bool, ipv4_first: bool) -> None:
@@ -110,7 +114,10 @@ class Relay(Base):
         return any(allocation.heard for allocation in self._trying)
 
     def _try_next(self) -> None:
-        """Each transport goes through its own addresses, so many on UDP do not hold up TCP."""
+        """Start on the next transport.
+
+        Each has a search of its own, so that many UDP addresses do not hold up TCP.
+        """
         if self._untried and not self._heard():
             transport = self._untried.pop(0)
             attempt, over = partial(self._attempt, transport), partial(self._searched, transport)
@@ -121,7 +128,10 @@ class Relay(Base):
                 self._timer.start(TCP_DELAY)
 
     def _usable(self, addresses: list[str]) -> list[str]:
-        """IPv4 first: it is where the NATs are, and more servers relay it."""
+        """The addresses that we can reach.
+
+        IPv4 is first: NATs are there, and more servers relay it.
+        """
         route = self._env.network.route
         usable = [ip for ip in addresses if is_loopback(ip) == self._loopback and route(ip)]
         return sorted(usable, key=family)
