@@ -1,4 +1,4 @@
-"""`--pcap` and `--report`. The report is made from a capture, and from what each call found."""
+"""The files of `--pcap` and `--report`. A report is made from a capture and the calls' findings."""
 
 import re
 from pathlib import Path
@@ -12,7 +12,10 @@ _CALL_ID = re.compile(r"(?im)^(?:call-id|i) *: *(\S+)")
 
 
 class EvidenceFiles:
-    """The report is written as the block is left, however that happens."""
+    """A context manager that writes the report on exit, even after an error.
+
+    With `--report` alone, the capture goes to a temporary file.
+    """
 
     def __init__(self, pcap: str | None, report: str | None) -> None:
         self._pcap = Path(pcap) if pcap else None
@@ -40,6 +43,8 @@ class EvidenceFiles:
                 self._scratch.cleanup()
 
     def watch(self, agent: UserAgent) -> None:
+        """Capture the agent's packets, and collect the findings of its calls for the report."""
+
         def ended(event: Ended) -> None:
             call = agent.calls.get(event.call or "")
             details = (entry.detail for entry in (call.trace if call else ()))

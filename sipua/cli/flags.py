@@ -10,7 +10,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 
 class NumberOption(click.FloatRange):
-    """click's range lets `nan` through, as that compares false with either bound."""
+    """A number within a range. Unlike click's own range, it refuses `nan`."""
 
     name = "number"
 
@@ -67,6 +67,7 @@ _AGENT_OPTIONS = (
 
 
 def agent_options(command: F) -> F:
+    """Add the common options to a command."""
     for option in reversed(_AGENT_OPTIONS):
         command = option(command)
     return command

@@ -14,6 +14,8 @@ TOOLS = ("explain", "load", "probe", "serve")  # each is the `command` of its ow
 
 
 class Commands(click.Group):
+    """The group of commands. Those in `TOOLS` are imported only when they are asked for."""
+
     def list_commands(self, ctx: click.Context) -> list[str]:
         return sorted([*super().list_commands(ctx), *TOOLS])
 
@@ -104,6 +106,7 @@ def sdp(file: str, offer: str | None, as_json: bool) -> int:
 
 
 def main() -> NoReturn:
+    """Run the command line. An error is printed without a traceback, and sets the exit status."""
     output = Output("--json" in sys.argv[1:])
     try:
         status = sipua.main(prog_name="sipua", standalone_mode=False, windows_expand_args=False)

@@ -1,4 +1,4 @@
-"""What commands ask of their process: a loop, a log, signals, and files to write."""
+"""Setting up a command's process: its event loop, logging, signals and output files."""
 
 import asyncio
 import gc
@@ -28,21 +28,26 @@ class _JsonLines(logging.Formatter):
 
 
 def log_as_json() -> None:
-    """Before `show_log`, which then only sets the levels."""
+    """Write the log as JSON lines. Call it before `show_log`, which then only sets the levels."""
     handler = logging.StreamHandler()
     handler.setFormatter(_JsonLines())
     logging.basicConfig(handlers=[handler])
 
 
 def run_for_many_calls(main: Coroutine[Any, Any, None]) -> None:
-    """`asyncio.run`, on uvloop where that is installed."""
+    """Run `main` as `asyncio.run` does, in a process that is tuned for many calls.
+
+    It raises the limit on open files, collects garbage less often, and uses uvloop if that is
+    installed.
+    """
     with suppress(ImportError, OSError, ValueError):
         import resource
 
         # The usual soft limit of 1,024 descriptors is reached at a few hundred calls.
         soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
         resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(hard, 65536)), hard))
-    # Modules never become garbage, and most of a call's objects die before 10,000 more are made.
+    # The garbage collector can skip the modules, which live for ever. And it can run rarely, as
+    # most of a call's objects are freed before 10,000 more are made.
     gc.freeze()
     gc.set_threshold(10_000, 5, 10)
     with asyncio.Runner(loop_factory=_new_loop) as runner:

@@ -16,6 +16,8 @@ from sipua.media.files import open_sound
 
 
 class Runner(ABC):
+    """Runs a command: starts an agent from the options, calls `work`, and closes the agent."""
+
     takes_calls = True
     config_class = Config
 
@@ -39,7 +41,8 @@ class Runner(ABC):
                 )
 
     @abstractmethod
-    async def work(self, agent: UserAgent) -> None: ...
+    async def work(self, agent: UserAgent) -> None:
+        """Do the command's job with the started agent. A signal cancels it."""
 
     def run(self) -> int:
         with self._evidence:
@@ -47,6 +50,7 @@ class Runner(ABC):
         return self.status
 
     def spawn(self, job: Coroutine[Any, Any, object]) -> "asyncio.Task[None]":
+        """Run a job in the background until the command ends, and report it if it fails."""
         task = asyncio.create_task(self.reporting(job))
         self._tasks.add(task)
         task.add_done_callback(self._tasks.discard)
@@ -54,7 +58,7 @@ class Runner(ABC):
         return task
 
     async def reporting(self, job: Coroutine[Any, Any, object]) -> None:
-        """A failure is told and counted, and the command goes on."""
+        """Await a job. If it fails, print the error and set the exit status, but do not raise."""
         try:
             await job
         except CallEndedError:
@@ -64,6 +68,7 @@ class Runner(ABC):
             self.status = 1
 
     async def be_busy(self, agent: UserAgent) -> None:
+        """Reject every incoming call with 486 Busy Here."""
         async for call in agent.incoming():
             await call.reject(486)
 

@@ -1,4 +1,4 @@
-"""From the options of a command to a Config."""
+"""Builds a `Config` from a command's options."""
 
 import os
 from dataclasses import replace
@@ -23,6 +23,10 @@ _KEYS = {
 def build_config(
     options: dict[str, Any], *, takes_calls: bool, kind: type[Config] = Config
 ) -> Config:
+    """Load the file of `--config`, and apply the other options and SIPUA_PASSWORD over it.
+
+    A command that `takes_calls` and registers nowhere listens on port 5060 by default.
+    """
     overrides: dict[str, object] = {}
     if options["turn"]:
         overrides["ice.turn"] = [{"uri": uri} for uri in options["turn"]]

@@ -64,13 +64,13 @@ async def place_call(service: Service, body: schemas.NewCall) -> CallState:
 
 @route("GET /calls/{id}")
 async def get_call(entry: Entry) -> CallState:
-    """One call, in progress or lately ended."""
+    """Get one call, which is in progress or has ended recently."""
     return CallState.of(entry)
 
 
 @route("DELETE /calls/{id}")
 async def end_call(entry: Entry, query: schemas.Hangup) -> CallState:
-    """End a call in whichever state it is."""
+    """End a call, whatever its state."""
     await entry.call.hangup(q850=query.q850)
     return CallState.of(entry)
 
@@ -117,7 +117,7 @@ async def transfer(service: Service, entry: Entry, body: schemas.Transfer) -> Ca
 
 @route("POST /calls/{id}/dtmf", status=204)
 async def send_dtmf(entry: Entry, body: schemas.Keys) -> None:
-    """Press keys. A comma is a pause."""
+    """Send DTMF digits. A comma is a pause."""
     await _answered(entry).send_dtmf(body.digits)
 
 
@@ -157,19 +157,19 @@ async def stop_recording(entry: Entry) -> None:
 
 @route("GET /calls/{id}/stats")
 async def get_stats(entry: Entry) -> events.Stats:
-    """The statistics of the audio."""
+    """Get the statistics of the call's audio."""
     return entry.call.ended.stats if entry.call.ended else entry.call.stats
 
 
 @route("GET /calls/{id}/trace")
 async def get_trace(entry: Entry) -> list[schemas.TraceLine]:
-    """The call's messages, checks and decisions, without secrets."""
+    """Get the call's SIP messages, ICE checks and decisions, without secrets."""
     return [schemas.TraceLine(e.time, e.layer, e.text, e.detail) for e in entry.call.trace]
 
 
 @route("GET /calls/{id}/report", media_type="text/html")
 async def get_report(entry: Entry) -> web.Response:
-    """The call's report, as one HTML file."""
+    """Get the call's report, as one HTML file."""
     call = entry.call
     title = f"{entry.caller or 'sipua'} → {entry.callee}"
     facts = call.trace, await get_stats(entry), entry.path, call.ended

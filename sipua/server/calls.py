@@ -11,7 +11,7 @@ from sipua.gateway.switch import Passage
 
 @dataclass(eq=False)
 class Entry:
-    """What a Call does not remember."""
+    """A call, with the facts that the service keeps about it and a `Call` does not."""
 
     call: Call
     caller: str | None
@@ -40,7 +40,7 @@ class Entry:
 
 
 class CallRegistry:
-    """It finds every call of its agents by itself, whoever placed it."""
+    """Keeps an `Entry` for each call of the agents, whoever placed it, by following events."""
 
     def __init__(self, agents: Sequence[UserAgent], keep_ended: int) -> None:
         self.on_started: list[Callable[[Entry], None]] = []
@@ -65,6 +65,7 @@ class CallRegistry:
         return known or next((e for e in self.live if e.call.id == call_id), None)
 
     def entry(self, call: Call) -> Entry:
+        """The entry of a call, which is made on first use."""
         if known := self._live.get(call.id) or self._ended.get(call.id):
             return known
         caller = call.peer if call.direction == "incoming" else call.account

@@ -40,7 +40,7 @@ class HttpConfig:
 
     @property
     def address(self) -> tuple[str, int]:
-        """Unlike for SIP, a port alone is on loopback."""
+        """The address to listen on. A port alone means loopback, unlike in `sip.listen`."""
         if self.listen is None:
             return DEFAULT_ADDRESS
         text = self.listen.strip()
@@ -83,7 +83,7 @@ class ServerConfig(Config):
             self.sides()
 
     def sides(self) -> list[Config]:
-        """The configuration of each agent: one, or a gateway's for clients and for trunks."""
+        """The configuration of each agent. A gateway has two: one for clients, one for trunks."""
         ours = Config(**{key.name: getattr(self, key.name) for key in fields(Config)})
         if self.gateway == GatewayConfig():
             return [ours]

@@ -18,6 +18,8 @@ _STATUSES = {
 
 
 class RefusedError(Exception):
+    """The API refuses a request, with this HTTP status and cause."""
+
     def __init__(self, http_status: int, cause: str, message: str) -> None:
         super().__init__(message)
         self.http_status = http_status
@@ -25,7 +27,7 @@ class RefusedError(Exception):
 
 
 def failure(http_status: int, cause: str, message: str, status: int | None = None) -> web.Response:
-    """`status` is SIP's."""
+    """Make an error response. `status` is the SIP status, if a SIP response was the cause."""
     body = {"cause": cause, "message": message, "status": status}
     response = web.json_response(body, status=http_status)
     if http_status == 503:

@@ -1,4 +1,4 @@
-"""The one folder in which clients may play and record. Its methods block."""
+"""Confines the files that clients play and record to the folder `http.files`."""
 
 import os
 from pathlib import Path, PureWindowsPath
@@ -8,6 +8,8 @@ from sipua.server.errors import RefusedError
 
 
 class Folder:
+    """Turns a client's file name into a path within the folder. Its methods block on the disk."""
+
     def __init__(self, path: str | None) -> None:
         if path is not None and not os.path.isdir(path):
             raise ConfigError(f"http.files: {path!r} is not a folder")

@@ -14,7 +14,10 @@ SUBPROTOCOL = "sipua"
 
 
 def check_host(request: web.Request, config: HttpConfig) -> None:
-    """A foreign name is how a web page reaches loopback by DNS rebinding. An address cannot."""
+    """Refuse a Host that is a name we do not know, as a defence against DNS rebinding.
+
+    That attack needs a name, so any IP address is accepted.
+    """
     try:
         host = parse_address(request.headers.get("Host", ""), 80)[0].lower()
     except ValueError:
@@ -34,7 +37,9 @@ def check_token(request: web.Request, token: str, *, websocket: bool) -> None:
     scheme, _, given = request.headers.get("Authorization", "").partition(" ")
     if token and scheme.lower() == "bearer" and _same(given.strip(), token):
         return
-    if token and websocket:  # a browser can set no other field, and URLs end up in logs
+    # A browser cannot set Authorization on a WebSocket, and URLs end up in logs. So there the token
+    # may come as a subprotocol.
+    if token and websocket:
         expected = "bearer." + urlsafe_b64encode(token.encode()).decode().rstrip("=")
         if any(_same(offered, expected) for offered in subprotocols(request)):
             return
@@ -47,6 +52,6 @@ def subprotocols(request: web.Request) -> list[str]:
 
 
 def _same(given: str, secret: str) -> bool:
-    """In a time that tells nothing of the secret, not even its length."""
+    """Compare in constant time, so that not even the secret's length can be measured."""
     one, other = (sha256(text.encode(errors="replace")).digest() for text in (given, secret))
     return hmac.compare_digest(one, other)

@@ -1,4 +1,4 @@
-"""The HTTP listener: a bounded number of connections, and the way of each request."""
+"""The HTTP server. It limits connections, checks who is asking, and turns errors into JSON."""
 
 import asyncio
 import errno
@@ -45,7 +45,7 @@ log = logging.getLogger("sipua.http")
 
 
 def _is_our_fault(record: logging.LogRecord) -> bool:
-    """aiohttp logs a malformed request with a traceback that quotes it, perhaps with the token."""
+    """Keep aiohttp's tracebacks for bad requests out of the log, as they may quote the token."""
     error = record.exc_info[1] if record.exc_info else None
     return not isinstance(error, HttpProcessingError | web.RequestPayloadError | ConnectionError)
 
@@ -53,8 +53,8 @@ def _is_our_fault(record: logging.LogRecord) -> bool:
 log.addFilter(_is_our_fault)
 
 
-class _Door(asyncio.Protocol):
-    """Stands in for a connection's protocol until it is known whether there is room."""
+class _PendingConnection(asyncio.Protocol):
+    """A new connection's protocol until `admit` hands it to aiohttp or turns it away."""
 
     def __init__(self, admit: Callable[[asyncio.Transport], None]) -> None:
         self._admit = admit
@@ -68,7 +68,8 @@ class HttpServer:
         self._service = service
         self._config = service.config.http
         self._listener: asyncio.Server | None = None
-        self._unproven: dict[object, asyncio.TimerHandle] = {}  # by transport
+        # For each connection that has not shown the token yet, the timer that drops it.
+        self._unauthenticated: dict[object, asyncio.TimerHandle] = {}
         self._turned_away = 0
         self._routes: dict[object, HttpRoute] = {}
 
@@ -93,7 +94,9 @@ class HttpServer:
         """Returns the base URL. Raises NetworkError."""
         await self._runner.setup()
         host, port = self._config.address
-        listen = partial(asyncio.get_running_loop().create_server, lambda: _Door(self._admit), host)
+        listen = partial(
+            asyncio.get_running_loop().create_server, lambda: _PendingConnection(self._admit), host
+        )
         try:
             try:
                 self._listener = await listen(port)
@@ -126,15 +129,19 @@ class HttpServer:
             protocol = server()
             transport.set_protocol(protocol)
             protocol.connection_made(transport)
-            self._unproven[transport] = loop.call_later(PATIENCE, self._drop, transport)
+            self._unauthenticated[transport] = loop.call_later(PATIENCE, self._drop, transport)
 
     def _drop(self, transport: asyncio.Transport) -> None:
-        """Without the token, nobody holds a connection for long."""
-        del self._unproven[transport]
+        """Close a connection that has not shown the token in time."""
+        del self._unauthenticated[transport]
         transport.abort()
 
     def _turn_away(self, transport: asyncio.Transport) -> None:
-        """Closing before the request is read would reset the connection, and lose the 503."""
+        """Answer 503, and close a little later.
+
+        Closing before the request has been read would reset the connection, and the client would
+        lose the 503.
+        """
 
         def close() -> None:
             self._turned_away -= 1
@@ -163,7 +170,7 @@ class HttpServer:
             if (origin := request.headers.get("Origin")) in self._config.origins:
                 response.headers["Access-Control-Allow-Origin"] = origin
                 response.headers["Access-Control-Expose-Headers"] = "Retry-After"
-            if request.transport in self._unproven:
+            if request.transport in self._unauthenticated:
                 response.force_close()
         self._service.metrics.requests.labels(route.name if route else "", response.status).inc()
         log.info("%s %s %r: %d", request.remote, request.method, request.path, response.status)
@@ -179,6 +186,6 @@ class HttpServer:
         if not (route and route.public):
             websocket = bool(route and route.is_websocket)
             guard.check_token(request, self._config.token, websocket=websocket)
-            if timer := self._unproven.pop(request.transport, None):
+            if timer := self._unauthenticated.pop(request.transport, None):
                 timer.cancel()
         return await handler(request)

@@ -1,4 +1,4 @@
-"""Prometheus metrics. Every label's values are words of our own, never a peer's or a client's."""
+"""Prometheus metrics. No label ever takes its value from a peer or a client."""
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial

@@ -26,7 +26,7 @@ def all_routes() -> list[HttpRoute]:
 
 @route("GET /", media_type="text/html", public=True)
 async def get_page() -> web.Response:
-    """A page that shows the calls, and places, answers and ends them. It asks for the token."""
+    """Get a web page that shows, places, answers and ends calls. It asks for the token."""
     text, policy = _page()
     headers = {"Content-Security-Policy": policy}
     return web.Response(text=text, content_type="text/html", headers=headers)
@@ -34,19 +34,19 @@ async def get_page() -> web.Response:
 
 @route("GET /openapi.json", public=True)
 async def get_openapi() -> dict[str, Any]:
-    """This document."""
+    """Get this OpenAPI document."""
     return _document()
 
 
 @route("GET /healthz", public=True)
 async def get_health(service: Service) -> Health:
-    """Succeeds as long as the process runs."""
+    """Check that the process is alive."""
     return Health(service.state)
 
 
 @route("GET /readyz", public=True)
 async def get_readiness(service: Service) -> Health:
-    """Succeeds from when the required accounts work until draining begins."""
+    """Check that calls are taken: from when the required accounts work, until draining."""
     if service.state != "ready":
         raise RefusedError(503, service.state, f"the server is {service.state}")
     return Health(service.state)
@@ -54,7 +54,7 @@ async def get_readiness(service: Service) -> Health:
 
 @route("GET /metrics", media_type="text/plain")
 async def get_metrics(service: Service) -> web.Response:
-    """Metrics for Prometheus."""
+    """Get the metrics for Prometheus."""
     headers = {"Content-Type": "text/plain; version=0.0.4; charset=utf-8"}
     return web.Response(body=generate_latest(service.metrics.registry), headers=headers)
 
@@ -66,7 +66,7 @@ def _document() -> dict[str, Any]:
 
 @cache
 def _page() -> tuple[str, str]:
-    """With a policy that allows its own script and style, by their hashes, and no other."""
+    """The page, and a Content-Security-Policy that allows only its own script and style."""
     text = files(__package__).joinpath("page.html").read_text(encoding="utf-8")
     policy = [
         f"{tag}-src 'sha256-{b64encode(sha256(source.encode()).digest()).decode()}'"

@@ -1,4 +1,4 @@
-"""Call records as JSON Lines. Each line is whole, or is not there."""
+"""Call records as JSON Lines. A record that could be written only in part is removed."""
 
 import asyncio
 import json
@@ -50,7 +50,10 @@ def record_of(entry: Entry) -> dict[str, Any]:
 
 
 class CallRecords:
-    """`on_lost` gets the id of each call whose record could not be written, and why."""
+    """Appends a record to the file for each call, from a thread so that no call waits.
+
+    `on_lost` is called with the call's id and the reason whenever a record could not be written.
+    """
 
     def __init__(self, path: str, on_lost: Callable[[str, str], None]) -> None:
         self._path = path
@@ -79,7 +82,7 @@ class CallRecords:
         self._writer.shutdown()
 
     def _open(self) -> FileIO:
-        """Anew for each record, so that the file may be moved, emptied or deleted at any time."""
+        """Open the file anew for each record, so that it may be rotated or deleted at any time."""
         return FileIO(self._path, "a+", opener=partial(os.open, mode=0o640))
 
     def _append(self, line: bytes) -> None:
@@ -107,7 +110,10 @@ def _is_regular(file: FileIO) -> bool:
 
 
 def _repair(file: FileIO, *, keep_whole: bool = True) -> None:
-    """Drop a torn last record. What is not ours is kept, and gets the end of its line."""
+    """Make the file end with a whole line, as after a crash or a full disk.
+
+    A partly written record is removed. Any other text is kept, and gets a line ending.
+    """
     if not _is_regular(file) or not (size := file.seek(0, os.SEEK_END)):
         return
     file.seek(size - 1)

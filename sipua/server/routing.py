@@ -26,9 +26,12 @@ PATIENCE = 10.0  # seconds for a request's head, and again for its body
 
 @dataclass(frozen=True)
 class HttpRoute:
-    """A handler asks by name for `service`, `request`, `entry`, `body`, `query` or a path's part.
+    """One route of the API: a method, a path and the handler for them.
 
-    With a `media_type` it returns its own response, and otherwise what is to be sent as JSON.
+    The names of the handler's parameters say what it is given: `service`, `request`, `entry` (the
+    call that the path names), `body`, `query`, or a variable of the path. With a `media_type` it
+    returns its own response, and otherwise a value to be sent as JSON. A `public` route needs no
+    token.
     """
 
     handler: Callable[..., Awaitable[Any]]
@@ -76,6 +79,8 @@ class HttpRoute:
 
 
 class Routes(list[HttpRoute]):
+    """A list of routes, which adds to itself when used as a decorator: `@route("GET /calls")`."""
+
     def __call__(self, line: str, **options: Any) -> Callable[[Handler], Handler]:
         method, path = line.split()
 

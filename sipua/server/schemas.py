@@ -10,7 +10,8 @@ from sipua.server.calls import Entry
 Text = Annotated[str, Meta(max_length=1024)]
 Name = Annotated[str, Meta(min_length=1, max_length=1024)]
 Fields = Annotated[dict[Name, Text], Meta(max_length=32)]
-# The filter for an odd rate takes long to make, and every call would wait for it.
+# Only the usual rates: the resampling filter for an odd one takes long to compute, and would hold
+# up every call.
 Rate = Literal[8000, 11025, 12000, 16000, 22050, 24000, 32000, 44100, 48000, 96000]
 Cause = Annotated[int, Meta(ge=1, le=127, description="A Q.850 cause")]
 
@@ -83,7 +84,7 @@ class Pcm(Input):
 
 
 class Failure(Struct):
-    """`cause` is a stable word, and `status` is SIP's, where there was one."""
+    """An error. `cause` is a stable word for programs, and `status` the SIP status, if any."""
 
     cause: str
     message: str
@@ -116,7 +117,7 @@ class Path(Struct):
 
 
 class CallState(Struct):
-    """Times are Unix seconds, and `duration` counts from the answer."""
+    """A call. Times are Unix seconds, and `duration` is the seconds since the answer."""
 
     id: str
     state: str

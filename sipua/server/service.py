@@ -18,7 +18,11 @@ Listener = Callable[[dict[str, Any]], None]
 
 
 class Service:
-    """Takes agents that have not started. Clients dial with the first, and change its accounts."""
+    """Starts, drains and closes a set of agents together, and passes their events on.
+
+    It is given agents that have not been started. The API places calls and changes accounts with
+    the first of them.
+    """
 
     def __init__(self, config: ServerConfig, agents: Sequence[UserAgent]) -> None:
         self.config = config
@@ -52,7 +56,7 @@ class Service:
         return self.agents[0]
 
     async def start(self, url: str) -> None:
-        """`url` is where HTTP listens already, for the `ready` event."""
+        """Start the agents. `url` is where HTTP already listens, for the `ready` event."""
         self._url = url
         starts = [asyncio.create_task(agent.start()) for agent in self.agents]
         try:
@@ -87,7 +91,7 @@ class Service:
             self.closed.set()
 
     def tell(self, event: str, **fields: Any) -> None:
-        """An event of the service's own."""
+        """Publish an event that comes from the service itself, and not from an agent."""
         self._publish({"event": event, "time": time.time(), **fields})
 
     def _note(self, call: Call, passage: Passage) -> None:

@@ -1,4 +1,4 @@
-"""The WebSockets: events, and a call's audio. No call ever waits for one."""
+"""The WebSockets for events and for a call's audio. A slow client never holds a call up."""
 
 import asyncio
 import json
@@ -18,7 +18,8 @@ from sipua.server.schemas import Pcm
 from sipua.server.service import Service
 
 MAX_MESSAGE = 1 << 20
-SEND_BUFFER = 1 << 15  # or the system would hide minutes of lag
+# Kept small, or the kernel would buffer minutes of data and hide that a client lags.
+SEND_BUFFER = 1 << 15
 HEARTBEAT = 30.0
 CLOSE_PATIENCE = 1.0
 
@@ -55,7 +56,10 @@ class WebSocketClient:
         produce: Callable[[], Awaitable[object]],
         consume: Callable[[bytes], Awaitable[None]] | None = None,
     ) -> web.WebSocketResponse:
-        """Until `produce` returns, or the client goes."""
+        """Serve the socket until `produce` returns or the client leaves.
+
+        `produce` calls `send`, and `consume` is given each binary message from the client.
+        """
 
         async def produce_and_close() -> None:
             try:
@@ -70,11 +74,14 @@ class WebSocketClient:
             raw = transport.get_extra_info("socket")
             raw.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, SEND_BUFFER)
         producing = asyncio.create_task(produce_and_close())
-        ways = asyncio.create_task(self._write(transport)), asyncio.create_task(self._read(consume))
+        directions = (
+            asyncio.create_task(self._write(transport)),
+            asyncio.create_task(self._read(consume)),
+        )
         try:
-            done, _ = await asyncio.wait(ways, return_when=asyncio.FIRST_COMPLETED)
+            done, _ = await asyncio.wait(directions, return_when=asyncio.FIRST_COMPLETED)
         finally:
-            for task in (producing, *ways):
+            for task in (producing, *directions):
                 task.cancel()
         code, why = done.pop().result()
         try:
@@ -119,7 +126,7 @@ class WebSocketClient:
 
 @route("GET /events", status=101)
 async def stream_events(service: Service, request: web.Request) -> web.WebSocketResponse:
-    """A WebSocket with each event from now on, as one JSON object a message."""
+    """Open a WebSocket that sends each event from now on, as one JSON object a message."""
     client = WebSocketClient(service, request, HEARTBEAT)
 
     def listener(fields: dict[str, Any]) -> None:
@@ -136,7 +143,7 @@ async def stream_events(service: Service, request: web.Request) -> web.WebSocket
 async def stream_audio(
     service: Service, request: web.Request, entry: Entry, query: Pcm
 ) -> web.WebSocketResponse:
-    """A WebSocket with 16-bit little-endian mono PCM both ways, until the call ends."""
+    """Open a WebSocket with the call's audio both directions, as 16-bit little-endian mono PCM."""
     call = in_progress(entry)
     client = WebSocketClient(service, request, None)  # a pong could wait behind minutes of audio
 

@@ -1,4 +1,4 @@
-"""`sipua answer`."""
+"""`sipua answer`: answers every call, and plays, records or echoes its audio."""
 
 import asyncio
 from contextlib import suppress
@@ -37,5 +37,6 @@ class Answerer(Runner):
             self.output.failure(
                 ended.reason, f"the call from {call.peer} failed: {ended.explanation}"
             )
-            if self._calls:  # a service that is told to stop has not failed
+            # Without --calls it runs as a service, whose exit status does not depend on its calls.
+            if self._calls:
                 self.status = 1

@@ -1,4 +1,4 @@
-"""`sipua call`."""
+"""`sipua call`: places one call, and exits with a status that says how it went."""
 
 import asyncio
 from contextlib import suppress

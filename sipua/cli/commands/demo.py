@@ -28,7 +28,7 @@ _SHOWN = (
 
 
 class Ear:
-    """Counts the frames in which one pitch dominates."""
+    """Listens to a call, and counts the audio frames in which one pitch dominates."""
 
     def __init__(self, pitch: int) -> None:
         self.pitch = pitch
@@ -46,7 +46,7 @@ class Ear:
             self._progress.set()
 
     async def take(self, frames: int) -> int:
-        """In how many of the next frames the pitch is heard."""
+        """Wait for that many more frames, and return in how many of them the pitch was heard."""
         heard, until = self.heard, self.frames + frames
         while self.frames < until:
             self._progress.clear()
@@ -55,6 +55,8 @@ class Ear:
 
 
 class Narrator:
+    """Prints the demo's numbered steps. With `quiet`, they go to standard error."""
+
     def __init__(self, quiet: bool) -> None:
         self._console = Console(
             highlight=False, markup=False, emoji=False, soft_wrap=True, stderr=quiet

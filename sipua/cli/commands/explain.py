@@ -1,4 +1,4 @@
-"""`sipua explain`."""
+"""`sipua explain`: prints what went wrong with the calls in a capture file."""
 
 import textwrap
 from dataclasses import asdict
@@ -41,6 +41,7 @@ def command(file: Path, as_json: bool, report: Path | None) -> int:
 
 
 def _facts(call: "CapturedCall") -> dict[str, Any]:
+    """A call's entry in the JSON document, without its findings."""
     from ice.address import format_address
 
     def path(side: str, source: tuple[str, int], destination: tuple[str, int]) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""`sipua load`."""
+"""What `sipua load` does: it runs a `Load`, shows its progress, and prints the figures."""
 
 import asyncio
 import json
@@ -17,11 +17,11 @@ from sipua.load import Figures, Load
 from sipua.text import printable
 
 REDRAW = 0.25  # seconds
-BEHIND = 0.95  # of the rate that was asked for
+BEHIND = 0.95  # We warn if the achieved rate is below this share of the one asked for.
 
 
 class ErrorsOnly(Output):
-    """Leaves standard output to the figures."""
+    """Prints no events but errors, so that standard output has only the figures."""
 
     def event(self, fields: dict[str, Any]) -> None:
         if fields["event"] == "error":

@@ -1,4 +1,4 @@
-"""`sipua phone`."""
+"""`sipua phone`: a softphone that reads its commands from standard input."""
 
 import asyncio
 import inspect
@@ -15,7 +15,7 @@ from sipua.media.devices import load_sounddevice
 
 
 class Phone(Runner):
-    """Each `do_` method is a command, and its docstring the line of help."""
+    """The softphone. Each `do_` method is a command, whose docstring is its line in `help`."""
 
     def __init__(self, options: dict[str, Any], auto_answer: bool, devices: bool | None) -> None:
         super().__init__(options)
@@ -145,7 +145,8 @@ class Phone(Runner):
             except SipuaError as error:
                 self.output.failure(error.cause, str(error))
 
-        # A script's commands wait for each other. A person must be able to hang up meanwhile.
+        # In a script, each command waits for the one before it. At a terminal, commands run in the
+        # background, so that the user can hang up meanwhile.
         if self._interactive:
             self.spawn(tolerantly())
         else:
@@ -160,6 +161,7 @@ class Phone(Runner):
                 self._rings.set()
 
     async def _ringing_call(self) -> Call:
+        """The call that has been ringing longest. A script waits for one if there is none."""
         while not (ringing := [call for call in self._ringing if call.state == "ringing"]):
             if self._interactive:
                 raise UsageError("no call is ringing")
@@ -191,6 +193,7 @@ class Phone(Runner):
         return calls[-2]
 
     def _adopt(self, call: Call) -> None:
+        """Make this the current call, and start its files and sound devices."""
         self._calls = [*_live(self._calls), call]
         self.spawn(self._attend(call))
         if self._devices:
@@ -220,7 +223,10 @@ def _live(calls: list[Call]) -> list[Call]:
 
 
 def _read_lines() -> "asyncio.Queue[str | None]":
-    """By a thread, which works for terminals, pipes and files alike. None marks the end."""
+    """Read standard input into a queue of lines, in which None marks the end.
+
+    A thread does the reading, as that works for terminals, pipes and files alike.
+    """
     loop, lines = asyncio.get_running_loop(), asyncio.Queue[str | None]()
 
     def read() -> None:

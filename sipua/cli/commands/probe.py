@@ -1,4 +1,4 @@
-"""`sipua probe`."""
+"""`sipua probe`: runs the checks of `sipua.probe`, and prints or saves their results."""
 
 import re
 from pathlib import Path
@@ -49,7 +49,8 @@ def command(
 
     results, finished = asyncio.run(_collect(target, only, timeout, options))
 
-    scheme = "" if re.match("(?i)sips?:", target or "") else "sip:"  # a password is known by it
+    # `harmless` finds a password only in a URI that has a scheme.
+    scheme = "" if re.match("(?i)sips?:", target or "") else "sip:"
     shown = target and harmless(scheme + target).removeprefix(scheme)
     if options["as_json"]:
         click.echo(formats.as_json(results, shown))
@@ -66,7 +67,10 @@ def command(
 async def _collect(
     target: str | None, only: tuple[str, ...], timeout: float, options: dict[str, Any]
 ) -> "tuple[list[Result], bool]":
-    """The results, and whether they are all: a signal hangs up and keeps those so far."""
+    """Run the checks, and return their results and whether all of them ran.
+
+    A signal hangs up and ends the run, with the results so far.
+    """
     import asyncio
 
     from rich.console import Console

@@ -1,4 +1,4 @@
-"""`sipua sdp`."""
+"""`sipua sdp`: summarises an SDP, and lists the rules that it breaks."""
 
 from dataclasses import asdict
 

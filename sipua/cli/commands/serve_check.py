@@ -1,4 +1,4 @@
-"""`sipua serve --check`."""
+"""`sipua serve --check`: validates the configuration, and shows where numbers would be routed."""
 
 import json
 from collections.abc import Sequence
@@ -12,7 +12,7 @@ from sipua.text import printable
 
 
 def check(config: ServerConfig, numbers: Sequence[str], *, as_json: bool) -> int:
-    """The configuration has been loaded, and so is valid."""
+    """Print each number's routes. Loading the configuration has already validated it."""
     if numbers and not config.gateway.trunks:
         raise UsageError("there is no [[gateway.trunk]], so no number goes anywhere")
     plan, say, routes = DialPlan(config, config.gateway), Output(as_json=False).say, []

@@ -1,4 +1,4 @@
-"""`sipua serve`."""
+"""What `sipua serve` does: it runs a `Service` and its HTTP server until a signal comes."""
 
 import asyncio
 import os
@@ -73,6 +73,7 @@ class Server(Runner):
             main.result()
 
     def _advise(self) -> None:
+        """Print the token if we generated it, and warn if HTTP is reachable from outside."""
         say = Output(as_json=True).say  # on standard error alone
         if self._token_is_ours:
             say(f"sipua: no http.token or SIPUA_TOKEN, so the token is {self.config.http.token}")
@@ -80,6 +81,8 @@ class Server(Runner):
             say("sipua: HTTP is open beyond loopback, and is not encrypted: put TLS in front")
 
     def _stop_on_signals(self, main: "asyncio.Task[None]", service: Service) -> None:
+        """SIGTERM drains the calls first. SIGINT, or a second SIGTERM, stops at once."""
+
         def terminate() -> None:
             if self._terminated.is_set() or service.state != "ready":
                 main.cancel()
