@@ -1,1 +1,1 @@
-"""Finding what is wrong with what others sent. Nothing here sends a packet."""
+"""Diagnosis of SDPs and packet captures. Nothing here sends a packet."""

@@ -91,12 +91,13 @@ def _ice(
         yield LineFinding("note", "ice-not-used", words, n, "RFC 5245 §5.1")
     if ours and theirs:
         known = "trickle" not in (*ours.options, *theirs.options)
-        if known and (a := _ways(media)) and (b := _ways(offered)) and not a & b:
+        if known and (a := _transports(media)) and (b := _transports(offered)) and not a & b:
             words = f"No pair can be formed: the offer has only {', '.join(sorted(b))}."
             yield LineFinding("warning", "no-pairs", words, n, "RFC 5245 §5.7.1")
 
 
-def _ways(media: Media) -> set[str]:
+def _transports(media: Media) -> set[str]:
+    """The transports and IP versions of a stream's candidates. A name may have either version."""
     return {
         f"{c.transport[:3].upper()} on IPv{version}"
         for c in media.candidates

@@ -1,4 +1,4 @@
-"""A capture file, read and judged."""
+"""Reads a capture file, and works out the findings for each call in it."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ from sipua.events import Finding
 
 @dataclass(frozen=True, slots=True)
 class Explanation:
-    """`findings` is by Call-ID, and `remarks` are about the file itself."""
+    """The calls of a capture, with their `findings` by Call-ID. `remarks` concern the file."""
 
     frames: int
     calls: list[CapturedCall]
@@ -23,6 +23,7 @@ class Explanation:
 
 
 def explain(path: Path, known: Mapping[str, Sequence[Finding]] | None = None) -> Explanation:
+    """Read and judge a capture. `known` has findings of a live agent. Raises UsageError."""
     try:
         with path.open("rb") as file:
             traffic = Traffic(file)

@@ -7,7 +7,7 @@ from sipua.events import Finding
 
 @dataclass(frozen=True)
 class LineFinding(Finding):
-    """Here an error breaks a MUST of the `reference`."""
+    """A finding about one line of an SDP. An error means that it breaks a MUST of `reference`."""
 
     line: int
     reference: str

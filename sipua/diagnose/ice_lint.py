@@ -116,6 +116,7 @@ def _remote_candidates(pasted: Pasted, media: Media) -> Iterator[LineFinding]:
 
 
 def _reach(pasted: Pasted, media: Media) -> Iterator[LineFinding]:
+    """Note a stream that has only private addresses."""
     n, default = pasted.line_of(media), pasted.sdp.destination_of(media)
     ice = pasted.sdp.ice_of(media)
     if ice and (media.remote_candidates or "trickle" in ice.options):

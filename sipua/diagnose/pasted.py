@@ -1,4 +1,4 @@
-"""The SDP in what someone pasted or saved, with the numbers that its lines have there."""
+"""Finds the SDP in pasted or saved text, and keeps the line numbers that it has there."""
 
 import codecs
 import re
@@ -8,7 +8,7 @@ from sdp import Line, Media, SdpError, SessionDescription
 
 Level = SessionDescription | Media
 
-_MARKS = (  # UTF-32's begins with UTF-16's
+_MARKS = (  # UTF-32 comes first, as its byte order mark begins with that of UTF-16.
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -19,7 +19,10 @@ _WHAT_FOLLOWS = re.compile(r"--|```|v=|SIP/2\.0 |[A-Z]+ \S+ SIP/2\.0$")
 
 
 class Pasted:
-    """Raises SdpError. `more` is the line on which a further SDP begins."""
+    """The first SDP in a text, which may be a SIP message, a log, JSON or a quoted email.
+
+    `more` is the number of the line on which another SDP begins, if one does. Raises SdpError.
+    """
 
     def __init__(self, data: bytes) -> None:
         rows = _rows(_decode(data))
@@ -29,7 +32,7 @@ class Pasted:
         ends = (n for n in range(start + 1, len(rows)) if _ends_at(rows, n))
         end = next(ends, len(rows))
         self.more = rows.index("v=0", end) + 1 if "v=0" in rows[end:] else None
-        # The empty lines make the parser's errors count as the file does.
+        # The empty lines in front make the parser's errors give the line numbers of the file.
         self.sdp = sdp.parse("\n" * start + "\n".join(rows[start:end]))
         numbers = (n + 1 for n in range(start, end) if rows[n])
         self._lines = {
@@ -50,7 +53,7 @@ class Pasted:
         return [(n, value.strip()) for n, (key, _, value) in parts if key.rstrip() == name]
 
     def line_of(self, level: Level, attribute: str = "") -> int:
-        """That of the attribute, or else the level's first."""
+        """The line number of an attribute, or if it is absent, that of the level's first line."""
         return [*self.attributes(level, attribute), *self.lines(level)][0][0]
 
 

@@ -1,1 +1,1 @@
-"""Tests of the network, the servers and a peer, each with its evidence in a sentence."""
+"""The checks of `sipua probe`. Each tests the network, a server or a peer, and gives evidence."""

@@ -1,4 +1,4 @@
-"""What every check of one probe works with."""
+"""What all checks of one probe share: settings, a way to start agents, and helpers."""
 
 import asyncio
 from collections.abc import AsyncIterator, Callable
@@ -17,7 +17,7 @@ POLL = 0.005
 
 @dataclass(frozen=True)
 class Bench:
-    """`patience` is how many seconds any one step may take."""
+    """The settings and the environment of a probe. `patience` is the seconds a step may take."""
 
     config: Config
     env: Environment
@@ -36,7 +36,10 @@ class Bench:
 
 
 async def happens(condition: Callable[[], object], seconds: float) -> bool:
-    """For what no event announces, such as an entry in a trace."""
+    """Poll until a condition holds, and return whether it did in time.
+
+    This is for things that no event announces, such as an entry in a trace.
+    """
     clock = asyncio.get_running_loop()
     deadline = clock.time() + seconds
     while not condition():
@@ -47,7 +50,7 @@ async def happens(condition: Callable[[], object], seconds: float) -> bool:
 
 
 def messages(trace: list[TraceEntry], verb: str) -> list[Request | Response]:
-    """The SIP messages that were `sent` or `received`. Bodies are left off."""
+    """The trace's SIP messages without their bodies. `verb` is `sent` or `received`."""
     found = []
     for entry in trace:
         if entry.layer == "sip" and entry.text.startswith(verb):

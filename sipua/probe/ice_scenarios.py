@@ -27,6 +27,7 @@ async def ice_call(trial: Trial) -> str:
 
 
 async def time_to_path(trial: Trial) -> str:
+    """Measure the time from the answer to the selection of a pair."""
     await trial.connect()
     pair = await trial.path()
     seconds = pair.time - next(e.time for e in trial.call.trace if e.text == "answer received")
@@ -52,6 +53,7 @@ async def no_ice(trial: Trial) -> str:
 
 
 async def lite(trial: Trial) -> str:
+    """Offer as a lite agent. The peer must then take the controlling role, and nominate."""
     trial.set_ice(mode="lite", stun=(), turn=(), relay_only=False, dialect="rfc8445")
     await trial.connect()
     theirs = trial.peer_ice()
@@ -75,6 +77,7 @@ async def lite(trial: Trial) -> str:
 
 
 async def peer_controls(trial: Trial) -> str:
+    """Send an INVITE without SDP. The peer then makes the offer, so it must control."""
     await trial.connect(late_offer=True)
     pair = await trial.path("as the offerer it must nominate (RFC 8445 §6.1.1), and did not")
     if pair.role == "controlling" and not trial.peer_ice().lite:
@@ -85,6 +88,7 @@ async def peer_controls(trial: Trial) -> str:
 
 
 async def direct_path(trial: Trial) -> str:
+    """Let the peer control, and see that it does not choose a relay if a direct pair works."""
     await trial.connect(late_offer=True)
     pair = await trial.path()
     if pair.role == "controlling":
@@ -101,7 +105,11 @@ async def direct_path(trial: Trial) -> str:
 
 
 def _move_default(trial: Trial, text: str, *, listed: bool) -> str:
-    """Direct RTP to a port that ICE will not select, which is a candidate only if `listed`."""
+    """Point `c=` and `m=` at a spare port of ours, which ICE will not select.
+
+    With `listed`, that port is added as a candidate. Without, the SDP looks as if an ALG had
+    rewritten it.
+    """
     description = sdp.parse(text)
     media = audio_of(description)
     host = next((c for c in media.candidates if c.type == HOST and c.transport == UDP), None)
@@ -117,6 +125,7 @@ def _move_default(trial: Trial, text: str, *, listed: bool) -> str:
 
 
 async def peer_final_offer(trial: Trial) -> str:
+    """Make the selected pair differ from the default one, and expect the peer's final offer."""
     hook = editing_sdp(partial(_move_default, trial, listed=True), "ACK", "PRACK")
     await trial.connect(hook, late_offer=True)
     pair = await trial.path()
@@ -169,6 +178,7 @@ async def restart(trial: Trial) -> str:
 
 
 async def rewritten_default(trial: Trial) -> str:
+    """Send an offer that looks rewritten. The peer may answer ice-mismatch, or go on with ICE."""
     trial.set_ice(final_offer="never")
     await trial.connect(editing_sdp(partial(_move_default, trial, listed=False)))
     if audio_of(trial.theirs[0].sdp).ice_mismatch:
@@ -178,6 +188,8 @@ async def rewritten_default(trial: Trial) -> str:
 
 
 def _tolerates(edit: Callable[[str], str], what: str) -> Scenario:
+    """Make a scenario in which the call must work although `edit` has changed our SDP."""
+
     async def scenario(trial: Trial) -> str:
         trial.set_ice(final_offer="never")
         await trial.connect(editing_sdp(edit))

@@ -24,6 +24,8 @@ Check = tuple[str, str, Callable[[], Awaitable[str]]]  # name, subject, and what
 
 
 class NetworkChecks:
+    """Iterates over the checks that the configuration calls for, each ready to be run."""
+
     def __init__(self, bench: Bench) -> None:
         self._bench = bench
         self._taken: Survey | None = None
@@ -65,7 +67,7 @@ class NetworkChecks:
         return f"it sees {format_address(seen.local)} as {format_address(seen.mapped)}"
 
     async def _reflections(self) -> list[Reflection]:
-        """Those of one socket, one for each server address. Loopback says nothing of a NAT."""
+        """How each server address sees one socket of ours. Loopback is left out: it has no NAT."""
         found = [r for r in (await self._survey()).reflections if not is_loopback(r.local[0])]
         if not found:
             raise SkippedError(
@@ -136,6 +138,7 @@ class NetworkChecks:
         return "the registrar accepted us"
 
     async def _alg(self) -> str:
+        """Look for signs that an application-level gateway rewrites addresses in our packets."""
         compared, changes = [], []
         for seen in (await self._survey()).reflections:
             if seen.plain:
@@ -169,7 +172,10 @@ async def _not_named(what: str, option: str) -> str:
 
 
 def _echoes(trace: list[TraceEntry]) -> Iterator[tuple[str, str]]:
-    """Each field that a registrar repeats, and how it has changed, if it has."""
+    """Compare the Via and Contact of our REGISTERs with those in the responses.
+
+    Yields each field's name and a description of the change, which is empty if there is none.
+    """
     sent = {m.cseq: m for m in messages(trace, "sent") if isinstance(m, Request)}
     for response in messages(trace, "received"):
         request = sent.get(response.cseq)

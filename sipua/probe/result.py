@@ -1,4 +1,8 @@
-"""What a check comes to. One that passes returns its evidence, and the others raise theirs."""
+"""The result of a check.
+
+A check that passes returns its evidence as a sentence. Otherwise it raises `FailedError` or
+`SkippedError` with that sentence.
+"""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -8,7 +12,7 @@ Outcome = Literal["pass", "fail", "skip"]
 
 @dataclass(frozen=True)
 class Result:
-    """`subject` is the server or account, for a check that is made once for each."""
+    """How one check went. `subject` names the server or account, if it is run once for each."""
 
     name: str
     outcome: Outcome

@@ -16,12 +16,16 @@ from sipua.text import harmless
 
 SCENARIOS = sip_scenarios.SCENARIOS | ice_scenarios.SCENARIOS | media_scenarios.SCENARIOS
 NAMES = (*network.NAMES, *SCENARIOS)
-MOST_STEPS = 8
+MOST_STEPS = 8  # A whole check may take this many times as long as one step.
 
 
 async def probe(
     bench: Bench, target: str | None = None, only: Collection[str] = ()
 ) -> AsyncIterator[Result]:
+    """Run the network checks, and with a `target` the scenarios, and yield each result.
+
+    `only` limits the run to the checks of those names. Raises UsageError.
+    """
     for name in only:
         if name not in NAMES:
             raise UsageError(f"there is no check {name!r}: choose from {', '.join(NAMES)}")

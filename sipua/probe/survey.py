@@ -1,4 +1,4 @@
-"""Binding requests from one socket to every named server: the facts for RFC 5780's tests."""
+"""Surveys the NAT for the tests of RFC 5780, with Binding requests to each STUN server."""
 
 import asyncio
 from dataclasses import dataclass, field
@@ -19,7 +19,11 @@ _SCHEDULE = Schedule(rto=0.25, longest=0.5, timeout=3.0)
 
 @dataclass(frozen=True)
 class Reflection:
-    """`plain` is MAPPED-ADDRESS, which an ALG can recognise, and `mapped` the XORed one."""
+    """How one STUN server sees one socket of ours.
+
+    `mapped` is XOR-MAPPED-ADDRESS, and `plain` is MAPPED-ADDRESS, which an ALG can recognise and
+    rewrite. `other` is the server's second address.
+    """
 
     server: Address
     local: Address
@@ -30,7 +34,11 @@ class Reflection:
 
 @dataclass
 class Survey:
-    """`filtering` is a term of RFC 4787 §5, or empty if no server could show it."""
+    """What the STUN servers have shown.
+
+    `named` has each configured server's answer, or why there is none. `filtering` is a term of
+    RFC 4787 §5, or is empty if no server could show it.
+    """
 
     named: dict[Address, Reflection | str] = field(default_factory=dict)
     reflections: list[Reflection] = field(default_factory=list)
@@ -86,7 +94,11 @@ class _Socket:
 
 
 def _scope(text: str) -> tuple[object, ...]:
-    """A server's second address must be like its first, or it could aim us at our own network."""
+    """Classify an address.
+
+    A server's second address must be in the class of its first, or the server could make us send to
+    our own network.
+    """
     ip = ip_address(text)
     kinds = ip.is_private, ip.is_loopback, ip.is_link_local, ip.is_multicast, ip.is_unspecified
     return ip.version, *kinds
@@ -130,7 +142,7 @@ async def take_survey(env: Environment, config: IceConfig) -> Survey:
 
 
 async def _filtering(env: Environment, first: Reflection) -> str:
-    """RFC 5780 §4.4, from a new socket, for which the NAT has let nothing in yet."""
+    """Test the NAT's filtering (RFC 5780 §4.4), from a new socket that it has no state for."""
     socket = _Socket(env, first.local[0])
     try:
         (both, far), (port, near) = await asyncio.gather(

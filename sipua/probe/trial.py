@@ -29,7 +29,11 @@ _TONE = (2000 * np.sin(2 * np.pi * 440 * np.arange(800) / 8000)).astype("<i2").t
 
 
 class Trial:
-    """Change `config`, then `dial` or `connect`. `cleanup` hangs up and closes what was opened."""
+    """The call that one scenario makes, with steps that raise `FailedError` if they go wrong.
+
+    A scenario changes `config` if it needs to, and then calls `dial` or `connect`. Leaving
+    `cleanup` hangs up, and closes what was opened.
+    """
 
     call: Call
 
@@ -50,7 +54,7 @@ class Trial:
         self.config = replace(self.config, media=replace(self.config.media, **settings))
 
     def spare_port(self, ip: str) -> Address:
-        """One of ours that answers nothing, so that a false address leads to nobody else."""
+        """Open a port that answers nothing, so that a false address in our SDP harms nobody."""
         socket = self._bench.env.network.bind((ip, 0), ignore)
         self._cleanup.callback(socket.close)
         return socket.address
@@ -70,7 +74,7 @@ class Trial:
         self.unanswered = False
 
     async def connect_or_skip(self, offered: str) -> None:
-        """For what a peer is free to decline."""
+        """Connect, or skip the scenario if the peer declines something optional that we offered."""
         try:
             await self.connect()
         except CallError as error:
@@ -90,12 +94,14 @@ class Trial:
         return ended.status
 
     async def step(self, job: Awaitable[object], otherwise: str) -> None:
+        """Await `job`. If it takes too long, fail with the words in `otherwise`."""
         try:
             await asyncio.wait_for(job, self.patience)
         except TimeoutError:
             raise FailedError(f"{otherwise} in {self.patience:g} s") from None
 
     async def expect(self, condition: Callable[[], object], otherwise: str) -> None:
+        """Wait for `condition`. If it does not come true, fail with the words in `otherwise`."""
         await happens(lambda: condition() or self.call.ended or self._failures, self.patience)
         if condition():
             return
@@ -104,12 +110,16 @@ class Trial:
         raise FailedError(f"{otherwise} in {self.patience:g} s")
 
     async def path(self, otherwise: str = "ICE selected no pair") -> IceSelected:
+        """Wait for ICE to select a pair for RTP. Skips the scenario if the peer has no ICE."""
         self.peer_ice()
         await self.expect(lambda: any(s.component == 1 for s in self.selections), otherwise)
         return [s for s in self.selections if s.component == 1][-1]
 
     async def audio(self) -> str:
-        """We send a tone meanwhile, for a peer that only echoes or waits to hear us first."""
+        """Wait for RTP from the peer, and return the evidence.
+
+        We send a tone meanwhile, in case the peer only echoes or waits to hear us first.
+        """
         await self.step(self.call.wait_connected(), "media got no path or no keys")
         goal = self.call.stats.packets_received + ENOUGH_PACKETS
 
@@ -124,11 +134,10 @@ class Trial:
         return f"{self.call.codec} arrives"
 
     def descriptions(self, *kinds: str) -> list[Pasted]:
-        """By the words of the trace, such as `offer received`."""
+        """The call's SDPs whose trace entries end in one of `kinds`, such as `offer received`."""
         entries = [e for e in self.call.trace if e.layer == "sdp" and e.text.endswith(kinds)]
-        texts = (
-            str(entry._subject) for entry in entries
-        )  # with the passwords, which have rules too
+        # Not `detail`, which hides the ICE passwords: the lint checks those too.
+        texts = (str(entry._subject) for entry in entries)
         return [Pasted(text.encode(errors="replace")) for text in texts if text]
 
     @property
@@ -158,7 +167,10 @@ def audio_of(description: sdp.SessionDescription) -> sdp.Media:
 
 
 def editing_sdp(edit: Callable[[str], str], *methods: str) -> Hook:
-    """A hook for the SDP of those requests. A repeated one gets the very same changes."""
+    """Make a hook that edits the SDP in requests of those methods, by default INVITE.
+
+    A retransmission gets exactly the same edit.
+    """
     edited: dict[str, str] = {}
 
     def hook(message: str) -> str | None:
@@ -173,6 +185,7 @@ def editing_sdp(edit: Callable[[str], str], *methods: str) -> Hook:
 
 
 def require_clean(what: str, findings: list[LineFinding]) -> str:
+    """Fail if the lint has found an error. Otherwise return the evidence, with any warnings."""
     if errors := [
         f"{f.code}: {f.message} ({f.reference})" for f in findings if f.severity == "error"
     ]:

@@ -1,1 +1,1 @@
-"""From a capture file to the calls in it, in one pass that keeps no media."""
+"""Reads a capture file into calls, in one pass and without keeping any audio."""

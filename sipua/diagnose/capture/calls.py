@@ -14,15 +14,17 @@ from sipua.diagnose.capture.traffic import Sip, Traffic, addresses_of
 
 CALLER, CALLEE = SIDES = "caller", "callee"
 OTHER = {CALLER: CALLEE, CALLEE: CALLER}
-GATHERING = 15  # how long before the INVITE a server may have been asked, in seconds
-TOGETHER = 2  # the two legs of a back-to-back agent begin together and share their media
+# A STUN or TURN request up to this many seconds before an INVITE may belong to its call.
+GATHERING = 15
+# Calls that begin within this many seconds may share media, as the two legs of a B2BUA do.
+TOGETHER = 2
 
-Claim = tuple["CapturedCall", str]  # with the side
+Claim = tuple["CapturedCall", str]  # a call, and the side of it that uses an address
 
 
 @dataclass(frozen=True)
 class Body:
-    """An SDP as one hop carried it. `media` is its first audio stream, as a rule."""
+    """An SDP as it was seen on one hop. `media` is its first audio stream, if it has one."""
 
     side: str
     sip: Sip
@@ -50,7 +52,11 @@ class Round:
 
 
 class CapturedCall:
-    """`checks`, `servers` and `flows` are by the side that sent them."""
+    """The SIP messages of one Call-ID, and the STUN and RTP that belong to that call.
+
+    `checks` (ICE checks), `servers` (requests to STUN and TURN servers) and `flows` (RTP) are keyed
+    by the side that sent them.
+    """
 
     def __init__(self, call_id: str, messages: list[Sip], capture_end: float) -> None:
         self.id = call_id
@@ -88,7 +94,7 @@ class CapturedCall:
 
     @cached_property
     def rounds(self) -> list[Round]:
-        """Those of the fork that answered."""
+        """The offers with their answers. If the call forked, only those of the fork that won."""
         winner = self.answer and self.answer.message.recipient.tag
         rounds: dict[object, Round] = {}
         for body in self.bodies:
@@ -117,7 +123,7 @@ class CapturedCall:
 
 
 class _Claims:
-    """The calls that have used one address or name, by their start."""
+    """The calls that have used one address or ufrag, sorted by their start."""
 
     def __init__(self) -> None:
         self._known: set[Claim] = set()
@@ -131,7 +137,7 @@ class _Claims:
             self._longest = max(self._longest, call.end - call.start)
 
     def at(self, time: float, lead: float) -> list[Claim]:
-        """The latest of those that last then."""
+        """The latest calls that are in progress at `time`, or begin within `lead` seconds of it."""
         found, earliest = [], time - self._longest - 1
         for index in reversed(range(bisect_right(self._claims, time + lead, key=_start))):
             call, side = self._claims[index]
@@ -148,7 +154,10 @@ def _start(claim: Claim) -> float:
 
 
 class _Owners:
-    """Ports are used again, so a claim counts only while its call lasts, and the latest wins."""
+    """Finds the call that a packet belongs to, by the addresses and ufrags of the calls.
+
+    Ports are reused, so a claim counts only while its call lasts, and the latest call wins.
+    """
 
     def __init__(self) -> None:
         self._claims: dict[object, _Claims] = defaultdict(_Claims)
@@ -159,6 +168,7 @@ class _Owners:
     def sender(
         self, time: float, source: object, destination: object, lead: float = 0
     ) -> list[Claim]:
+        """The calls that a packet belongs to, each with the side that sent it."""
         found: dict[CapturedCall, str] = {}
         for key, sends in ((source, True), (destination, False)):
             for call, side in self._claims[key].at(time, lead) if key in self._claims else ():
@@ -168,6 +178,7 @@ class _Owners:
 
 
 def calls_in(traffic: Traffic) -> list[CapturedCall]:
+    """Group the SIP messages into calls, and give each call its STUN and RTP."""
     calls = [CapturedCall(i, list(seen.values()), traffic.end) for i, seen in traffic.sip.items()]
     owners = _Owners()
     for call in calls:

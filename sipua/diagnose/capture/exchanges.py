@@ -1,4 +1,4 @@
-"""STUN requests, added up for each path with what came back."""
+"""The STUN requests of a capture, totalled for each path with their outcome."""
 
 from collections import OrderedDict
 from dataclasses import dataclass, field
@@ -14,7 +14,11 @@ _ROLES = {Attribute.ICE_CONTROLLING: "controlling", Attribute.ICE_CONTROLLED: "c
 
 @dataclass(slots=True, eq=False)
 class CapturedExchange:
-    """ICE's checks on one pair if it has `ufrags` (the receiver's first), or else a server's."""
+    """All the STUN requests on one path, and how they were answered.
+
+    With `ufrags` (the receiver's first), they are the ICE checks of one pair. Without, they went to
+    a STUN or TURN server. `first`, `answered` and `nominated` are times.
+    """
 
     source: Address
     destination: Address
@@ -37,6 +41,7 @@ class CapturedExchange:
 
     @property
     def component(self) -> int:
+        """The component, which the last byte of a check's PRIORITY gives away."""
         return 2 if self.request.attributes.get(Attribute.PRIORITY, b"")[-1:] == b"\xfe" else 1
 
     @property
@@ -53,6 +58,8 @@ class CapturedExchange:
 
 
 class Exchanges:
+    """Collects STUN requests by their path, and matches the responses to them."""
+
     def __init__(self) -> None:
         self.all: dict[tuple[object, ...], CapturedExchange] = {}
         # A capture on a router has one request twice, with different addresses.

@@ -79,6 +79,7 @@ def _pcapng(file: BinaryIO) -> Iterator[Frame]:
 
 
 def _ticks(options: bytes, order: str) -> int:
+    """The timestamp units per second that an interface's options give."""
     offset = 0
     while offset + 4 < len(options):
         code, size = struct.unpack_from(order + "HH", options, offset)

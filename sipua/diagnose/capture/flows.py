@@ -1,4 +1,4 @@
-"""What is kept of an RTP stream, which is the same amount however long it runs."""
+"""Loss and jitter of a captured RTP stream, in a fixed amount of memory however long it runs."""
 
 from collections import deque
 from collections.abc import Mapping
@@ -12,7 +12,7 @@ MAX_DROPOUT = 3000  # RFC 3550 §A.1
 
 @dataclass(slots=True)
 class Slice:
-    """`jitter` is the highest in the slice, in milliseconds."""
+    """The statistics of one time interval. `jitter` is its highest, in milliseconds."""
 
     packets: int = 0
     expected: int = 0
@@ -25,7 +25,11 @@ class Slice:
 
 @dataclass(slots=True)
 class CapturedFlow:
-    """`slices` are `step` seconds each, by their number from `first`."""
+    """One RTP stream on one path, as statistics for intervals of `step` seconds.
+
+    `slices` has the intervals by their number, counted from the time `first`. When there are too
+    many, `step` is doubled.
+    """
 
     source: Address
     destination: Address

@@ -26,7 +26,11 @@ _IPV6_OPTIONS, _IPV6_FRAGMENT = (0, 43, 60), 44
 
 
 class CapturedPacket(NamedTuple):
-    """`sequence` is TCP's. `missing` counts the bytes that the capture's snap length cut off."""
+    """A UDP datagram or a TCP segment.
+
+    `sequence` is the TCP sequence number, or None for UDP. `missing` counts the bytes that the
+    capture's snap length cut off.
+    """
 
     time: float
     source: Address
@@ -52,6 +56,8 @@ class _Ip(NamedTuple):
 
 
 class FrameDecoder:
+    """Turns link-layer frames into packets, and reassembles IP fragments."""
+
     def __init__(self) -> None:
         self._unfinished: dict[tuple[bytes, bytes, int], dict[int, _Ip]] = {}
 
@@ -66,7 +72,7 @@ class FrameDecoder:
             yield from _transport(ip)
 
     def finish(self, keep: int = 0) -> Iterator[CapturedPacket]:
-        """The beginnings of datagrams whose other fragments never came."""
+        """Give up on all but `keep` incomplete datagrams, and yield their first fragments."""
         while len(self._unfinished) > keep:
             if first := self._unfinished.pop(next(iter(self._unfinished))).get(0):
                 yield from _transport(first, fragmented=True, lost=True)

@@ -8,24 +8,28 @@ from ice.stun.message import HEADER_SIZE, is_stun
 from sipua.diagnose.capture.packets import CapturedPacket
 from sipua.sip.parser import Framer, SipSyntaxError
 
-MAX_EARLY = 16
+MAX_EARLY = 16  # segments that may wait for a missing one before them
 SIP_START = re.compile(rb"[\r\n]{0,8}(?:SIP/2\.0 [1-6]|[A-Z]{3,20} (?i:sips?|tel|urn):)")
 _WRAP = 1 << 32
-_ENOUGH = 32  # to tell the protocol by
+_ENOUGH = 32  # bytes that are enough to recognise the protocol
 
 
 class CapturedStream:
-    """After a gap, or in a connection older than the capture, it waits for a frame's start."""
+    """Reassembles one direction of a TCP connection, and yields its frames as packets.
+
+    After a gap, or if the capture began in mid-connection, it skips ahead to a segment that begins
+    a frame.
+    """
 
     def __init__(self) -> None:
         self._next: int | None = None
         self._early: dict[int, CapturedPacket] = {}
-        self._lose_track()
+        self._reset_framing()
 
     def feed(self, packet: CapturedPacket, sequence: int) -> Iterator[CapturedPacket]:
         if packet.syn:
             sequence, self._next, self._early = (sequence + 1) % _WRAP, None, {}
-            self._lose_track()
+            self._reset_framing()
         if self._next is None:
             self._next = sequence
         if packet.data:
@@ -33,23 +37,24 @@ class CapturedStream:
         yield from self.drain(MAX_EARLY)
 
     def drain(self, patience: int = 0) -> Iterator[CapturedPacket]:
+        """Yield the frames that are ready, skipping a gap if over `patience` segments wait."""
         while self._early:
             sequence = min(self._early, key=self._ahead)
             if (ahead := self._ahead(sequence)) > 0:
                 if len(self._early) <= patience:
                     return
-                self._lose_track()
+                self._reset_framing()
             packet = self._early.pop(sequence)
             if fresh := packet.data[max(0, -ahead) :]:
                 self._next = (sequence + len(packet.data) + packet.missing) % _WRAP
                 yield from (packet._replace(data=frame) for frame in self._cut(fresh))
                 if packet.missing:
-                    self._lose_track()
+                    self._reset_framing()
 
     def _ahead(self, sequence: int) -> int:
         return (sequence - (self._next or 0) + _WRAP // 2) % _WRAP - _WRAP // 2
 
-    def _lose_track(self) -> None:
+    def _reset_framing(self) -> None:
         self._kind, self._buffer, self._framer = "", bytearray(), Framer()
 
     def _cut(self, data: bytes) -> Iterator[bytes]:
@@ -63,7 +68,7 @@ class CapturedStream:
             with suppress(SipSyntaxError):
                 yield from self._framer.feed(data)
                 return
-            self._lose_track()
+            self._reset_framing()
         while self._kind and len(buffer := self._buffer) >= 4:
             if self._kind == "turn":  # RFC 5766 §11.5
                 start, end = 0, int.from_bytes(buffer[2:4]) + (HEADER_SIZE if buffer[0] < 4 else 4)

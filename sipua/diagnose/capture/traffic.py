@@ -27,7 +27,7 @@ MAX_SOURCES = 64  # on one path
 
 @dataclass(slots=True, eq=False)
 class Sip:
-    """A message on one hop, with its retransmissions. `whole` is false if its end is missing."""
+    """A SIP message on one hop, with its retransmissions. `whole` is false if it is cut off."""
 
     packet: CapturedPacket
     message: Request | Response
@@ -51,7 +51,7 @@ class Sip:
 
     @property
     def transaction(self) -> tuple[object, int]:
-        """The same on every hop, and for an INVITE and its ACK."""
+        """A key for the transaction that is the same on every hop, and for an INVITE's ACK."""
         return self.message.sender.tag, self.message.cseq[0]
 
     @property
@@ -60,7 +60,10 @@ class Sip:
 
 
 class Traffic:
-    """Raises NotCaptureError. `problems` counts what kept packets from being read."""
+    """Reads a capture file, and holds its SIP messages, STUN exchanges and RTP streams.
+
+    `problems` counts the packets that could not be read, by reason. Raises NotCaptureError.
+    """
 
     def __init__(self, file: BinaryIO) -> None:
         self.sip: dict[str, dict[tuple[object, ...], Sip]] = {}
@@ -68,7 +71,8 @@ class Traffic:
         self.flows: dict[tuple[Address, Address], dict[bytes, CapturedFlow]] = {}
         self.problems: Counter[str] = Counter()
         self.frames, self.end, self.damaged = 0, 0.0, False
-        self._rates: dict[Address, dict[int, int]] = {}  # of every address that may carry media
+        # The RTP clock rates by payload type, for every address that may carry media.
+        self._rates: dict[Address, dict[int, int]] = {}
         self._rates_by_ufrag: dict[str, dict[int, int]] = {}
         self._channels: dict[tuple[Address, Address, bytes], Address] = {}
         self._streams: OrderedDict[tuple[Address, Address], CapturedStream] = OrderedDict()
@@ -198,12 +202,14 @@ class Traffic:
 
 
 def addresses_of(description: sdp.SessionDescription, media: sdp.Media) -> set[Address]:
+    """Every address that the SDP names for a stream, including the candidates' related ones."""
     found = {c.transport_address for c in media.candidates} | {description.destination_of(media)}
     found |= {(c.related_address or "", c.related_port or 0) for c in media.candidates}
     return {address for address in found if address and address[1] not in (0, 9)}
 
 
 def _parse(packet: CapturedPacket) -> tuple[Request | Response | None, bool]:
+    """Parse a SIP message, or failing that its header alone. Also returns whether it is whole."""
     with suppress(SipSyntaxError):
         return parse(packet.data), not (packet.fragment_lost or packet.missing)
     # Without the body, the header still says which call this is.

@@ -13,7 +13,10 @@ _ORDER = "error", "warning", "note"
 
 
 def judge(call: CapturedCall, known: Sequence[Finding] = ()) -> list[Finding]:
-    """What is `known` comes first, and replaces a finding with the same code."""
+    """All findings about a call, the most severe first.
+
+    Those that are `known` already come before them, and replace any that has the same code.
+    """
     judges = judge_signalling, judge_offers, judge_connectivity, judge_media
     codes = {verdict.code for verdict in known}
     found = dict.fromkeys(v for each in judges for v in each(call) if v.code not in codes)

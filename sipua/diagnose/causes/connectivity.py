@@ -1,4 +1,4 @@
-"""What STUN, TURN and ICE's checks show."""
+"""Findings from a captured call's STUN and TURN requests and its ICE checks."""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -10,9 +10,11 @@ from sipua.diagnose.capture.calls import CALLEE, CALLER, OTHER, SIDES, CapturedC
 from sipua.diagnose.capture.exchanges import CapturedExchange
 from sipua.events import Finding
 
-PATIENCE = 5  # seconds before silence means anything: baresip spends over 2 on a dead pair
-RELAY_PATIENCE = 25  # in a call that goes on: baresip can take 18 s to get to its relay
-OFFER_PATIENCE = 2
+# Seconds before a lack of answers means anything. baresip spends over 2 on a dead pair.
+PATIENCE = 5
+# The same with a relay, in a call that has not ended. baresip can take 18 s to get to its relay.
+RELAY_PATIENCE = 25
+OFFER_PATIENCE = 2  # seconds after the nomination in which a final offer is expected
 
 
 def judge_connectivity(call: CapturedCall) -> Iterator[Finding]:
@@ -83,6 +85,7 @@ def _candidates(call: CapturedCall, side: str) -> list[Candidate]:
 
 
 def _failure(call: CapturedCall) -> Finding | None:
+    """Explain why no check of the call succeeded, if the capture shows it."""
     ours, theirs = (_candidates(call, side) for side in SIDES)
     a, b = ({family(c.address) for c in side} for side in (ours, theirs))
     if a and b and not a & b and all(parse_ip(c.address) for c in ours + theirs):
@@ -137,6 +140,7 @@ def _public_addresses(candidates: list[Candidate]) -> set[str]:
 
 
 def _symmetry(call: CapturedCall) -> str:
+    """A sentence on whether the capture proves that one of the NATs is symmetric."""
     for side in SIDES:
         candidates = _candidates(call, side)
         listed, public = {c.transport_address for c in candidates}, _public_addresses(candidates)
@@ -160,7 +164,8 @@ def _wrong_credentials(call: CapturedCall) -> str:
             if check.refusal.startswith(("401", "431")):
                 return f"The {OTHER[side]} refused the {side}'s checks with {check.refusal}"
         for request in (check.request for check in call.checks[side]):
-            # MS-ICE2 signs in another way, and has this attribute.
+            # MS-ICE2 signs its checks differently. They are known by the attribute
+            # IMPLEMENTATION-VERSION.
             if 0x8070 not in request.attributes and not any(map(request.verify, keys)):
                 return f"The {side}'s checks are not signed with the {OTHER[side]}'s ice-pwd"
     return ""

@@ -1,4 +1,4 @@
-"""What the RTP shows."""
+"""Findings from a captured call's RTP: no audio, one-way audio and packet loss."""
 
 from collections.abc import Iterator
 

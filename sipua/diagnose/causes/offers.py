@@ -1,4 +1,4 @@
-"""What the offers and answers show."""
+"""Findings from a captured call's offers and answers: rewritten SDP, codecs, keys, credentials."""
 
 from collections.abc import Iterator
 from itertools import pairwise
@@ -70,7 +70,8 @@ def _agreement(call: CapturedCall, offer: Body, answer: Body) -> Iterator[Findin
             )
             yield Finding(severity, "media-declined", words)
         return
-    # A proxy between the two that transcodes or encrypts is seen with both its legs.
+    # A proxy may transcode or encrypt. The capture then has the offer on both of its legs, and the
+    # answer needs to fit only one of them.
     copies = [b for b in call.bodies if b.sip.transaction == offer.sip.transaction]
     offers = [b for b in copies if b.side == offer.side]
     if offered and not any(codecs_of(copy) & given for copy in offers):

@@ -1,4 +1,4 @@
-"""What SIP itself shows: lost messages and refusals."""
+"""Findings from a captured call's SIP messages: lost messages and refusals."""
 
 import re
 from collections.abc import Iterator
@@ -10,7 +10,8 @@ from sipua.diagnose.causes.offers import codecs_of, encrypts
 from sipua.events import Finding, Severity
 
 MAX_UNFRAGMENTED = 1472
-_CHOICES = (480, 486, 487, 600, 603)  # a person's doing, and no fault
+# The caller or the callee chose not to talk, so these are not faults.
+_NOT_FAULTS = (480, 486, 487, 600, 603)
 
 
 def judge_signalling(call: CapturedCall) -> Iterator[Finding]:
@@ -50,7 +51,8 @@ def _unanswered(call: CapturedCall) -> Iterator[Finding]:
 
 
 def _unacknowledged(call: CapturedCall) -> Iterator[Finding]:
-    # An ACK may pass the capture by, so only the repeats of the 2xx show that it was missed.
+    # The ACK may take a route that the capture does not see. So only retransmissions of the 2xx
+    # prove that it did not arrive.
     for sip in call.messages:
         if sip.method != "INVITE" or sip.status // 100 != 2 or sip.repeats < 3:
             continue
@@ -75,7 +77,7 @@ def _refused(call: CapturedCall, sip: Sip) -> Finding:
     why = " ".join(sip.message.get_all("warning") + sip.message.get_all("reason"))
     said = f"{format_address(sip.packet.source)} refused the call with {sip.label}"
     said += f" ({why})." if why else "."
-    if sip.status in _CHOICES or sip.status < 400:
+    if sip.status in _NOT_FAULTS or sip.status < 400:
         return Finding("note", "not-answered", f"The call ended with {sip.label}.")
     if sip.status in (401, 407):
         words = f"{said} No later INVITE was accepted. Check the user name and password."

@@ -1,4 +1,4 @@
-"""One HTML file that opens offline, with no script and no secret in it."""
+"""The HTML report: one file that opens offline, and has no script and no secret in it."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -14,7 +14,10 @@ from sipua.events import Finding
 def write_report(
     capture: Path, report: Path, known: Mapping[str, Sequence[Finding]] | None = None
 ) -> None:
-    """`known` is what a live agent concluded, by Call-ID. Raises UsageError."""
+    """Write the report of a capture file.
+
+    `known` has the findings of a live agent, by Call-ID. Raises UsageError.
+    """
     save(explain(capture, known), capture, report)
 
 

@@ -4,7 +4,7 @@ from sipua.events import Ended, Finding
 
 
 def findings_of(ended: Ended) -> list[Finding]:
-    """With the failure itself first, unless a finding tells of it."""
+    """A call's findings, led by one for the failure itself unless another already says it."""
     if ended.failed and all(f.message != ended.explanation for f in ended.findings):
         return [Finding("error", ended.reason, ended.explanation), *ended.findings]
     return list(ended.findings)

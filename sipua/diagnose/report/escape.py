@@ -1,4 +1,4 @@
-"""The one way by which a peer's text gets into a report."""
+"""Escapes text for a report, and hides its secrets. All text from a peer goes through here."""
 
 import html
 

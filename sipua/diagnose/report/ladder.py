@@ -1,4 +1,4 @@
-"""Who sent what to whom, in order. A SIP message unfolds to its text."""
+"""The ladder diagram of who sent what to whom. A SIP message in it expands to its text."""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -81,7 +81,10 @@ def _rows(call: CapturedCall) -> Iterator[Row]:
 def _lanes(
     sender: str, source: Address, destination: Address, receiver: str | None = None
 ) -> tuple[str, str]:
-    """One for each host, and within a host one for each party."""
+    """Name the lanes at an arrow's two ends.
+
+    Each host has a lane, but two parties on the same host get one each.
+    """
     if source[0] != destination[0]:
         return source[0], destination[0]
     return f"{source[0]} ({sender})", f"{source[0]} ({receiver or OTHER[sender]})"

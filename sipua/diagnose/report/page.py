@@ -108,6 +108,7 @@ def _pairs(call: CapturedCall) -> str:
 
 
 def _changes(call: CapturedCall) -> Iterator[str]:
+    """Show each SDP of a side as a diff against its previous one."""
     latest: dict[str, Body] = {}
     seen: set[str] = set()
     for body in call.bodies:
