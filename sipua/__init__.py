@@ -49,6 +49,7 @@ __all__ = [
     "events",
 ]
 
+# The modules that hold the public names, in the order to search them: the lightest first.
 _MODULES = (
     "errors",
     "config",

@@ -23,6 +23,7 @@ TRANSPORTS = ("udp", "tcp", "tls", "ws", "wss")
 
 @contextmanager
 def _checking(key: str = "") -> Iterator[None]:
+    """Turn a ValueError into a ConfigError that names the key."""
     try:
         yield
     except ValueError as error:
@@ -30,7 +31,11 @@ def _checking(key: str = "") -> Iterator[None]:
 
 
 def _check_fields(section: Any) -> None:
-    """What the annotations say. No number is negative, and one string stands for a list of one."""
+    """Check a section's values against their annotations.
+
+    A `Literal` must have one of its values, and no number may be negative. A single string in place
+    of a tuple becomes a tuple of one.
+    """
     for key in fields(section):
         value = getattr(section, key.name)
         if get_origin(key.type) is Literal:
@@ -61,6 +66,16 @@ def _with_known_transport(uri: Uri) -> Uri:
 
 @dataclass(frozen=True)
 class Account:
+    """A SIP account: an address of ours at a server, with which we register and call.
+
+    `uri` is that address, such as `sip:alice@example.org`. `auth_user` is the name for
+    authentication, if it is not the URI's user, and `name` is the display name. `proxy` is an
+    outbound proxy. Set `register` to False for a trunk. With `required`, starting the agent waits
+    for the first registration, and fails if that does.
+
+    docs/configuration.md explains each key. Raises ConfigError for a bad value.
+    """
+
     uri: str
     password: str = field(default="", repr=False)
     _: KW_ONLY
@@ -97,7 +112,7 @@ def address_of(account: Account) -> Uri:
 
 
 def next_hop_of(account: Account) -> Uri:
-    """Where all of the account's requests go first."""
+    """Where the account's requests are sent first: its proxy, or else its own domain."""
     address = address_of(account)
     if account.proxy is None:
         return Uri(address.scheme, "", address.host, address.port, address.parameters)
@@ -113,7 +128,11 @@ def next_hop_of(account: Account) -> Uri:
 
 @dataclass(frozen=True)
 class User:
-    """Someone who may register with us and call us, by password."""
+    """A user of ours, whose phones may register with us and call us with this password.
+
+    `number` is the user's telephone number, for the gateway. Raises ConfigError if the password is
+    empty, or the name has other characters than letters, digits and `. _ + -`.
+    """
 
     name: str
     password: str = field(repr=False)
@@ -129,6 +148,12 @@ class User:
 
 @dataclass(frozen=True, kw_only=True)
 class SipConfig:
+    """The SIP settings: where to listen, TLS certificates, who may call, and timers.
+
+    An address to listen on is `IP:PORT`, and times are in seconds. docs/configuration.md explains
+    each key. Raises ConfigError for a bad value.
+    """
+
     listen: str | None = None
     listen_tls: str | None = None
     listen_ws: str | None = None
@@ -180,7 +205,7 @@ class SipConfig:
 
 
 def listen_address(text: str, default_port: int = 5060) -> tuple[str, int]:
-    """`IP:PORT`, `IP`, `:PORT` or `PORT`."""
+    """Parse an address to listen on, which is `IP:PORT`, `IP`, `:PORT` or `PORT`."""
     text = text.strip()
     if text.removeprefix(":").isdigit():
         text = f"0.0.0.0:{text.removeprefix(':')}"
@@ -190,7 +215,12 @@ def listen_address(text: str, default_port: int = 5060) -> tuple[str, int]:
 
 @dataclass(frozen=True, kw_only=True)
 class IceConfig(AgentConfig):
-    """The agent's own settings, and those of how SIP and SDP carry ICE."""
+    """The ICE settings: STUN and TURN servers, candidates, timers, and how SIP carries ICE.
+
+    It adds the keys that concern SIP and SDP to those of `ice.IceConfig`. `pacing` is in
+    milliseconds, and the timeouts are in seconds. docs/configuration.md explains each key. Raises
+    ConfigError for a bad value.
+    """
 
     final_offer: Literal["auto", "always", "never"] = "auto"
     mismatch: Literal["continue", "plain"] = "continue"
@@ -211,6 +241,13 @@ class IceConfig(AgentConfig):
 
 @dataclass(frozen=True, kw_only=True)
 class MediaConfig:
+    """The audio settings: codecs, packet time, encryption and DTMF.
+
+    `codecs` are in order of preference, and by default are all that are installed. `ptime` is in
+    milliseconds. `timeout` ends a call after that many seconds without RTP or RTCP, and 0 never
+    does. docs/configuration.md explains each key. Raises ConfigError for a bad value.
+    """
+
     codecs: tuple[str, ...] = ()
     ptime: Literal[10, 20, 30, 40, 50, 60] = 20
     rtcp_mux: bool = True
@@ -245,6 +282,13 @@ def find_codec(name: str) -> Codec:
 
 @dataclass(frozen=True, kw_only=True)
 class Config:
+    """All the settings of a `UserAgent`. Each has a default, so `Config()` works as it is.
+
+    Build one from its parts, or read a TOML file with `Config.load`. It cannot be changed
+    afterwards, but `dataclasses.replace` makes a changed copy. Raises ConfigError if two users have
+    the same name.
+    """
+
     accounts: tuple[Account, ...] = field(default=(), metadata={"key": "account"})
     users: tuple[User, ...] = field(default=(), metadata={"key": "user"})
     sip: SipConfig = field(default_factory=SipConfig)
@@ -260,7 +304,11 @@ class Config:
     def load(
         cls, path: str | PathLike[str] | None = None, overrides: Mapping[str, object] | None = None
     ) -> Self:
-        """Read a TOML file. `overrides` has dotted keys, such as `ice.stun`, and wins over it."""
+        """Read a TOML file, and apply `overrides` over it. Either may be left out.
+
+        `overrides` has dotted keys, as in `{"ice.stun": "stun.example.org"}`. Raises ConfigError if
+        the file cannot be read, a key is unknown, or a value is bad.
+        """
         table = configfile.read(path) if path is not None else {}
         for key, value in (overrides or {}).items():
             configfile.assign(cls, table, key, value)

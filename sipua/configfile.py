@@ -31,11 +31,11 @@ _TYPE_WORDS = {
 
 
 def read(path: str | os.PathLike[str]) -> Table:
-    """The files that it names are taken to be relative to its own folder."""
+    """Read a TOML file. Relative paths in it are resolved against the file's own folder."""
     text = _read_text(path)
     try:
         table = tomllib.loads(text)
-        _anchor(table, Path(path).absolute().parent)
+        _resolve_paths(table, Path(path).absolute().parent)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         advice = _toml_advice(text, str(error))
         raise ConfigError(f"{path} is not valid TOML: {error}{advice}") from None
@@ -43,7 +43,7 @@ def read(path: str | os.PathLike[str]) -> Table:
 
 
 def assign(kind: type, table: Table, dotted: str, value: object) -> None:
-    """Set one key. In a list of tables, that of the first."""
+    """Set a dotted key such as `ice.stun`. In an array of tables, it is set in the first."""
     *parents, last = path = tuple(dotted.split("."))
     for depth, key in enumerate(parents, 1):
         hint = _element(_field(kind, path[:depth])[1])
@@ -59,6 +59,7 @@ def assign(kind: type, table: Table, dotted: str, value: object) -> None:
 
 
 def build(kind: type[T], table: object) -> T:
+    """Make the dataclass `kind` from a table. Raises ConfigError, which names the bad key."""
     return _build(kind, kind, table, ())
 
 
@@ -114,7 +115,11 @@ def _fields(kind: type) -> dict[str, tuple[str, Any]]:
 
 
 def _field(root: type, path: tuple[str, ...]) -> tuple[str, Any]:
-    """The attribute and type of a key whose tables are known to exist."""
+    """Look up a key's attribute name and type.
+
+    The tables above it are known to exist. For an unknown key, raises a ConfigError that suggests a
+    similar one.
+    """
     *parents, key = path
     kind = root
     for parent in parents:
@@ -122,7 +127,8 @@ def _field(root: type, path: tuple[str, ...]) -> tuple[str, Any]:
     fields = _fields(kind)
     if key in fields:
         return fields[key]
-    # It may be right, but in another table. Of keys with one name, the nearest counts.
+    # The key may be spelled right but be in the wrong table. Where several tables have a key of
+    # that name, suggest the nearest.
     paths = sorted(_paths(root), key=lambda other: (list(other[:-1]) != parents, len(other)))
     known = {other[-1]: ".".join(other) for other in reversed(paths)}
     plain = str(key).lower().replace("-", "_")
@@ -147,7 +153,7 @@ def _element(hint: Any) -> Any:
 
 
 def _from_text(text: str, hint: Any) -> object:
-    """Text from a command line is TOML, except that text needs no quotes."""
+    """Parse a value from the command line as TOML, except that a string needs no quotes."""
     if hint in (str, str | None):
         return text
     try:
@@ -157,20 +163,21 @@ def _from_text(text: str, hint: Any) -> object:
     return text if _element(hint) is str and not isinstance(value, list | str) else value
 
 
-def _anchor(value: object, folder: Path) -> None:
+def _resolve_paths(value: object, folder: Path) -> None:
+    """Resolve every file name in a table against `folder`, in place."""
     if isinstance(value, list):
         for item in value:
-            _anchor(item, folder)
+            _resolve_paths(item, folder)
     elif isinstance(value, dict):
         for key, item in value.items():
             if item and isinstance(item, str) and _FILE_KEY.fullmatch(key):
                 value[key] = str(folder / os.path.expanduser(item))
             else:
-                _anchor(item, folder)
+                _resolve_paths(item, folder)
 
 
 def _toml_advice(text: str, problem: str) -> str:
-    """The usual slips. The line is not quoted, as it may hold a password."""
+    """A hint for the common mistakes in TOML. It never quotes the line, which may be secret."""
     place = re.search(r"at line ([0-9]+), column ([0-9]+)", problem)
     if not place:
         return ""

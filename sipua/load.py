@@ -1,4 +1,4 @@
-"""Many calls at a set rate, and the figures of how they went."""
+"""A load generator: it places many calls at a set rate, and measures how they went."""
 
 import asyncio
 import math
@@ -16,7 +16,10 @@ _TONE = (8000 * np.sin(2 * np.pi * 440 * np.arange(8000) / 8000)).astype("<i2").
 
 @dataclass(frozen=True)
 class Percentiles:
-    """By nearest rank, so each is a time that some call took."""
+    """The median, the 90th and 99th percentiles and the maximum of a time, in milliseconds.
+
+    They are taken by nearest rank, so each is a time that some call really took.
+    """
 
     p50: float
     p90: float
@@ -26,7 +29,11 @@ class Percentiles:
 
 @dataclass(frozen=True)
 class Failure:
-    """`explanation` and `call` are of the first call that failed for this cause."""
+    """The calls that failed for one cause.
+
+    `count` is how many did. `call` is the id of the first of them, and `explanation` is that
+    call's.
+    """
 
     cause: str
     explanation: str
@@ -36,7 +43,10 @@ class Failure:
 
 @dataclass(frozen=True)
 class Figures:
-    """docs/testing.md explains each field. None stands for what could not be measured."""
+    """The results of a `Load`: counts of calls and packets, times, and failures by cause.
+
+    docs/testing.md explains each field. A field is None if it could not be measured.
+    """
 
     calls: int
     started: int
@@ -57,9 +67,13 @@ class Figures:
 
 
 class Load:
-    """`rate` calls a second, each held for `duration` once it is answered and has a path.
+    """A load test, which dials `target` a number of times, at `rate` calls a second.
 
-    A call has `timeout` seconds to get that far. `on_call` is given each call as it is dialled.
+    Each call has `timeout` seconds to be answered and find a path for audio, and is then kept up
+    for `duration` seconds. It succeeds only if audio arrives. With `tone`, each call sends a tone.
+    `on_call` is called with each call as it is dialled.
+
+    Raises UsageError unless `calls`, `rate`, `duration` and `timeout` are all above 0.
     """
 
     def __init__(
@@ -96,6 +110,7 @@ class Load:
 
     @property
     def figures(self) -> Figures:
+        """The results so far. A call that is still in progress counts as `interrupted`."""
         expected, took = self._received + self._lost, self._starting_took
         return Figures(
             calls=self.calls,
@@ -117,7 +132,11 @@ class Load:
         )
 
     async def run(self, agent: UserAgent) -> Figures:
-        """Cancelling it hangs up, and leaves the results so far in `figures`."""
+        """Place the calls with a started agent, and return the results when all have ended.
+
+        Cancelling it hangs up, and leaves the results so far in `figures`. Raises UsageError if
+        this load has been run before, and whatever `UserAgent.dial` raises.
+        """
         if self.started:
             raise UsageError("a Load can be run only once")
         now = asyncio.get_running_loop().time
@@ -149,7 +168,7 @@ class Load:
         call.on("ice.failed", ice_failures.append)
         async with asyncio.TaskGroup() as group:
             group.create_task(self._time_first_audio(call, dialled))
-            overdue = await self._hold(call, dialled, group)
+            overdue = await self._wait_out_call(call, dialled, group)
             interrupted = self._stopping
             await call.hangup()
         ended = await call.wait_ended()
@@ -165,8 +184,10 @@ class Load:
         elif not interrupted:
             self._judge_audio(call, ended)
 
-    async def _hold(self, call: Call, dialled: float, group: asyncio.TaskGroup) -> Failure | None:
-        """Until it is time to hang up. Returns a failure if the call was not set up in time."""
+    async def _wait_out_call(
+        self, call: Call, dialled: float, group: asyncio.TaskGroup
+    ) -> Failure | None:
+        """Wait until it is time to hang up. Returns a failure if the set-up took too long."""
         now = asyncio.get_running_loop().time
         overdue: tuple[str, str] | None = "answer-timeout", "the call was not answered"
         try:

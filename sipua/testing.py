@@ -21,13 +21,13 @@ StartAgent = Callable[..., Awaitable[UserAgent]]
 
 _RATE = 8000
 _FRAMES_TO_HEAR = 5
-# What is left of one tone in a jitter buffer must not pass for the next.
+# Each tone has a new pitch, so that the rest of one in a jitter buffer is not taken for the next.
 _PITCHES = itertools.cycle(range(400, 1500, 100))
 _CALLS = pytest.StashKey[dict[Call, str]]()  # with the address of each one's agent
 
 
 class _Agent(UserAgent):
-    """Remembers its calls, also those that end or never have an event, for the report."""
+    """An agent that remembers all its calls, so that a failed test can show their traces."""
 
     def __init__(self, config: Config, calls: dict[Call, str]) -> None:
         super().__init__(config)
@@ -51,7 +51,10 @@ class _Agent(UserAgent):
 
 @pytest_asyncio.fixture
 async def sip_agent(request: pytest.FixtureRequest) -> AsyncIterator[StartAgent]:
-    """`await sip_agent({"ice.mode": "lite"})` starts an agent, which is closed after the test."""
+    """A function that starts an agent on loopback, which is closed after the test.
+
+    It takes settings with dotted keys, as in `await sip_agent({"ice.mode": "lite"})`.
+    """
     calls = request.node.stash.setdefault(_CALLS, {})
 
     async def start(settings: Mapping[str, object] | None = None) -> UserAgent:
@@ -85,7 +88,7 @@ async def sip_echo(sip_agent: StartAgent) -> AsyncIterator[str]:
 
 @pytest_asyncio.fixture
 async def sip_calls(sip_agent: StartAgent) -> tuple[Call, Call]:
-    """The caller's and the callee's end of a call in which audio can flow."""
+    """The two ends of an answered call in which audio can flow: the caller's and the callee's."""
     alice, bob = await sip_agent(), await sip_agent()
     async with asyncio.timeout(30):
         caller = alice.dial(f"sip:bob@{bob.listen}")
@@ -98,9 +101,10 @@ async def sip_calls(sip_agent: StartAgent) -> tuple[Call, Call]:
 
 
 async def hears(listener: Call, speaker: Call, *, timeout: float = 5.0) -> bool:
-    """Whether a tone from `speaker` reaches `listener` in time. It drops `speaker`'s queued audio.
+    """Send a tone on `speaker`, and return whether `listener` hears it within `timeout` seconds.
 
-    With an echo at the other end, both are the same call.
+    Any audio that is queued on `speaker` is dropped. If the peer is an echo, pass the same call as
+    both.
     """
     phases = 2 * np.pi * next(_PITCHES) * np.arange(_RATE) / _RATE
     tone = (8000 * np.sin(phases)).astype("<i2").tobytes()
@@ -132,6 +136,7 @@ async def hears(listener: Call, speaker: Call, *, timeout: float = 5.0) -> bool:
 def pytest_runtest_makereport(
     item: pytest.Item,
 ) -> Generator[None, pytest.TestReport, pytest.TestReport]:
+    """Add the traces of a failed test's calls to its report."""
     report = yield
     if report.failed:
         for call, address in item.stash.get(_CALLS, {}).items():

@@ -1,4 +1,4 @@
-"""Text that is fit to be shown: it steers no terminal, and gives no secret away."""
+"""Makes text safe to show, by replacing control characters and hiding secrets."""
 
 import re
 
@@ -13,17 +13,17 @@ _SECRETS = re.compile(
 
 
 def printable(text: str) -> str:
-    """A peer's text, unable to start a new line or to steer a terminal."""
+    """Replace unprintable characters, so that a peer cannot start a line or steer a terminal."""
     return text if text.isprintable() else "".join(c if c.isprintable() else "\ufffd" for c in text)
 
 
 def harmless(line: str) -> str:
-    """Printable, and without passwords and keys."""
+    """Hide the passwords and keys in one line of text, and make it printable."""
     if ":" in line or "=" in line:
         line = _SECRETS.sub(lambda found: f"{found[found.lastindex or 1]}(hidden)", line)
     return printable(line)
 
 
 def redacted(text: str, newline: str = "\n") -> str:
-    """The same for a text of several lines."""
+    """Apply `harmless` to each line of a text, and join the lines with `newline`."""
     return newline.join(harmless(line.rstrip("\r")) for line in text.split("\n"))

@@ -21,7 +21,10 @@ log = logging.getLogger("sipua.trace")
 
 @dataclass(frozen=True, slots=True)
 class TraceEntry:
-    """`layer` is `sip`, `sdp`, `ice` or `call`."""
+    """One step in the history of a call or an agent: a message, a check or a decision.
+
+    `time` is in Unix seconds, and `layer` is `sip`, `sdp`, `ice` or `call`.
+    """
 
     time: float
     layer: str
@@ -33,16 +36,20 @@ class TraceEntry:
 
     @property
     def text(self) -> str:
+        """What happened, in one line and without secrets."""
         return harmless(self._text)
 
     @property
     def detail(self) -> str:
-        """The SIP message or SDP that it is about, without secrets. A huge one is cut short."""
+        """The SIP message or SDP that the entry is about, or an empty string.
+
+        Secrets are hidden, and a very long one is cut short.
+        """
         return redacted(str(self._subject), "\r\n")
 
 
 class Trace:
-    """Keeps the beginning, which says how the call was set up, and the latest entries."""
+    """A bounded list of entries. It keeps the first ones, which show the set-up, and the latest."""
 
     def __init__(self, name: str, unix_time: Callable[[], float]) -> None:
         self.findings: dict[str, str] = {}  # the first explanation of each cause
@@ -58,7 +65,7 @@ class Trace:
     def add(self, layer: str, text: str, subject: object = "") -> None:
         if len(text) > MAX_TEXT:
             text = harmless(text)[:MAX_TEXT]
-        if subject and _weight(subject) > MAX_TEXT:
+        if subject and _estimated_size(subject) > MAX_TEXT:
             subject = _shortened(str(subject))
         entry = TraceEntry(self._unix_time(), layer, text, subject)
         (self._first if len(self._first) < MAX_ENTRIES // 2 else self._latest).append(entry)
@@ -68,16 +75,18 @@ class Trace:
                 log.debug("    %s", entry.detail.rstrip().replace("\r\n", "\n    "))
 
     def find(self, cause: str, explanation: str) -> None:
+        """Record a finding, unless there is one with this cause already."""
         if cause not in self.findings:
             self.findings[cause] = harmless(explanation)
             self.add("call", f"found {cause}: {explanation}")
 
     def note(self, layer: str) -> Callable[[str], None]:
+        """Make a function that adds entries for one layer."""
         return partial(self.add, layer)
 
 
-def _weight(subject: object) -> int:
-    """About what keeping it costs. Making text of every message would slow each call."""
+def _estimated_size(subject: object) -> int:
+    """Estimate the bytes that keeping it takes, without the cost of turning it into text."""
     if isinstance(subject, SipMessage):
         size, lines = len(subject.start_line) + len(subject.body), subject.headers
     elif isinstance(subject, SessionDescription):
@@ -88,7 +97,7 @@ def _weight(subject: object) -> int:
 
 
 def _shortened(text: str) -> str:
-    """At the end of a line, as half of a secret might not be known for one."""
+    """Cut a text at the end of a line, as half of a secret might not be recognised and hidden."""
     if len(text) <= MAX_TEXT:
         return text
     kept = text[: text.rfind("\n", 0, MAX_TEXT) + 1]
