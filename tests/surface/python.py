@@ -28,7 +28,7 @@ def type_of(hint):
     return re.sub(r"\b(?:[a-z_]+\.)+(?=[A-Z])", "", text)
 
 
-def _is_ours(kind):
+def is_ours(kind):
     return kind.__module__.partition(".")[0] in MODULES
 
 
@@ -45,7 +45,7 @@ def _class(path, kind):
         if dataclasses.is_dataclass(kind) or issubclass(kind, tuple):
             shown = set(inspect.signature(kind).parameters)
     members = {}
-    for base in filter(_is_ours, reversed(kind.__mro__)):
+    for base in filter(is_ours, reversed(kind.__mro__)):
         members |= vars(base)
         if "__init__" in vars(base) and not dataclasses.is_dataclass(base):
             members |= dict.fromkeys(
