@@ -265,3 +265,17 @@ async def test_we_give_way_to_a_peer_that_ignores_487(world):
 
     assert codes[:10] == [487] * 10 and not codes[-1] and not side.agent.role.controlling
     side.agent.close()
+
+
+@pytest.mark.parametrize("still_there", [True, False])
+@simulated
+async def test_old_pair_is_checked_again_before_it_takes_over(world, still_there):
+    """RFC 7675 §5.1. Nothing has been nominated, and the best pair stops answering."""
+    best, second = Checker(world), Checker(world, "srflx")
+    await called_by(world, [best, second])
+    await asyncio.sleep(0.1)
+    best.answers, second.answers = False, still_there
+
+    await asyncio.sleep(31)
+
+    assert len(second.seen()) > 1 and bool(second.data) == still_there

@@ -250,3 +250,13 @@ async def test_handshake_that_never_ends_is_a_finding(world):
 
     findings = (await calls[0].wait_ended()).findings
     assert [(f.severity, f.code) for f in findings] == [("error", "dtls-failed")]
+
+
+@simulated
+async def test_silence_counts_from_the_last_packet_of_a_detour(world):
+    scene = await Scene.made(world, ice__final_offer="never")
+    await scene.relay.talk(scene.at["relay"], 20)
+
+    await scene.peer.expect("INVITE")
+
+    assert 28 <= world.loop.time() < 30
