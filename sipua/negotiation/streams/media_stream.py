@@ -9,7 +9,7 @@ from ice.agent import Agent
 from ice.sessions.session import Named, SessionState
 from sdp import Direction, Media, SessionDescription
 from sipua.events import IceMismatch
-from sipua.media.agreement import Agreement
+from sipua.media.agreement import EVENTS, Agreement
 from sipua.media.rtp_transport import RtpTransport
 from sipua.negotiation.context import NegotiationContext, UnacceptableError
 from sipua.negotiation.dialect import named_in
@@ -166,7 +166,7 @@ class MediaStream:
         context = self._context
         if codecs or self.agreement:
             in_use = (self.agreement.codec,) if self.agreement else ()
-            self._formats = formats.offered_formats(codecs or in_use, self._known)
+            self._use_formats(formats.offered_formats(codecs or in_use, self._known))
         if self.agreement:  # the peer may use what we offer before its answer gets here (§5.1)
             receive = self.agreement.receive | formats.meanings(context.codecs, self._formats)
             self.agreement = replace(self.agreement, receive=receive)
@@ -183,7 +183,7 @@ class MediaStream:
     def write_answer(self, offer: Reading, *, hold: bool) -> Media:
         self.mid, self.precondition = offer.media.mid, offer.precondition
         self._protocol = offer.media.protocol
-        self._formats = formats.answered_formats(self._context.codecs, offer.formats)
+        self._use_formats(formats.answered_formats(self._context.codecs, offer.formats))
         self._direction = Direction.of(
             sends=offer.direction.receives, receives=offer.direction.sends and not hold
         )
@@ -245,6 +245,12 @@ class MediaStream:
         elif encryption.ready:
             self._context.trace.add("call", f"media is encrypted by {encryption.name}")
         self._post(MediaChanged())
+
+    def _use_formats(self, ours: formats.Formats) -> None:
+        """A peer listens for keys as tones only if telephone events have not been agreed."""
+        if self._context.config.media.dtmf == "inband":
+            ours = tuple(f for f in ours if f.name.lower() != EVENTS)
+        self._formats = ours
 
     def _write(self, *, is_offer: bool, rtcp_mux: bool) -> Media:
         transport, config = self.transport, self._context.config
