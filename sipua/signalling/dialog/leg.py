@@ -66,9 +66,11 @@ class Leg:
         )
         self._first_audio = Timer(call.env.clock, self._progressed)
         heard = partial(self._first_audio.start, 0)  # not in the middle of a packet
-        self.audio = LegAudio(call, negotiation, heard, self._media_timeout)
+        self.audio = LegAudio(
+            call, negotiation, heard, self._media_timeout, lambda *key: self.info.press(*key)
+        )
         self.offers = LaterOffers(call, channel, negotiation, self.hang_up, self.audio)
-        self.info = Info(call, channel, negotiation)
+        self.info: Info = Info(call, channel, negotiation, self.audio.keypad)
         self.transferor: Transferor | None = None
         self.ending: Ending | None = None
         self._call = call
