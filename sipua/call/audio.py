@@ -15,6 +15,7 @@ from sipua.call.state import CallProperties
 from sipua.errors import AudioError, CallError, UsageError
 from sipua.media.devices import Devices
 from sipua.media.files import Sound, open_sound
+from sipua.media.keys import KeyForm
 from sipua.media.port import AudioPort, Feed, Sink
 from sipua.media.recording import Recording
 from sipua.signalling.call_session import CallSession
@@ -162,26 +163,22 @@ class CallAudio(CallProperties):
 
     async def _press(self, key: str) -> None:
         leg = self._leg(early=True)
-        main = leg.audio.main
-        if (
-            main
-            and main.agreement.send_events
-            and self._session.context.config.media.dtmf == "auto"
-        ):
-            await self.wait_connected()
-            outcome: list[bool] = []
-
-            def done(sent: bool) -> None:
-                outcome.append(sent)
-                self._wake()
-
-            main.press(key, done)
-            await self._until(lambda: outcome or leg.ending)
-            self._raise_if_ended()
-            if outcome == [False]:
-                raise CallError("on-hold", "keys cannot be sent while the peer has us on hold")
-        else:
+        form = leg.audio.keypad.form
+        if form is KeyForm.INFO:
             await self._outcome(lambda done: leg.info.press(key, done))
+            return
+        await self.wait_connected()
+        outcome: list[bool] = []
+
+        def done(sent: bool) -> None:
+            outcome.append(sent)
+            self._wake()
+
+        leg.audio.send_key(key, form, done)
+        await self._until(lambda: outcome or leg.ending)
+        self._raise_if_ended()
+        if outcome == [False]:
+            raise CallError("on-hold", "keys cannot be sent while the peer has us on hold")
 
     def _port(self, stream: int) -> AudioPort:
         self._session.drop_removed_ports()

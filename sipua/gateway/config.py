@@ -92,6 +92,7 @@ class GatewayConfig:
     inbound: tuple[Inbound, ...] = ()
     listen: str = "0.0.0.0:5080"
     codecs: tuple[str, ...] = ("PCMA", "PCMU")
+    dtmf: Literal["auto", "info", "inband"] = "auto"
     country_code: str = ""
     national_prefix: str = "0"
     international_prefix: str = "00"
@@ -156,7 +157,11 @@ def trunk_side(config: Config, gateway: GatewayConfig) -> Config:
             dscp=ours.dscp,
         )
         media = MediaConfig(
-            codecs=gateway.codecs, rtcp_mux=False, srtp="off", timeout=config.media.timeout
+            codecs=gateway.codecs,
+            dtmf=gateway.dtmf,
+            rtcp_mux=False,
+            srtp="off",
+            timeout=config.media.timeout,
         )
     except ConfigError as error:
         raise ConfigError(f"gateway: {error}") from None

@@ -13,7 +13,7 @@ from sipua.gateway.causes import TIMER_EXPIRED, clearing_cause
 
 MAX_WAITING = 100
 
-Followed = Literal["ringing", "early_media", "answered", "dtmf", "held", "resumed"]
+Followed = Literal["ringing", "early_media", "answered", "held", "resumed"]
 Waiting = deque[events.Event]
 Step = Callable[[events.Event, Waiting], Awaitable[None]]
 
@@ -33,12 +33,11 @@ class Crossing:
     async def run(self) -> events.Ended:
         """Returns the callee's end. A caller that has had no answer is left to be told why."""
         caller, callee = self._caller, self._callee
-        # Each has a task of its own: a key or a hold may have to wait for the answer.
+        # Each has a task of its own: a hold may have to wait for the answer.
         ways: list[tuple[Call, tuple[Followed, ...], Step]] = [
             (callee, ("ringing", "early_media", "answered"), self._show_progress)
         ]
         for one, other in ((caller, callee), (callee, caller)):
-            ways.append((one, ("dtmf",), partial(_pass_key, other)))
             ways.append((one, ("held", "resumed"), partial(_pass_hold, other)))
         cause = None
         with ExitStack() as stack:
@@ -89,7 +88,7 @@ def _following(call: Call, names: tuple[Followed, ...], step: Step) -> Iterator[
 
     async def work() -> None:
         while waiting:
-            with suppress(SipuaError):  # a side that refuses a key or a hold keeps its call
+            with suppress(SipuaError):  # a side that refuses a hold keeps its call
                 await step(waiting.popleft(), waiting)
 
     def add(event: events.Event) -> None:
@@ -108,11 +107,6 @@ def _following(call: Call, names: tuple[Followed, ...], step: Step) -> Iterator[
             call.off(name, add)
         if task:
             task.cancel()
-
-
-async def _pass_key(to: Call, event: events.Event, _: Waiting) -> None:
-    assert isinstance(event, events.Dtmf)
-    await to.send_dtmf(event.digit)
 
 
 async def _pass_hold(to: Call, event: events.Event, later: Waiting) -> None:

@@ -1,18 +1,17 @@
 """A running audio stream: RTP and RTCP between a transport and an audio port."""
 
-from collections.abc import Callable
 from typing import Protocol
 
 from ice.environment import Environment, ignore
 from rtp import quality, rtcp
 from rtp.codecs import Codec
-from rtp.dtmf import DtmfReceiver
 from rtp.jitter import MAX_DELAY, JitterBuffer
 from rtp.packet import HEADER, MARKER, VERSION_2, payload_of
 from rtp.session import RtpSession
 from sipua.events import Stats
 from sipua.media.agreement import EVENTS, Agreement
 from sipua.media.clock import MediaClock
+from sipua.media.keys import Done, KeyForm, Keypad, KeyReceiver
 from sipua.media.port import AudioPort
 from sipua.media.rtp_transport import RtpTransport
 from sipua.media.sender import RELAY_TICKS, Sender
@@ -22,7 +21,6 @@ class AudioOwner(Protocol):
     """Is told what happens on a stream."""
 
     def first_audio(self) -> None: ...
-    def key_pressed(self, digit: str) -> None: ...
     def stream_failed(self) -> None: ...
 
 
@@ -32,10 +30,11 @@ class AudioStream:
     __slots__ = (
         "_buffer",
         "_clock",
-        "_dtmf",
+        "_detects_tones",
         "_env",
         "_has_heard",
         "_heard_at",
+        "_keys",
         "_late_before",
         "_meanings",
         "_muted",
@@ -52,12 +51,18 @@ class AudioStream:
         "_undecoded",
         "_unknown",
         "agreement",
+        "keypad",
         "port",
         "reports_heard",
     )
 
     def __init__(
-        self, env: Environment, transport: RtpTransport, agreement: Agreement, owner: AudioOwner
+        self,
+        env: Environment,
+        transport: RtpTransport,
+        agreement: Agreement,
+        owner: AudioOwner,
+        keypad: Keypad,
     ) -> None:
         self.port: AudioPort | None = None
         self.agreement = agreement
@@ -72,7 +77,9 @@ class AudioStream:
         self._buffer = JitterBuffer(agreement.codec)
         self._late_before = self._unknown = 0
         self._heard_at = float("-inf")
-        self._dtmf = DtmfReceiver()
+        self.keypad = keypad
+        self._keys = KeyReceiver(keypad)
+        self._detects_tones = keypad.detects_tones(agreement)
         self._started = self._sending = self._muted = self._has_heard = False
         self._receiving, self._meanings = agreement.direction.receives, agreement.receive
         self._undecoded = 0  # ticks for which our packets count as relayed, with nobody listening
@@ -88,6 +95,7 @@ class AudioStream:
             if agreement != self.agreement:
                 self._sender.follow(agreement)
             self.agreement = agreement
+            self._detects_tones = self.keypad.detects_tones(agreement)
             self._receiving, self._meanings = agreement.direction.receives, agreement.receive
         connected = open_ and self._transport.connected
         starting = connected and not self._started
@@ -97,7 +105,7 @@ class AudioStream:
         if not self._sending:
             self._sender.pause()
         if not self.agreement.direction.sends:
-            self._sender.drop_keys()
+            self._sender.keys.drop()
         if starting and self._sending:
             self._ticks.hurry(self)
 
@@ -108,10 +116,11 @@ class AudioStream:
         """The media clock has stopped the stream, as its tick raised an exception."""
         self._owner.stream_failed()
 
-    def press(self, digit: str, done: Callable[[bool], None]) -> None:
-        """`done` is told whether the key was sent, or dropped because of a hold."""
+    def press(self, digit: str, form: KeyForm, done: Done) -> None:
+        """Send a key as an event or a tone. `done` gets False if a hold prevents that."""
         if self.agreement.direction.sends:
-            self._sender.press(digit, done)
+            self._sender.keys.press(digit, form, done)
+            self._sender.relaying = 0
         else:
             done(False)
 
@@ -154,13 +163,18 @@ class AudioStream:
         codec = self._buffer.codec
         if meaning is not codec:
             if isinstance(meaning, str):
-                self._receive_signal(meaning, timestamp, payload, second >= MARKER)
+                if meaning == EVENTS:
+                    self._keys.receive_event(timestamp, step, payload, second >= MARKER, now)
+                else:
+                    self._buffer.put_noise(payload, timestamp)
                 return
             if step < 0:
                 return
             codec, self._late_before, self._buffer = meaning, self._late, JitterBuffer(meaning)
         reception.measure(now - timestamp / codec.clock_rate)
         if self._receiving:
+            if self._detects_tones:
+                payload = self._keys.receive_audio(codec, timestamp, step, payload)
             to = None if self.port is None else self.port.relay_to
             if to is None or not self._pass_on(to, step, timestamp, payload, second >= MARKER):
                 self._undecoded = 0
@@ -262,12 +276,6 @@ class AudioStream:
         )
         loss = self._share(self._reception.lost + self._late)
         return quality.r_factor(self._buffer.codec, loss, delay if with_delay else 0)
-
-    def _receive_signal(self, kind: str, timestamp: int, payload: bytes, marker: bool) -> None:
-        if kind != EVENTS:
-            self._buffer.put_noise(payload, timestamp)
-        elif digit := self._dtmf.receive(timestamp, payload, marker, self._clock.time()):
-            self._owner.key_pressed(digit)
 
     def _pass_on(
         self, to: AudioPort, step: int, timestamp: int, payload: bytes, marker: bool

@@ -11,6 +11,7 @@ from rtp.codecs import Codec
 from rtp.conceal import to_pcm
 from rtp.resample import Converter
 from sipua.media.clock import TICKS_A_SECOND
+from sipua.media.keys import Keypad
 
 Sink = Callable[[bytes, int], None]  # takes 20 ms of PCM, and its rate
 
@@ -45,6 +46,8 @@ class Feed:
 
 class Outlet(Protocol):
     """The stream that sends a port's audio."""
+
+    keypad: Keypad
 
     def relay(
         self, codec: Codec, ptime: int, step: int, timestamp: int, payload: bytes, marker: bool

@@ -1,16 +1,14 @@
 """The sending half of a stream: frames and key presses become packets, on one linear clock."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from random import Random
 
 from ice.environment import ignore
-from rtp.dtmf import event_payloads
 from rtp.session import RtpSession
 from sipua.media.agreement import Agreement
 from sipua.media.clock import TICKS_A_SECOND
+from sipua.media.keys import KeyForm, KeySender
 
-PRESS_TICKS = 6
-PAUSE_TICKS = 4
 RELAY_TICKS = 10  # without a packet to relay, before we send our own again
 
 
@@ -19,19 +17,17 @@ class Sender:
         "_agreement",
         "_at",
         "_encoder",
-        "_keys",
         "_marker",
         "_offset",
-        "_pause",
         "_payload_type",
         "_pending",
-        "_press",
         "_relayed_until",
         "_run",
         "_send",
         "_session",
         "_size",
         "_step",
+        "keys",
         "rate",
         "relayed",
         "relaying",
@@ -48,9 +44,7 @@ class Sender:
         self._session = session
         self._send: Callable[[bytes], None] = ignore
         self._at: float | None = None
-        self._keys: tuple[tuple[str, Callable[[bool], None]], ...] = ()
-        self._press: tuple[int, int, Iterator[bytes]] | None = None
-        self._pause = 0
+        self.keys = KeySender(session)
         self._agreement = agreement
         self._encoder = agreement.codec.encoder()
         self._pending = b""
@@ -72,16 +66,6 @@ class Sender:
     def expect_loss(self, share: float) -> None:
         self._encoder.expect_loss(share)
 
-    def press(self, digit: str, done: Callable[[bool], None]) -> None:
-        self._keys += ((digit, done),)
-        self.relaying = 0
-
-    def drop_keys(self) -> None:
-        self._press = None
-        keys, self._keys = self._keys, ()
-        for _, done in keys:
-            done(False)
-
     def tick(self, now: float, pcm: bytes | None) -> None:
         """Empty `pcm` is silence. With None nothing is sent, yet time passes (RFC 3550 §5.1)."""
         if self._at is not None:
@@ -89,8 +73,13 @@ class Sender:
         self._at = now
         if pcm is None or self.timestamp < self._relayed_until:
             return
-        if (self._keys or self._pause) and self._send_keys():
-            return
+        if self.keys.busy and (key := self.keys.tick(self._agreement, self.timestamp)):
+            form, data = key
+            if form is KeyForm.EVENT:
+                self._send(data)
+                self.pause()
+                return
+            pcm = data
         pcm, self.relaying = pcm or bytes(self._agreement.codec.frame_size), 0
         if len(pcm) != self._size or self._pending:
             self._repacketize(pcm)
@@ -104,7 +93,7 @@ class Sender:
 
     def relay(self, step: int, timestamp: int, payload: bytes, marker: bool) -> bool:
         """Numbers and timestamps go on from ours, and keep the gaps and order of the source's."""
-        if self._keys or self._pause:
+        if self.keys.busy:
             return False
         agreement = self._agreement
         ahead = ((timestamp + self._offset - self.timestamp + 2**31) & 0xFFFFFFFF) - 2**31
@@ -126,26 +115,6 @@ class Sender:
             self._relayed_until = timestamp + agreement.ptime * rate // 1000
             self.timestamp = max(self.timestamp, timestamp - rate // 4)
         return True
-
-    def _send_keys(self) -> bool:
-        """Whether a key takes the place of this tick's audio."""
-        if self._pause:
-            self._pause -= 1
-            return False
-        events, first = self._agreement.send_events, self._press is None
-        if events and first:
-            payloads = event_payloads(
-                self._keys[0][0], PRESS_TICKS, events.clock_rate // TICKS_A_SECOND
-            )
-            self._press = events.payload_type, self.timestamp, payloads
-        if self._press and (payload := next(self._press[2], None)):
-            self._send(self._session.packet(self._press[0], self._press[1], payload, first))
-            self.pause()
-            return True
-        self._press, self._pause = None, PAUSE_TICKS
-        (_, done), self._keys = self._keys[0], self._keys[1:]
-        done(True)
-        return False
 
     def _repacketize(self, pcm: bytes) -> None:
         size, payload_type = self._size, self._payload_type

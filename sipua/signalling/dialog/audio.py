@@ -5,11 +5,14 @@ from collections.abc import Callable
 from ice.clock import Timer
 from ice.streams.inflow import SILENT_AFTER
 from sipua.events import Dtmf, Stats
+from sipua.media.agreement import Agreement
 from sipua.media.audio_stream import AudioStream
+from sipua.media.keys import Done, KeyForm, Keypad
 from sipua.media.port import AudioPort
 from sipua.negotiation.negotiation import Negotiation
 from sipua.negotiation.streams.media_stream import MediaStream
 from sipua.signalling.dialog.context import CallContext
+from sipua.signalling.outcome import Ending
 
 MAIN = 0
 TIMEOUT_CHECKS = 4
@@ -24,9 +27,12 @@ class LegAudio:
         negotiation: Negotiation,
         on_first_audio: Callable[[], None],
         on_timeout: Callable[[], None],
+        send_info: Callable[[str, Callable[[Ending | None], None]], None],
     ) -> None:
         self.main: AudioStream | None = None
         self.has_heard = False
+        self.keypad = Keypad(call.config.media.dtmf, call.env.clock, self)
+        self._send_info = send_info
         self._open = False
         self._call = call
         self._negotiation = negotiation
@@ -70,7 +76,9 @@ class LegAudio:
             assert stream.agreement
             if stream not in self._streams:
                 env = self._call.stack.env  # with the loop's clock, as calls share one media clock
-                self._streams[stream] = AudioStream(env, stream.rtp, stream.agreement, self)
+                self._streams[stream] = AudioStream(
+                    env, stream.rtp, stream.agreement, self, self.keypad
+                )
             audio, main = self._streams[stream], stream is agreed[0]
             audio.attach(self._ports(MAIN if main else stream.index) if self._ports else None)
             audio.update(stream.agreement, open_=self._open, muted=self._negotiation.holding)
@@ -90,9 +98,27 @@ class LegAudio:
         self.has_heard = True
         self._on_first_audio()
 
-    def key_pressed(self, digit: str) -> None:
-        if self._ports:
+    @property
+    def agreement(self) -> Agreement | None:
+        return self.main.agreement if self.main else None
+
+    @property
+    def bridged_keypad(self) -> Keypad | None:
+        port = self.main.port if self.main else None
+        outlet = port.relay_to.outlet if port and port.relay_to else None
+        return outlet.keypad if outlet else None
+
+    def report_key(self, digit: str, form: KeyForm) -> None:
+        if self._ports or form is KeyForm.INFO:  # media from a fork that nobody hears is ignored
             self._call.emit(Dtmf, digit=digit)
+
+    def send_key(self, digit: str, form: KeyForm, done: Done) -> None:
+        if form is KeyForm.INFO:
+            self._send_info(digit, lambda refusal: done(refusal is None))
+        elif self.main:
+            self.main.press(digit, form, done)
+        else:
+            done(False)
 
     def stream_failed(self) -> None:
         self._call.guard.fail()

@@ -6,8 +6,8 @@ from functools import partial
 
 import sdp
 from ice.clock import Timer
-from rtp.dtmf import DIGITS
-from sipua.events import Dtmf
+from rtp.dtmf import DIGITS, TelephoneEvent
+from sipua.media.keys import KeyForm, Keypad
 from sipua.negotiation import fragment, trickle
 from sipua.negotiation.negotiation import Negotiation
 from sipua.net.stack import Received
@@ -19,8 +19,13 @@ from sipua.sip.fields import number
 from sipua.sip.message import Response
 from sipua.sip.transaction import T1
 
-DTMF_RELAY, DTMF_PLAIN = "application/dtmf-relay", "application/dtmf"
-_SIGNAL = re.compile(r"(?:Signal\s*=\s*)?(1[0-5]|[0-9*#A-D])(?:\s|$)", re.IGNORECASE)
+DTMF_RELAY, TELEPHONE_EVENT = "application/dtmf-relay", "audio/telephone-event"
+_KEY_PACKAGES = ("dtmf", "infodtmf")
+# No RFC defines a key in a text body, so devices differ: `Signal=7`, `d=7`, or `7` alone.
+_KEY_TEXT_TYPES = (DTMF_RELAY, "application/dtmf", "application/vnd.nortelnetworks.digits")
+_KEY = r"""["']?(0?[0-9]|1[0-5]|[*#A-D])["']?"""  # 10 to 15 are the event codes of * # A B C D
+_NAMED_KEY = re.compile(rf"(?:^|[\s;,])(?:signal|d)[ \t]*[=:][ \t]*{_KEY}(?:[\s;,]|$)", re.I)
+_BARE_KEY = re.compile(rf"^[ \t]*{_KEY}(?:[ \t]*\r?$|[ \t]+duration)", re.I | re.M)
 
 RETRY_FOR = 15.0  # then a restart is the better way, while ICE has not yet timed out
 _PASSING = (408, 480, 491, 500, 503, 504)
@@ -29,11 +34,15 @@ _PASSING = (408, 480, 491, 500, 503, 504)
 class Info:
     """One request at a time, so that they arrive in order."""
 
-    def __init__(self, call: CallContext, channel: Channel, negotiation: Negotiation) -> None:
+    def __init__(
+        self, call: CallContext, channel: Channel, negotiation: Negotiation, keypad: Keypad
+    ) -> None:
         self._call = call
         self._channel = channel
         self._negotiation = negotiation
         self._keys: list[tuple[str, Callable[[Ending | None], None]]] = []
+        self._keypad = keypad
+        self._last_event: TelephoneEvent | None = None
         self._sending = False
         self._failures = 0  # of the latest requests with candidates, in a row
         self._first_try = 0.0
@@ -65,7 +74,7 @@ class Info:
 
     def receive(self, received: Received) -> None:
         package = received.request.get("info-package")
-        if package and package.lower() not in (trickle.PACKAGE, "dtmf"):
+        if package and package.lower() not in (trickle.PACKAGE, *_KEY_PACKAGES):
             received.respond(469, [("Recv-Info", trickle.PACKAGE)])  # RFC 6086 §4.2.2
             return
         for part in parts_of(received.request):
@@ -75,17 +84,29 @@ class Info:
                 except sdp.SdpError as error:
                     received.respond(400, warning=str(error))
                     return
-            elif part.media_type in (DTMF_RELAY, DTMF_PLAIN):
-                lines = part.data.decode("latin-1").splitlines()
-                if match := next(
-                    filter(None, (_SIGNAL.match(line.strip()) for line in lines)), None
-                ):
-                    key = match[1]
-                    self._call.emit(Dtmf, digit=DIGITS[int(key)] if key.isdigit() else key.upper())
+            elif part.media_type in _KEY_TEXT_TYPES:
+                self._receive_key_text(part.data)
+            elif part.media_type == TELEPHONE_EVENT:
+                self._receive_key_event(part.data)
             elif not part.optional:
                 received.respond(415, [("Accept", f"{DTMF_RELAY}, {fragment.CONTENT_TYPE}")])
                 return
         received.respond(200)
+
+    def _receive_key_text(self, body: bytes) -> None:
+        text = body.decode("latin-1").replace("\0", "")
+        if match := _NAMED_KEY.search(text) or _BARE_KEY.search(text):
+            key = match[1].upper()
+            self._keypad.receive(DIGITS[int(key)] if key.isdigit() else key, KeyForm.INFO)
+        else:
+            self._call.trace.add("sip", "an INFO for a key press names no key that we know")
+
+    def _receive_key_event(self, body: bytes) -> None:
+        """The body is an RFC 4733 payload. Some devices send one at each end of a press."""
+        last, event = self._last_event, TelephoneEvent.decode(body)
+        self._last_event = event
+        if event and not (last and last.digit == event.digit and event.ended and not last.ended):
+            self._keypad.receive(event.digit, KeyForm.INFO)
 
     def _send_candidates(self, candidates: sdp.SessionDescription) -> None:
         self._sending = True
