@@ -17,7 +17,11 @@ _NEW_PRESS_AFTER = 0.15  # seconds
 
 
 def event_payloads(digit: str, ticks: int, step: int) -> Iterator[bytes]:
-    """The payloads of one press of `ticks` packets, each `step` timestamp units apart."""
+    """Yield the payloads of one key press, one for each packet.
+
+    The key is held for `ticks` packets, each `step` timestamp units long. The last payload has the
+    end bit, and is repeated in case it is lost.
+    """
     event = DIGITS.index(digit)
     for tick in range(1, ticks):
         yield _EVENT.pack(event, VOLUME, min(tick * step, 0xFFFF))

@@ -7,11 +7,14 @@ from sipua.call import Call
 from sipua.errors import UsageError
 from sipua.media.port import Feed
 
-MAX_MEMBERS = 16  # the work grows with the square
+MAX_MEMBERS = 16  # every pair is mixed, so the work grows with the square of this
 
 
 class Conference:
-    """A call leaves by `remove`, or when it ends."""
+    """Mixes up to 16 calls, so that each peer hears all the others.
+
+    A call leaves when it ends, or by `remove`.
+    """
 
     def __init__(self) -> None:
         self._members: dict[Call, ExitStack] = {}
@@ -19,9 +22,14 @@ class Conference:
 
     @property
     def calls(self) -> list[Call]:
+        """The calls in the conference, in the order in which they were added."""
         return list(self._members)
 
     def add(self, call: Call) -> None:
+        """Join a call to the conference, unless it is already there or has ended.
+
+        Raises UsageError if the conference is full.
+        """
         if call in self._members or call.state == "ended":
             return
         if len(self._members) >= MAX_MEMBERS:
@@ -36,6 +44,7 @@ class Conference:
         self._members[call].callback(partial(call.off, "ended", leave))
 
     def remove(self, call: Call) -> None:
+        """Take a call out of the conference without hanging it up. Any other call is ignored."""
         for pair in [pair for pair in self._links if call in pair]:
             self._links.pop(pair).close()
         if call in self._members:

@@ -23,13 +23,18 @@ from sipua.signalling.call_session import CallSession
 Opened = TypeVar("Opened", Sound, Devices)
 
 SEND_AHEAD = 0.2  # seconds that `send_audio` lets its caller be ahead
-READ_AHEAD = 1.0  # seconds of a file
+READ_AHEAD = 1.0  # seconds of a file that are read before they are due
 MAX_UNREAD_FRAMES = 500
-PAUSE = 0.5  # a comma among keys
+PAUSE = 0.5  # seconds that a comma among the keys waits
 
 
 class CallAudio(CallProperties):
-    """Audio is 16-bit little-endian mono PCM. `stream` is for calls that have several."""
+    """The methods of `Call` that deal with audio and key presses.
+
+    Audio is 16-bit little-endian mono PCM. In a call with several audio streams, `stream` chooses
+    one: 0 is the main stream, and any other goes by the index of its `m=` line. A stream that the
+    call does not have raises UsageError.
+    """
 
     def __init__(self, session: CallSession, report: Callable[[events.Event], None]) -> None:
         super().__init__(session, report)
@@ -37,7 +42,11 @@ class CallAudio(CallProperties):
         self._turns: defaultdict[int, asyncio.Lock] = defaultdict(asyncio.Lock)
 
     async def audio(self, rate: int = 8000, *, stream: int = 0) -> AsyncIterator[bytes]:
-        """What is heard, 20 ms at a time, until the stream ends. Up to 10 s wait to be read."""
+        """Yield the peer's audio as 16-bit mono PCM at `rate` Hz, in frames of 20 ms.
+
+        The iteration ends with the call, or when `stream` is removed. Up to 10 s wait to be read,
+        and then the oldest frames are dropped. Raises UsageError for a bad rate or stream.
+        """
         frames: deque[tuple[bytes, int]] = deque(maxlen=MAX_UNREAD_FRAMES)
         converter = Converter()
         checked_rate(rate)
@@ -57,9 +66,11 @@ class CallAudio(CallProperties):
                     yield converter.convert(*frames.popleft(), rate)
 
     async def send_audio(self, pcm: Any, rate: int = 8000, *, stream: int = 0) -> None:
-        """Queue bytes or an int16 array of any length, and return when little of the queue is left.
+        """Queue 16-bit mono PCM at `rate` Hz, as bytes or an int16 array of any length.
 
-        Once the call has ended it does nothing, so a loop over `audio` needs no guard.
+        It returns when at most 0.2 s is left in the queue, so a loop that calls it runs in real
+        time. Once the call has ended it does nothing, so a loop over `audio` needs no guard. Raises
+        UsageError if `pcm` is not whole samples of one channel.
         """
         port, data = self._port(stream), _as_pcm(pcm)
         if self.state != "ended":
@@ -67,18 +78,19 @@ class CallAudio(CallProperties):
             await self._until(lambda: port.queued <= SEND_AHEAD)
 
     async def wait_sent(self, *, stream: int = 0) -> None:
-        """Until all that is queued has been sent."""
+        """Wait until all queued audio has been sent, or the call has ended."""
         port = self._port(stream)
         await self._until(lambda: port.idle)
 
     def interrupt(self, *, stream: int = 0) -> None:
-        """Drop what is queued, and stop any `play`."""
+        """Drop the audio that is queued, and stop any `play` that is running or waiting."""
         self._port(stream).interrupt()
 
     async def play(self, path: str | PathLike[str], *, stream: int = 0) -> bool:
-        """Send a sound file, after any that are playing.
+        """Play a sound file to the peer, after any files that are already playing.
 
-        False if `interrupt` or the end of the stream cut it short.
+        Returns True once it has all been sent, or False if `interrupt` or the end of the call cut
+        it short. Raises AudioError if the file cannot be read.
         """
         port, name = self._port(stream), checked_path(path)
         interruptions = port.interruptions
@@ -93,7 +105,11 @@ class CallAudio(CallProperties):
     async def record(
         self, path: str | PathLike[str], rate: int | None = None, *, stream: int = 0
     ) -> Recording:
-        """Begin to write what is heard to a WAV file, by default at the codec's rate."""
+        """Begin to write the peer's audio to a WAV file, at `rate` Hz or else the codec's rate.
+
+        It goes on until `stop` is called on the result, or the call ends. Raises AudioError if the
+        file cannot be created.
+        """
         session, name = self._session, checked_path(path)
 
         def failed(error: AudioError) -> None:
@@ -112,7 +128,13 @@ class CallAudio(CallProperties):
         return recording
 
     async def send_dtmf(self, digits: str) -> None:
-        """Press keys: 0 to 9, *, # and A to D. A comma waits half a second."""
+        """Press keys, and return when they have been sent.
+
+        The keys are 0 to 9, *, # and A to D, and a comma waits half a second. `media.dtmf` chooses
+        between RTP events, INFO and tones. Raises UsageError for any other character but white
+        space, and CallError if the call ends, the peer refuses an INFO, or its hold keeps events or
+        tones from being sent.
+        """
         for key in checked_keys(digits):
             if key == ",":
                 self._raise_if_ended()
@@ -123,7 +145,11 @@ class CallAudio(CallProperties):
     async def use_devices(
         self, *, microphone: int | str | None = None, speaker: int | str | None = None
     ) -> None:
-        """Talk through a microphone and speaker, until the call ends or this is cancelled."""
+        """Talk through a microphone and speaker, until the call ends or this is cancelled.
+
+        Each device is given by its number or name, and None is the system's default. It needs the
+        extra "devices". Raises AudioError if a device cannot be opened.
+        """
         devices = await _opened(lambda: Devices(microphone, speaker))
         try:
             with self._attached(self._port(0), sink=devices.heard.put, feed=devices.spoken):
@@ -132,7 +158,7 @@ class CallAudio(CallProperties):
             await asyncio.shield(self._loop.run_in_executor(None, devices.close))
 
     async def wait_ended(self) -> events.Ended:
-        """Until the call is over and its recordings are complete."""
+        """Wait until the call is over and its recordings are complete. Returns `ended`."""
         await self._until(lambda: False)
         for recording in self._recordings:
             await recording.stop()
@@ -190,6 +216,7 @@ class CallAudio(CallProperties):
 
     @contextmanager
     def _attached(self, port: AudioPort, sink: Sink, feed: Feed | None = None) -> Iterator[None]:
+        """Meanwhile, `sink` gets what the port receives, and `feed` is mixed into its output."""
         port.sinks += (sink,)
         port.feeds += (feed,) if feed else ()
         try:
@@ -206,6 +233,7 @@ class CallAudio(CallProperties):
 
 
 def checked_keys(digits: str) -> str:
+    """Return the keys in upper case without spaces. Raises UsageError for one that is no key."""
     keys = "".join(checked_text(digits, "the keys").upper().split())
     if wrong := next((key for key in keys if key not in DIGITS + ","), None):
         raise UsageError(

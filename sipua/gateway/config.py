@@ -24,6 +24,8 @@ def _check_patterns(patterns: tuple[str, ...]) -> None:
 
 @dataclass(frozen=True, kw_only=True)
 class Trunk:
+    """One `[[gateway.trunk]]`: a SIP server that carries calls to and from telephone numbers."""
+
     name: str
     server: str
     user: str = "sipua"
@@ -46,6 +48,7 @@ class Trunk:
 
     @property
     def account(self) -> Account:
+        """The account by which the trunks' agent talks to this server."""
         return Account(
             self.uri_of(self.user),
             self.password,
@@ -57,6 +60,7 @@ class Trunk:
         )
 
     def uri_of(self, user: str) -> str:
+        """The SIP URI of that user or number at this trunk."""
         scheme, server = "sip", self.server.strip()
         if match := re.match(r"(?i)(sips?):(?![0-9]+$)(.*)", server):
             scheme, server = match[1].lower(), match[2]
@@ -65,6 +69,8 @@ class Trunk:
 
 @dataclass(frozen=True, kw_only=True)
 class Outbound:
+    """One `[[gateway.outbound]]` rule: which trunks take the numbers that match. None bars them."""
+
     match: tuple[str, ...]
     trunks: tuple[str, ...] = ()
     strip: int = 0
@@ -78,6 +84,8 @@ class Outbound:
 
 @dataclass(frozen=True, kw_only=True)
 class Inbound:
+    """One `[[gateway.inbound]]` rule: which user or URI is called for the numbers that match."""
+
     match: tuple[str, ...]
     to: str
 
@@ -87,6 +95,8 @@ class Inbound:
 
 @dataclass(frozen=True, kw_only=True)
 class GatewayConfig:
+    """The `[gateway]` table. Making one raises ConfigError if a value is wrong."""
+
     trunks: tuple[Trunk, ...] = field(default=(), metadata={"key": "trunk"})
     outbound: tuple[Outbound, ...] = ()
     inbound: tuple[Inbound, ...] = ()
@@ -128,7 +138,10 @@ class GatewayConfig:
 
 
 def client_side(config: Config) -> Config:
-    """Raises ConfigError where strangers could reach a trunk."""
+    """The configuration of the agent that faces the clients.
+
+    Raises ConfigError if it would let strangers call out through a trunk.
+    """
     if not config.users and not config.sip.accept_from:
         raise ConfigError("a gateway needs a [[user]] or sip.accept_from, to say who may call out")
     if config.accounts:
@@ -142,6 +155,7 @@ def client_side(config: Config) -> Config:
 
 
 def trunk_side(config: Config, gateway: GatewayConfig) -> Config:
+    """The configuration of the agent that faces the trunks: plain RTP, on its own SIP port."""
     ours, ice = config.sip, config.ice
     try:
         sip = SipConfig(

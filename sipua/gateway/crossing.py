@@ -1,4 +1,4 @@
-"""Two calls made one: progress, audio, keys, hold and the cause of the end cross between them."""
+"""Joins two calls, and passes progress, hold and the cause of the end between them."""
 
 import asyncio
 from collections import deque
@@ -19,10 +19,13 @@ Step = Callable[[events.Event, Waiting], Awaitable[None]]
 
 
 class Crossing:
-    """`tone` names the ringback for the caller, or is `off`."""
+    """One attempt to connect a caller to a callee. `Call.bridge` carries the audio and keys.
+
+    `tone` names the ringback tone that the caller hears, or is `off`.
+    """
 
     def __init__(self, caller: Call, callee: Call, tone: str, max_duration: float) -> None:
-        self.progressed = False  # a telephone has rung or spoken, so no other trunk is tried
+        self.progressed = False  # once the callee rings or sends audio, no other trunk is tried
         self._caller = caller
         self._callee = callee
         self._tone = tone
@@ -31,19 +34,23 @@ class Crossing:
         self._heard_callee = self._answering = False
 
     async def run(self) -> events.Ended:
-        """Returns the callee's end. A caller that has had no answer is left to be told why."""
+        """Bridge the calls until one ends, and return the callee's `Ended` event.
+
+        A caller that has not been answered is left ringing, so that the switch can try another
+        trunk or reject it with the reason.
+        """
         caller, callee = self._caller, self._callee
-        # Each has a task of its own: a hold may have to wait for the answer.
-        ways: list[tuple[Call, tuple[Followed, ...], Step]] = [
+        # Each handler runs in a task of its own, since a hold may have to wait for the answer.
+        handlers: list[tuple[Call, tuple[Followed, ...], Step]] = [
             (callee, ("ringing", "early_media", "answered"), self._show_progress)
         ]
         for one, other in ((caller, callee), (callee, caller)):
-            ways.append((one, ("held", "resumed"), partial(_pass_hold, other)))
+            handlers.append((one, ("held", "resumed"), partial(_pass_hold, other)))
         cause = None
         with ExitStack() as stack:
             stack.callback(self._stop_ringing)
-            for way in ways:
-                stack.enter_context(_following(*way))
+            for handler in handlers:
+                stack.enter_context(_handling_events(*handler))
             try:
                 async with asyncio.timeout(self._max_duration):
                     await caller.bridge(callee)
@@ -57,6 +64,7 @@ class Crossing:
         return await callee.wait_ended()
 
     async def _show_progress(self, event: events.Event, _: Waiting) -> None:
+        """Repeat the callee's ringing, early media or answer towards the caller."""
         caller, self.progressed = self._caller, True
         if isinstance(event, events.Ringing):
             await caller.ring()
@@ -81,8 +89,11 @@ class Crossing:
 
 
 @contextmanager
-def _following(call: Call, names: tuple[Followed, ...], step: Step) -> Iterator[None]:
-    """`step` gets those events one at a time, with the ones that wait behind each."""
+def _handling_events(call: Call, names: tuple[Followed, ...], step: Step) -> Iterator[None]:
+    """Within the block, run `step` for each of the call's named events that the peer causes.
+
+    The events are handled one at a time. `step` also gets those that are still waiting.
+    """
     waiting: Waiting = deque(maxlen=MAX_WAITING)
     task: asyncio.Task[None] | None = None
 
@@ -110,7 +121,10 @@ def _following(call: Call, names: tuple[Followed, ...], step: Step) -> Iterator[
 
 
 async def _pass_hold(to: Call, event: events.Event, later: Waiting) -> None:
-    """Only the latest counts: one-way early media is a hold that ends with the answer."""
+    """Hold or resume the other call, unless a later event has already overtaken this one.
+
+    One-handler early media, for example, looks like a hold that ends with the answer.
+    """
     await to.wait_answered()
     held = isinstance(event, events.Held)
     if not later and held != to.on_hold:

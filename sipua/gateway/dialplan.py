@@ -1,4 +1,4 @@
-"""Where a number goes."""
+"""The dial plan, which decides where a call to a number goes."""
 
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
@@ -16,7 +16,7 @@ Rule = TypeVar("Rule", Outbound, Inbound)
 
 @dataclass(frozen=True)
 class Route:
-    """To `trunks`, in that order, or else to a `client`: a user's name or a URI."""
+    """Where a call goes: to `trunks` in that order, or to a `client` (a user's name or a URI)."""
 
     number: str
     trunks: tuple[Trunk, ...] = ()
@@ -24,8 +24,10 @@ class Route:
 
 
 class DialPlan:
+    """Routes numbers by the users' own numbers, and by the outbound and inbound rules."""
+
     def __init__(self, config: Config, gateway: GatewayConfig) -> None:
-        """Raises ConfigError."""
+        """Raises ConfigError if a user's number or the target of an inbound rule is not valid."""
         self.numbering = gateway.numbering
         self.numbers: dict[str, str] = {}  # by user
         self._gateway = gateway
@@ -48,6 +50,7 @@ class DialPlan:
                 raise ConfigError(f"gateway.inbound: to is {to!r}, not a user or a SIP URI")
 
     def outbound(self, dialled: str) -> Route | Refusal:
+        """Route what a client has dialled, which is a number or the name of a user."""
         if dialled in self._users:
             return Route(self.numbers.get(dialled, dialled), client=dialled)
         number = self.numbering.read(dialled)
@@ -73,7 +76,7 @@ class DialPlan:
         return Route(rewritten, trunks)
 
     def inbound(self, number: str) -> Route | Refusal:
-        """Never to a trunk."""
+        """Route a call from a trunk. It never goes out to a trunk again."""
         if number in self._owners:
             return Route(number, client=self._owners[number])
         if rule := _first(self._gateway.inbound, number):
@@ -81,6 +84,7 @@ class DialPlan:
         return Refusal(404, 1, f"no user has {number}, and no inbound rule matches it")
 
     def describe(self, route: Route | Refusal) -> str:
+        """A route in words, as `sipua serve --check` prints it."""
         if isinstance(route, Refusal):
             return f"refused with {route.status}, cause {route.q850}: {route.explanation}"
         ways = [f"{self.uri(route.number, trunk)} ({trunk.name})" for trunk in route.trunks]
@@ -90,7 +94,7 @@ class DialPlan:
         return trunk.uri_of(self.numbering.write(number, trunk.format))
 
     def _as_read(self, number: str, trunk: Trunk) -> str:
-        """What the trunk will take it for."""
+        """How the trunk will understand the number, once it is written in the trunk's format."""
         written = self.numbering.write(number, trunk.format)
         format_ = trunk.format if len(written) > LONGEST_SHORT_CODE else "national"
         return self.numbering.read(written, format_) or number

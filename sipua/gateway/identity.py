@@ -13,6 +13,8 @@ UNAVAILABLE = "sip:unavailable@unknown.invalid"
 
 @dataclass(frozen=True)
 class Caller:
+    """Who is calling. `withheld` asks for privacy, and `user` is set for one of our own users."""
+
     number: str | None
     name: str
     withheld: bool
@@ -20,7 +22,11 @@ class Caller:
 
     @classmethod
     def of(cls, call: Call, plan: DialPlan, format_: Format = "national") -> "Caller":
-        """A user is who the password says. Only a listed address is believed on its word."""
+        """Identify the caller of an incoming call.
+
+        One of our users is known by its password, whatever its headers claim. Any other call is
+        from a trunk or a listed address, whose headers we trust.
+        """
         privacy = {word.strip() for word in (call.header("Privacy") or "").lower().split(";")}
         withheld = bool(privacy & {"id", "user"}) or user_of(call.peer).lower() == "anonymous"
         if call.user:
@@ -29,7 +35,7 @@ class Caller:
         return cls(number, call.peer_name[:80], withheld)
 
     def towards_trunk(self, trunk: Trunk, plan: DialPlan, default: str | None) -> dict[str, Any]:
-        """Arguments of `dial`. A trunk is trusted with a number that is withheld."""
+        """The caller's identity as arguments of `dial`. A trunk gets even a withheld number."""
         number = self.number or default
         uri = plan.uri(number, trunk) if number else None
         return {
@@ -39,8 +45,9 @@ class Caller:
         }
 
     def towards_client(self, domain: str) -> dict[str, Any]:
+        """The caller's identity as arguments of `dial`. A client never gets a withheld number."""
         if self.withheld or not (self.number or self.name):
             return {"anonymous": True}
-        known = self.number or self.user  # a display name is the caller's own word
+        known = self.number or self.user  # never the display name, which anybody can choose
         uri = f"sip:{known}@{domain}" if known else UNAVAILABLE
         return {"caller": uri, "caller_name": self.name}

@@ -13,7 +13,7 @@ _SEPARATORS = re.compile(r"[\s().\-/\u2010-\u2015]")
 
 
 def user_of(uri: str) -> str:
-    """Without its parameters, such as `;npdi`."""
+    """The user part of a SIP URI or the number of a tel URI, without parameters such as `;npdi`."""
     match = _USER.match(uri)
     return unquote(match[1] or match[2] or "") if match else ""
 
@@ -24,12 +24,17 @@ def is_number(text: str) -> bool:
 
 @dataclass(frozen=True)
 class Numbering:
+    """A country's dialling prefixes, by which numbers are converted to and from E.164."""
+
     country_code: str
     national_prefix: str
     international_prefix: str
 
     def read(self, text: str, format_: Format = "national") -> str | None:
-        """In E.164, or as it is if it has no prefix, like 112. None if it is not a number."""
+        """Convert a dialled number to E.164, or return None if the text is not a number.
+
+        A number without a prefix, such as 112, is returned as it is.
+        """
         text = text.strip()
         number = _SEPARATORS.sub("", text.replace("(0)", "") if text.startswith("+") else text)
         abroad, at_home = self.international_prefix, self.national_prefix
@@ -43,6 +48,7 @@ class Numbering:
         return number if is_number(number) else None
 
     def write(self, number: str, format_: Format) -> str:
+        """Write an E.164 number in a trunk's format. Any other number stays as it is."""
         if format_ == "e164" or not number.startswith("+"):
             return number
         if format_ == "digits":

@@ -1,4 +1,4 @@
-"""The ringing tone, for callers who listen to us and so make none of their own (ITU-T E.180)."""
+"""The ringback tone (ITU-T E.180). A caller that gets early media from us plays none itself."""
 
 from functools import cache
 
@@ -15,6 +15,7 @@ _TONES = {  # pitches, and seconds of tone and of silence in turn
 
 @cache
 def one_cycle(country: str) -> bytes:
+    """One full cadence of that country's tone, with its silences, as PCM at `RATE`."""
     pitches, cadence = _TONES[country]
     pieces = []
     for position, seconds in enumerate(cadence):

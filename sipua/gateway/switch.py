@@ -1,4 +1,4 @@
-"""Takes the calls of both sides, and tries the ways that the dial plan gives for each."""
+"""Takes the incoming calls of both sides, and connects each as the dial plan says."""
 
 import asyncio
 import logging
@@ -18,7 +18,7 @@ from sipua.gateway.dialplan import DialPlan, Route
 from sipua.gateway.identity import Caller
 from sipua.gateway.numbers import user_of
 
-SUSPECT_FOR = 30.0  # a trunk that did not answer goes last for this long
+TRY_LAST_FOR = 30.0  # seconds for which a trunk that did not answer is tried last
 RETRY_AFTER = "5"
 HOPS = "X-Sipua-Hops"  # Max-Forwards begins anew with each call, so a loop would never end
 MAX_HOPS = 5
@@ -28,7 +28,10 @@ log = logging.getLogger("sipua")
 
 @dataclass
 class Passage:
-    """What the gateway knows of one call through it. `calls` are the ids of the calls it made."""
+    """What a call's record says about its way through the gateway.
+
+    `calls` are the ids of the calls that were made for it.
+    """
 
     direction: str
     caller: str | None
@@ -39,7 +42,11 @@ class Passage:
 
 
 class Switch:
-    """`on_passage` gets each incoming call with its passage, which is filled in as it goes."""
+    """Connects calls between the agent for the `clients` and the agent for the `trunks`.
+
+    `on_passage` is called for each incoming call with its `Passage`, which is filled in as the call
+    goes on.
+    """
 
     def __init__(
         self,
@@ -57,10 +64,10 @@ class Switch:
         self._by_account = {trunk.account.address: trunk for trunk in config.trunks}
         self._default_caller = self.plan.numbering.read(config.caller or "")
         self._user_calls = Counter[str]()
-        self._suspects: dict[str, float] = {}
+        self._try_last_until: dict[str, float] = {}
 
     async def run(self) -> None:
-        """Until both agents have closed."""
+        """Take calls until both agents have closed."""
         async with asyncio.TaskGroup() as group:
 
             async def take(agent: UserAgent, route: Callable[[Call], Any]) -> None:
@@ -106,6 +113,7 @@ class Switch:
     async def _connect(
         self, call: Call, caller: Caller, route: Route | Refusal, passage: Passage
     ) -> None:
+        """Put the call through by its route, and reject it with the reason if that fails."""
         self._on_passage(call, passage)
         if _hops(call) >= MAX_HOPS:
             route = Refusal(482, 25, "the call is going round in a loop")
@@ -113,9 +121,9 @@ class Switch:
             refusal: Refusal | None = route
         else:
             passage.number = route.number
-            way = self._to_client if route.client else self._to_trunks
+            connect = self._to_client if route.client else self._to_trunks
             try:
-                refusal = await way(call, caller, route, passage)
+                refusal = await connect(call, caller, route, passage)
             except SipuaError as error:
                 cause = {480: 20, 503: 34}.get(error.status or 0, 127)
                 refusal = Refusal(error.status or 500, cause, error.explanation)
@@ -141,9 +149,12 @@ class Switch:
     async def _to_trunks(
         self, call: Call, caller: Caller, route: Route, passage: Passage
     ) -> Refusal | None:
+        """Try the trunks in turn, moving on to the next only when a trunk itself has failed."""
         now = asyncio.get_running_loop().time
         refusal = Refusal(503, 34, "every trunk for this number is full")
-        for trunk in sorted(route.trunks, key=lambda t: self._suspects.get(t.name, 0) > now()):
+        for trunk in sorted(
+            route.trunks, key=lambda t: self._try_last_until.get(t.name, 0) > now()
+        ):
             if self._is_full(trunk):
                 continue
             options = caller.towards_trunk(trunk, self.plan, self._default_caller)
@@ -154,12 +165,13 @@ class Switch:
                 ended, progressed = await self._cross(call, callee, passage)
             refusal = refusal_for(ended)
             if ended.reason == "unreachable":
-                self._suspects[trunk.name] = now() + SUSPECT_FOR
+                self._try_last_until[trunk.name] = now() + TRY_LAST_FOR
             if progressed or call.state == "ended" or not is_trunk_fault(ended):
                 break
         return refusal
 
     async def _cross(self, call: Call, callee: Call, passage: Passage) -> tuple[Ended, bool]:
+        """Join the two calls. Returns how the callee ended, and whether it rang or sent audio."""
         passage.calls.append(callee.id)
         # A trunk makes its own ringing tone.
         tone = self._config.ringback if passage.direction == "outbound" else "off"
@@ -181,10 +193,11 @@ def _counted(counter: Counter[str], name: str) -> Iterator[None]:
 
 
 def _hops(call: Call) -> int:
+    """How many times the call has already passed through a gateway of ours."""
     given = call.header(HOPS) or ""
     return int(given) if re.fullmatch(r"[0-9]{1,3}", given) else 0
 
 
 def _domain(realm: str) -> str:
-    """Of the From that clients see. A realm may be any text."""
+    """The domain in the From that clients see: the realm, if that is a valid host name."""
     return realm if re.fullmatch(r"([a-zA-Z0-9-]+\.)*[a-zA-Z][a-zA-Z0-9-]*", realm) else "sipua"

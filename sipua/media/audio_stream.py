@@ -18,14 +18,19 @@ from sipua.media.sender import RELAY_TICKS, Sender
 
 
 class AudioOwner(Protocol):
-    """Is told what happens on a stream."""
+    """The owner of a stream, which is told when audio first arrives and if the stream fails."""
 
     def first_audio(self) -> None: ...
     def stream_failed(self) -> None: ...
 
 
 class AudioStream:
-    """Without a `port`, as on a fork that nobody listens to, it sends silence."""
+    """Sends and receives the audio of one `m=` line, with its RTCP reports and statistics.
+
+    Packets that arrive go into the jitter buffer, or are relayed to a bridged call. At each tick of
+    the media clock, the stream plays 20 ms to its `port` and sends 20 ms from it. Without a port,
+    as on a fork that nobody listens to, it sends silence.
+    """
 
     __slots__ = (
         "_buffer",
@@ -35,12 +40,13 @@ class AudioStream:
         "_has_heard",
         "_heard_at",
         "_keys",
-        "_late_before",
+        "_late_in_old_buffers",
         "_meanings",
         "_muted",
         "_owner",
         "_receiving",
         "_reception",
+        "_relay_only_ticks",
         "_report_at",
         "_sender",
         "_sending",
@@ -48,7 +54,6 @@ class AudioStream:
         "_started",
         "_ticks",
         "_transport",
-        "_undecoded",
         "_unknown",
         "agreement",
         "keypad",
@@ -75,21 +80,24 @@ class AudioStream:
         self._reception = self._session.reception
         self._sender = Sender(self._session, agreement, env.rng)
         self._buffer = JitterBuffer(agreement.codec)
-        self._late_before = self._unknown = 0
+        self._late_in_old_buffers = self._unknown = 0
         self._heard_at = float("-inf")
         self.keypad = keypad
         self._keys = KeyReceiver(keypad)
         self._detects_tones = keypad.detects_tones(agreement)
         self._started = self._sending = self._muted = self._has_heard = False
         self._receiving, self._meanings = agreement.direction.receives, agreement.receive
-        self._undecoded = 0  # ticks for which our packets count as relayed, with nobody listening
+        self._relay_only_ticks = 0  # while above 0, packets are relayed and nothing is played
         self._report_at = self._clock.time() + self._session.report_interval(first=True)
         self._ticks = MediaClock.of(env.clock)
         self._ticks.add(self)
         transport.attach(self)
 
     def update(self, agreement: Agreement, *, open_: bool, muted: bool) -> None:
-        """The agreement or the path may have changed. Until it is `open_`, no audio moves."""
+        """Apply the current agreement and path, either of which may have changed.
+
+        No audio is sent until `open_` is true. While `muted`, silence is sent in its place.
+        """
         self._muted = muted
         if agreement is not self.agreement:
             if agreement != self.agreement:
@@ -125,6 +133,7 @@ class AudioStream:
             done(False)
 
     def attach(self, port: AudioPort | None) -> None:
+        """Connect the stream to the port that it plays to and sends from, or to none."""
         if self.port and self.port.outlet is self:
             self.port.outlet = None
         self.port = port
@@ -134,6 +143,7 @@ class AudioStream:
     def relay(
         self, codec: Codec, ptime: int, step: int, timestamp: int, payload: bytes, marker: bool
     ) -> bool:
+        """Send a bridged call's packet as it is. Returns False if it must be decoded instead."""
         agreement, port = self.agreement, self.port
         if (
             codec is agreement.codec
@@ -142,7 +152,7 @@ class AudioStream:
             and not self._muted
             and port
             and port.idle
-            and len(port.feeds) == 1  # the bridge's own, so there is nothing to mix in
+            and len(port.feeds) == 1  # only the bridge's feed, so there is nothing to mix in
         ):
             return self._sender.relay(step, timestamp, payload, marker)
         self._sender.relaying = 0
@@ -170,14 +180,18 @@ class AudioStream:
                 return
             if step < 0:
                 return
-            codec, self._late_before, self._buffer = meaning, self._late, JitterBuffer(meaning)
+            codec, self._late_in_old_buffers, self._buffer = (
+                meaning,
+                self._late,
+                JitterBuffer(meaning),
+            )
         reception.measure(now - timestamp / codec.clock_rate)
         if self._receiving:
             if self._detects_tones:
                 payload = self._keys.receive_audio(codec, timestamp, step, payload)
             to = None if self.port is None else self.port.relay_to
-            if to is None or not self._pass_on(to, step, timestamp, payload, second >= MARKER):
-                self._undecoded = 0
+            if to is None or not self._try_relay(to, step, timestamp, payload, second >= MARKER):
+                self._relay_only_ticks = 0
                 self._buffer.put(timestamp, step, payload, now)
             if not self._has_heard:
                 self._has_heard = True
@@ -191,10 +205,11 @@ class AudioStream:
             self._sender.expect_loss(block.fraction_lost / 256)
 
     def tick(self, now: float) -> None:
-        # What is queued waits for the first path. After that time runs, on hold as well.
+        # Queued audio waits until there is a first path. From then on it is used up in real
+        # time, even while the call is on hold.
         sender, port = self._sender, self.port if self._started else None
-        if self._undecoded:
-            self._undecoded -= 1
+        if self._relay_only_ticks:
+            self._relay_only_ticks -= 1
         else:
             codec = self._buffer.codec
             heard = self._buffer.get(codec.frame_size, now)
@@ -223,7 +238,7 @@ class AudioStream:
 
     @property
     def packets_heard(self) -> int:
-        """RTP and RTCP: the peer's signs of life."""
+        """How many RTP and RTCP packets have come. Any of them shows that the peer is alive."""
         return self._reception.received + self._unknown + self.reports_heard
 
     @property
@@ -265,31 +280,35 @@ class AudioStream:
 
     @property
     def _late(self) -> int:
-        return self._late_before + self._buffer.discarded
+        return self._late_in_old_buffers + self._buffer.discarded
 
-    def _share(self, packets: int) -> float:
+    def _fraction_of_sent(self, packets: int) -> float:
+        """That many packets as a fraction of all that the peer has sent."""
         return packets / max(1, self._reception.received + self._reception.lost)
 
     def _r_factor(self, *, with_delay: bool = True) -> float:
         delay = (
             (self._session.round_trip or 0) / 2 + self._buffer.delay + self.agreement.ptime / 1000
         )
-        loss = self._share(self._reception.lost + self._late)
+        loss = self._fraction_of_sent(self._reception.lost + self._late)
         return quality.r_factor(self._buffer.codec, loss, delay if with_delay else 0)
 
-    def _pass_on(
+    def _try_relay(
         self, to: AudioPort, step: int, timestamp: int, payload: bytes, marker: bool
     ) -> bool:
-        """Whether the packet has been relayed, and nobody else is waiting to hear it."""
+        """Try to relay a packet to the bridged call.
+
+        Returns True if it need not be decoded: it was relayed, and the bridge is the only listener.
+        """
         port, codec, outlet = self.port, self._buffer.codec, to.outlet if self._started else None
         relayed = outlet and outlet.relay(
             codec, self.agreement.ptime, step, timestamp, payload, marker
         )
         if not (relayed and port and len(port.sinks) == 1):
             return False
-        if not self._undecoded:  # what it holds would be stale by the time that it is played
-            self._late_before, self._buffer = self._late, JitterBuffer(codec)
-        self._undecoded = RELAY_TICKS
+        if not self._relay_only_ticks:  # buffered audio would be stale when playout resumes
+            self._late_in_old_buffers, self._buffer = self._late, JitterBuffer(codec)
+        self._relay_only_ticks = RELAY_TICKS
         return True
 
     def _send_report(self, last: bytes = b"") -> None:
@@ -301,8 +320,8 @@ class AudioStream:
             report += rtcp.VoipMetrics(
                 session.ssrc,
                 self._reception.ssrc,
-                min(255, int(256 * self._share(self._reception.lost))),
-                min(255, int(256 * self._share(self._late))),
+                min(255, int(256 * self._fraction_of_sent(self._reception.lost))),
+                min(255, int(256 * self._fraction_of_sent(self._late))),
                 min(0xFFFF, int(1000 * (session.round_trip or 0))),
                 min(0xFFFF, int(1000 * self._buffer.delay)),
                 int(1000 * MAX_DELAY),

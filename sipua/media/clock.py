@@ -20,16 +20,25 @@ _instances: "WeakValueDictionary[int, MediaClock]" = WeakValueDictionary()
 
 
 class Ticker(Protocol):
+    """Something that the media clock calls every 20 ms: in practice, an audio stream."""
+
     def tick(self, now: float) -> None:
-        """`now` is when the tick was due."""
+        """Do 20 ms of work. `now` is when the tick was due, which may be a little in the past."""
 
     def fail(self) -> None:
-        """Its tick has raised an exception, and it gets no more."""
+        """Called when `tick` has raised an exception. No more ticks follow."""
 
 
 class MediaClock:
+    """Ticks all the streams of one event loop from a single timer.
+
+    Each 20 ms is divided into phases, and every stream belongs to one of them. A step is one phase
+    of one tick, counted from the clock's zero.
+    """
+
     @classmethod
     def of(cls, clock: Clock) -> "MediaClock":
+        """Return the media clock that runs on `clock`, making it on first use."""
         return _instances.get(id(clock)) or _instances.setdefault(id(clock), cls(clock))
 
     def __init__(self, clock: Clock) -> None:
@@ -40,7 +49,7 @@ class MediaClock:
         self._timer = Timer(clock, self._run)
 
     def add(self, ticker: Ticker) -> None:
-        """It joins the emptiest phase, and of those the soonest."""
+        """Begin to tick it, in the phase with the fewest streams, and of those the soonest."""
         next_step = math.floor(self._clock.time() * TICKS_A_SECOND * PHASES) + 1
         step = min(
             range(next_step, next_step + PHASES), key=lambda s: len(self._phases[s % PHASES])
@@ -50,7 +59,10 @@ class MediaClock:
             self._arm(step)
 
     def hurry(self, ticker: Ticker) -> None:
-        """Tick it now, and from then on in this phase, unless that would crowd the phase."""
+        """Tick it at once, so that a call's first packet need not wait.
+
+        It moves to the present phase. Nothing happens if that would crowd the phase.
+        """
         step = math.floor(self._clock.time() * TICKS_A_SECOND * PHASES)
         here, its = self._phases[step % PHASES], next((p for p in self._phases if ticker in p), {})
         overdue = self._ticking or (self._timer.running and self._due <= step)
@@ -71,7 +83,7 @@ class MediaClock:
         self._timer.start_at(step * TICK / PHASES)
 
     def _run(self) -> None:
-        """When we are late, a whole round of phases is caught up before the sockets' next turn."""
+        """Run the steps that are due, but at most one round before the sockets are read again."""
         step: int | None = self._due
         for _ in range(PHASES):
             assert step is not None

@@ -11,6 +11,7 @@ CUSHION = 2
 
 
 def load_sounddevice() -> Any:
+    """Import sounddevice. Raises AudioError, which says what to install, if that fails."""
     try:
         import sounddevice
     except ImportError:
@@ -25,7 +26,10 @@ def load_sounddevice() -> Any:
 
 
 class Devices:
-    """Opening and closing block, so calls do them from a thread."""
+    """An open microphone and speaker, with the feeds `spoken` from one and `heard` to the other.
+
+    Opening and closing block, so a call does both in a thread.
+    """
 
     def __init__(self, microphone: int | str | None, speaker: int | str | None) -> None:
         self.spoken = Feed(CUSHION)

@@ -18,10 +18,12 @@ MIN_RATE, MAX_RATE = 4000, 384_000
 
 
 class Sound(ABC):
+    """An open sound file, which is read piece by piece at its own sample `rate`."""
+
     rate: int
 
     def read(self, seconds: float) -> bytes:
-        """Mono PCM, and nothing at the end."""
+        """Return up to that many seconds as mono PCM, or nothing at the end of the file."""
         with np.errstate(all="ignore"):  # floats in a file may be anything
             return to_pcm(np.nan_to_num(self._frames(int(seconds * self.rate)).mean(axis=1)))
 
@@ -30,10 +32,12 @@ class Sound(ABC):
 
     @abstractmethod
     def _frames(self, count: int) -> NDArray[np.floating]:
-        """A row for each, on the scale of 16 bits."""
+        """Read up to `count` frames: a row each, a column per channel, scaled to 16 bits."""
 
 
 class _Wave(Sound):
+    """A WAV file that we decode ourselves."""
+
     def __init__(self, path: str, file: BinaryIO, layout: Layout) -> None:
         self.rate = layout.rate
         self._path = path
@@ -49,20 +53,22 @@ class _Wave(Sound):
         try:
             data = self._file.read(min(self._left, count * layout.width * layout.channels))
         except OSError as error:
-            raise _bad(f"cannot read {self._path}: {error.strerror}") from None
+            raise _bad_file(f"cannot read {self._path}: {error.strerror}") from None
         self._left -= len(data)
         return layout.frames(data)
 
 
 class _AnyFormat(Sound):
+    """A file in any other format, decoded by the optional soundfile package."""
+
     def __init__(self, path: str) -> None:
         unknown = f"{path} is not a WAV file of PCM, floats or G.711. Other formats need"
         if not find_spec("soundfile"):
-            raise _bad(f'{unknown} the extra "files": pip install ".[files]"')
+            raise _bad_file(f'{unknown} the extra "files": pip install ".[files]"')
         try:
             import soundfile
         except OSError:  # only its wheels for the usual platforms bring the library
-            raise _bad(f"{unknown} the libsndfile library (Debian: libsndfile1)") from None
+            raise _bad_file(f"{unknown} the libsndfile library (Debian: libsndfile1)") from None
 
         self._path = path
         self._error: type[Exception] = soundfile.SoundFileError
@@ -70,7 +76,7 @@ class _AnyFormat(Sound):
             self._file = soundfile.SoundFile(os.fsencode(path) if os.name == "posix" else path)
         except (self._error, TypeError):  # the latter for a name that ends in .raw
             known = "WAV, FLAC, Ogg, MP3 or AIFF"
-            raise _bad(f"{path} is not a sound file such as {known}, or is damaged") from None
+            raise _bad_file(f"{path} is not a sound file such as {known}, or is damaged") from None
         self._file.seekable = lambda: False  # or each read seeks, which leaves a gap in an MP3
         self.rate = self._file.samplerate
 
@@ -81,39 +87,45 @@ class _AnyFormat(Sound):
         try:  # as integers, a file of floats would come back as silence
             frames: NDArray[np.floating] = self._file.read(count, "float32", always_2d=True)
         except self._error as error:
-            raise _bad(f"{self._path} is damaged: {error}") from None
+            raise _bad_file(f"{self._path} is damaged: {error}") from None
         return frames * 32768
 
 
 def open_sound(path: str | os.PathLike[str]) -> Sound:
+    """Open a sound file. Raises AudioError if it is missing, damaged or of an unknown format."""
     name = os.fspath(path)
     try:
         sound = _open_wave(name) or _AnyFormat(name)
     except OSError as error:
-        raise _bad(f"cannot read {name}: {error.strerror}") from None
+        raise _bad_file(f"cannot read {name}: {error.strerror}") from None
     if not MIN_RATE <= sound.rate <= MAX_RATE:
         sound.close()
-        raise _bad(f"{name} has a sample rate of {sound.rate} Hz, not {MIN_RATE} to {MAX_RATE}")
+        raise _bad_file(
+            f"{name} has a sample rate of {sound.rate} Hz, not {MIN_RATE} to {MAX_RATE}"
+        )
     return sound
 
 
 def _open_wave(name: str) -> Sound | None:
+    """Open it as a WAV file. Returns None if it is in a format that needs soundfile."""
     status = os.stat(name)
     if not stat.S_ISREG(status.st_mode) and not stat.S_ISDIR(status.st_mode):
-        raise _bad(f"{name} is a pipe or a device: save the sound as a file")  # opening may hang
+        raise _bad_file(
+            f"{name} is a pipe or a device: save the sound as a file"
+        )  # opening may hang
     with ExitStack() as stack:
         file = stack.enter_context(open(name, "rb"))
         if not status.st_size:
-            raise _bad(f"{name} is empty")
+            raise _bad_file(f"{name} is empty")
         try:
             layout = read_layout(file)
         except ValueError as error:
-            raise _bad(f"{name} is damaged: {error}") from None
+            raise _bad_file(f"{name} is damaged: {error}") from None
         if layout is None:
             return None
         stack.pop_all()
     return _Wave(name, file, layout)
 
 
-def _bad(words: str) -> AudioError:
+def _bad_file(words: str) -> AudioError:
     return AudioError("bad-file", words)

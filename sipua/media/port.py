@@ -1,4 +1,4 @@
-"""The application's end of an audio stream. It outlives changes of codec, path and dialog."""
+"""The application's end of an audio stream, which outlives changes of codec, path and dialog."""
 
 from collections import deque
 from collections.abc import Callable
@@ -17,12 +17,15 @@ Sink = Callable[[bytes, int], None]  # takes 20 ms of PCM, and its rate
 
 
 class Feed:
-    """Live audio, such as another call's. It keeps little, and drops the oldest."""
+    """A short queue of live audio, such as another call's or a microphone's.
+
+    When it is full it drops the oldest frame, so that delay cannot build up.
+    """
 
     __slots__ = ("_converter", "_cushion", "_flowing", "_frames")
 
     def __init__(self, cushion: int = 0) -> None:
-        """`cushion` is the number of frames to keep in hand, for a source with its own clock."""
+        """`cushion` is how many frames to buffer first, for a source with a clock of its own."""
         self._frames: list[tuple[bytes, int]] = []
         self._cushion = cushion
         self._flowing = False
@@ -35,6 +38,7 @@ class Feed:
             del frames[: -self._cushion - 3]  # a device's thread may have taken some meanwhile
 
     def take(self, rate: int) -> bytes:
+        """Return the next 20 ms at that sample rate, or nothing if no audio is ready."""
         frames = self._frames
         if not frames or not (self._flowing or len(frames) > self._cushion):
             self._flowing = False
@@ -56,9 +60,11 @@ class Outlet(Protocol):
 
 
 class AudioPort:
-    """What is sent is the queue mixed with the feeds. What is heard goes to every sink.
+    """Connects a stream to everything that speaks into it or listens to it.
 
-    With `relay_to`, packets go straight to that port's `outlet` whenever it will take them.
+    The audio to send is the queue (files and `send_audio`) mixed with the live `feeds`. Received
+    audio goes to each of the `sinks`. In a bridge, `relay_to` is the other call's port, and packets
+    go straight to that port's `outlet` whenever it can send them unchanged.
     """
 
     __slots__ = (
@@ -89,6 +95,7 @@ class AudioPort:
 
     @property
     def idle(self) -> bool:
+        """Whether all queued audio has been sent."""
         return not self.queued and not self._converted
 
     def enqueue(self, pcm: bytes, rate: int) -> None:
@@ -97,6 +104,7 @@ class AudioPort:
             self.queued += len(pcm) / 2 / rate
 
     def interrupt(self) -> None:
+        """Drop the queued audio, and count that so that a `play` in progress stops too."""
         self.interruptions += 1
         self.clear()
 
@@ -106,7 +114,7 @@ class AudioPort:
         self._on_progress()
 
     def take(self, rate: int) -> bytes:
-        """The next 20 ms to send. Empty where there is nothing but silence."""
+        """Return the next 20 ms to send, or nothing if there is only silence."""
         pcm = self._dequeue(rate) if self.queued or self._converted else b""
         for feed in self.feeds:
             live = feed.take(rate)
@@ -123,7 +131,7 @@ class AudioPort:
                 self._queue.appendleft((clip[portion:], its_rate))
             self.queued -= len(clip[:portion]) / 2 / its_rate
             pcm += self._converter.convert(bytes(clip[:portion]), its_rate, rate)
-        self.queued = max(self.queued, 1e-9) if self._queue else 0.0  # whatever rounding did
+        self.queued = max(self.queued, 1e-9) if self._queue else 0.0  # rounding must not empty it
         self._converted = pcm[size:]
         self._on_progress()
         return pcm[:size].ljust(size, b"\0")

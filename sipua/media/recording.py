@@ -1,4 +1,4 @@
-"""Recordings: WAV files that are whole after every write, so they survive a crash."""
+"""Recording to WAV files, which are valid after every write and so survive a crash."""
 
 import asyncio
 import errno
@@ -22,12 +22,12 @@ _writer = ThreadPoolExecutor(1, "sipua-recordings")  # a single thread keeps the
 
 
 def _open_at_once(path: str, flags: int) -> int:
-    """A pipe that nobody reads would hold up the thread, and so every call's recording."""
+    """Open without blocking: a pipe that nobody reads would hold up every call's recording."""
     return os.open(path, flags | getattr(os, "O_NONBLOCK", 0), 0o666)
 
 
 class WaveFile:
-    """Blocks. Raises AudioError."""
+    """A 16-bit mono WAV file that is being written. Its methods block, and raise AudioError."""
 
     def __init__(self, path: str, rate: int) -> None:
         self._path = path
@@ -41,6 +41,7 @@ class WaveFile:
         self.append(b"")
 
     def append(self, pcm: bytes) -> None:
+        """Add audio to the file, and update the sizes in its header."""
         if self._file.closed:
             return
         try:
@@ -73,7 +74,11 @@ class WaveFile:
 
 
 class Recording:
-    """What a call hears, on its way into a file. It stops by itself when the call ends."""
+    """A recording in progress, which `Call.record` returns.
+
+    It writes what the call receives to a WAV file, until `stop` or the end of the call. If a write
+    fails, the recording ends and the call emits an `error` event.
+    """
 
     def __init__(self, port: AudioPort, rate: int, on_error: Callable[[AudioError], None]) -> None:
         self._loop = asyncio.get_running_loop()
@@ -98,7 +103,7 @@ class Recording:
             raise
 
     async def stop(self) -> None:
-        """Returns once the file is complete."""
+        """Stop recording, and return once the file is complete. It may be called again."""
         self._finish()
         if self._backlog:
             await asyncio.wait(self._backlog)

@@ -1,4 +1,4 @@
-"""The sending half of a stream: frames and key presses become packets, on one linear clock."""
+"""The sending half of an audio stream, which turns audio and key presses into RTP packets."""
 
 from collections.abc import Callable
 from random import Random
@@ -9,10 +9,16 @@ from sipua.media.agreement import Agreement
 from sipua.media.clock import TICKS_A_SECOND
 from sipua.media.keys import KeyForm, KeySender
 
-RELAY_TICKS = 10  # without a packet to relay, before we send our own again
+RELAY_TICKS = 10  # after this many ticks without a packet to relay, we send our own audio again
 
 
 class Sender:
+    """Encodes and sends audio at each tick, or relays the packets of a bridged call.
+
+    Our own packets and relayed ones share one series of sequence numbers and timestamps, so the
+    peer sees a single stream.
+    """
+
     __slots__ = (
         "_agreement",
         "_at",
@@ -36,10 +42,10 @@ class Sender:
 
     def __init__(self, session: RtpSession, agreement: Agreement, rng: Random) -> None:
         self.timestamp = rng.getrandbits(31)  # of the current tick
-        self.relaying = 0  # ticks
+        self.relaying = 0  # ticks left before our own audio resumes
         self.relayed = 0  # packets
         self._offset = 0  # from the relayed timestamps to ours
-        self._relayed_until = 0  # a timestamp
+        self._relayed_until = 0  # the timestamp at which the last relayed packet ends
         self._run = 0  # how many sequence numbers have gone to relayed packets, in a row
         self._session = session
         self._send: Callable[[bytes], None] = ignore
@@ -51,6 +57,7 @@ class Sender:
         self.follow(agreement)
 
     def follow(self, agreement: Agreement) -> None:
+        """Switch to the codec, payload type and packet time of a new agreement."""
         codec = agreement.codec
         if codec is not self._agreement.codec:
             self._encoder, self._pending = codec.encoder(), b""
@@ -67,7 +74,11 @@ class Sender:
         self._encoder.expect_loss(share)
 
     def tick(self, now: float, pcm: bytes | None) -> None:
-        """Empty `pcm` is silence. With None nothing is sent, yet time passes (RFC 3550 §5.1)."""
+        """Advance the timestamp to `now`, and send 20 ms of audio or of a key press.
+
+        Empty `pcm` is sent as silence. With None nothing is sent, but the timestamp still advances
+        (RFC 3550 §5.1).
+        """
         if self._at is not None:
             self.timestamp += self._step * int((now - self._at) * TICKS_A_SECOND + 0.5)
         self._at = now
@@ -89,17 +100,23 @@ class Sender:
         self._marker = False
 
     def pause(self) -> None:
+        """Note a break in the audio: the next audio packet will have the marker bit."""
         self._pending, self._marker, self.relaying = b"", True, 0
 
     def relay(self, step: int, timestamp: int, payload: bytes, marker: bool) -> bool:
-        """Numbers and timestamps go on from ours, and keep the gaps and order of the source's."""
+        """Send another stream's payload unchanged. Returns False while a key is being sent.
+
+        `step` is how far the source's sequence number has advanced. Our numbers and timestamps
+        continue from those already sent, and keep the source's gaps and order, so that the peer's
+        jitter buffer can deal with loss and reordering.
+        """
         if self.keys.busy:
             return False
         agreement = self._agreement
         ahead = ((timestamp + self._offset - self.timestamp + 2**31) & 0xFFFFFFFF) - 2**31
         if step < 0:
             if not self.relaying or -step >= self._run:
-                return bool(self.relaying)  # its number has been used
+                return bool(self.relaying)  # too late: its sequence number has been used
         elif not self.relaying or not step or abs(ahead) > agreement.codec.clock_rate:
             ahead = max(self._step, self._relayed_until - self.timestamp)
             step, marker, self._run = 1, True, 0
@@ -110,13 +127,15 @@ class Sender:
         if step > 0:
             self._run += step
             self.relaying = RELAY_TICKS
-            # Our own packets wait for this to pass. Our clock follows only a source that races.
+            # Our own packets must not overlap this one. If the source's timestamps run more than
+            # a quarter of a second ahead of ours, ours are moved forward.
             rate = agreement.codec.clock_rate
             self._relayed_until = timestamp + agreement.ptime * rate // 1000
             self.timestamp = max(self.timestamp, timestamp - rate // 4)
         return True
 
     def _repacketize(self, pcm: bytes) -> None:
+        """Send audio in packets of the agreed length, where that is not the 20 ms of a tick."""
         size, payload_type = self._size, self._payload_type
         bytes_a_tick = len(pcm) / self._step
         timestamp = self.timestamp - int(len(self._pending) / bytes_a_tick)

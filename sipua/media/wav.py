@@ -1,4 +1,8 @@
-"""Reading WAV files. The standard library refuses floats and G.711, and trusts streamed sizes."""
+"""Reading WAV files.
+
+The standard library's `wave` refuses floats and G.711, and believes the sizes in the header even
+where they are wrong, as in a file that was written to a pipe.
+"""
 
 import os
 import struct
@@ -21,7 +25,10 @@ _FORMAT = struct.Struct("<HHI4xHH")
 
 @dataclass(frozen=True)
 class Layout:
-    """`width` is the bytes of one sample, and `size` those of them all."""
+    """How the samples of a WAV file are stored.
+
+    `width` is the number of bytes in one sample, and `size` the number in all of them.
+    """
 
     encoding: int
     channels: int
@@ -30,7 +37,7 @@ class Layout:
     size: int
 
     def frames(self, data: bytes) -> NDArray[np.floating]:
-        """A row for each whole frame, on the scale of 16 bits."""
+        """Decode samples into a row for each whole frame, scaled to 16 bits."""
         data = data[: len(data) - len(data) % (self.width * self.channels)]
         samples: NDArray[np.generic]
         if self.encoding == FLOAT:
@@ -47,9 +54,9 @@ class Layout:
 
 
 def read_layout(file: BinaryIO) -> Layout | None:
-    """Leaves the file at its first sample. None for another format or encoding.
+    """Read a WAV header, and leave the file at its first sample.
 
-    Raises ValueError for a damaged header.
+    Returns None for another format or encoding. Raises ValueError if the header is damaged.
     """
     head = file.read(12)
     if head[:4] != b"RIFF" or head[8:] != b"WAVE":
@@ -62,7 +69,7 @@ def read_layout(file: BinaryIO) -> Layout | None:
             break
         (name, size), start = _CHUNK.unpack(chunk), file.tell()
         if name == b"data":
-            # Whoever writes to a pipe, or crashes, leaves 0 or too much.
+            # A program that wrote to a pipe, or crashed, leaves a size of 0 or one too large.
             return _layout(described, size if size or finished else length - start)
         if name == b"fmt ":
             described = file.read(min(size, 40))

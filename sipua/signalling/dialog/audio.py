@@ -19,7 +19,11 @@ TIMEOUT_CHECKS = 4
 
 
 class LegAudio:
-    """Port 0 is the main stream's, whichever `m=` line that is. Others go by their line."""
+    """The audio of one dialog: its streams, its keypad and the timeout for silence.
+
+    Each stream is attached to one of the call's ports. The main stream has port 0, whichever `m=`
+    line it is, and any other has the port with the index of its line.
+    """
 
     def __init__(
         self,
@@ -41,7 +45,7 @@ class LegAudio:
         self._ports: Callable[[int], AudioPort] | None = None
         self._streams: dict[MediaStream, AudioStream] = {}
         self._heard = self._silent_checks = 0
-        self._watchdog = Timer(call.env.clock, self._check)
+        self._watchdog = Timer(call.env.clock, self._check_silence)
 
     @property
     def stats(self) -> Stats:
@@ -59,15 +63,21 @@ class LegAudio:
         )
 
     def attach(self, ports: Callable[[int], AudioPort] | None) -> None:
+        """Connect the streams to the call's ports, which `ports` gives by index, or to none."""
         self._ports = ports
         self.update()
 
     def open(self) -> None:
-        """Let audio flow. A callee that only checks connectivity must not drown the ringback."""
+        """Let the streams send audio.
+
+        They are silent until then, as a callee that is only checking connectivity must not replace
+        the caller's ringback tone with silence.
+        """
         self._open = True
         self.update()
 
     def update(self) -> None:
+        """Start, change or close streams to match what has now been negotiated."""
         agreed = self._negotiation.agreed
         for stream in list(self._streams):
             if stream.closed and stream not in agreed:
@@ -123,7 +133,8 @@ class LegAudio:
     def stream_failed(self) -> None:
         self._call.guard.fail()
 
-    def _check(self) -> None:
+    def _check_silence(self) -> None:
+        """Time out if no packet has come in several checks in a row, although some were due."""
         negotiation, main = self._negotiation, self.main
         heard = main.packets_heard if main else 0
         expected = main and main.agreement.direction.receives and not negotiation.held

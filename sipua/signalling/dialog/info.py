@@ -27,12 +27,16 @@ _KEY = r"""["']?(0?[0-9]|1[0-5]|[*#A-D])["']?"""  # 10 to 15 are the event codes
 _NAMED_KEY = re.compile(rf"(?:^|[\s;,])(?:signal|d)[ \t]*[=:][ \t]*{_KEY}(?:[\s;,]|$)", re.I)
 _BARE_KEY = re.compile(rf"^[ \t]*{_KEY}(?:[ \t]*\r?$|[ \t]+duration)", re.I | re.M)
 
-RETRY_FOR = 15.0  # then a restart is the better way, while ICE has not yet timed out
-_PASSING = (408, 480, 491, 500, 503, 504)
+RETRY_FOR = 15.0  # seconds; after that an ICE restart is better, before ICE times out
+_TEMPORARY_FAILURES = (408, 480, 491, 500, 503, 504)
 
 
 class Info:
-    """One request at a time, so that they arrive in order."""
+    """Sends and receives the INFO requests of one dialog.
+
+    Only one of ours is outstanding at a time, so that they arrive in order. Candidates go before
+    keys, and are sent again after a temporary failure.
+    """
 
     def __init__(
         self, call: CallContext, channel: Channel, negotiation: Negotiation, keypad: Keypad
@@ -44,16 +48,18 @@ class Info:
         self._keypad = keypad
         self._last_event: TelephoneEvent | None = None
         self._sending = False
-        self._failures = 0  # of the latest requests with candidates, in a row
+        self._failures = 0  # how many requests with candidates have failed in a row
         self._first_try = 0.0
         self._back_off = Timer(call.env.clock, self.poll)
         self._closed = False
 
     def press(self, digit: str, done: Callable[[Ending | None], None]) -> None:
+        """Queue a key press. `done` gets None if the peer accepts it, or else the refusal."""
         self._keys.append((digit, done))
         self.poll()
 
     def poll(self) -> None:
+        """Send the next request, if there is one and the dialog is ready for it."""
         channel = self._channel
         if self._sending or channel.closed or not channel.peer_knows_it:
             return
@@ -61,7 +67,7 @@ class Info:
             if candidates := self._negotiation.trickle.next_fragment():
                 self._send_candidates(candidates)
                 return
-            self._failures = 0  # what had failed is no longer due
+            self._failures = 0  # the candidates that failed no longer need sending
         if self._keys:
             self._sending = True
             digit, done = self._keys.pop(0)
@@ -73,6 +79,7 @@ class Info:
         self._back_off.cancel()
 
     def receive(self, received: Received) -> None:
+        """Act on an INFO from the peer, and respond to it."""
         package = received.request.get("info-package")
         if package and package.lower() not in (trickle.PACKAGE, *_KEY_PACKAGES):
             received.respond(469, [("Recv-Info", trickle.PACKAGE)])  # RFC 6086 §4.2.2
@@ -134,9 +141,10 @@ class Info:
         self.poll()
 
     def _retry_delay(self, failure: Response) -> float | None:
+        """Seconds to wait before sending candidates again, or None to give up."""
         delay: float = max(T1 * 2**self._failures, number(failure.get("retry-after")) or 0)
         in_time = self._call.env.clock.time() + delay <= self._first_try + RETRY_FOR
-        return delay if failure.status in _PASSING and in_time else None
+        return delay if failure.status in _TEMPORARY_FAILURES and in_time else None
 
     def _key_answered(self, done: Callable[[Ending | None], None], response: Response) -> None:
         if response.is_final:
