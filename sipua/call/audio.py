@@ -189,6 +189,8 @@ class CallAudio(CallProperties):
 
     async def _press(self, key: str) -> None:
         leg = self._leg(early=True)
+        if leg.audio.keypad.sent_by_bridge(key):
+            return
         form = leg.audio.keypad.form
         if form is KeyForm.INFO:
             await self._outcome(lambda done: leg.info.press(key, done))

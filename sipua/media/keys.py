@@ -57,7 +57,15 @@ class Keypad:
     `setting` is the value of `media.dtmf`.
     """
 
-    __slots__ = ("_clock", "_owner", "_setting", "_signals_keys", "_unpaired", "_waiting")
+    __slots__ = (
+        "_bridged",
+        "_clock",
+        "_owner",
+        "_setting",
+        "_signals_keys",
+        "_unpaired",
+        "_waiting",
+    )
 
     def __init__(self, setting: str, clock: Clock, owner: KeypadOwner) -> None:
         self._setting = setting
@@ -65,6 +73,7 @@ class Keypad:
         self._owner = owner
         self._signals_keys = False  # the peer has announced a key in a form other than a tone
         self._unpaired: list[tuple[str, KeyForm, float]] = []  # recent keys, seen in one form
+        self._bridged: list[tuple[str, float]] = []  # the latest keys from a bridged call
         self._waiting = 0
 
     @property
@@ -125,7 +134,19 @@ class Keypad:
         """Send a key that the peer of a bridged call has pressed."""
         if self._waiting < MAX_WAITING:
             self._waiting += 1
+            self._bridged = [*self._bridged[-MAX_WAITING:], (digit, self._clock.time())]
             self._owner.send_key(digit, self.bridged_form, self._bridged_key_done)
+
+    def sent_by_bridge(self, digit: str) -> bool:
+        """Whether the bridge has just sent that key. This is true once for each press.
+
+        A program may pass keys from one call to the other itself, and they must not go twice.
+        """
+        since = self._clock.time() - SAME_PRESS_WITHIN
+        press = next((key for key in self._bridged if key[0] == digit and key[1] > since), None)
+        if press:
+            self._bridged.remove(press)
+        return press is not None
 
     def _bridged_key_done(self, _: bool) -> None:
         self._waiting -= 1

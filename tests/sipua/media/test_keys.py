@@ -252,3 +252,17 @@ async def test_the_gateway_can_be_told_how_trunks_take_keys(world):
     await near.send_dtmf("5")
 
     assert detected(await hearing) == "5"
+
+
+@simulated
+async def test_key_that_a_program_passes_over_its_bridge_too_is_sent_once(world):
+    one, other = await bridged(world, EVENTS, EVENTS)
+    one.call.on("dtmf", lambda event: other.call.send_dtmf(event.digit))
+
+    for _ in range(2):
+        await one.info("Signal=5")
+    await asyncio.sleep(2)
+    await other.call.send_dtmf("5")
+    await asyncio.sleep(0.1)
+
+    assert [packet.payload[0] for packet in other.received(101) if packet.marker] == [5] * 3
