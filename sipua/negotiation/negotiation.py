@@ -77,7 +77,7 @@ class Negotiation:
         self._on_event = on_event
         self._peer_trickles = peer_trickles
         self._wishes = Wishes()
-        self._lines = MediaLines()
+        self._lines = MediaLines(context.trace.note("sdp"))
         self._exchange: LocalOffer | RemoteOffer | None = None
         self._outbox = events.Outbox(context.env.clock, self._deliver)
         self._exclusive = original is None  # no other dialog shares our candidates

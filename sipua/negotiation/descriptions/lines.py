@@ -1,10 +1,12 @@
 """The `m=` lines of a dialog, which keep their places from offer to offer (RFC 3264 §8)."""
 
 from collections.abc import Callable
-from itertools import count
+from itertools import count, islice
 
+from ice.environment import Note
 from sdp import Media, SessionDescription
 from sipua.negotiation.context import UnacceptableError
+from sipua.negotiation.descriptions.alternatives import without_alternatives
 from sipua.negotiation.descriptions.writer import declined
 from sipua.negotiation.streams.media_stream import MediaStream, Reading
 from sipua.negotiation.wishes import Wishes
@@ -22,7 +24,8 @@ class MediaLines:
     An exchange changes them at once, and ends with `commit` or `rollback`.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, note: Note) -> None:
+        self._note = note
         self.all: list[MediaLine] = []
         self.streams: list[MediaStream] = []
         self._before: list[MediaLine] = []
@@ -44,7 +47,7 @@ class MediaLines:
     def read_offer(
         self, offer: SessionDescription, new_stream: NewStream
     ) -> dict[MediaStream, Reading]:
-        """Take the audio lines that we can, and decline the others.
+        """Take the audio lines that we can, but only one of several alternatives.
 
         Raises UnacceptableError, having changed nothing, if none can be taken.
         """
@@ -53,19 +56,28 @@ class MediaLines:
         readings: dict[MediaStream, Reading] = {}
         problem = UnacceptableError("no-audio", "the offer has no audio stream")
         for index, media in enumerate(offer.media):
-            if media.kind != "audio" or not media.port or len(readings) == MAX_STREAMS:
+            if media.kind != "audio" or not media.port:
                 continue
             old = self._stream_before(index)
             stream = old or new_stream(index)
             try:
                 readings[stream] = self._read(stream, offer, is_offer=True)
             except UnacceptableError as error:
-                problem = error
+                # Of alternatives, the encrypted one's problem is the one worth telling.
+                if problem.cause == "no-audio" or "SAVP" in media.protocol.upper():
+                    problem = error
                 if stream is not old:
                     stream.close()
         if not readings:
             raise problem
-        taken = {stream.index: stream for stream in readings}
+        chosen = without_alternatives(readings, len(self._before))
+        taken = {stream.index: stream for stream in islice(chosen, MAX_STREAMS)}
+        for stream in [s for s in readings if s.index not in taken]:
+            if stream not in chosen:
+                self._note(f"declined m= line {stream.index + 1}, an alternative to another")
+            del readings[stream]
+            if stream not in self._before:
+                stream.close()
         self.set([taken.get(index) or declined(m) for index, m in enumerate(offer.media)])
         return readings
 
