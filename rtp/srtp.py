@@ -1,7 +1,7 @@
 """SRTP (RFC 3711, RFC 7714) by libsrtp, which keeps rollover and replay state for each SSRC."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 MAX_SOURCES = 1000  # libsrtp never forgets an SSRC, and searches them in turn for each packet
 
@@ -13,13 +13,24 @@ class Suite:
     libsrtp_name: str
     key_size: int
     salt_size: int
+    # The bytes that follow a packet's MKI. GCM's tag is part of the ciphertext (RFC 7714 §8.2).
+    rtp_tag_size: int = 0
+    rtcp_tag_size: int = 0
+
+
+@dataclass(frozen=True, slots=True)
+class MasterKey:
+    """A master key with its salt, and the identifier by which packets name it, if they do."""
+
+    secret: bytes = field(repr=False)
+    mki: bytes = b""
 
 
 SUITES = (
     Suite("AEAD_AES_128_GCM", "SRTP_AEAD_AES_128_GCM", "AEAD_AES_128_GCM", 16, 12),
     Suite("AEAD_AES_256_GCM", "SRTP_AEAD_AES_256_GCM", "AEAD_AES_256_GCM", 32, 12),
-    Suite("AES_CM_128_HMAC_SHA1_80", "SRTP_AES128_CM_SHA1_80", "AES128_CM_SHA1_80", 16, 14),
-    Suite("AES_CM_128_HMAC_SHA1_32", "SRTP_AES128_CM_SHA1_32", "AES128_CM_SHA1_32", 16, 14),
+    Suite("AES_CM_128_HMAC_SHA1_80", "SRTP_AES128_CM_SHA1_80", "AES128_CM_SHA1_80", 16, 14, 10, 10),
+    Suite("AES_CM_128_HMAC_SHA1_32", "SRTP_AES128_CM_SHA1_32", "AES128_CM_SHA1_32", 16, 14, 4, 10),
 )
 
 

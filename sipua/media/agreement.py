@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 from rtp.codecs import Codec
-from rtp.srtp import Suite
+from rtp.srtp import MasterKey, Suite
 from sdp import Direction, Format
 
 EVENTS, NOISE = "telephone-event", "cn"
@@ -28,7 +28,7 @@ class SdesKeys:
 
     suite: Suite
     ours: bytes = field(repr=False)
-    theirs: bytes = field(repr=False)
+    theirs: tuple[MasterKey, ...] = field(repr=False)
 
 
 @dataclass(frozen=True, slots=True)

@@ -6,6 +6,7 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 from ice.clock import Clock, Timer
+from rtp.mki import KeyRing
 from rtp.srtp import Cipher
 from sipua.media.agreement import DtlsAssociation, Keying, SdesKeys
 
@@ -33,7 +34,7 @@ class Encryption:
         self.ready = False
         self.failure = ""
         self.outbound: dict[int, Cipher] = {}  # by component
-        self.inbound: dict[int, Cipher] = {}
+        self.inbound: dict[int, Cipher | KeyRing] = {}
         self._clock = clock
         self._identity = identity
         self._send = send
@@ -68,11 +69,7 @@ class Encryption:
         before, self.keying = self.keying, keying
         if isinstance(keying, SdesKeys):
             self._stop_handshakes()
-            # A cipher that stays keeps its rollover counter and its replay window.
-            for ciphers, key in ((self.outbound, keying.ours), (self.inbound, keying.theirs)):
-                if 1 not in ciphers or not ciphers[1].has(keying.suite, key):
-                    inbound = ciphers is self.inbound
-                    ciphers[1] = ciphers[2] = Cipher(keying.suite, key, inbound=inbound)
+            self._use_sdes(keying)
         elif keying != before:
             self._stop_handshakes()
             self.outbound, self.inbound = {}, {}
@@ -112,6 +109,19 @@ class Encryption:
     def close(self) -> None:
         self.ready = False
         self._stop_handshakes()
+
+    def _use_sdes(self, keys: SdesKeys) -> None:
+        """A cipher whose key stays is kept, with its rollover counter and its replay window."""
+        suite, theirs = keys.suite, keys.theirs
+        if 1 not in self.outbound or not self.outbound[1].has(suite, keys.ours):
+            self.outbound[1] = self.outbound[2] = Cipher(suite, keys.ours, inbound=False)
+        inbound = self.inbound.get(1)
+        if isinstance(inbound, KeyRing) and inbound.shares_a_key(suite, theirs):
+            inbound.use(theirs)
+        elif theirs[0].mki:
+            self.inbound[1] = self.inbound[2] = KeyRing(suite, theirs)
+        elif not isinstance(inbound, Cipher) or not inbound.has(suite, theirs[0].secret):
+            self.inbound[1] = self.inbound[2] = Cipher(suite, theirs[0].secret, inbound=True)
 
     def _swap_if_asked(self) -> None:
         keying = self.keying

@@ -68,16 +68,27 @@ class Security:
         else:
             allowed = [self.method or ("sdes" if policy == "optional" else policy)]
         fingerprints = tuple(media.attributes("fingerprint") or sdp.attributes("fingerprint"))
-        lines = sdes.usable_lines(media)
+        lines, problems = sdes.read_lines(media)
         if not is_offer:
             # By suite alone: baresip answers with tag 1, whichever line it has chosen.
-            lines = [c for c in lines if any(ours.suite is c.suite for ours in self._ours)]
+            offered = [ours.suite for ours in self._ours]
+            others = [c.suite.sdes_name for c in lines if c.suite not in offered]
+            problems += [f"we did not offer the suite {name}" for name in others]
+            lines = [c for c in lines if c.suite in offered]
         if "dtls" in allowed and fingerprints:
             setup = media.attribute("setup") or sdp.attribute("setup") or "active"
             return Terms(dtls=self._association(fingerprints, setup, is_offer=is_offer))
         if "sdes" in allowed and lines:
             return Terms(lines[0])
-        if policy in ("sdes", "dtls") or self.method:
+        required = policy in ("sdes", "dtls") or bool(self.method)
+        if "sdes" in allowed and problems:
+            why = "; ".join(list(dict.fromkeys(problems))[:4])
+            words = f"we cannot use the peer's a=crypto for encryption: {why}"
+            # A peer that answers with a key will encrypt, so the clear is no way out (§7.1.3).
+            if required or secure_profile or not is_offer:
+                raise UnacceptableError("srtp-mismatch", words)
+            self._context.trace.add("sdp", words)
+        if required:
             method = (self.method or policy).upper()
             words = f"encryption by {method} is required, and the peer does not agree to it"
             raise UnacceptableError("srtp-mismatch", words)
@@ -91,7 +102,7 @@ class Security:
         self.method = terms.method
         if theirs := terms.crypto:
             self._ours = [crypto for crypto in self._ours if crypto.suite is theirs.suite]
-            return SdesKeys(theirs.suite, self._ours[0].key, theirs.key)
+            return SdesKeys(theirs.suite, self._ours[0].keys[0].secret, theirs.keys)
         return terms.dtls
 
     def _association(

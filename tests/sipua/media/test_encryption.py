@@ -138,7 +138,7 @@ async def test_crypto_lines_that_we_cannot_obey_are_passed_over(world):
     key = base64.b64encode(bytes(30)).decode()
     lines = [
         f"AES_CM_128_HMAC_SHA1_80 inline:{key} UNENCRYPTED_SRTP",
-        f"AES_CM_128_HMAC_SHA1_80 inline:{key}|2^20|1:4",
+        f"AES_CM_128_HMAC_SHA1_80 inline:{key}|2^20|1:129",
     ]
     lines += [f"AEAD_AES_256_GCM inline:{key}", f"AES_CM_128_HMAC_SHA1_32 inline:{key}|2^31"]
     phone, peer = await world.phone(), world.peer()
