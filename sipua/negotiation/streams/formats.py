@@ -1,9 +1,10 @@
 """Choosing codecs and payload types (RFC 3264 §5.1, §6.1). Most calls ask the same again."""
 
+import re
 from functools import lru_cache
 
-from rtp.codecs import Codec
-from sdp import Direction, Format
+from rtp.codecs import CODECS, Codec
+from sdp import Direction, Format, Media, SessionDescription
 from sipua.media.agreement import EVENTS, NOISE, Agreement
 from sipua.negotiation.context import UnacceptableError
 
@@ -12,6 +13,33 @@ Formats = tuple[Format, ...]
 
 _EVENT_TYPES = {8000: 101, 48000: 110}
 _DYNAMIC = range(96, 128)
+_MILLISECONDS = re.compile(r"\s*([0-9]{1,9})(?![0-9])")
+
+
+def milliseconds(sdp: SessionDescription, media: Media, name: str) -> int | None:
+    """Read `a=ptime` or `a=maxptime` (RFC 4566 §6). Zero and nonsense count as absent.
+
+    Peers also write `20.0` or `20ms`, and put these attributes at the session level.
+    """
+    for value in media.attributes(name) or sdp.attributes(name):
+        if (match := _MILLISECONDS.match(value)) and int(match[1]):
+            return int(match[1])
+    return None
+
+
+@lru_cache(maxsize=32)
+def with_true_rates(formats: Formats) -> Formats:
+    """Correct the clock rates that can only be slips, such as `G722/16000` or `opus/16000`.
+
+    G.711 can really be sampled at another rate, so it is corrected only under its static number.
+    """
+    corrected = []
+    for format_ in formats:
+        codec = CODECS.get(format_.name.lower())
+        if codec and (codec.sample_rate != 8000 or format_.payload_type == codec.payload_type):
+            format_ = format_._replace(clock_rate=codec.clock_rate)
+        corrected.append(format_)
+    return tuple(corrected)
 
 
 @lru_cache(maxsize=32)
@@ -42,7 +70,7 @@ def offered_formats(codecs: Codecs, known: Formats) -> Formats:
 @lru_cache(maxsize=32)
 def answered_formats(codecs: Codecs, offered: Formats) -> Formats:
     """One codec, the offerer's favourite among ours, so that no second exchange is needed."""
-    chosen, codec = _first_common(codecs, offered)
+    chosen, codec = _first_common(codecs, with_true_rates(offered))
     formats = [chosen._replace(parameters=codec.parameters)]
     if events := _events_for(codec, offered):
         formats.append(events._replace(parameters="0-15"))

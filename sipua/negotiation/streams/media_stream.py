@@ -35,6 +35,12 @@ class Reading:
     direction: Direction
     precondition: Precondition | None
     rtcp_bandwidth: int | None
+    ptime: int | None
+    max_ptime: int | None
+
+    def within_max_ptime(self, ptime: int) -> int:
+        """Shorten `ptime` to the peer's `a=maxptime`, in the steps of 10 ms that we can send."""
+        return min(ptime, max(10, self.max_ptime // 10 * 10)) if self.max_ptime else ptime
 
 
 class MediaStream:
@@ -107,7 +113,7 @@ class MediaStream:
         if carrier not in _CARRIERS or profile not in _PROFILES:
             words = f"the transport {media.protocol[:40]} is not supported"
             raise UnacceptableError("bad-sdp", words)
-        theirs = tuple(media.formats)
+        theirs = formats.with_true_rates(tuple(media.formats))
         ours = formats.answered_formats(context.codecs, theirs) if is_offer else self._formats
         formats.agree(context.codecs, ours, theirs, Direction.SENDRECV, 20, None)
         terms = self.security.read(sdp, media, is_offer=is_offer)
@@ -136,6 +142,8 @@ class MediaStream:
             direction,
             Precondition.read(media, has_ice=transport.ice is not None),
             None if None in limits else sum(filter(None, limits)),
+            formats.milliseconds(sdp, media, "ptime"),
+            formats.milliseconds(sdp, media, "maxptime"),
         )
 
     def restarts(self, offer: Reading) -> bool:
@@ -189,6 +197,8 @@ class MediaStream:
         )
         self.transport.describe(offer.transport, tcp=self._protocol.upper().startswith("TCP"))
         media = self._write(is_offer=False, rtcp_mux=offer.transport.rtcp_mux)
+        if offer.max_ptime:  # Do not ask for longer packets than the peer itself can handle.
+            media.ptime = offer.within_max_ptime(self._context.config.media.ptime)
         media.ice_mismatch = bool(offer.transport.mismatch) and offer.transport.ice is None
         if offer.rtcp_bandwidth == 0:
             media.set_values("b", ["RS:0", "RR:0"])
@@ -205,7 +215,7 @@ class MediaStream:
         # An answer can only mirror what we took away ourselves, and so says nothing of it.
         if is_offer or self._direction is Direction.SENDRECV:
             self.peer_direction = remote.direction
-        ptime = remote.media.ptime or context.config.media.ptime
+        ptime = remote.within_max_ptime(remote.ptime or context.config.media.ptime)
         earlier = self.agreement.receive if self.agreement else {}  # packets still on their way
         agreement = formats.agree(
             context.codecs, self._formats, remote.formats, direction, ptime, remote.rtcp_bandwidth
