@@ -8,10 +8,12 @@ drift shows as a slow change of transit, and so needs no treatment of its own.
 
 from rtp.codecs import Codec
 from rtp.conceal import ComfortNoise
+from rtp.skew import Skew
 
 MIN_DELAY = 0.02
 CAUTIOUS_DELAY = 0.06
-MAX_DELAY = 0.3
+MAX_DELAY = 0.3  # No packet waits longer than this, whatever its timestamp.
+MAX_TARGET = 0.275  # It leaves room for the tick by which the lag may exceed its target.
 MARGIN = 0.004
 MEMORY = 10  # seconds of transit times
 SHRINK_IN_PAUSE_AFTER = 0.2  # longer than the gaps between words
@@ -44,12 +46,14 @@ class JitterBuffer:
         "_scale",
         "_second_ends",
         "_seconds",
+        "_skew",
         "_slack",
         "_slowest",
         "_snug_at",
         "_speech_at",
         "_steady",
         "_target",
+        "clock_rate",
         "codec",
         "concealed",
         "discarded",
@@ -57,13 +61,14 @@ class JitterBuffer:
 
     def __init__(self, codec: Codec) -> None:
         self.codec = codec
-        self.discarded = 0  # packets that came too late
+        self.clock_rate: float = codec.clock_rate  # at which the sender's timestamps really run
+        self.discarded = 0  # packets that came too late, or that would have waited too long
         self.concealed = 0.0  # seconds
         self._decoder = codec.decoder()
         self._clock_rate = codec.clock_rate
         self._scale = 2 * codec.sample_rate // codec.clock_rate  # bytes of PCM per tick
-        # Keyed by position: the timestamp, unwrapped, with its leaps taken out.
-        self._packets: dict[int, bytes] = {}
+        self._skew: Skew | None = None  # made for the first packet out of the ordinary
+        self._packets: dict[int, tuple[bytes, float]] = {}  # payload and arrival, by position
         self._newest: int | None = None  # its position
         self._origin = 0  # its timestamp less its position
         self._arrival = 0.0
@@ -87,7 +92,7 @@ class JitterBuffer:
     @property
     def delay(self) -> float:
         """How long the fastest packets wait."""
-        return 0.0 if self._lag is None else max(0.0, self._lag - self._fastest)
+        return 0.0 if self._lag is None else min(max(0.0, self._lag - self._fastest), MAX_DELAY)
 
     def put(self, timestamp: int, step: int, payload: bytes, now: float) -> None:
         """`step` is what `Reception.update` returned."""
@@ -100,9 +105,10 @@ class JitterBuffer:
                 step == 1
                 and position - self._newest == self._frame
                 and now - self._arrival <= PAUSE
+                and self.clock_rate == self._clock_rate
             ):
                 self._newest, self._arrival = position, now  # as nearly always
-            elif (found := self._place(timestamp, step, self._newest, now)) is None:
+            elif (found := self._place(timestamp, step, payload, self._newest, now)) is None:
                 self.discarded += 1
                 return
             else:
@@ -114,7 +120,7 @@ class JitterBuffer:
         if due is not None and position < due and position < due - self._frame // 2:
             self.discarded += 1
             return
-        packets[position] = payload
+        packets[position] = payload, now
         if len(packets) > MAX_PACKETS:
             del packets[min(packets)]
             self.discarded += 1
@@ -131,7 +137,7 @@ class JitterBuffer:
         if position in packets and self._steady == size:  # as mostly
             lag = now - position / self._clock_rate
             if 0.0 <= lag - self._target < self._slack:
-                pcm = self._decoder.decode(packets.pop(position))
+                pcm = self._decoder.decode(packets.pop(position)[0])
                 if len(pcm) == size:
                     self._earlier, self._played, self._lag = self._played, pcm, lag
                     self._next, self._snug_at = position + self._frame, now
@@ -155,25 +161,41 @@ class JitterBuffer:
             self._speech_at = self._snug_at
         self._steady, self._earlier = 0, b""
 
-    def _place(self, timestamp: int, step: int, newest: int, now: float) -> int | None:
+    def _place(
+        self, timestamp: int, step: int, payload: bytes, newest: int, now: float
+    ) -> int | None:
         """The position of a packet out of the ordinary. None for a straggler from before a leap."""
         advance = ((timestamp - self._origin - newest + 0x80000000) & 0xFFFFFFFF) - 0x80000000
+        skew = self._skew = self._skew or Skew(self._clock_rate)
+        ticks = self.codec.ticks_in(payload)
+        if step == 1 and skew.learn(timestamp, advance, ticks, now):
+            self.clock_rate = self._clock_rate / skew.ratio
+            self._start_afresh()
+            advance = max(0, (self._next or 0) - newest) + ticks
+            return self._advance(timestamp, newest + advance, now)
+        advance = skew.convert(advance, ticks)
         if step < 0:
             return newest + advance if 0 < -advance < self._clock_rate else None
         elapsed = now - self._arrival
         ahead = (advance - step * self._frame) / self._clock_rate > elapsed + LEAP
         paused = elapsed - advance / self._clock_rate > PAUSE and not self._packets
         misled = step == 0 and self._slowest - self._fastest > LEAP  # as by a stray packet
-        if paused or misled:  # earlier transit times say nothing about what follows
-            self._seconds.clear()
-            self._packets.clear()
-            self._second_ends, self._lag = float("-inf"), None
+        if paused or misled:
+            self._start_afresh()
         if step == 0 or advance <= 0 or ahead:  # go on as if it had the usual transit
             usual = (now - self._fastest) * self._clock_rate - newest
             advance = self._frame * max(1, step, int(usual / self._frame + 0.25))
-        self._newest, self._arrival = newest + advance, now
-        self._origin = timestamp - self._newest
-        return self._newest
+        return self._advance(timestamp, newest + advance, now)
+
+    def _advance(self, timestamp: int, position: int, now: float) -> int:
+        self._newest, self._arrival, self._origin = position, now, timestamp - position
+        return position
+
+    def _start_afresh(self) -> None:
+        """Forget the packets and the transit times, which say nothing about what follows."""
+        self._seconds.clear()
+        self._packets.clear()
+        self._second_ends, self._lag = float("-inf"), None
 
     def _observe(self, transit: float, now: float) -> None:
         if now >= self._second_ends:
@@ -189,7 +211,7 @@ class JitterBuffer:
         spread = self._slowest - self._fastest
         # The first packets can show that there is jitter, but not yet how much.
         least = CAUTIOUS_DELAY if not self._seconds and spread > MARGIN else MIN_DELAY
-        self._target = self._fastest + min(max(spread + MARGIN, least), MAX_DELAY)
+        self._target = self._fastest + min(max(spread + MARGIN, least), MAX_TARGET)
 
     def _produce(self, now: float, size: int) -> bytes:
         packets = self._packets
@@ -197,6 +219,12 @@ class JitterBuffer:
             return self._fill(size, None)
         position = self._next if self._next in packets else min(packets)
         assert position is not None
+        payload, arrival = packets[position]
+        if now - arrival > MAX_DELAY:
+            del packets[position]
+            self._decoder.skip(payload)
+            self.discarded += 1
+            return b""
         lag = now - position / self._clock_rate
         tick, target = size / self._scale / self._clock_rate, self._target
         if self._frame * self._scale % size:
@@ -205,13 +233,13 @@ class JitterBuffer:
             # After a loss, keep the lag from before it. After a pause, take the one that is best.
             afresh = self._lag is None or self._gap > SHRINK_IN_PAUSE_AFTER
             due = target if afresh else max((self._lag or 0) - tick / 2, target)
-            if lag < due:
+            if lag < due and now - arrival < MAX_TARGET:
                 missing = position - (self._next or 0)
                 last = lag + tick >= due and missing > 0
-                return self._fill(size, packets[position] if last else None)
+                return self._fill(size, payload if last else None)
         elif lag < target and (lag < self._slowest - tick or _is_quiet(self._played)):
             return self._fill(size, None)
-        payload = packets.pop(position)
+        del packets[position]
         frame = self._frame / self._clock_rate
         if lag - frame < target + MARGIN:
             self._snug_at = self._speech_at = now

@@ -62,6 +62,7 @@ class Codec:
     packet_times: tuple[int, ...] = (10, 20, 30, 40, 50, 60)
     loss_robustness: float = 25.1  # Bpl of G.113 for G.711 with concealment
     module: str | None = None
+    ticks_in: Callable[[bytes], int] = len  # how much audio a payload holds, in timestamp units
     frame_size: int = field(init=False)  # bytes of PCM in 20 ms
 
     def __post_init__(self) -> None:

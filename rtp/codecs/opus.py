@@ -60,6 +60,20 @@ class OpusDecoder(Decoder):
             return b""
 
 
+def _ticks_in(payload: bytes) -> int:
+    """Read a packet's duration from its first bytes (RFC 6716 §3.1, §3.2)."""
+    if not payload:
+        return 0
+    config, code = payload[0] >> 3, payload[0] & 3
+    if config < 12:  # SILK
+        frame = (480, 960, 1920, 2880)[config & 3]
+    elif config < 16:  # hybrid
+        frame = 480 << (config & 1)
+    else:  # CELT
+        frame = SHORTEST_FRAME << (config & 3)
+    return frame * (1, 2, 2, int.from_bytes(payload[1:2]) & 0x3F)[code]
+
+
 OPUS = Codec(
     "opus",
     111,
@@ -71,4 +85,5 @@ OPUS = Codec(
     parameters="useinbandfec=1",
     packet_times=(10, 20, 40, 60),
     module="opuslib_next",
+    ticks_in=_ticks_in,
 )

@@ -189,3 +189,46 @@ def test_an_odd_rate_needs_no_huge_filter(rate):
 
     assert resampler._phases.size < 100_000
     assert abs(len(heard) - 8000) <= 4 and frames_with(440, heard).sum() >= 48
+
+
+@pytest.mark.parametrize("rough", [False, True], ids=["clean", "loss and jitter"])
+@pytest.mark.parametrize(
+    ("name", "factor"), [("g722", 2), ("g722", 0.5), ("pcmu", 6), ("opus", 1 / 3), ("opus", 2)]
+)
+def test_timestamps_at_the_wrong_rate_are_played_in_real_time(name, factor, rough):
+    codec, rng = CODECS[name], Random(1)
+    packets = [
+        (at + rough * rng.uniform(0, 0.03), n, round(timestamp * factor), payload)
+        for at, n, timestamp, payload in stream(3, codec, start=0)
+        if not (rough and n % 25 == 24)
+    ]
+
+    out, buffer = play(packets, 3, codec)
+
+    assert frames_with(440, out, codec.sample_rate)[25:].mean() >= (0.9 if rough else 1)
+    assert buffer.delay <= (0.1 if rough else 0.04)
+    assert buffer.clock_rate == pytest.approx(codec.clock_rate * factor)
+
+
+def test_sender_that_leaves_out_silence_has_no_wrong_clock():
+    packets = [(at, n // 5, *rest) for at, n, *rest in stream(3) if n % 5 == 0]
+
+    _, buffer = play(packets, 3)
+
+    assert buffer.clock_rate == 8000 and buffer.discarded == 0
+
+
+def test_sender_may_correct_its_clock():
+    packets = [(at, n, t + 160 * min(n, 50), payload) for at, n, t, payload in stream(3)]
+
+    out, buffer = play(packets, 3)
+
+    assert buffer.clock_rate == 8000 and frames_with(440, out)[60:].all()
+
+
+@pytest.mark.parametrize("name", CODECS)
+@pytest.mark.parametrize("ptime", [10, 20, 40, 60])
+def test_duration_of_a_payload(name, ptime):
+    codec = CODECS[name]
+
+    assert codec.ticks_in(stream(0.1, codec, ptime)[0][3]) == codec.clock_rate * ptime // 1000
