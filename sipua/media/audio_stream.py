@@ -185,7 +185,7 @@ class AudioStream:
                 self._late,
                 JitterBuffer(meaning),
             )
-        reception.measure(now - timestamp / codec.clock_rate)
+        reception.measure(now - timestamp / self._buffer.clock_rate)
         if self._receiving:
             if self._detects_tones:
                 payload = self._keys.receive_audio(codec, timestamp, step, payload)
