@@ -17,6 +17,7 @@ class Reception:
         "_count",
         "_first",
         "_highest",
+        "_leap",
         "_lost_before",
         "_received_before",
         "_reported",
@@ -35,7 +36,8 @@ class Reception:
         self._first, self._highest, self._count = 0, -1, 0
         self._reported = (0, 0)
         self._seen = 0  # bit n: the packet n before the highest has come
-        self._suspect = -1
+        self._suspect = (-1, 0)  # the number that would confirm a jump, and the highest by then
+        self._leap: tuple[int, int] | None = None  # the highest and the count before the last one
         self._timestamp = 0  # of the highest
         self._behind = (0, 0, 0)  # how many in a row, and the last one's number and timestamp
         self._transit = 0.0
@@ -57,7 +59,7 @@ class Reception:
             self._highest += 1
         elif ssrc != self.ssrc:
             step = self._restart(ssrc, sequence)
-        elif 0 < step < MAX_DROPOUT:
+        elif 0 < step <= MAX_MISORDER:
             self._highest += step
             seen = (self._seen << step | 1) & _WINDOW
             self._seen = _WINDOW if seen == _WINDOW else seen  # one object, which stays in cache
@@ -74,11 +76,17 @@ class Reception:
                 self._seen |= 1 << behind
                 self._first = min(self._first, self._highest - behind)
                 step = -behind
-        elif sequence == self._suspect:  # two in a row: the sender has started afresh
-            step = self._restart(ssrc, sequence)
-        else:
-            self._suspect = (sequence + 1) & 0xFFFF
+        elif (sequence, self._highest) != self._suspect:  # Far off and alone, it may be a stray.
+            self._suspect = (sequence + 1) & 0xFFFF, self._highest
             return None
+        elif step < MAX_DROPOUT:  # Two in a row, and ahead: the packets between are lost.
+            self._leap = self._highest, self._count
+            self._highest, self._count, self._seen = self._highest + step, self._count + 1, 3
+        else:  # The sender has started afresh, or is back after a leap that was not its own.
+            if self._leap and (sequence - self._leap[0]) & 0xFFFF <= MAX_MISORDER:
+                self._received_before += self._count - self._leap[1]
+                self._highest, self._count = self._leap
+            step = self._restart(ssrc, sequence)
         if step >= 0:
             self._timestamp, self._behind = timestamp, (0, 0, 0)
         self._count += 1
@@ -129,7 +137,7 @@ class Reception:
     def _restart(self, ssrc: int, sequence: int) -> int:
         self._lost_before, self._received_before = self.lost, self.received
         self.ssrc, self._first, self._highest, self._count = ssrc, sequence, sequence, 0
-        self._reported, self._seen, self._suspect = (0, 0), 1, -1
+        self._reported, self._seen, self._suspect, self._leap = (0, 0), 1, (-1, 0), None
         return 0
 
 

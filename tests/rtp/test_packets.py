@@ -150,3 +150,23 @@ def test_a_very_long_press_is_one_press():
 
     assert receiver.receive(100, bytes.fromhex("010affff"), True, 0) == "1"
     assert receiver.receive(100 + 0xFFFF, bytes.fromhex("010a00a0"), False, 0.02) is None
+
+
+@pytest.mark.parametrize(
+    ("numbers", "lost"),
+    [
+        ([510], 0),
+        ([510, 10, 11, 12], 0),
+        ([510, 10, 511, 11, 512, 12], 0),
+        ([510, 511, 512, 10, 11, 12], 0),
+        ([510, 511, 512], 500),
+    ],
+    ids=["last", "one stray", "strays between", "strays in a row", "an outage"],
+)
+def test_only_a_jump_that_the_stream_follows_counts_as_loss(numbers, lost):
+    reception = Reception()
+
+    for n in [*range(10), *numbers]:
+        reception.update(1, n, 160 * n)
+
+    assert reception.lost == lost
