@@ -7,7 +7,7 @@ from datetime import UTC, datetime, timedelta
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
-from OpenSSL import SSL
+from OpenSSL import SSL, crypto
 
 from rtp.srtp import SUITES, Cipher
 
@@ -38,7 +38,8 @@ class Identity:
             .not_valid_after(now + timedelta(days=365))
             .sign(key, hashes.SHA256())
         )
-        self.fingerprint = f"sha-256 {_digest(certificate, 'sha-256').hex(':').upper()}"
+        der = certificate.public_bytes(serialization.Encoding.DER)
+        self.fingerprint = f"sha-256 {_digest(der, 'sha-256').hex(':').upper()}"
         self.context = context = SSL.Context(SSL.DTLS_METHOD)
         context.set_max_proto_version(_DTLS_1_2)
         context.set_options(SSL.OP_NO_QUERY_MTU | SSL.OP_NO_TICKET | SSL.OP_NO_RENEGOTIATION)
@@ -106,8 +107,10 @@ class Handshake:
             self._flush()
 
     def _finish(self) -> None:
-        certificate = self._ssl.get_peer_certificate(as_cryptography=True)
-        if certificate is None or not _matches(certificate, self._fingerprints):
+        certificate = self._ssl.get_peer_certificate()
+        # It is hashed and never parsed: cryptography objects to FreeSWITCH's serial number of 0.
+        der = certificate and crypto.dump_certificate(crypto.FILETYPE_ASN1, certificate)
+        if not der or not _matches(der, self._fingerprints):
             raise DtlsError("the peer's certificate does not have the fingerprint of its SDP")
         selected = self._ssl.get_selected_srtp_profile().decode()
         suite = next((suite for suite in SUITES if suite.dtls_name == selected), None)
@@ -135,16 +138,15 @@ class Handshake:
         self._send(datagram)
 
 
-def _digest(certificate: x509.Certificate, name: str) -> bytes:
-    der = certificate.public_bytes(serialization.Encoding.DER)
+def _digest(der: bytes, name: str) -> bytes:
     return hashlib.new(name.replace("-", ""), der).digest()
 
 
-def _matches(certificate: x509.Certificate, fingerprints: Sequence[str]) -> bool:
+def _matches(der: bytes, fingerprints: Sequence[str]) -> bool:
     """Only the strongest hash that the peer used counts (RFC 8122 §5.1)."""
     given = [fingerprint.lower().split() for fingerprint in fingerprints]
     name = next((name for name in HASHES if any(words[:1] == [name] for words in given)), None)
-    return name is not None and [name, _digest(certificate, name).hex(":")] in given
+    return name is not None and [name, _digest(der, name).hex(":")] in given
 
 
 def _reason(error: SSL.Error) -> str:

@@ -1,7 +1,9 @@
+import hashlib
 import time
 
 import pytest
-from OpenSSL import SSL
+from cryptography import x509
+from OpenSSL import SSL, crypto
 
 from rtp import Packet
 from rtp.dtls import MTU, DtlsError, Handshake, Identity
@@ -104,3 +106,23 @@ def test_dtls_after_the_handshake_does_not_pile_up(closed):
 
     assert not unread(server)
     assert server.ciphers[1].rtp(client.ciphers[0].rtp(packet(1))) == packet(1)
+
+
+def test_dtls_takes_a_certificate_with_serial_number_0(monkeypatch):
+    """FreeSWITCH makes those. cryptography warns when it parses one, which fails a test here."""
+    monkeypatch.setattr(x509, "random_serial_number", lambda: 1)
+    ours, theirs = Identity(time.time()), Identity(time.time())
+    der = crypto.dump_certificate(
+        crypto.FILETYPE_ASN1, SSL.Connection(theirs.context).get_certificate()
+    ).replace(bytes.fromhex("a003020102020101"), bytes.fromhex("a003020102020100"))
+    certificate = crypto.load_certificate(crypto.FILETYPE_ASN1, der)
+    SSL._lib.SSL_CTX_use_certificate(theirs.context._context, certificate._x509)
+    fingerprint, to_us, to_them = f"sha-256 {hashlib.sha256(der).digest().hex(':')}", [], []
+    client = Handshake(ours, [fingerprint], to_them.append, client=True)
+    server = Handshake(theirs, [ours.fingerprint], to_us.append, client=False)
+
+    client.advance()
+    while to_us or to_them:
+        (client if to_us else server).advance((to_us or to_them).pop(0))
+
+    assert bytes.fromhex("a003020102020100") in der and client.ciphers and server.ciphers
