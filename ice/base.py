@@ -29,7 +29,15 @@ class BaseOwner(Protocol):
 class Base(ABC):
     """Tells STUN from data (RFC 7983), and hands data to whoever has claimed its source."""
 
-    __slots__ = ("_on_stray", "_owner", "candidate", "closed", "routes", "transactions")
+    __slots__ = (
+        "_on_closed_port",
+        "_on_stray",
+        "_owner",
+        "candidate",
+        "closed",
+        "routes",
+        "transactions",
+    )
 
     candidate: Candidate
     reliable = False
@@ -37,6 +45,7 @@ class Base(ABC):
     def __init__(self, clock: Clock, owner: BaseOwner) -> None:
         self.routes: dict[Address, Receiver] = {}
         self._on_stray: Callable[[bytes, Address], None] = ignore
+        self._on_closed_port: Callable[[Address], None] | None = None
         self.transactions = StunTransactions(clock, self.send)
         self.closed = False
         self._owner = owner
@@ -55,6 +64,14 @@ class Base(ABC):
     def leave_strays(self, on_stray: Callable[[bytes, Address], None]) -> None:
         if self._on_stray == on_stray:  # another fork may have taken them since
             self._on_stray = ignore
+
+    def watch_closed_ports(self, on_closed_port: Callable[[Address], None]) -> None:
+        """Call back with each destination that ICMP reports as closed, if this base can tell."""
+        self._on_closed_port = on_closed_port
+
+    def unwatch_closed_ports(self, on_closed_port: Callable[[Address], None]) -> None:
+        if self._on_closed_port == on_closed_port:  # Another fork may be watching by now.
+            self._on_closed_port = ignore
 
     def admit(self, remote: Address) -> None:  # noqa: B027
         """Packets from `remote` are expected soon."""
@@ -76,7 +93,7 @@ class Base(ABC):
         self.closed = True
         self.transactions.cancel()
         self.routes.clear()
-        self._on_stray = ignore
+        self._on_stray, self._on_closed_port = ignore, None
 
     def receive(self, data: bytes, source: Address) -> None:
         if (not data or data[0] < 4) and self._receive_stun(data, source):
@@ -116,6 +133,16 @@ class UdpBase(Base):
     def sender(self, destination: Address) -> Receiver:
         return self.socket.sender(destination)
 
+    def watch_closed_ports(self, on_closed_port: Callable[[Address], None]) -> None:
+        super().watch_closed_ports(on_closed_port)
+        self.socket.report_unreachable(self._icmp)
+
     def close(self) -> None:
+        if self._on_closed_port:
+            self.socket.report_unreachable(ignore)  # so that the socket no longer refers to us
         super().close()
         self.socket.close()
+
+    def _icmp(self, destination: Address, reason: str) -> None:
+        if reason == "port closed" and self._on_closed_port:
+            self._on_closed_port(destination)

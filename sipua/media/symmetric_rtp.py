@@ -20,10 +20,12 @@ class SymmetricRtp:
     That address can always take the path back. Once the peer has been heard, another source
     must also go on with the same SSRC, which a stray packet does not know.
     Unless it `follows`, it takes the packets from there, but keeps sending to the SDP's address.
+    It also goes back to that address, for good, when ICMP says that the source's port is closed.
     """
 
     __slots__ = (
         "_checked",
+        "_closed_source",
         "_component",
         "_count",
         "_deliver",
@@ -34,6 +36,7 @@ class SymmetricRtp:
         "_latest",
         "_lookup",
         "_on_change",
+        "_resolved",
         "_rtp_path",
         "_signalled",
         "_source",
@@ -66,6 +69,8 @@ class SymmetricRtp:
         self._on_change = on_change
         self._follows = follows
         self._signalled: Address | None = None
+        self._resolved: Address | None = None  # the same, with an IP address for a host name
+        self._closed_source: Address | None = None  # The peer sends from here, but does not listen.
         self._source: Address | None = None  # The peer's packets are taken from here.
         self._latest, self._count = b"", 0  # one of the latest packets, and a count that wraps
         self._checked: tuple[tuple[bytes, int], float] = (b"", 0), 0.0
@@ -78,6 +83,7 @@ class SymmetricRtp:
         if destination == self._signalled:
             return
         self._signalled, self._latest = destination, b""
+        self._resolved = self._closed_source = None
         if self._lookup:
             self._lookup.cancel()
         if parse_ip(destination[0]):
@@ -106,14 +112,19 @@ class SymmetricRtp:
         if self._lookup:
             self._lookup.cancel()
         self.base.leave_strays(self._stray)
+        self.base.unwatch_closed_ports(self._port_closed)
 
     def _direct(self, addresses: list[str], port: int) -> None:
         ip = next((ip for ip in addresses if can_reach(self.base.candidate.address, ip)), None)
-        self._move((ip, port) if ip else None)
+        self._resolved = (ip, port) if ip else None
+        self._move(self._resolved)
         self._keepalive.start(TR)
 
     def _move(self, destination: Address | None) -> None:
         self._listen_to(destination)
+        self._send_to(destination)
+
+    def _send_to(self, destination: Address | None) -> None:
         self.destination = destination
         if destination:
             self.base.admit(destination)
@@ -135,15 +146,24 @@ class SymmetricRtp:
         deliver(self._component, data)
 
     def _stray(self, data: bytes, source: Address) -> None:
-        if source == self._signalled or self._is_the_peer(data, source):
-            how = "sending there" if self._follows else "still sending where the SDP says"
+        if source == self._resolved or self._is_the_peer(data, source):
+            follows = self._follows and source != self._closed_source
+            how = "sending there" if follows else "still sending where the SDP says"
             self._trace.add("call", f"media comes from {format_address(source)}: {how}")
-            if self._follows:
-                self._move(source)
-            else:
-                self._listen_to(source)
+            self._listen_to(source)
+            self._send_to(source if follows else self._resolved)
+            if follows and source != self._resolved:
+                self.base.watch_closed_ports(self._port_closed)
             self._latest = data
             self._receive(data)
+            self._on_change()
+
+    def _port_closed(self, address: Address) -> None:
+        if address == self.destination and self._resolved not in (None, address):
+            words = f"{format_address(address)} is closed, says ICMP: sending where the SDP says"
+            self._trace.add("call", words)
+            self._closed_source = address
+            self._send_to(self._resolved)
             self._on_change()
 
     def _is_the_peer(self, data: bytes, source: Address) -> bool:

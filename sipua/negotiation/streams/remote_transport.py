@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 
-from ice.address import Address, format_address, is_unspecified, parse_ip
+from ice.address import Address, family, format_address, is_unspecified, parse_ip
 from ice.candidate import PRFLX, TCP, UDP, Candidate, foundation, priority
 from ice.description import Description
 from sdp import Media, SessionDescription
@@ -24,6 +24,12 @@ class RemoteTransport:
     @property
     def components(self) -> list[int]:
         return list(self.destinations)
+
+    @property
+    def ip_version(self) -> int | None:
+        """The IP version of RTP's destination. None for a host name, or the 0.0.0.0 of a hold."""
+        host = self.destinations[1][0]
+        return family(host) if parse_ip(host) and not is_unspecified(host) else None
 
     @property
     def has_tcp(self) -> bool:

@@ -100,7 +100,7 @@ class StreamTransport:
             peer = offer.destinations[1][0]
             self._on_lan &= is_private(peer)
             routable = parse_ip(peer) and self._context.env.network.route(peer)
-            if routable and not is_loopback(towards) and not is_loopback(peer):
+            if routable and is_loopback(towards) == is_loopback(peer):
                 towards = peer
         self._bases = {}
         self.gatherer.withdraw(self._gathered)
@@ -119,7 +119,11 @@ class StreamTransport:
         if self.ice is None or (offer and offer.ice is None):
             self.described = None
             if not self._bases or any(base.closed for base in self._bases.values()):
-                self._choose_defaults(self.gatherer.candidates)
+                # Sockets of the other IP version may be left from an earlier exchange.
+                remote, found = offer or self.remote, self.gatherer.candidates
+                version = remote and (remote.ip_version or family(self.default.address))
+                fit = {c: base for c, base in found.items() if family(c.address) == version}
+                self._choose_defaults(fit if any(c.component == 1 for c in fit) else found)
             if 1 not in self._bases:
                 problems = "; ".join(words for _, words in self.gatherer.problems)
                 raise IceError("no-address", f"we have no address for media: {problems}")
@@ -253,6 +257,9 @@ class StreamTransport:
         """Whether the sockets in use will do for an offer without ICE."""
         if self.remote is None or self.ice or not set(offer.components) <= set(self.components):
             return False
+        other_version = offer.ip_version not in (None, family(self.default.address))
+        if other_version and self._context.env.network.route(offer.destinations[1][0]):
+            return False
         return not self.has_lost_its_address()
 
     def has_lost_its_address(self) -> bool:
@@ -303,7 +310,7 @@ class StreamTransport:
             self._rtp.receive,
             self._path_changed,
             keepalive=partial(dialect.wire().keepalive, env.rng),
-            follows=self._agent.dialect.follows_plain_peers,
+            follows=self._agent.dialect.follows_plain_peers and self._context.config.media.latch,
             rtp_path=self._plain.get(1),
         )
 
