@@ -15,19 +15,25 @@ Receiver = Callable[[bytes], None]
 
 
 class BaseOwner(Protocol):
+    """Handles the STUN requests, unknown sources and failures of a base."""
+
     def decode(self, data: bytes) -> StunMessage: ...
 
     def receive_request(self, base: "Base", request: StunMessage, source: Address) -> None: ...
 
     def claim(self, base: "Base", source: Address) -> None:
-        """Data has come from a source without a route. Give it one, if it is the peer's."""
+        """Add a route for a source that has sent data without one, if that source is the peer."""
 
     def unreachable(self, base: "Base", remote: Address | None, reason: str) -> None:
         """The base can no longer reach `remote`, or with None, anyone."""
 
 
 class Base(ABC):
-    """Tells STUN from data (RFC 7983), and hands data to whoever has claimed its source."""
+    """A local transport address: a UDP socket, a set of TCP connections, or a TURN allocation.
+
+    It tells STUN from data (RFC 7983). Data goes to the receiver that `routes` has for its source.
+    Data from any other source is a stray.
+    """
 
     __slots__ = (
         "_on_closed_port",
@@ -54,7 +60,7 @@ class Base(ABC):
     def send(self, data: bytes, destination: Address) -> None: ...
 
     def sender(self, destination: Address) -> Receiver:
-        """`send` for one destination, by the shortest way."""
+        """Return a function that sends to one destination, with the least work for each packet."""
         return lambda data: self.send(data, destination)
 
     def take_strays(self, on_stray: Callable[[bytes, Address], None]) -> None:
@@ -74,20 +80,20 @@ class Base(ABC):
             self._on_closed_port = ignore
 
     def admit(self, remote: Address) -> None:  # noqa: B027
-        """Packets from `remote` are expected soon."""
+        """Prepare for packets from `remote`. A relay creates a TURN permission."""
 
     def open(self, remote: Address) -> None:  # noqa: B027
-        """A check is about to go to `remote`."""
+        """Prepare for a check to `remote`. An active TCP base connects."""
 
     def connecting(self, ip: str) -> int:
-        """How many of its connections to that address are not yet up."""
+        """Return how many TCP connections to that address are still being set up."""
         return 0
 
     def commit(self, remote: Address) -> None:  # noqa: B027
-        """Data is about to flow to `remote`."""
+        """Prepare for data to `remote`. A relay binds a TURN channel."""
 
     def retain(self, remotes: Collection[Address]) -> None:  # noqa: B027
-        """Give up whatever is held for others than `remotes`."""
+        """Release the connections, permissions and channels of all but `remotes`."""
 
     def close(self) -> None:
         self.closed = True
@@ -123,6 +129,8 @@ Path = tuple[Base, Address]
 
 
 class UdpBase(Base):
+    """The base of a UDP host candidate. Its creator binds `socket`."""
+
     __slots__ = ("socket",)
 
     socket: DatagramSocket

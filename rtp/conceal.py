@@ -1,4 +1,4 @@
-"""Fills a gap by repeating the last pitch period while fading out, and comfort noise."""
+"""Makes up audio for gaps: concealment for lost packets, and comfort noise for pauses."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,6 +19,8 @@ def to_samples(pcm: bytes) -> NDArray[np.float32]:
 
 
 class Concealer:
+    """Fills a gap by repeating the last pitch period of the audio while fading out."""
+
     __slots__ = (
         "_filled",
         "_history",
@@ -45,7 +47,7 @@ class Concealer:
         return pcm
 
     def skip(self, pcm: bytes) -> None:
-        """This audio is left out. Its start continues the last, so the next is blended from it."""
+        """Leave this audio out without a click, by fading from its start into the next audio."""
         if self._period is None and pcm:
             self._period, self._filled = to_samples(pcm), 0
 
@@ -69,6 +71,7 @@ class Concealer:
         return extended
 
     def _last_period(self) -> NDArray[np.float32]:
+        """Find the pitch by autocorrelation, and return the last period of the audio."""
         history = to_samples(self._history)
         shortest, longest = (int(seconds * self._rate) for seconds in PITCH_RANGE)
         size = int(MATCH * self._rate)

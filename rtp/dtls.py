@@ -18,7 +18,7 @@ _RECORD_HEADER = 13
 
 
 class DtlsError(Exception):
-    pass
+    """The handshake has failed. The message says why."""
 
 
 class Identity:
@@ -51,9 +51,10 @@ class Identity:
 
 
 class Handshake:
-    """`ciphers` is (outbound, inbound) once the peer has proved its fingerprint.
+    """One DTLS handshake, which sends its datagrams by `send` and is driven by `advance`.
 
-    Its methods raise DtlsError when the handshake cannot succeed.
+    `ciphers` becomes (outbound, inbound) once the peer has shown a certificate with one of
+    `fingerprints`. `advance` raises DtlsError when the handshake cannot succeed.
     """
 
     def __init__(
@@ -124,6 +125,7 @@ class Handshake:
         self.ciphers = Cipher(suite, ours, inbound=False), Cipher(suite, theirs, inbound=True)
 
     def _flush(self) -> None:
+        """Send the records that OpenSSL has written, in datagrams that fit the MTU."""
         try:
             records = self._ssl.bio_read(65536)
         except SSL.WantReadError:
@@ -143,7 +145,7 @@ def _digest(der: bytes, name: str) -> bytes:
 
 
 def _matches(der: bytes, fingerprints: Sequence[str]) -> bool:
-    """Only the strongest hash that the peer used counts (RFC 8122 §5.1)."""
+    """Whether the certificate has a fingerprint of the strongest hash given (RFC 8122 §5.1)."""
     given = [fingerprint.lower().split() for fingerprint in fingerprints]
     name = next((name for name in HASHES if any(words[:1] == [name] for words in given)), None)
     return name is not None and [name, _digest(der, name).hex(":")] in given

@@ -1,9 +1,12 @@
-"""An adaptive jitter buffer.
+"""An adaptive jitter buffer, which turns packets that arrive unevenly into steady audio.
 
-A packet's transit is its time of arrival less its timestamp, and the lag is the same for the
-moment that it is played. The buffer keeps the lag just above the longest recent transit. It grows
-by concealing a little longer, and shrinks by leaving out a frame, in a pause if it can. Clock
-drift shows as a slow change of transit, and so needs no treatment of its own.
+A packet's position is its timestamp, counted from the first packet, without wraps or jumps and at
+the codec's clock rate. Its transit is its time of arrival less its position. The lag is the time at
+which it is played less its position, so a packet waits for the lag less its transit.
+
+The buffer keeps the lag just above the longest recent transit. It grows by concealing a little
+longer, and shrinks by leaving out a frame, in a pause if it can. Clock drift shows as a slow change
+of transit, and so needs no treatment of its own.
 """
 
 from rtp.codecs import Codec
@@ -18,13 +21,18 @@ MARGIN = 0.004
 MEMORY = 10  # seconds of transit times
 SHRINK_IN_PAUSE_AFTER = 0.2  # longer than the gaps between words
 SHRINK_IN_SPEECH_AFTER = 6.0
-LEAP = 0.25
-PAUSE = 1.0
+LEAP = 0.25  # A timestamp that runs this many seconds ahead of the clock has jumped.
+PAUSE = 1.0  # After this many seconds without packets, old transit times are forgotten.
 QUIET = b"\x00\x01\xfe\xff"  # the high bytes of samples below 512, which is -36 dBFS
 MAX_PACKETS = 200
 
 
 class JitterBuffer:
+    """Reorders and decodes one codec's packets, and conceals those that are missing.
+
+    Call `put` for each packet, and `get` at each tick. Both have a fast path for a steady stream.
+    """
+
     __slots__ = (
         "_arrival",
         "_clock_rate",
@@ -40,6 +48,7 @@ class JitterBuffer:
         "_newest",
         "_next",
         "_noise",
+        "_on_target_at",
         "_origin",
         "_packets",
         "_played",
@@ -49,7 +58,6 @@ class JitterBuffer:
         "_skew",
         "_slack",
         "_slowest",
-        "_snug_at",
         "_speech_at",
         "_steady",
         "_target",
@@ -69,8 +77,8 @@ class JitterBuffer:
         self._scale = 2 * codec.sample_rate // codec.clock_rate  # bytes of PCM per tick
         self._skew: Skew | None = None  # made for the first packet out of the ordinary
         self._packets: dict[int, tuple[bytes, float]] = {}  # payload and arrival, by position
-        self._newest: int | None = None  # its position
-        self._origin = 0  # its timestamp less its position
+        self._newest: int | None = None  # the position of the newest packet
+        self._origin = 0  # that packet's timestamp less its position
         self._arrival = 0.0
         self._next: int | None = None
         self._frame = codec.clock_rate // 50
@@ -78,24 +86,24 @@ class JitterBuffer:
         self._lag: float | None = None
         self._gap = 0.0  # how long the present gap has been filled
         self._played = self._earlier = b""
-        self._steady = 0  # the size of a packet, while each fills one tick and none is missing
+        self._steady = 0  # the PCM size of a packet while the fast path applies, or else 0
         self._slack = 0.0  # by how much the lag may then exceed the target
         self._noise: ComfortNoise | None = None
-        self._snug_at = -SHRINK_IN_SPEECH_AFTER  # when the lag was last no longer than needed
+        self._on_target_at = -SHRINK_IN_SPEECH_AFTER  # when the lag was last no longer than needed
         self._speech_at = 0.0
-        self._seconds: list[tuple[float, float]] = []  # fastest and slowest transit, of past ones
+        self._seconds: list[tuple[float, float]] = []  # each past second's least and most transit
         self._second_ends = float("-inf")
-        self._low, self._high = float("inf"), float("-inf")  # the same of this second
+        self._low, self._high = float("inf"), float("-inf")  # the same, of the current second
         self._fastest = self._slowest = 0.0
-        self._target = 0.0  # the lag that those call for
+        self._target = 0.0  # the lag to aim for
 
     @property
     def delay(self) -> float:
-        """How long the fastest packets wait."""
+        """The seconds that the fastest packets wait before they are played."""
         return 0.0 if self._lag is None else min(max(0.0, self._lag - self._fastest), MAX_DELAY)
 
     def put(self, timestamp: int, step: int, payload: bytes, now: float) -> None:
-        """`step` is what `Reception.update` returned."""
+        """Add a packet that arrived at `now`. `step` is what `Reception.update` returned for it."""
         if self._newest is None:
             position = self._newest = 0
             self._origin, self._arrival = timestamp, now
@@ -107,7 +115,7 @@ class JitterBuffer:
                 and now - self._arrival <= PAUSE
                 and self.clock_rate == self._clock_rate
             ):
-                self._newest, self._arrival = position, now  # as nearly always
+                self._newest, self._arrival = position, now  # the fast path
             elif (found := self._place(timestamp, step, payload, self._newest, now)) is None:
                 self.discarded += 1
                 return
@@ -126,21 +134,21 @@ class JitterBuffer:
             self.discarded += 1
 
     def put_noise(self, payload: bytes, timestamp: int) -> None:
-        """The sender pauses, and says what its background sounds like."""
+        """Fill the sender's pause with the comfort noise that this packet describes (RFC 3389)."""
         if payload:
             self._noise = ComfortNoise(payload, timestamp)
             self._leave_steady()
 
     def get(self, size: int, now: float) -> bytes:
-        """The `size` bytes of PCM to be played from `now`."""
+        """Return the `size` bytes of PCM to be played from `now`."""
         pcm, position, packets = self._leftover, self._next, self._packets
-        if position in packets and self._steady == size:  # as mostly
+        if position in packets and self._steady == size:  # the fast path
             lag = now - position / self._clock_rate
             if 0.0 <= lag - self._target < self._slack:
                 pcm = self._decoder.decode(packets.pop(position)[0])
                 if len(pcm) == size:
                     self._earlier, self._played, self._lag = self._played, pcm, lag
-                    self._next, self._snug_at = position + self._frame, now
+                    self._next, self._on_target_at = position + self._frame, now
                     return pcm
                 self._leave_steady()
                 self._decoder.remember(pcm)
@@ -155,16 +163,19 @@ class JitterBuffer:
         return pcm[:size]
 
     def _leave_steady(self) -> None:
-        """Catch up on what the short way through `get` leaves out."""
+        """Do the bookkeeping that the fast path of `get` leaves out."""
         if self._earlier:
             self._decoder.remember(self._earlier + self._played)
-            self._speech_at = self._snug_at
+            self._speech_at = self._on_target_at
         self._steady, self._earlier = 0, b""
 
     def _place(
         self, timestamp: int, step: int, payload: bytes, newest: int, now: float
     ) -> int | None:
-        """The position of a packet out of the ordinary. None for a straggler from before a leap."""
+        """Find the position of a packet that does not simply follow the newest one.
+
+        Returns None for a late packet from before a jump of the timestamps.
+        """
         advance = ((timestamp - self._origin - newest + 0x80000000) & 0xFFFFFFFF) - 0x80000000
         skew = self._skew = self._skew or Skew(self._clock_rate)
         ticks = self.codec.ticks_in(payload)
@@ -179,7 +190,7 @@ class JitterBuffer:
         elapsed = now - self._arrival
         ahead = (advance - step * self._frame) / self._clock_rate > elapsed + LEAP
         paused = elapsed - advance / self._clock_rate > PAUSE and not self._packets
-        misled = step == 0 and self._slowest - self._fastest > LEAP  # as by a stray packet
+        misled = step == 0 and self._slowest - self._fastest > LEAP  # A stray may have done that.
         if paused or misled:
             self._start_afresh()
         if step == 0 or advance <= 0 or ahead:  # go on as if it had the usual transit
@@ -198,6 +209,7 @@ class JitterBuffer:
         self._second_ends, self._lag = float("-inf"), None
 
     def _observe(self, transit: float, now: float) -> None:
+        """Record a transit time, and work out the lag to aim for."""
         if now >= self._second_ends:
             if self._second_ends > float("-inf"):
                 self._seconds = [*self._seconds[2 - MEMORY :], (self._low, self._high)]
@@ -214,6 +226,7 @@ class JitterBuffer:
         self._target = self._fastest + min(max(spread + MARGIN, least), MAX_TARGET)
 
     def _produce(self, now: float, size: int) -> bytes:
+        """Return the next piece of audio: a packet, a filler, or nothing if a packet is dropped."""
         packets = self._packets
         if not packets:
             return self._fill(size, None)
@@ -242,7 +255,7 @@ class JitterBuffer:
         del packets[position]
         frame = self._frame / self._clock_rate
         if lag - frame < target + MARGIN:
-            self._snug_at = self._speech_at = now
+            self._on_target_at = self._speech_at = now
         elif position + self._frame in packets and self._may_shrink(now, lag - target):
             self._decoder.skip(payload)
             self._next, self._gap = position + self._frame, 0.0
@@ -250,14 +263,18 @@ class JitterBuffer:
         return self._note_played(position, self._decoder.play(payload), lag)
 
     def _may_shrink(self, now: float, excess: float) -> bool:
+        """Whether to drop a frame now: in a pause, or after waiting too long for one."""
         if excess > MAX_DELAY:
             return True
         if not _is_quiet(self._played):
             self._speech_at = now
-        due = self._snug_at + SHRINK_IN_SPEECH_AFTER
+        due = self._on_target_at + SHRINK_IN_SPEECH_AFTER
         if now < due and now - self._speech_at < SHRINK_IN_PAUSE_AFTER:
             return False
-        self._snug_at, self._speech_at = max(due, now + 0.2) - SHRINK_IN_SPEECH_AFTER, now - 0.15
+        self._on_target_at, self._speech_at = (
+            max(due, now + 0.2) - SHRINK_IN_SPEECH_AFTER,
+            now - 0.15,
+        )
         return True
 
     def _note_played(self, position: int, pcm: bytes, lag: float) -> bytes:
@@ -269,6 +286,7 @@ class JitterBuffer:
         return pcm
 
     def _fill(self, size: int, following: bytes | None) -> bytes:
+        """Make up audio for a gap. Opus can recover it from the `following` packet."""
         if self._next is None:
             return bytes(size)
         size = min(size, self._frame * self._scale) if self._frame > 40 else size

@@ -10,6 +10,8 @@ MARKER = 0x80
 
 
 class Kind(Enum):
+    """The protocols that can share a media socket."""
+
     STUN = "stun"
     DTLS = "dtls"
     RTP = "rtp"
@@ -17,11 +19,11 @@ class Kind(Enum):
     UNKNOWN = "unknown"
 
 
-RTP, RTCP = Kind.RTP, Kind.RTCP  # for each packet, `Kind.RTP` takes too long to look up
+RTP, RTCP = Kind.RTP, Kind.RTCP  # Looking up `Kind.RTP` for each packet is too slow.
 
 
 def classify(data: bytes) -> Kind:
-    """By the first byte (RFC 7983 §7), then RTCP from RTP by the second (RFC 5761 §4)."""
+    """Tell a datagram's protocol by its first two bytes (RFC 7983 §7, RFC 5761 §4)."""
     if (size := len(data)) < 8:
         return Kind.UNKNOWN
     first = data[0]
@@ -33,6 +35,8 @@ def classify(data: bytes) -> Kind:
 
 
 class Packet(NamedTuple):
+    """An RTP packet: the header fields that audio needs, and the payload."""
+
     payload_type: int
     sequence: int
     timestamp: int
@@ -42,7 +46,7 @@ class Packet(NamedTuple):
 
     @classmethod
     def decode(cls, data: bytes) -> "Packet | None":
-        """None if it is not RTP. CSRCs, the header extension and padding are passed over."""
+        """Parse a datagram, skipping CSRCs, extension and padding. None if it is not RTP."""
         if len(data) < HEADER.size:
             return None
         first, second, sequence, timestamp, ssrc = HEADER.unpack_from(data)
@@ -52,6 +56,7 @@ class Packet(NamedTuple):
         return cls(second & 0x7F, sequence, timestamp, ssrc, payload, second >= MARKER)
 
     def encode(self) -> bytes:
+        """Return the datagram, with the plain header of 12 bytes."""
         second = self.payload_type | (MARKER if self.marker else 0)
         return (
             HEADER.pack(VERSION_2, second, self.sequence, self.timestamp, self.ssrc) + self.payload
@@ -59,6 +64,7 @@ class Packet(NamedTuple):
 
 
 def payload_of(data: bytes) -> bytes | None:
+    """Return the payload without CSRCs, extension and padding. None if the packet is malformed."""
     first, end = data[0], len(data)
     if first & 0xC0 != VERSION_2:
         return None

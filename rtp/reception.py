@@ -1,4 +1,4 @@
-"""What has arrived from the peer: loss and jitter (RFC 3550 §A.1, §A.3, §A.8)."""
+"""Counts the peer's packets, and measures loss and jitter (RFC 3550 §A.1, §A.3, §A.8)."""
 
 from rtp.rtcp import Block
 
@@ -10,7 +10,10 @@ _WINDOW = (1 << MAX_MISORDER + 1) - 1
 
 
 class Reception:
-    """Follows one source at a time. `received` and `lost` add up over all that there have been."""
+    """Tracks the sequence numbers of one SSRC at a time.
+
+    `received` and `lost` are totals, which go on when the SSRC or the numbering changes.
+    """
 
     __slots__ = (
         "_behind",
@@ -37,8 +40,8 @@ class Reception:
         self._reported = (0, 0)
         self._seen = 0  # bit n: the packet n before the highest has come
         self._suspect = (-1, 0)  # the number that would confirm a jump, and the highest by then
-        self._leap: tuple[int, int] | None = None  # the highest and the count before the last one
-        self._timestamp = 0  # of the highest
+        self._leap: tuple[int, int] | None = None  # the highest and the count before a jump
+        self._timestamp = 0  # that of the packet with the highest number
         self._behind = (0, 0, 0)  # how many in a row, and the last one's number and timestamp
         self._transit = 0.0
 
@@ -51,11 +54,13 @@ class Reception:
         return self._lost_before + max(0, self._highest - self._first + 1 - self._count)
 
     def update(self, ssrc: int, sequence: int, timestamp: int = 0) -> int | None:
-        """How far the packet is ahead of the highest so far: negative if it is late, 0 if it
-        begins a new run of numbers, and None if it is to be dropped.
+        """Count a packet, and return how far its number is ahead of the highest so far.
+
+        The result is negative for a late packet, and 0 for one that begins a new run of numbers. It
+        is None for a duplicate or a suspected stray, which the caller should drop.
         """
         step = (sequence - self._highest) & 0xFFFF
-        if step == 1 and self._seen is _WINDOW and ssrc == self.ssrc:  # as nearly always
+        if step == 1 and self._seen is _WINDOW and ssrc == self.ssrc:  # the fast path
             self._highest += 1
         elif ssrc != self.ssrc:
             step = self._restart(ssrc, sequence)
@@ -93,14 +98,14 @@ class Reception:
         return step
 
     def measure(self, transit: float) -> None:
-        """`transit` is the time of arrival less the packet's timestamp, in seconds."""
+        """Update `jitter`. `transit` is a packet's arrival less its timestamp, in seconds."""
         change = abs(transit - self._transit)
         self._transit = transit
         if change < 1.0 and self._count > 1:  # more is a leap of the timestamp, and no jitter
             self.jitter += (change - self.jitter) * 0.0625
 
     def report(self, clock_rate: int, last_sr: int, delay_since_sr: int) -> Block | None:
-        """None if nothing has come since the last report (§6.4)."""
+        """Return an RTCP report block, or None if nothing has come since the last one (§6.4)."""
         expected = self._highest - self._first + 1
         due, came = expected - self._reported[0], self._count - self._reported[1]
         if self.ssrc is None or not came:
@@ -117,9 +122,10 @@ class Reception:
         )
 
     def _goes_on_behind(self, behind: int, sequence: int, timestamp: int) -> bool:
-        """Whether the sender has numbered back, or the highest was not one of its run.
+        """Whether packets with lower numbers than the highest are the live stream.
 
-        Copies and late packets come in a row as well, but they are older than the highest.
+        That happens when the sender sets its numbers back, or when the highest was a stray.
+        Duplicates and late packets also come in a row, but their timestamps are older.
         """
         count, last_sequence, last_timestamp = self._behind
         if not (_is_after(timestamp, self._timestamp) or self._follows_stray(behind)):
@@ -132,6 +138,7 @@ class Reception:
         return count >= RESTART_AFTER
 
     def _follows_stray(self, behind: int) -> bool:
+        """Whether the highest packet came alone, well ahead of this one."""
         return behind >= MIN_STRAY and self._seen & ((2 << behind) - 1) == 1
 
     def _restart(self, ssrc: int, sequence: int) -> int:

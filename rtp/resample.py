@@ -24,6 +24,8 @@ def _phases(up: int, down: int) -> NDArray[np.float32]:
 
 
 class Resampler:
+    """Converts one stream of PCM between two fixed rates, and keeps state between frames."""
+
     def __init__(self, source_rate: int, target_rate: int) -> None:
         self.rates = source_rate, target_rate
         low, high = sorted(self.rates)

@@ -18,6 +18,8 @@ _STANDARD_PLC_ADAPTIVE_BUFFER = 0b11_11_0000
 
 
 class SenderInfo(NamedTuple):
+    """What a sender report says of its author's clock and packets (RFC 3550 §6.4.1)."""
+
     ntp: int
     timestamp: int
     packets: int
@@ -25,6 +27,8 @@ class SenderInfo(NamedTuple):
 
 
 class Block(NamedTuple):
+    """A report block: how the packets of `ssrc` have been arriving (RFC 3550 §6.4.1)."""
+
     ssrc: int
     fraction_lost: int
     lost: int
@@ -60,7 +64,7 @@ class Bye:
 
 @dataclass(frozen=True, slots=True)
 class VoipMetrics:
-    """How `ssrc` hears `source`. Rates are in 256ths, times in ms, MOS in tenths."""
+    """How well `ssrc` hears `source`. Rates are in 256ths, times in ms, and MOS in tenths."""
 
     ssrc: int
     source: int
@@ -96,7 +100,7 @@ def source_description(ssrc: int, cname: str) -> bytes:
 
 
 def decode(data: bytes) -> Iterator[Report | Bye | VoipMetrics]:
-    """The parts of a compound packet that we use, up to the first that is malformed."""
+    """Yield the parts of a compound packet that we use, up to the first that is malformed."""
     offset = 0
     while offset + 8 <= len(data):
         first, kind, words = _HEADER.unpack_from(data, offset)

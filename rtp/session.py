@@ -14,6 +14,8 @@ _TYPICAL_REPORT_BITS = 8 * 150
 
 
 class RtpSession:
+    """Numbers our packets, writes our RTCP reports, and keeps what the peer's reports say."""
+
     __slots__ = (
         "_cname",
         "_last_sr",
@@ -47,7 +49,10 @@ class RtpSession:
     def packet(
         self, payload_type: int, timestamp: int, payload: bytes, marker: bool, step: int = 1
     ) -> bytes:
-        """`step` is its number less the highest so far."""
+        """Build and count an RTP packet.
+
+        `step` is its sequence number less the highest so far. A relay uses it to keep gaps.
+        """
         sequence = (self._sequence + step) & 0xFFFF
         if step > 0:
             self._sequence = sequence
@@ -57,7 +62,10 @@ class RtpSession:
         return HEADER.pack(VERSION_2, second, sequence, timestamp & 0xFFFFFFFF, self.ssrc) + payload
 
     def report_interval(self, *, first: bool, bits_per_second: int | None = None) -> float:
-        """§6.3.1 for two members, where the minimum rules unless `b=RS` and `b=RR` are tiny."""
+        """Draw the seconds until the next RTCP report (RFC 3550 §6.3.1).
+
+        With two members, the minimum interval decides unless `b=RS` and `b=RR` are tiny.
+        """
         interval = MIN_INTERVAL / 2 if first else MIN_INTERVAL
         if bits_per_second:
             interval = max(interval, 2 * _TYPICAL_REPORT_BITS / bits_per_second)
@@ -68,7 +76,7 @@ class RtpSession:
         return interval * waited / _COMPENSATION
 
     def report(self, unix_time: float, timestamp: int, clock_rate: int) -> bytes:
-        """A report and our name: how every compound packet begins (§6.1)."""
+        """Build the report and CNAME that begin every compound RTCP packet (RFC 3550 §6.1)."""
         sender = None
         if self.packets_sent > self._sent_at_reports[0]:
             counts = (timestamp, self.packets_sent, self.octets_sent)

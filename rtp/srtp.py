@@ -8,6 +8,8 @@ MAX_SOURCES = 1000  # libsrtp never forgets an SSRC, and searches them in turn f
 
 @dataclass(frozen=True, slots=True)
 class Suite:
+    """An SRTP crypto suite, with its name in each protocol and its sizes in bytes."""
+
     sdes_name: str
     dtls_name: str
     libsrtp_name: str
@@ -35,7 +37,11 @@ SUITES = (
 
 
 class Cipher:
-    """One direction under one master key and salt. Its methods return None on failure."""
+    """Encrypts or, if `inbound`, decrypts packets under one master key and salt.
+
+    `rtp` and `rtcp` return None for a packet that they reject, and count it in `replays` or
+    `failures`.
+    """
 
     def __init__(self, suite: Suite, key: bytes, *, inbound: bool) -> None:
         from pylibsrtp import Error, Policy, Session

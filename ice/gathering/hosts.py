@@ -17,7 +17,10 @@ _SECOND_FAMILY = 0x1000  # This is more than addresses and servers take, and les
 
 
 def host_addresses(network: Network, config: IceConfig, towards: str | None) -> list[str]:
-    """Best first: the one that leads `towards` the peer, then the families in turn (RFC 8421)."""
+    """List the local addresses to gather on, best first.
+
+    The one on the route `towards` the peer leads, and then the IP versions alternate (RFC 8421).
+    """
     preferred = network.route(towards) if towards else None
     if preferred and is_loopback(preferred):
         return [preferred]
@@ -32,7 +35,7 @@ def host_addresses(network: Network, config: IceConfig, towards: str | None) -> 
 
 
 def ranked(addresses: list[str], *, ipv4_first: bool) -> list[tuple[str, int]]:
-    """Each with what its candidates lose in local preference, reflexive ones included."""
+    """Pair each address with the amount by which its candidates' local preference is lowered."""
     return [
         (ip, rank + (_SECOND_FAMILY if ipv4_first and family(ip) == 6 else 0))
         for rank, ip in enumerate(addresses)
@@ -51,7 +54,10 @@ def _usable(interface: Interface, patterns: tuple[str, ...]) -> bool:
 def open_base(
     env: Environment, config: IceConfig, owner: BaseOwner, ip: str, kind: str, after: int | None
 ) -> tuple[Base, int]:
-    """A base of `kind` udp, active or passive, and its port. `after` is RTP's, for RTCP."""
+    """Open a base of `kind` udp, active or passive, and return it with its port.
+
+    For RTCP, `after` is RTP's port, so that the next one is tried first. Raises OSError.
+    """
     network, dscp = env.network, config.dscp
     if kind == UDP:
         udp = UdpBase(env.clock, owner)

@@ -1,4 +1,4 @@
-"""What every codec offers."""
+"""The interface that every codec implements."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -9,17 +9,19 @@ from rtp.conceal import Concealer
 
 
 class Encoder(ABC):
+    """Turns PCM into payloads. It may keep state, so each stream has its own."""
+
     __slots__ = ()
 
     @abstractmethod
     def encode(self, pcm: bytes) -> bytes: ...
 
     def expect_loss(self, share: float) -> None:  # noqa: B027
-        """The peer reports that this share of our packets is lost."""
+        """Adapt to the share of our packets that the peer reports as lost, if the codec can."""
 
 
 class Decoder(ABC):
-    """Conceals loss by repeating the last pitch period, unless the codec knows better."""
+    """Turns payloads into PCM. By default, it conceals loss by repeating the last pitch period."""
 
     __slots__ = ("_concealer",)
 
@@ -28,18 +30,18 @@ class Decoder(ABC):
 
     @abstractmethod
     def decode(self, payload: bytes) -> bytes:
-        """Empty for a payload that makes no sense."""
+        """Return a payload's PCM, which is empty if the payload is invalid."""
 
     def play(self, payload: bytes) -> bytes:
         """Decode the next packet of a stream, blending in from concealment if there was some."""
         return self._concealer.follow(self.decode(payload))
 
     def remember(self, pcm: bytes) -> None:
-        """What has lately been decoded and played without `play`, for concealment to go on from."""
+        """Record audio that was played without `play`, so that concealment can continue it."""
         self._concealer.remember(pcm)
 
     def conceal(self, samples: int, following: bytes | None = None) -> bytes:
-        """`following` is the packet right after the gap, if it has come."""
+        """Make up audio for a lost packet. `following` is the next packet, if it has come."""
         return self._concealer.fill(samples)
 
     def skip(self, payload: bytes) -> None:
@@ -49,7 +51,11 @@ class Decoder(ABC):
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Codec:
-    """`clock_rate` is that of the timestamps, which G.722 gets wrong on purpose."""
+    """A codec's SDP parameters, with factories for its encoder and decoder.
+
+    `sample_rate` is that of the PCM, and `clock_rate` that of the RTP timestamps. They differ for
+    G.722 (RFC 3551 §4.5.2). `module` is the optional package that the codec needs.
+    """
 
     name: str
     payload_type: int

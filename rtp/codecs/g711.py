@@ -22,6 +22,7 @@ def _bit_length(values: NDArray[np.int32]) -> NDArray[np.int32]:
 
 @cache
 def _tables(name: str) -> tuple[NDArray[np.uint8], NDArray[np.int16]]:
+    """Return the code for each 16-bit sample, and the sample for each code."""
     samples, codes = _by_unsigned_sample(), np.arange(256, dtype=np.int32)
     if name == "PCMU":
         magnitude = np.minimum(np.abs(samples >> 2) + 33, 0x1FFF)
@@ -44,7 +45,7 @@ def _tables(name: str) -> tuple[NDArray[np.uint8], NDArray[np.int16]]:
 
 @cache
 def _halves(name: str) -> tuple[bytes, bytes]:
-    """Each code's low and high byte. For one packet, `translate` is quicker than numpy."""
+    """Return the low and high byte of each code's sample: `translate` is quicker than numpy."""
     samples = _tables(name)[1].astype("<i2").tobytes()
     return samples[::2], samples[1::2]
 

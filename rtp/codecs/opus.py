@@ -51,7 +51,7 @@ class OpusDecoder(Decoder):
         return pcm[: 2 * samples].ljust(2 * samples, b"\0")
 
     def skip(self, payload: bytes) -> None:
-        """The decoder's own overlap hides the seam."""
+        """Do nothing: the decoder overlaps its frames, which hides a missing one."""
 
     def _decode(self, payload: bytes, samples: int, *, fec: bool = False) -> bytes:
         try:

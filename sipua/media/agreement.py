@@ -11,7 +11,11 @@ EVENTS, NOISE = "telephone-event", "cn"
 
 @dataclass(frozen=True, slots=True)
 class Agreement:
-    """The formats of one stream. We send with the peer's payload types, and receive ours."""
+    """The formats of one stream. We send with the peer's payload types, and receive ours.
+
+    `send_type` is the payload type of our audio, and `ptime` its milliseconds in a packet.
+    `send_events` is the peer's `telephone-event` format, if it has one.
+    """
 
     codec: Codec
     send_type: int
@@ -33,10 +37,10 @@ class SdesKeys:
 
 @dataclass(frozen=True, slots=True)
 class DtlsAssociation:
-    """Whom a DTLS handshake must be with, and who begins it (RFC 5763).
+    """The certificate that the peer must show in DTLS, and which side is the client (RFC 5763).
 
-    `may_swap` says that the peer has answered as the client, though it has been the server.
-    Firefox means nothing by that, so the roles change only when a ClientHello comes.
+    `may_swap` says that the peer has answered as the client, though it has been the server. Firefox
+    means nothing by that, so the roles change only when a ClientHello comes.
     """
 
     fingerprints: tuple[str, ...]

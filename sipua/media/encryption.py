@@ -18,9 +18,10 @@ MAX_EARLY_RECORDS = 8
 
 
 class Encryption:
-    """Until it is `ready`, nothing may be sent or accepted. A stream in the clear has no ciphers.
+    """Holds a stream's ciphers, made from SDES keys or by a DTLS handshake.
 
-    `on_change` is called when a handshake has made it ready, has begun anew, or has failed.
+    Until it is `ready`, nothing may be sent or accepted. A stream in the clear is ready without
+    ciphers. `on_change` is called when a handshake has finished, has begun anew, or has failed.
     """
 
     def __init__(
@@ -65,7 +66,7 @@ class Encryption:
         return self._clock.time() - self._begun_at if self._deadline.running else 0.0
 
     def use(self, keying: Keying) -> None:
-        """Whatever is the same as before is kept."""
+        """Switch to the keying that has been agreed. Unchanged ciphers and handshakes stay."""
         before, self.keying = self.keying, keying
         if isinstance(keying, SdesKeys):
             self._stop_handshakes()
@@ -77,9 +78,9 @@ class Encryption:
         self._swap_if_asked()
 
     def shake_hands(self, components: Iterable[int]) -> None:
-        """Those components have a path. Each has one handshake, whatever path it takes later.
+        """Start DTLS on those components, which now have a path, unless it has been started.
 
-        See RFC 5763 §6.7.1.
+        A component keeps its handshake when its path changes (RFC 5763 §6.7.1).
         """
         keying = self.keying
         if not isinstance(keying, DtlsAssociation) or self.failure:
@@ -124,6 +125,7 @@ class Encryption:
             self.inbound[1] = self.inbound[2] = Cipher(suite, theirs[0].secret, inbound=True)
 
     def _swap_if_asked(self) -> None:
+        """Become the DTLS server if the peer's answer said so and its ClientHello has come."""
         keying = self.keying
         if not isinstance(keying, DtlsAssociation) or not keying.may_swap:
             return
@@ -167,5 +169,5 @@ class Encryption:
 
 
 def _is_client_hello(data: bytes) -> bool:
-    """A handshake record of epoch 0 whose message has type 1 (RFC 6347 §4.1, §4.2.2)."""
+    """Whether this is a handshake record of epoch 0 with message type 1 (RFC 6347 §4.1, §4.2.2)."""
     return data[:1] == b"\x16" and data[3:5] == bytes(2) and data[13:14] == b"\x01"

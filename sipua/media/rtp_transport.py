@@ -15,19 +15,20 @@ if TYPE_CHECKING:
 
 
 class PacketHandler(Protocol):
-    """Takes a transport's packets, once they are in the clear."""
+    """Receives a transport's packets after they have been decrypted."""
 
     def receive_rtp(self, data: bytes) -> None: ...
     def receive_rtcp(self, data: bytes) -> None: ...
 
     def transport_changed(self) -> None:
-        """The paths or the keys are new, so the last `rtp_sender` is no longer good."""
+        """The paths or the keys have changed, so call `rtp_sender` again."""
 
 
 class RtpTransport:
-    """Negotiation gives it paths and keys. From then on, packets pass without negotiation.
+    """Sorts and decrypts a stream's incoming packets, and encrypts and sends its outgoing ones.
 
-    `on_keys` is called when DTLS has changed the keys, or has failed.
+    Negotiation gives it paths and keys, and takes no part in handling a packet. `on_keys` is called
+    when DTLS has changed the keys, or has failed.
     """
 
     __slots__ = (
@@ -63,7 +64,7 @@ class RtpTransport:
         self._changed()
 
     def use_paths(self, paths: dict[int, Path], rtcp_component: int) -> None:
-        """`paths` has one for each component that can be sent on now."""
+        """Send on `paths`, by component. `rtcp_component` is 1 if RTCP shares RTP's path."""
         self._paths, self._rtcp_component = paths, rtcp_component
         self._changed()
 
@@ -73,7 +74,7 @@ class RtpTransport:
         self._handler = None
 
     def receive(self, component: int, data: bytes) -> None:
-        """A packet that is not STUN, from an address that is known to be the peer's (RFC 7983)."""
+        """Take a packet from the peer, and pass it on as RTP, RTCP or DTLS (RFC 7983)."""
         kind, handler = classify(data), self._handler
         if kind is RTP or kind is RTCP:
             if not self._in_the_clear:
@@ -89,7 +90,7 @@ class RtpTransport:
             self.encryption.receive_dtls(component, data)
 
     def rtp_sender(self) -> Callable[[bytes], None]:
-        """One function that encrypts a packet and sends it, without looking anything up."""
+        """Return a function that encrypts and sends RTP, valid until the path or keys change."""
         if not self.connected:
             return ignore
         (base, destination), cipher = self._paths[1], self.encryption.outbound.get(1)

@@ -15,12 +15,15 @@ QUIET = 0.5  # how long the source must have been silent, before its stream may 
 
 
 class SymmetricRtp:
-    """Sends to the address in the SDP, unless the peer's packets prove to come from elsewhere.
+    """Sends to the address in the SDP, or latches on to the one that the peer really sends from.
 
-    That address can always take the path back. Once the peer has been heard, another source
-    must also go on with the same SSRC, which a stray packet does not know.
-    Unless it `follows`, it takes the packets from there, but keeps sending to the SDP's address.
-    It also goes back to that address, for good, when ICMP says that the source's port is closed.
+    A peer behind a NAT does not know its outer address, so a source that sends a few RTP packets in
+    sequence is taken to be the peer. Once the peer has been heard, a new source must also continue
+    its SSRC after the old one has gone quiet, which keeps stray packets from taking the call. A
+    packet from the SDP's address always moves the path back there.
+
+    We accept the packets of another source, but send to the SDP's address, if `follows` is false or
+    ICMP has said that the source's port is closed.
     """
 
     __slots__ = (
@@ -35,12 +38,12 @@ class SymmetricRtp:
         "_keepalive_packet",
         "_latest",
         "_lookup",
+        "_new_sources",
         "_on_change",
         "_resolved",
         "_rtp_path",
         "_signalled",
         "_source",
-        "_suitors",
         "_trace",
         "base",
         "destination",
@@ -58,7 +61,7 @@ class SymmetricRtp:
         follows: bool,
         rtp_path: "SymmetricRtp | None",
     ) -> None:
-        """`keepalive` makes such a packet. The path for RTCP is given that of RTP as `rtp_path`."""
+        """`keepalive` makes a keepalive packet. RTCP's path is given RTP's as `rtp_path`."""
         self.base = base
         self.destination: Address | None = None
         self._rtp_path = rtp_path
@@ -74,12 +77,13 @@ class SymmetricRtp:
         self._source: Address | None = None  # The peer's packets are taken from here.
         self._latest, self._count = b"", 0  # one of the latest packets, and a count that wraps
         self._checked: tuple[tuple[bytes, int], float] = (b"", 0), 0.0
-        self._suitors: dict[Address, tuple[int, int, int]] = {}  # SSRC, next number, count
+        self._new_sources: dict[Address, tuple[int, int, int]] = {}  # SSRC, next number, run length
         self._lookup: Cancellable | None = None
         self._keepalive = Timer(env.clock, self.keep_alive)
         base.take_strays(self._stray)
 
     def signal(self, destination: Address) -> None:
+        """Use the address from the peer's SDP, if it has changed. A host name is looked up."""
         if destination == self._signalled:
             return
         self._signalled, self._latest = destination, b""
@@ -102,7 +106,7 @@ class SymmetricRtp:
         return self.destination is not None
 
     def keep_alive(self) -> None:
-        """A STUN packet, which RTP stacks drop (RFC 6263 §4.4)."""
+        """Keep NAT bindings open with a STUN packet, which RTP stacks drop (RFC 6263 §4.4)."""
         self.send(self._keepalive_packet())
         self._keepalive.start(TR)
 
@@ -134,13 +138,13 @@ class SymmetricRtp:
         if self._source and self.base.routes.get(self._source) == self._receive:
             del self.base.routes[self._source]
         self._source = source
-        self._suitors.clear()
+        self._new_sources.clear()
         if source:
             self.base.routes[source] = self._receive
 
     def _receive(self, data: bytes) -> None:
         self._count = count = (self._count + 1) & 255
-        if not count & 15 or not self._latest:  # to keep each one costs a miss of the cache
+        if not count & 15 or not self._latest:  # Keeping every packet would cost a cache miss.
             self._latest = data
         deliver = self._deliver
         deliver(self._component, data)
@@ -167,6 +171,7 @@ class SymmetricRtp:
             self._on_change()
 
     def _is_the_peer(self, data: bytes, source: Address) -> bool:
+        """Whether a packet from an unknown source completes the proof that it is the peer."""
         kind = classify(data)
         if self._rtp_path:
             rtp = self._rtp_path._source
@@ -184,9 +189,9 @@ class SymmetricRtp:
             ssrc = self._latest[8:12] if classify(self._latest) is Kind.RTP else self._latest[4:8]
             if data[8:12] != ssrc or now - self._checked[1] < QUIET:
                 return False
-        ssrc_before, expected, count = self._suitors.get(source, (0, -1, 0))
+        ssrc_before, expected, count = self._new_sources.get(source, (0, -1, 0))
         count = count + 1 if (packet.ssrc, packet.sequence) == (ssrc_before, expected) else 1
-        if len(self._suitors) >= 64:
-            self._suitors.clear()
-        self._suitors[source] = packet.ssrc, (packet.sequence + 1) & 0xFFFF, count
+        if len(self._new_sources) >= 64:
+            self._new_sources.clear()
+        self._new_sources[source] = packet.ssrc, (packet.sequence + 1) & 0xFFFF, count
         return count >= PROOF

@@ -1,4 +1,4 @@
-"""What the parts of one negotiation share."""
+"""The settings and services that the parts of a negotiation share, and the error they raise."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -15,7 +15,10 @@ if TYPE_CHECKING:
 
 
 class UnacceptableError(Exception):
-    """An offer or answer that we cannot work with. `status` is the SIP response that says so."""
+    """An offer or answer that we cannot work with.
+
+    `cause` is the short name of the problem, and `status` is the SIP response that reports it.
+    """
 
     def __init__(self, cause: str, explanation: str, status: int = 488) -> None:
         super().__init__(explanation)
@@ -25,6 +28,12 @@ class UnacceptableError(Exception):
 
 @dataclass(frozen=True, slots=True)
 class NegotiationContext:
+    """What a negotiation is given by its call.
+
+    `codecs` are the enabled ones, in our order of preference. `identity` returns our DTLS
+    certificate, and is a function so that a call without DTLS never makes one.
+    """
+
     env: Environment
     config: Config
     codecs: tuple[Codec, ...]

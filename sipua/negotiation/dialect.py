@@ -1,4 +1,4 @@
-"""Choosing the dialect of a negotiation, which its settings then follow."""
+"""Chooses the ICE dialect of a negotiation, and adapts the settings to it."""
 
 from dataclasses import replace
 
@@ -10,6 +10,7 @@ from sipua.negotiation.context import NegotiationContext
 
 
 def speaking(context: NegotiationContext, dialect: Dialect) -> NegotiationContext:
+    """Return the context with its settings changed to what `dialect` supports."""
     settings, media = context.config.ice, context.config.media
     if not dialect.opt_in and dialect.name == settings.dialect:
         return context
@@ -25,11 +26,15 @@ def speaking(context: NegotiationContext, dialect: Dialect) -> NegotiationContex
 
 
 def named_in(config: Config) -> Dialect:
+    """Return the dialect that `ice.dialect` names."""
     return DIALECTS[config.ice.dialect]
 
 
 def dialect_for(context: NegotiationContext, offer: SessionDescription) -> Dialect:
-    """The one to answer a first offer in."""
+    """Choose the dialect in which to answer a first offer.
+
+    That is the configured one, unless it is an opt-in dialect that the offer does not fit.
+    """
     named = named_in(context.config)
     if not named.opt_in or _recognised(offer) is named:
         return named

@@ -1,4 +1,4 @@
-"""What a negotiation tells its dialog, and the queue that tells it."""
+"""The events that a negotiation reports to its dialog, and the queue that delivers them."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -19,12 +19,12 @@ class OfferNeeded:
 
 @dataclass(frozen=True, slots=True)
 class MediaChanged:
-    """A stream has another path, other keys or more formats, though no exchange has ended."""
+    """A stream's path, keys or formats have changed between two exchanges."""
 
 
 @dataclass(frozen=True, slots=True)
 class IceProgressed:
-    """A check has had its outcome, or more candidates have been gathered."""
+    """A connectivity check has succeeded or failed, or more candidates have been gathered."""
 
 
 @dataclass(frozen=True, slots=True)

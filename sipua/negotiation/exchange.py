@@ -1,4 +1,4 @@
-"""One exchange of offer and answer: what must be known of it until it ends (RFC 3264 §4)."""
+"""The state of one offer/answer exchange while it is under way (RFC 3264 §4)."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -15,11 +15,11 @@ from sipua.negotiation.descriptions.lines import MediaLines
 from sipua.negotiation.streams.media_stream import MediaStream, Reading
 from sipua.negotiation.wishes import Wishes
 
-RACE_PATIENCE = 5.0  # for the check that a final offer has overtaken
+RACE_PATIENCE = 5.0  # seconds that an answer waits for the check of a pair that its offer names
 
 
 class Exchange(ABC):
-    """It gathers the candidates for our description, and says when that can be written."""
+    """Gathers the candidates for our offer or answer, and reports when it can be written."""
 
     def __init__(self, context: NegotiationContext, agent: Agent, lines: MediaLines) -> None:
         self.restarts: dict[int, str] = {}  # the reason for each stream whose ICE it restarts
@@ -32,7 +32,11 @@ class Exchange(ABC):
         self._timer = Timer(context.env.clock, self._look)
 
     def gather(self, towards: str, *, may_trickle: bool) -> None:
-        """`towards` is the address of the next SIP hop."""
+        """Start gathering for the streams that need it. An error is left in `failure`.
+
+        `towards` is the address of the next SIP hop. With `may_trickle` and full trickle, the
+        description does not wait for STUN and TURN servers.
+        """
         wait = self._context.config.ice.trickle != "full" or not may_trickle
         try:
             for stream in list(self._gathering):
@@ -49,7 +53,7 @@ class Exchange(ABC):
         self.wake()
 
     def wake(self) -> None:
-        """What it waits for may have happened."""
+        """Check again, from a timer, whether our description can be written."""
         if self._on_ready:
             self._timer.start(0)
 
@@ -59,7 +63,7 @@ class Exchange(ABC):
 
     @abstractmethod
     def write(self, *, holding: bool) -> list[Media]:
-        """The `m=` lines of our description. `holding` says that we have the peer on hold."""
+        """Write our `m=` lines. `holding` says that we have the peer on hold."""
 
     def _reading_of(self, stream: MediaStream) -> Reading | None:
         return None
@@ -79,9 +83,9 @@ class Exchange(ABC):
 
 
 class LocalOffer(Exchange):
-    """We offer what `wishes` asks for.
+    """An exchange in which we offer the changes that `wishes` asks for.
 
-    An offer that the peer has `solicited`, by an INVITE without one, has every codec and restarts
+    An offer that the peer has `solicited`, by an INVITE without one, lists every codec and restarts
     ICE (RFC 8839 §7.5).
     """
 
@@ -128,12 +132,16 @@ class LocalOffer(Exchange):
         if wished or not self._agent.dialect.restarts:
             return wished
         if self._solicited or (transport.ice is None and transport.ice_was_dropped):
-            return "peer"  # the latter by RFC 8839 §4.4.3.1
+            return "peer"  # RFC 8839 §4.4.3.1 asks for it after ICE has been dropped.
         return "failed" if transport.ice and transport.ice.state is SessionState.FAILED else None
 
 
 class RemoteOffer(Exchange):
-    """We answer the peer's `offer`, of which `readings` has the streams that we accept."""
+    """An exchange in which we answer the peer's `offer`.
+
+    `readings` holds the streams that we accept. `unconfirmed` holds those for which the offer's
+    `a=remote-candidates` names a pair that our own checks have not found valid.
+    """
 
     def __init__(
         self,
@@ -146,7 +154,7 @@ class RemoteOffer(Exchange):
         super().__init__(context, agent, lines)
         self.offer = offer
         self.readings = readings
-        self.unconfirmed: dict[MediaStream, Named] = {}  # the pairs that it names are not valid
+        self.unconfirmed: dict[MediaStream, Named] = {}
         self._race_ends: float | None = None
         for stream, reading in readings.items():
             transport = stream.transport
@@ -170,7 +178,10 @@ class RemoteOffer(Exchange):
         return self.readings[stream]
 
     def _waits_for_checks(self) -> bool:
-        """A final offer may overtake the check of the pair that it names (RFC 8839 §4.4.2)."""
+        """Whether the answer must wait for a connectivity check that is still running.
+
+        A final offer can arrive before our check of the pair that it names (RFC 8839 §4.4.2).
+        """
         verdicts = {stream: stream.confirms(reading) for stream, reading in self.readings.items()}
         self.unconfirmed = {s: named for s, named in verdicts.items() if named is not Named.VALID}
         now = self._context.env.clock.time()

@@ -1,4 +1,4 @@
-"""The body that carries trickled candidates (RFC 8840 §9), and the option that announces them."""
+"""SDP fragments, which carry trickled candidates (RFC 8840 §9), and the `trickle` ICE option."""
 
 from collections.abc import Mapping
 
@@ -11,13 +11,16 @@ OPTION = "trickle"
 
 
 def announced_in(sdp: SessionDescription) -> bool:
-    """Whether the option holds for every stream that has ICE (RFC 8838 §3)."""
+    """Whether every stream that uses ICE has the `trickle` option (RFC 8838 §3)."""
     streams = [ice for media in sdp.media if media.port and (ice := sdp.ice_of(media))]
     return bool(streams) and all(OPTION in ice.options for ice in streams)
 
 
 def write(by_mid: Mapping[str, Description], *, whole: bool = False) -> SessionDescription:
-    """`whole` adds the first lines of an SDP, which the grammar of a fragment does not have."""
+    """Write a fragment with the credentials and candidates of each stream.
+
+    `whole` adds the session lines of a full SDP, which the grammar of a fragment does not have.
+    """
     fragment = SessionDescription()
     if whole:
         fragment = SessionDescription.create(Origin("-", "0", 0, "0.0.0.0"))
@@ -34,7 +37,7 @@ def write(by_mid: Mapping[str, Description], *, whole: bool = False) -> SessionD
 
 
 def in_lower_case(fragment: SessionDescription) -> SessionDescription:
-    """The names of its attributes may come in any case (§9.2)."""
+    """Return a copy with attribute names in lower case, as they may come in any case (§9.2)."""
 
     def lines(section: Section) -> list[Line]:
         parts = [line.value.partition(":") for line in section.lines if line.kind == "a"]
@@ -45,7 +48,7 @@ def in_lower_case(fragment: SessionDescription) -> SessionDescription:
 
 
 def differ_only_in_candidates(one: SessionDescription, other: SessionDescription) -> bool:
-    """The version in `o=` is left out too, as it changes with them."""
+    """Whether two descriptions are equal but for their candidates, and so their `o=` version."""
 
     def rest(sdp: SessionDescription) -> list[Line]:
         lines = [line for section in (sdp, *sdp.media) for line in section.lines]

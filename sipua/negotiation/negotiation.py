@@ -54,8 +54,9 @@ TRANSITIONS = {
 
 
 class Negotiation:
-    """`holding` says that we have put the peer on hold, and `held` that it has done so to us.
+    """Makes and takes the offers and answers of one dialog, and starts ICE and media on them.
 
+    `holding` says that we have put the peer on hold, and `held` that it has put us on hold.
     `on_event` and each `done` are called from a timer, and so never in the middle of a step.
     """
 
@@ -67,9 +68,10 @@ class Negotiation:
         peer_trickles: Callable[[], bool] = lambda: False,
         original: "Negotiation | None" = None,
     ) -> None:
-        """`towards` is the address of the next SIP hop, and `peer_trickles` what SIP has shown.
+        """`towards` is the next SIP hop. `peer_trickles` tells if SIP headers announce trickle.
 
-        With `original`, it is for one of the answers to that one's first offer (RFC 8839 §7.3).
+        When an INVITE forks, each dialog gets a negotiation of its own, which goes on from the
+        first offer that `original` made (RFC 8839 §7.3).
         """
         self.phase: Phase = original.phase if original else Phase.STABLE
         self.holding = self.held = False
@@ -105,12 +107,13 @@ class Negotiation:
 
     @property
     def has_mandatory_precondition(self) -> bool:
-        """Whether the offer that is being answered has one."""
+        """Whether the offer that we are answering has a mandatory precondition."""
         readings = self._exchange.readings if isinstance(self._exchange, RemoteOffer) else {}
         return any(r.precondition and r.precondition.mandatory for r in readings.values())
 
     @property
     def offer_needed(self) -> bool:
+        """Whether to offer now: for a wish, a precondition that is met, or ICE's final offer."""
         agreed = self.agreed if self.phase is Phase.STABLE else []
         if agreed and self._wishes:
             return True
@@ -152,7 +155,7 @@ class Negotiation:
         exchange.when_ready(partial(self._write, done))
 
     def accept_answer(self, answer: SessionDescription) -> None:
-        """Raises UnacceptableError, after which the offer counts as refused."""
+        """Apply the answer to our offer. Raises UnacceptableError, and then rolls it back."""
         self._context.trace.add("sdp", "answer received", answer)
         if not self.agreed:
             remark_on(self._configured, answer)
@@ -169,10 +172,11 @@ class Negotiation:
         self._finish("answer received")
 
     def accept_offer(self, offer: SessionDescription, via: str | None = None) -> SessionDescription:
-        """Begin to gather for the answer. Raises UnacceptableError, having changed nothing.
+        """Take the peer's offer, and begin to gather for the answer.
 
-        `via` is the SIP hop that it came from. Returns the offer with one line for each stream,
-        which is what their indices count.
+        `via` is the SIP hop that it came from. Returns the offer with one `m=` line for each
+        stream, so that a stream's index finds its line. Raises UnacceptableError, having changed
+        nothing.
         """
         self._context.trace.add("sdp", "offer received", offer)
         if not self._lines.all:
@@ -215,7 +219,7 @@ class Negotiation:
             self.review()
 
     def call_answered(self) -> None:
-        """Other forks have ended, preconditions have done their work, and audio is due."""
+        """Free what only other forks needed, drop preconditions, and start to expect audio."""
         self._exclusive = True
         for stream in self._lines.streams:
             stream.call_answered()

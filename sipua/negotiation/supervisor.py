@@ -20,7 +20,11 @@ TOO_SOON_TO_TELL = 1.0
 
 
 class Supervisor:
-    """`failure` is the latest one of the main stream. `on_due` says that a review is due."""
+    """Turns ICE's events into the user's events, and into wishes for a restart.
+
+    `failure` is the main stream's latest failure. `on_due` is called from a timer when it is time
+    to call `review` again.
+    """
 
     def __init__(
         self,
@@ -33,27 +37,27 @@ class Supervisor:
         self._context = context
         self._clock = context.env.clock
         self._reported: IceFailure | None = None
-        self._answered = self._broke_silence = False
+        self._answered = self._restarted_for_silence = False
         self._towards: str = original._towards if original else towards
         self._source: str | None = original._source if original else None
-        self._restarts: list[float] = []  # when those of the last minute were
-        self._late: dict[
-            int, IceSession
-        ] = {}  # by stream, the last one restarted for its candidates
+        self._restarts: list[float] = []  # the times of the restarts in the last minute
+        # For each stream, the last session that we restarted because of late candidates.
+        self._late: dict[int, IceSession] = {}
         self._timer = Timer(self._clock, on_due)
 
     @property
     def has_moved(self) -> bool:
-        """Whether the peer now lies behind another of our addresses than at the last gathering."""
+        """Whether the route to the next SIP hop has a new local address since we last gathered."""
         return self._context.env.network.route(self._towards) != self._source
 
     def begin_gathering(self, towards: str | None = None) -> str:
-        """Note which way the next SIP hop lies, and return its address."""
+        """Remember our local address on the route to the next SIP hop, and return that hop."""
         self._towards = towards or self._towards
         self._source = self._context.env.network.route(self._towards)
         return self._towards
 
     def ice_event(self, event: ice_events.Event, *, main: bool, controlling: bool) -> Wishes:
+        """Report a selected pair or a failure. Returns the restart or removal that is needed."""
         if isinstance(event, ice_events.Selected):
             self._context.trace.add("ice", f"selected {event.local.label} -> {event.remote.label}")
             self._context.emit(
@@ -85,17 +89,21 @@ class Supervisor:
     def review(
         self, streams: list[MediaStream], stranded: Callable[[MediaStream], float | None]
     ) -> Wishes:
-        """The restart that is due, if there is one."""
+        """Return a wish for a restart, if late candidates or silence call for one.
+
+        `stranded` gives the time from which a stream has had candidates unknown to the peer.
+        """
         return self._for_late_candidates(streams, stranded) or self._for_silence(streams)
 
     def unconfirmed(self, stream: MediaStream, named: Named) -> Wishes:
-        """The peer's final offer names a pair that is not valid for us (RFC 8839 §4.4.2)."""
+        """Decide on a restart when a final offer names an invalid pair (RFC 8839 §4.4.2)."""
         harmless = named is Named.UNKNOWN and stream.transport.connected
         if harmless or not self._may_restart():
             return Wishes()
         return Wishes(restart={stream.index: "path-lost"})
 
     def network_changed(self, streams: list[MediaStream]) -> Wishes:
+        """Return a wish to restart each stream that has failed, or has a new address or route."""
         moved = self.has_moved
         restart = {}
         for stream in streams:
@@ -109,7 +117,7 @@ class Supervisor:
         return Wishes(restart=restart)
 
     def conclude(self, main: MediaStream) -> IceFailure | None:
-        """The call is ending. If ICE has had its chance and there is no path, say why."""
+        """As the call ends, report and return why ICE found no path, if it had time to try."""
         session = main.transport.session
         if session is None or main.transport.connected:
             return None
@@ -138,7 +146,7 @@ class Supervisor:
     def _for_late_candidates(
         self, streams: list[MediaStream], stranded: Callable[[MediaStream], float | None]
     ) -> Wishes:
-        """Candidates that came too late for the SDP may be the ones that the call needs."""
+        """Restart a stream that has no valid pair, if the peer has missed candidates of ours."""
         for stream in streams:
             session = stream.transport.session
             if (
@@ -158,15 +166,16 @@ class Supervisor:
         return Wishes()
 
     def _for_silence(self, streams: list[MediaStream]) -> Wishes:
-        """A restart tries every pair again, and offers the likeliest address as the default.
+        """Restart a stream on which nothing arrives, though the peer should be sending.
 
-        It is done once in a call, as the peer may just have nothing to say.
+        A restart tries every pair again, and offers the likeliest address as the default. It is
+        done once in a call, as the peer may just have nothing to say.
         """
-        for stream in streams if self._answered and not self._broke_silence else ():
+        for stream in streams if self._answered and not self._restarted_for_silence else ():
             ice, agreement = stream.transport.ice, stream.agreement
             silent = ice is not None and ice.inflow.flow is InflowState.SILENT
             if silent and agreement and agreement.direction is Direction.SENDRECV:
-                self._broke_silence = True
+                self._restarted_for_silence = True
                 self._context.trace.add("ice", "nothing comes from the peer, on any pair")
                 return Wishes(restart={stream.index: "silence"})
         return Wishes()

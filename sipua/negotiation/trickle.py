@@ -1,4 +1,4 @@
-"""Candidates that follow their offer or answer, in SDP fragments (RFC 8838, RFC 8840)."""
+"""Trickle ICE: candidates that are sent after their offer or answer (RFC 8838, RFC 8840)."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -18,12 +18,13 @@ C = TypeVar("C", bound=NegotiationContext)
 
 PACKAGE = "trickle-ice"
 MAX_EARLY_FRAGMENTS = 8
-# For the checks after the last fragment. They differ, so that the two sides do not restart at once.
+# Seconds that checks get after the last fragment, before we restart ICE. They differ by role,
+# so that the two sides do not restart at once.
 CONTROLLING_PATIENCE, CONTROLLED_PATIENCE = 1.0, 4.0
 
 
 def assumes_support(context: NegotiationContext) -> bool:
-    """Whether a first offer leaves before gathering has ended."""
+    """Whether our first offer is sent before gathering ends, so that the peer must trickle."""
     settings = context.config.ice
     return (
         settings.trickle == "full" and settings.mode != "off" and named_in(context.config).trickles
@@ -31,7 +32,7 @@ def assumes_support(context: NegotiationContext) -> bool:
 
 
 def without_assuming(context: C) -> C:
-    """With half trickle in the place of full (RFC 8840 §5.3)."""
+    """Return the context with half trickle in the place of full trickle (RFC 8840 §5.3)."""
     if context.config.ice.trickle != "full":
         return context
     settings = replace(context.config.ice, trickle="half")
@@ -39,23 +40,24 @@ def without_assuming(context: C) -> C:
 
 
 class Generation:
-    """What each side has told the other of one stream's candidates, under one password."""
+    """The candidates that the two sides have exchanged for one stream, until ICE restarts."""
 
     def __init__(self, session: IceSession, described: Description) -> None:
         self.session = session
-        self.told = described  # by SDP and fragments together, in the order of telling
+        self.told = described  # our candidates as sent in SDP and fragments, in that order
         self._peer_has_ended = False
         self._in_sdp = set(described.candidates)
 
     @property
     def open(self) -> bool:
-        """Nothing is trickled once a pair has been nominated (RFC 8838 §13)."""
+        """Whether candidates may still be trickled, which ends at nomination (RFC 8838 §13)."""
         if self.session.state not in (SessionState.NEW, SessionState.RUNNING):
             return False
         return not any(p.nominated or (p.use_candidate and p.valid) for p in self.session.checklist)
 
     @property
     def ended(self) -> bool:
+        """Whether both sides have sent end-of-candidates."""
         return self.told.complete and self._peer_has_ended
 
     @property
@@ -65,7 +67,10 @@ class Generation:
         return any(c not in self._in_sdp and not base.closed for c, base in used)
 
     def extend(self, now: Description) -> bool:
-        """Whether it is news. Candidates that we have let go keep their places (RFC 8840 §6)."""
+        """Add new candidates to `told`, and return whether it has changed.
+
+        Candidates that we have released keep their places in it (RFC 8840 §6).
+        """
         before = self.told
         candidates = tuple(dict.fromkeys(before.candidates + now.candidates))
         if not before.complete:
@@ -73,11 +78,12 @@ class Generation:
         return self.told != before
 
     def signalled(self, described: Description) -> None:
+        """Record the candidates that we have sent in an offer or answer."""
         self._in_sdp.update(described.candidates)
         self.extend(described)
 
     def receive(self, remote: Description) -> None:
-        """What follows the end of the peer's candidates is ignored (RFC 8838 §14)."""
+        """Give ICE the peer's candidates, unless they follow end-of-candidates (RFC 8838 §14)."""
         if not self._peer_has_ended:
             self.session.add_remote(remote.candidates)
         self._peer_has_ended |= remote.complete
@@ -87,7 +93,10 @@ class Generation:
 
 
 class Trickle:
-    """Trickling in one dialog. `tagged` says whether the peer's SIP has named the package."""
+    """Decides which fragments to send in one dialog, and applies those of the peer.
+
+    `tagged` tells whether the peer's SIP headers have announced support for trickle ICE.
+    """
 
     def __init__(
         self,
@@ -105,9 +114,9 @@ class Trickle:
         self._announced: bool | None = None  # by the peer's latest SDP, once there is one
         self._usable = context.config.ice.trickle != "off"
         self._heard = False
-        self._whole = False
-        self._last: list[Generation] = []  # those of our latest fragment
-        self._again = False
+        self._whole_sdp = False
+        self._last: list[Generation] = []  # the generations in our latest fragment
+        self._must_resend = False
         self._awaited = False
         self._active_at = 0.0  # when the latest fragment went, in either direction
 
@@ -121,9 +130,10 @@ class Trickle:
         return fragment.announced_in(offer) if offer else bool(self._announced)
 
     def stranded_from(self, stream: MediaStream) -> float | None:
-        """From when it has candidates that only a restart is sure to bring to the peer.
+        """Return the time from which the stream has had candidates that the peer may lack.
 
-        That includes trickled ones once all is told: pjsua answers 200 to those that it drops.
+        Only a restart is sure to deliver those. Trickled candidates count as well, once both sides
+        have finished: pjsua answers 200 to fragments that it drops. None if there are none.
         """
         generation = self._generations.get(stream)
         if generation is None:
@@ -133,18 +143,18 @@ class Trickle:
             return session.started_at
         if not trickling:
             return session.started_at if generation.exceeds_sdp else None
-        if not generation.ended or not generation.exceeds_sdp or self._again:
+        if not generation.ended or not generation.exceeds_sdp or self._must_resend:
             return None
         patience = CONTROLLING_PATIENCE if self._agent.role.controlling else CONTROLLED_PATIENCE
         return max(session.started_at, self._active_at) + patience
 
     def begin_before_answer(self) -> None:
-        """Our first offer has an early dialog, and no answer in it yet (RFC 8840 §4.3.3)."""
+        """Start to trickle in an early dialog that has no answer yet (RFC 8840 §4.3.3)."""
         if self._announced is None and self._tagged():
             self._follow_streams()
 
     def exchanged(self) -> None:
-        """An offer has got its answer, and ICE has started on them."""
+        """Catch up with a completed exchange, and apply the fragments that came before it."""
         self._follow_streams()
         while self._early:
             self._apply(self._early.pop(0))
@@ -158,11 +168,11 @@ class Trickle:
         self._announced = bool(options) and all(fragment.OPTION in each for each in options)
 
     def confirm_dialog(self) -> None:
-        """The peer waits for a fragment, even one with no news in it (RFC 8840 §4.3.2)."""
+        """Make a fragment due even without news, as the peer waits for one (RFC 8840 §4.3.2)."""
         self._awaited = True
 
     def next_fragment(self) -> SessionDescription | None:
-        """If one is due. It has all that we have told of each stream, as RFC 8840 §4.4 wants."""
+        """Return the fragment that is due, if any. It repeats all candidates (RFC 8840 §4.4)."""
         awaited, self._awaited = self._awaited, False
         if not self._usable or self._announced is False:
             return None
@@ -174,31 +184,32 @@ class Trickle:
             current[stream.mid or str(stream.index)] = generation
             if not generation.told.complete and generation.open:
                 due |= generation.extend(self._agent.describe(ice))
-            due |= self._again and generation in self._last and generation.open
-        self._again = False
+            due |= self._must_resend and generation in self._last and generation.open
+        self._must_resend = False
         if not due or not current:
             return None
         self._last, self._active_at = list(current.values()), self._context.env.clock.time()
-        return fragment.write({mid: g.told for mid, g in current.items()}, whole=self._whole)
+        return fragment.write({mid: g.told for mid, g in current.items()}, whole=self._whole_sdp)
 
     def lost(self) -> None:
-        """Our latest fragment has not arrived, and another may."""
-        self._again = True
+        """Our latest fragment was not delivered, so send it again."""
+        self._must_resend = True
 
     def refused(self) -> None:
-        """Fragments do not get through. Before its answer, the peer may just not be ready."""
+        """Stop trickling, as the peer has refused a fragment. Before its answer, only pause."""
         if self._announced is None:
             self._generations = {}
         else:
             self._usable = False
 
     def accept(self, received: SessionDescription) -> None:
+        """Apply the peer's fragment, or keep it if its credentials are not known yet."""
         received, self._heard = fragment.in_lower_case(received), True
         self._active_at = self._context.env.clock.time()
-        if received.origin and not self._whole:
+        if received.origin and not self._whole_sdp:
             # PJSIP does so. It answers 200 to a fragment of the standard form, and cannot read it.
             self._context.trace.add("sdp", "the peer trickles whole SDPs, so we do too")
-            self._whole = self._again = True
+            self._whole_sdp = self._must_resend = True
         if not self._apply(received):
             self._early.append(received)  # it may have overtaken its offer or answer
             del self._early[:-MAX_EARLY_FRAGMENTS]
@@ -216,7 +227,7 @@ class Trickle:
             self._generations[stream] = generation
 
     def _apply(self, received: SessionDescription) -> bool:
-        """Whether all of it belongs to sessions that we have (RFC 8840 §4.4)."""
+        """Apply a fragment, and return whether we know all of its credentials (RFC 8840 §4.4)."""
         found = []
         for position, media in enumerate(received.media):
             if remote := received.ice_of(media):

@@ -1,4 +1,4 @@
-"""The reasons for our next offer."""
+"""The changes that are waiting for our next offer."""
 
 from dataclasses import dataclass, field
 
@@ -7,6 +7,12 @@ from rtp.codecs import Codec
 
 @dataclass(slots=True)
 class Wishes:
+    """Changes to make in an offer. It is false when there are none.
+
+    `hold` and `codec` are None to leave things as they are. `add` is a number of new streams, and
+    `remove` holds the indices of streams to end.
+    """
+
     restart: dict[int, str] = field(default_factory=dict)  # the reason, by stream
     hold: bool | None = None
     codec: Codec | None = None
@@ -19,6 +25,7 @@ class Wishes:
         return bool(changes) or self.hold is not None or self.refresh
 
     def then(self, later: "Wishes") -> "Wishes":
+        """Merge with wishes that were made later, which win where the two conflict."""
         return Wishes(
             self.restart | later.restart,
             self.hold if later.hold is None else later.hold,

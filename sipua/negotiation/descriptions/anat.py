@@ -24,9 +24,10 @@ _OF_ONE_BLOCK = ("candidate", "rtcp", "mid")
 
 @dataclass(frozen=True, slots=True)
 class MediaBlock:
-    """An `m=` line on the wire, which stands for `line`. Without `families`, it is declined.
+    """One `m=` section of the SDP, which belongs to the stream with the index `line`.
 
-    It has both only where the peer has put both into one block, and then gets its answer in kind.
+    `families` are its IP versions, and are empty if it is declined. There are two only where the
+    peer has put both into one block, which is then answered in the same way.
     """
 
     line: int
@@ -36,7 +37,10 @@ class MediaBlock:
 
 
 class Anat(Blocks):
-    """An exchange starts from the agreed blocks, so one that fails leaves nothing to undo."""
+    """Maps each stream to a media block for each IP version.
+
+    Every exchange starts from the agreed blocks, so one that fails leaves nothing to undo.
+    """
 
     def __init__(self, context: NegotiationContext) -> None:
         self._dialect = named_in(context.config)
@@ -90,7 +94,10 @@ class Anat(Blocks):
     def _fold(
         self, sdp: SessionDescription, blocks: tuple[MediaBlock, ...]
     ) -> tuple[SessionDescription, tuple[MediaBlock, ...]]:
-        """Also returns the blocks, of which those that are of no use are now declined."""
+        """Merge each stream's blocks into one line, with the candidates of both IP versions.
+
+        Also returns the blocks, with those that we cannot use marked as declined.
+        """
         lines: list[Media] = []
         taken: set[int] = set()
         groups = _groups(sdp)
@@ -126,7 +133,7 @@ class Anat(Blocks):
     def _to_offer(
         self, lines: list[Media], transports: dict[int, StreamTransport]
     ) -> tuple[MediaBlock, ...]:
-        """Each version stays in its block, and blocks keep their places (RFC 3264 §8)."""
+        """Lay out our offer's blocks. Each keeps its place and its IP version (RFC 3264 §8)."""
         blocks, places_of = list(self._agreed), _places(self._agreed)
         for line, media in enumerate(lines):
             places = sorted(places_of[line], key=lambda place: not blocks[place].families)
@@ -160,7 +167,7 @@ class Anat(Blocks):
         return tuple(blocks)
 
     def _spread(self, block: MediaBlock, line: Media, transport: StreamTransport | None) -> Media:
-        """What of the line goes into that block."""
+        """Write a block from its stream's line, with the addresses of its own IP version."""
         if transport is None or not block.families:
             media = declined(line)
             if block.head:
@@ -185,7 +192,7 @@ class Anat(Blocks):
 
 
 def _places(blocks: tuple[MediaBlock, ...]) -> dict[int, list[int]]:
-    """Where the blocks of each line are."""
+    """Return the positions in the SDP of each stream's blocks."""
     places = defaultdict(list)
     for place, block in enumerate(blocks):
         places[block.line].append(place)
@@ -206,7 +213,7 @@ def _host(sdp: SessionDescription, media: Media) -> str:
 
 
 def _same_stream(one: Media, other: Media) -> bool:
-    """Checks may choose either block's address, so formats and keys must be those of both."""
+    """Whether two blocks have the same formats and keys, as ICE may choose either's address."""
 
     def terms(media: Media) -> tuple[object, ...]:
         shared = {a for a in media.values("a") if a.partition(":")[0] not in _OF_ONE_BLOCK}
@@ -217,7 +224,7 @@ def _same_stream(one: Media, other: Media) -> bool:
 
 
 def _own_families(transport: StreamTransport) -> Families:
-    """That of the default candidate comes first, as a peer without ANAT takes the first block."""
+    """Return our IP versions, the default's first: a peer without ANAT takes the first block."""
     listed = transport.described.candidates if transport.described else ()
     first = family(transport.default.address)
     versions = {family(c.address) for c in listed if c.component == 1} or {first}
@@ -225,7 +232,10 @@ def _own_families(transport: StreamTransport) -> Families:
 
 
 def _to_be_offered(transport: StreamTransport, live: list[Families]) -> list[Families]:
-    """A block is added only as ICE begins or restarts, so that a hold changes nothing else."""
+    """Return the IP versions of each block to offer for a stream.
+
+    A block is added only when ICE begins or restarts, so that a hold changes nothing else.
+    """
     ours = _own_families(transport)
     begins = transport.ice is not None and transport.ice.proposed is not None
     kept = [families for families in live if set(families) & set(ours)]

@@ -1,12 +1,14 @@
-"""How a negotiation's lines stand as media blocks in SDP. Here, each line is one block."""
+"""Maps a negotiation's streams to the media blocks (`m=` sections) of an SDP."""
 
 from sdp import SessionDescription
 from sipua.negotiation.streams.transport import StreamTransport
 
 
 class Blocks:
+    """The usual mapping, with one block for each stream. `Anat` overrides it."""
+
     def read_offer(self, offer: SessionDescription) -> SessionDescription:
-        """The peer's offer, with one line for each stream."""
+        """Return the peer's offer with one `m=` line for each stream."""
         return offer
 
     def read_answer(self, answer: SessionDescription) -> SessionDescription:
@@ -15,7 +17,7 @@ class Blocks:
     def write(
         self, sdp: SessionDescription, transports: dict[int, StreamTransport], *, is_offer: bool
     ) -> None:
-        """Put our blocks in place of the lines. `transports` are those of the streams' lines."""
+        """Replace the lines of `sdp` by our blocks. `transports` is keyed by stream index."""
 
     def commit(self) -> None:
-        """The exchange is complete."""
+        """Keep the layout of the exchange that has just been completed."""

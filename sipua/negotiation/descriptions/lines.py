@@ -15,11 +15,11 @@ MAX_STREAMS = 4
 REUSE_LINES_FROM = 16  # some peers mishandle a reused m= line, so it is the last resort
 
 MediaLine = MediaStream | Media
-NewStream = Callable[[int], MediaStream]  # makes the one for the line of that index
+NewStream = Callable[[int], MediaStream]  # makes a stream for the m= line of that index
 
 
 class MediaLines:
-    """Each is a stream that we carry, or the line that declines one.
+    """A dialog's `m=` lines in order: a `MediaStream` if accepted, a `Media` if declined.
 
     An exchange changes them at once, and ends with `commit` or `rollback`.
     """
@@ -29,7 +29,7 @@ class MediaLines:
         self.all: list[MediaLine] = []
         self.streams: list[MediaStream] = []
         self._before: list[MediaLine] = []
-        self._encrypted = False  # once a stream has been, none may be in the clear
+        self._encrypted = False  # After one encrypted stream, none may be in the clear.
 
     def set(self, lines: list[MediaLine]) -> None:
         self.all = lines
@@ -82,7 +82,7 @@ class MediaLines:
         return readings
 
     def read_answer(self, answer: SessionDescription) -> dict[MediaStream, Reading]:
-        """Give up the streams that it declines. Raises UnacceptableError."""
+        """Read each stream's answer, and drop those that it declines. Raises UnacceptableError."""
         readings = {
             stream: self._read(stream, answer, is_offer=False)
             for stream in self.streams
@@ -96,7 +96,7 @@ class MediaLines:
         return readings
 
     def close_removed(self) -> list[MediaStream]:
-        """Returns the streams that the exchange has done away with."""
+        """Close and return the streams that this exchange has removed."""
         gone = [s for s in self._before if isinstance(s, MediaStream) and s not in self.streams]
         for stream in gone:
             stream.close()
@@ -123,12 +123,12 @@ class MediaLines:
         self.set([*self.all[:index], line, *self.all[index + 1 :]])
 
     def _stream_before(self, index: int) -> MediaStream | None:
-        """The one that was there when the exchange began."""
+        """Return the stream that had this index when the exchange began."""
         line = self._before[index] if index < len(self._before) else None
         return line if isinstance(line, MediaStream) else None
 
     def _free_index(self) -> int:
-        """A new line, or in the end one that an earlier exchange has given up (§8.1)."""
+        """Choose a new stream's line: a new one, or a declined one if there are many (§8.1)."""
         if len(self.all) >= REUSE_LINES_FROM:
             for index, (before, now) in enumerate(zip(self._before, self.all, strict=False)):
                 if before is now and isinstance(now, Media):
@@ -140,7 +140,7 @@ class MediaLines:
         return next(str(n) for n in count(index) if str(n) not in taken)
 
     def _remove(self, index: int) -> None:
-        """For our offer (§8.2). The stream goes on until the answer."""
+        """Give a stream port 0 in our offer (§8.2). It keeps running until the answer comes."""
         line = _empty()
         if stream := self._stream_before(index):
             line.mid = stream.mid

@@ -13,7 +13,7 @@ _TIMES = re.compile(r"[0-9]+ [0-9]+")
 
 
 def declined(media: Media) -> Media:
-    """The `m=` line of a stream that is not carried (§6)."""
+    """Return the `m=` line with port 0 that declines `media` (§6)."""
     tokens = [token for token in media.format_tokens if token.isprintable()][:1] or ["0"]
     kind, protocol = (
         "".join(filter(str.isprintable, t)) or "-" for t in (media.kind, media.protocol)
@@ -24,6 +24,7 @@ def declined(media: Media) -> Media:
 
 
 def decline_all(offer: SessionDescription) -> SessionDescription:
+    """Return an answer that declines every stream of the offer."""
     answer = SessionDescription.create(Origin("-", "0", 0, "0.0.0.0"))
     answer.connection = "0.0.0.0"
     answer.media = [declined(media) for media in offer.media]
@@ -31,6 +32,8 @@ def decline_all(offer: SessionDescription) -> SessionDescription:
 
 
 class Writer:
+    """Writes one dialog's descriptions, and raises the version in `o=` whenever they change."""
+
     def __init__(self, context: NegotiationContext, blocks: Blocks) -> None:
         self.blocks = blocks
         self._trickles = context.config.ice.trickle != "off"
@@ -40,7 +43,7 @@ class Writer:
         self._bundled = False
 
     def fork(self) -> "Writer":
-        """One that goes on from the same first offer, in another dialog."""
+        """Return a writer for another dialog that goes on from the same first offer."""
         fork = copy(self)
         fork.blocks = copy(self.blocks)
         return fork
@@ -51,7 +54,7 @@ class Writer:
         streams: list[MediaStream],
         offer: SessionDescription | None = None,
     ) -> SessionDescription:
-        """`offer` is the one being answered."""
+        """Add the session's lines to `lines`. For an answer, `offer` is what it answers."""
         address = streams[0].transport.default.address if streams else "0.0.0.0"
         origin = self._origin or Origin("-", self._session_id, 1, address)
         sdp = SessionDescription.create(origin)
@@ -76,7 +79,7 @@ class Writer:
     def _bundle(
         self, sdp: SessionDescription, streams: list[MediaStream], offer: SessionDescription | None
     ) -> None:
-        """Browsers insist on their group (RFC 8843). Ours has one member, so nothing is shared."""
+        """Accept the BUNDLE group that browsers insist on (RFC 8843), for one stream only."""
         mid = streams[0].mid if streams else None
         if offer:
             groups = (group.split() for group in offer.attributes("group"))

@@ -1,4 +1,4 @@
-"""Choosing codecs and payload types (RFC 3264 §5.1, §6.1). Most calls ask the same again."""
+"""Chooses codecs and payload types (RFC 3264 §5.1, §6.1). Results are cached across calls."""
 
 import re
 from functools import lru_cache
@@ -44,7 +44,10 @@ def with_true_rates(formats: Formats) -> Formats:
 
 @lru_cache(maxsize=32)
 def offered_formats(codecs: Codecs, known: Formats) -> Formats:
-    """`known` are those that the session has used: their numbers must stay (§8.3.2)."""
+    """List the formats of an offer: the codecs, telephone events and comfort noise.
+
+    `known` are the formats that the session has used, whose numbers must stay (§8.3.2).
+    """
     wanted = [
         Format(c.payload_type, c.name, c.clock_rate, c.channels, c.parameters) for c in codecs
     ]
@@ -69,7 +72,10 @@ def offered_formats(codecs: Codecs, known: Formats) -> Formats:
 
 @lru_cache(maxsize=32)
 def answered_formats(codecs: Codecs, offered: Formats) -> Formats:
-    """One codec, the offerer's favourite among ours, so that no second exchange is needed."""
+    """List the formats of an answer. Raises UnacceptableError if no codec is common.
+
+    It has one codec, the offerer's favourite among ours, so that no second exchange is needed.
+    """
     chosen, codec = _first_common(codecs, with_true_rates(offered))
     formats = [chosen._replace(parameters=codec.parameters)]
     if events := _events_for(codec, offered):
@@ -87,6 +93,10 @@ def agree(
     ptime: int,
     rtcp_bandwidth: int | None,
 ) -> Agreement:
+    """Settle what is sent and received. Raises UnacceptableError if no codec is common.
+
+    The packet time is the codec's longest that does not exceed `ptime`, or else its shortest.
+    """
     listed = tuple(codec for codec in codecs if any(_is(f, codec) for f in ours))
     chosen, codec = _first_common(listed, theirs)
     # Some peers send with their own numbers, so those count where they clash with none of ours.
@@ -97,6 +107,7 @@ def agree(
 
 
 def meanings(codecs: Codecs, formats: Formats) -> dict[int, Codec | str]:
+    """Map each payload type that we understand to its codec, or to EVENTS or NOISE."""
     found: dict[int, Codec | str] = {}
     for format_ in formats:
         if codec := next((c for c in codecs if _is(format_, c)), None):
@@ -120,7 +131,7 @@ def _first_common(codecs: Codecs, formats: Formats) -> tuple[Format, Codec]:
 
 
 def _events_for(codec: Codec, formats: Formats) -> Format | None:
-    """With the codec's clock rate (RFC 4733 §2.1), or else whichever there is."""
+    """Find `telephone-event`, with the codec's clock rate if possible (RFC 4733 §2.1)."""
     events = [f for f in formats if f.name.lower() == EVENTS and f.clock_rate]
     return max(events, key=lambda f: f.clock_rate == codec.clock_rate, default=None)
 

@@ -26,7 +26,7 @@ _CARRIERS = ("RTP", "UDP/TLS/RTP", "TCP/RTP", "TCP/DTLS/RTP", "TCP/TLS/RTP")
 
 @dataclass(frozen=True, slots=True)
 class Reading:
-    """The peer's media description, checked and found acceptable. Nothing has changed yet."""
+    """The peer's media description, parsed and found acceptable, but not yet applied."""
 
     media: Media
     transport: RemoteTransport
@@ -44,9 +44,10 @@ class Reading:
 
 
 class MediaStream:
-    """It hands paths and keys to `rtp`, which carries the packets. `agreement` has the formats.
+    """Negotiates one audio stream: its formats, direction, transport and encryption.
 
-    It posts an event when a path or a key changes between two exchanges.
+    The resulting paths and keys go to `rtp`, which carries the packets, and the formats are in
+    `agreement`. It posts an event when a path or a key changes between two exchanges.
     """
 
     def __init__(
@@ -89,12 +90,12 @@ class MediaStream:
 
     @property
     def must_confirm_precondition(self) -> bool:
-        """Whether the peer has asked to be told that it is met, and has not been (RFC 3312 §7)."""
+        """Whether we still have to tell the peer that its precondition is met (RFC 3312 §7)."""
         asked = self.precondition is not None and self.precondition.peer_wants_confirmation
         return asked and self.transport.connected and not self._told_met
 
     def introduce(self, mid: str, *, first: bool) -> None:
-        """We are about to offer it for the first time. `first` is for the call's first offer."""
+        """Prepare a new stream for its first offer. `first` says that this is the call's first."""
         config = self._context.config
         if config.ice.mode != "off" or config.media.srtp == "dtls":
             self.mid = mid
@@ -107,7 +108,7 @@ class MediaStream:
             self.transport.become_exclusive()
 
     def read(self, sdp: SessionDescription, media: Media, *, is_offer: bool) -> Reading:
-        """Raises UnacceptableError."""
+        """Check the peer's `m=` line, without changing anything. Raises UnacceptableError."""
         context = self._context
         carrier, _, profile = media.protocol.upper().rpartition("/")
         if carrier not in _CARRIERS or profile not in _PROFILES:
@@ -152,7 +153,10 @@ class MediaStream:
         return ice is not None and (session is None or session.remote != ice.credentials)
 
     def confirms(self, offer: Reading) -> Named:
-        """The worst that holds for the pairs which a final offer names. VALID for other offers."""
+        """Check the pairs that a final offer names, and return the worst verdict.
+
+        Any other offer gives VALID.
+        """
         ice, session, remote = self.transport.ice, self.transport.session, offer.transport
         if not (ice and session and remote.ice):
             return Named.VALID
@@ -170,7 +174,7 @@ class MediaStream:
         return next((named for named in worst_first if named in verdicts), Named.VALID)
 
     def write_offer(self, codecs: formats.Codecs | None, *, hold: bool) -> Media:
-        """Without `codecs`, it offers what is in use."""
+        """Write the stream's `m=` line for an offer. Without `codecs`, it has the one in use."""
         context = self._context
         if codecs or self.agreement:
             in_use = (self.agreement.codec,) if self.agreement else ()
@@ -206,13 +210,13 @@ class MediaStream:
         return media
 
     def start(self, remote: Reading, *, is_offer: bool) -> None:
-        """The exchange is complete."""
+        """Apply a completed exchange: settle the formats and keys, and start the transport."""
         context, before = self._context, self.transport.remote
         direction = Direction.of(
             sends=self._direction.sends and remote.direction.receives,
             receives=self._direction.receives and remote.direction.sends,
         )
-        # An answer can only mirror what we took away ourselves, and so says nothing of it.
+        # When we offer a hold, the answer only mirrors it, and hides what the peer itself wants.
         if is_offer or self._direction is Direction.SENDRECV:
             self.peer_direction = remote.direction
         ptime = remote.within_max_ptime(remote.ptime or context.config.media.ptime)
@@ -238,7 +242,7 @@ class MediaStream:
             )
         self.rtp.use_keys(self.security.agree(remote.terms))
         self.transport.start(remote.transport)
-        # RFC 5763 §6.7.2 and [MS-ICE2] §3.1.4.4.1 ask for it too.
+        # Open our NAT if no audio will (RFC 5763 §6.7.2), or if [MS-ICE2] §3.1.4.4.1 asks for it.
         sending = direction.sends and self.rtp.encryption.ready
         if not sending or not named_in(context.config).checks_lite_peers:
             self.transport.open_pinhole()

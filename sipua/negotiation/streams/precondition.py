@@ -8,13 +8,18 @@ from sipua.negotiation.context import UnacceptableError
 
 @dataclass(frozen=True, slots=True)
 class Precondition:
+    """A demand that the callee does not ring until media has a working path."""
+
     mandatory: bool = True
     peer_says_met: bool = False
     peer_wants_confirmation: bool = False
 
     @classmethod
     def read(cls, media: Media, *, has_ice: bool) -> "Precondition | None":
-        """Raises UnacceptableError for a mandatory one that we could never meet."""
+        """Read `a=des`, `a=curr` and `a=conf`.
+
+        Raises UnacceptableError for a mandatory precondition that we could never meet.
+        """
         if media.attribute("des") is None:
             return None
         found = None

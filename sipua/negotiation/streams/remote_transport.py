@@ -1,4 +1,4 @@
-"""Where the peer's SDP wants one stream to go, and whether by ICE (RFC 8839 §4.2.5)."""
+"""Reads where the peer wants a stream to be sent, and whether it uses ICE (RFC 8839 §4.2.5)."""
 
 from dataclasses import dataclass, replace
 
@@ -13,7 +13,12 @@ from sipua.negotiation.dialect import named_in
 
 @dataclass(frozen=True, slots=True)
 class RemoteTransport:
-    """`mismatch` explains a default destination that is no candidate."""
+    """The addresses and ICE attributes of one of the peer's `m=` lines.
+
+    `destinations` are its default addresses by component: 1 for RTP, and 2 for RTCP if that has a
+    port of its own. `mismatch` is an explanation for the user if the SDP seems to have been
+    rewritten on its way, and is otherwise empty.
+    """
 
     ice: Description | None
     destinations: dict[int, Address]
@@ -44,6 +49,7 @@ def read_transport(
     mux_allowed: bool,
     is_offer: bool,
 ) -> RemoteTransport:
+    """Read the transport of the peer's `m=` line. Raises UnacceptableError without an address."""
     settings = context.config.ice
     rtp, rtcp = sdp.destination_of(media), sdp.destination_of(media, 2)
     if rtp is None or rtcp is None:
@@ -76,7 +82,10 @@ def read_transport(
 def _verify(
     remote: RemoteTransport, ice: Description, policy: str, *, can_check: bool
 ) -> RemoteTransport:
-    """`can_check` says that we have credentials for an address that no candidate line names."""
+    """Apply `ice.mismatch` if a default destination is none of the peer's candidates.
+
+    `can_check` says that we have credentials for an address that no candidate line names.
+    """
     if fragment.OPTION in ice.options and remote.destinations[1][1] == 9:
         return remote  # its candidates are still to come, whatever the address (RFC 8840 §4.1.2)
     listed = {(c.component, c.transport_address) for c in ice.candidates}

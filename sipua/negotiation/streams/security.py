@@ -23,7 +23,10 @@ class Terms:
 
 
 class Security:
-    """The SDP lines of one stream's encryption. `method` is the one agreed on, or empty."""
+    """Reads and writes the SDP lines of one stream's encryption, as `media.srtp` allows.
+
+    `method` is `sdes` or `dtls` once that has been agreed, and then cannot change.
+    """
 
     def __init__(
         self, context: NegotiationContext, in_use: Encryption, original: "Security | None" = None
@@ -36,7 +39,7 @@ class Security:
 
     @property
     def protocol(self) -> str:
-        """Of a first offer."""
+        """The protocol of the `m=` line in a first offer."""
         return {"sdes": "RTP/SAVP", "dtls": "UDP/TLS/RTP/SAVPF"}.get(self._policy, "RTP/AVP")
 
     def write_offer(self, media: Media) -> None:
@@ -59,7 +62,7 @@ class Security:
             media.set_attribute("crypto", self._ours[0].encode())
 
     def read(self, sdp: SessionDescription, media: Media, *, is_offer: bool) -> Terms:
-        """What the peer's description allows. Raises UnacceptableError."""
+        """Choose the encryption for the peer's `m=` line. Raises UnacceptableError."""
         policy, secure_profile = self._policy, "SAVP" in media.protocol.upper()
         if is_offer:
             allowed = {"off": [], "sdes": ["sdes"], "dtls": ["dtls"]}.get(policy, ["dtls", "sdes"])
@@ -108,7 +111,7 @@ class Security:
     def _association(
         self, fingerprints: tuple[str, ...], setup: str, *, is_offer: bool
     ) -> DtlsAssociation:
-        """With the same certificate, the roles stay as they are if they can (RFC 5763 §5)."""
+        """Choose the DTLS roles. If the certificate is the same, try to keep them (RFC 5763 §5)."""
         current = self._in_use.keying
         if not isinstance(current, DtlsAssociation) or current.fingerprints != fingerprints:
             return DtlsAssociation(fingerprints, we_are_client=setup in ("actpass", "passive"))

@@ -1,4 +1,4 @@
-"""One stream's way to the peer, by ICE or by plain RTP, and the SDP lines that describe it."""
+"""One stream's network path, by ICE or plain RTP, and the SDP lines that describe it."""
 
 from collections.abc import Callable, Collection
 from functools import partial
@@ -37,7 +37,7 @@ class StreamTransport:
         on_change: Callable[[], None],
         original: "StreamTransport | None" = None,
     ) -> None:
-        """With `original`, it serves one of the answers to the offer which that one made."""
+        """For a fork of the call, `original` is the transport that made the first offer."""
         self._rtp = rtp
         self.ice: DataStream | None = None
         self.remote: RemoteTransport | None = None
@@ -83,7 +83,7 @@ class StreamTransport:
         return self.ice.latest
 
     def withdraw(self) -> None:
-        """The exchange that `propose` was for has failed."""
+        """Undo `propose`, as its exchange has failed."""
         if self.ice and self.ice.session is None:
             self._drop_ice()
         elif self.ice:
@@ -92,7 +92,7 @@ class StreamTransport:
     def gather(
         self, done: Callable[[], None], towards: str, offer: RemoteTransport | None, *, wait: bool
     ) -> None:
-        """Raises IceError. `offer` is the one being answered."""
+        """Gather candidates for our offer, or for the answer to `offer`. Raises IceError."""
         plain = self.ice is None or (offer is not None and offer.ice is None)
         self.components = offer.components if offer else self.components
         self._on_lan = is_private(towards)
@@ -142,7 +142,7 @@ class StreamTransport:
         return self.described
 
     def write(self, media: Media, *, is_offer: bool, rtcp_mux: bool) -> None:
-        """The lines that follow from the last `describe`."""
+        """Add the RTCP and ICE attributes that the last `describe` has settled."""
         dialect = self._agent.dialect
         rtcp = self.default if dialect.one_tcp_connection(self.default) else self.defaults.get(2)
         if rtcp:
@@ -180,7 +180,7 @@ class StreamTransport:
         return self.defaults.get(1, _NOWHERE)
 
     def defaults_in(self, version: int) -> dict[int, Candidate]:
-        """The defaults that the last `describe` would have had with that IP version alone."""
+        """Return the default candidates that we would have with that IP version alone."""
         listed = self.described.candidates if self.described else ()
         return self._defaults_among([c for c in listed if family(c.address) == version])
 
@@ -190,7 +190,7 @@ class StreamTransport:
 
     @property
     def final_offer_due(self) -> bool:
-        """RFC 8839 §4.3.4: tell middleboxes where media goes, if that is not where the SDP says."""
+        """Whether to offer again, so that middleboxes see the selected pair (RFC 8839 §4.3.4)."""
         session, policy = self.session, self._context.config.ice.final_offer
         if session is None or session.state is not SessionState.COMPLETED:
             return False
@@ -201,7 +201,7 @@ class StreamTransport:
 
     @property
     def _peer_is_ready(self) -> bool:
-        """For a final offer. Agents of RFC 5245 get time to show where they send their audio.
+        """Whether to send a final offer yet. An RFC 5245 agent must first show where it sends.
 
         linphone never answers one that overtakes its own checks. And if it sends to another of our
         candidates, it would go over to the selected one from an address that our NAT may shut out.
@@ -215,7 +215,7 @@ class StreamTransport:
 
     @property
     def differs_from_sdp(self) -> bool:
-        """Whether a selected pair is another than the default one."""
+        """Whether a selected pair differs from the default addresses in the SDP."""
         session = self.session
         if session is None or self.remote is None:
             return False
@@ -230,7 +230,7 @@ class StreamTransport:
         self._final_offer_made = None
 
     def start(self, remote: RemoteTransport) -> None:
-        """Both descriptions are known: go by them."""
+        """Start ICE or plain RTP, now that both descriptions are known."""
         self.remote = remote
         # linphone agrees to rtcp-mux and then leaves it out of its own offers.
         self.muxed = remote.rtcp_mux or (self.muxed and remote.components == [1])
@@ -244,12 +244,12 @@ class StreamTransport:
         self._hand_over()
 
     def become_exclusive(self) -> None:
-        """No other fork shares the candidates, so RTCP's can go if they are not used."""
+        """Free RTCP's candidates if they are unused, now that no other fork shares them."""
         self._forked = False
         self.gatherer.keep_components(self.components)
 
     def open_pinhole(self) -> None:
-        """Without ICE, nothing comes in through a NAT until something has gone out."""
+        """Send a keepalive without ICE, as a NAT lets nothing in until something has gone out."""
         for path in self._plain.values():
             path.keep_alive()
 
@@ -274,13 +274,13 @@ class StreamTransport:
 
     def paths_in_use(self) -> Collection[Path] | None:
         if self.ice:
-            return ()  # it is a user of the gatherer itself
+            return ()  # The ICE stream reports its own paths to the gatherer.
         if not self._plain or self._settle.running:
             return None
         return [(path.base, path.destination or ("", 0)) for path in self._plain.values()]
 
     def gathered_more(self) -> None:
-        """Only ICE can use late candidates, and it hears of them itself."""
+        """Do nothing: only ICE can use late candidates, and the gatherer tells it directly."""
 
     def _start_without_ice(self, remote: RemoteTransport) -> None:
         if self.ice and self._agent.dialect.block_for_each_family:
