@@ -5,6 +5,8 @@ import asyncio
 import pytest
 
 import sdp
+from rtp import Packet
+from rtp.srtp import SUITES, Cipher
 from sipua.negotiation.context import UnacceptableError
 from tests.sim import simulated
 from tests.sim.party import Table
@@ -82,9 +84,12 @@ def test_refusal_names_the_problem_of_the_encrypted_line(kinds):
 
 
 @simulated
-async def test_nothing_goes_out_in_the_clear(world):
-    peer, call, _, _ = await answered(world, "0", "m=audio 6060 RTP/SAVP 0", KEY)
+async def test_audio_is_encrypted_both_ways(world):
+    peer, call, _, answer = await answered(world, "0", "m=audio 6060 RTP/SAVP 0", KEY)
+    sealed = Cipher(SUITES[2], bytes(30), inbound=False).rtp(Packet(0, 1, 0, 1, b"audio").encode())
+
+    peer.rtp.send(sealed, answer.destination_of(answer.media[1]))
     await asyncio.sleep(0.2)
 
     assert {len(data) for data, _ in peer.media if data[0] == 0x80} == {12 + 160 + 10}
-    assert call.stats.encryption and "an alternative" in str(call.trace)
+    assert call.stats.packets_received == 1 and "an alternative" in str(call.trace)
