@@ -45,6 +45,7 @@ class Flow(ABC):
         self.target = target
         self.remote: Address = target.ip, target.port
         self.public: Address | None = None  # how the other end sees us, if through a NAT
+        self.without_nat = False  # The other end has said that it sees our local IP address.
         self.closed = False
         self._probers: list[Prober] = []
         self._env = env
@@ -87,7 +88,9 @@ class Flow(ABC):
 
     def seen_as(self, address: Address | None) -> None:
         """The other end has said where our packets come from. None forgets that."""
-        self.public = None if address == self.local else address
+        local = self.local
+        self.public = None if address == local else address
+        self.without_nat = address is not None and address[0] == local[0]
 
     def release(self, holder: object) -> None:
         self._probers = [prober for prober in self._probers if prober is not holder]

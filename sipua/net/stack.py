@@ -4,10 +4,11 @@ import logging
 import zlib
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from contextlib import suppress
-from functools import partial
+from functools import lru_cache, partial
+from ipaddress import ip_network
 from uuid import UUID
 
-from ice.address import canonical, format_address
+from ice.address import canonical, family, format_address, is_loopback, is_private, parse_ip
 from ice.environment import Environment
 from sipua.config import SipConfig
 from sipua.net.answered import AnsweredTransactions
@@ -29,6 +30,7 @@ from sipua.sip.transaction import (
 from sipua.trace import Trace
 
 MAX_UNANSWERED = 50_000
+_UNIQUE_LOCAL = ip_network("fc00::/7")
 
 
 class Received:
@@ -112,6 +114,8 @@ class Stack:
         on_request: Callable[[Received], None],
         supported: str = "",
         hooks: Sequence[Hook] = (),
+        *,
+        public_address: str | None = None,
     ) -> None:
         self.supported = supported
         self.env = env
@@ -123,6 +127,7 @@ class Stack:
         self.answered = AnsweredTransactions()
         self.closed = False
         self._hooks = hooks
+        self._public_address = canonical(public_address) if public_address else None
         fresh = UUID(bytes=env.rng.randbytes(16), version=4)
         self.instance = UUID(config.instance_id) if config.instance_id else fresh
         self._on_request = on_request
@@ -141,7 +146,16 @@ class Stack:
         """Where a new connection would find us (§18.1.1)."""
         listener = self.transports.listeners.get(flow.target.transport)
         ip, port = flow.local
+        if not flow.without_nat:
+            ip = self.address_for(flow.target.ip, ip)
         return ip, listener.address[1] if listener else port
+
+    def address_for(self, peer: str, local: str) -> str:
+        """The IP address that we give to `peer`: our public one, unless it is behind our NAT."""
+        public = self._public_address
+        if public and family(public) == family(peer) and not _is_internal(peer):
+            return public
+        return local
 
     def transmit(self, flow: Flow, data: bytes) -> None:
         """The one way out for every message."""
@@ -278,6 +292,15 @@ class Stack:
                 _note_source(error.request, flow)
             send = partial(self.transmit, flow) if flow.reliable else self._way_back(via, flow)
             send(_stateless(error.request, error.status, str(error)).encode())
+
+
+@lru_cache(maxsize=1024)
+def _is_internal(host: str) -> bool:
+    """Whether this address cannot be one on the Internet."""
+    ip = parse_ip(host)  # None for an address with a zone, which is link-local
+    if ip is None or ip.is_link_local or ip in _UNIQUE_LOCAL:
+        return True
+    return is_private(host) or is_loopback(host)
 
 
 def _note_source(request: Request, flow: Flow) -> None:

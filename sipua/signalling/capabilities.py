@@ -52,7 +52,8 @@ def supports_trickle(message: SipMessage) -> bool:
 def contact_uri(stack: Stack, flow: Flow, user: str, *, secure: bool = False) -> str:
     """Where the other end of the flow can reach us, also from outside a NAT."""
     transport, address = flow.target.transport, stack.sent_by(flow)
-    if flow.public and (not flow.reliable or flow.public[0] != flow.local[0]):
+    # A connection's own port takes no new ones, so it is given only behind an unknown NAT.
+    if flow.public and (not flow.reliable or flow.public[0] != address[0]):
         address = flow.public
     where = format_address(address)
     if transport in ("ws", "wss"):

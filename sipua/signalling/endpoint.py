@@ -60,7 +60,15 @@ class Endpoint:
     ) -> None:
         self.env = env
         self.config = config
-        self.stack = Stack(env, config.sip, dns, self._receive, ",".join(extensions(config)), hooks)
+        self.stack = Stack(
+            env,
+            config.sip,
+            dns,
+            self._receive,
+            ",".join(extensions(config)),
+            hooks,
+            public_address=config.ice.public_address,
+        )
         self.client = UserAgentClient(self.stack)
         self.accounts = AccountTable(self.client, config, partial(self._emit, None))
         self.registrar = Registrar(env.clock, partial(self._emit, None))

@@ -61,8 +61,10 @@ class UserAgentClient:
 
     def own_address(self, ways: list[Way]) -> NameAddress:
         """Who we are without an account."""
-        host = self.stack.transports.source_for(target_of(ways[0]).ip) if ways else None
-        return NameAddress(Uri("sip", "sipua", host or "localhost"))
+        peer = target_of(ways[0]).ip if ways else None
+        local = self.stack.transports.source_for(peer) if peer else None
+        host = self.stack.address_for(peer, local) if peer and local else "localhost"
+        return NameAddress(Uri("sip", "sipua", host))
 
     def may_try_tcp(self, target: Target) -> bool:
         return target not in self._no_tcp or self._no_tcp[target] <= self.stack.env.clock.time()
