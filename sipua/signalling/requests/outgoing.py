@@ -8,7 +8,7 @@ from ice.clock import Timer
 from ice.environment import ignore
 from sipua.net.flow import Flow
 from sipua.signalling.requests.client import UserAgentClient, Way, target_of
-from sipua.sip.digest import Authenticator
+from sipua.sip.digest import Authenticator, challenges_of
 from sipua.sip.message import Header, Request, Response
 from sipua.sip.transaction import (
     TIMEOUT,
@@ -23,6 +23,7 @@ MAX_DATAGRAM = 1300  # RFC 3261 §18.1.1
 TCP_PATIENCE = 1.0
 FAILOVER_AFTER = 4.0  # of silence, where there is another server to try
 MAX_CHALLENGES = 5
+MAX_NONCES = 2  # answered for one realm without `stale`; more could get the account locked
 
 OnSuccess = Callable[[Request, Flow, Response], None]
 # These may be about one way alone, or say that the request has come by another too.
@@ -65,6 +66,7 @@ class OutgoingRequest:
         self._transaction: ClientTransaction | None = None
         self._in_place_of: Flow | None = None  # the UDP flow, while a large request tries TCP
         self._answered: set[tuple[str, str]] = set()
+        self._nonces: dict[tuple[str, str], set[str]] = {}  # those answered, by realm
         self._challenges = 0
         self._size = 0
         self._cancelled: set[InviteClientTransaction] = set()
@@ -250,6 +252,12 @@ class OutgoingRequest:
         self._challenges += 1
         if self._authenticator is None or self._cancelling or self._challenges > MAX_CHALLENGES:
             return False
+        # Some servers begin with a dummy nonce, and send the real one without `stale`.
+        for challenge in challenges_of(response):
+            nonce, tried = challenge.fields["nonce"], self._nonces.setdefault(challenge.key, set())
+            if nonce not in tried and len(tried) < MAX_NONCES:
+                self._answered.discard(challenge.key)
+            tried.add(nonce)
         return self._authenticator.accept(response, self._answered)
 
     def _failed_here(self, status: int, why: str) -> None:
@@ -277,6 +285,7 @@ class OutgoingRequest:
             return False
         self._stack.locator.suspect(target_of(self._ways.pop(0)))
         self._answered.clear()
+        self._nonces.clear()
         self._attempt()
         return True
 

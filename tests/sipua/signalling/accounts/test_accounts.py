@@ -64,10 +64,11 @@ async def test_digest(world, algorithm, name, status, asks, answers):
     assert (fields["username"], request.recipient.uri.user, request.cseq[0]) == ("login", "me", 2)
 
 
+@pytest.mark.parametrize("nonces", ["aa", "abc"])
 @simulated
-async def test_wrong_password_fails_without_a_loop(world):
+async def test_wrong_password_fails_without_a_loop(world, nonces):
     _, registrar, starting = await registering(world)
-    for nonce in "ab":
+    for nonce in nonces:
         registrar.reply(await registrar.expect("REGISTER"), 401, WWW_Authenticate=challenge(nonce))
 
     with pytest.raises(RegistrationError, match="password is wrong") as failure:
