@@ -8,6 +8,7 @@ from ice.stun.message import Attribute, Class, Method, StunError, StunMessage
 from sipua.config import Config
 from sipua.events import Emit, Error, Registered
 from sipua.net.flow import DatagramFlow, Flow
+from sipua.signalling.accounts.expiry import granted_seconds
 from sipua.signalling.capabilities import contact_uri
 from sipua.signalling.outcome import Ending
 from sipua.signalling.requests.account_line import AccountLine
@@ -53,6 +54,7 @@ class Registration:
         self._exchange: OutgoingRequest | None = None
         self._stopped = False
         self._timer = Timer(stack.env.clock, self.register)
+        self._lapse = Timer(stack.env.clock, self._lapsed)
         self._stun_request = b""  # the transaction id of the latest keepalive
         self._pong = Timer(stack.env.clock, self._flow_is_silent)
 
@@ -100,6 +102,7 @@ class Registration:
     def stop(self) -> None:
         self._stopped = True
         self._timer.cancel()
+        self._lapse.cancel()
         in_flight, flow = self._exchange, self._line.flow
         if in_flight:
             in_flight.abandon()
@@ -169,33 +172,40 @@ class Registration:
             self._try_outbound = False
             self.register()
         else:
-            self._failed(response)
+            has_password = bool(self._line.account.password)
+            self._failed(response, Ending.refusal(response, has_password=has_password))
 
     def _may_correct(self) -> bool:
         self._corrections += 1
         return self._corrections <= MAX_CORRECTIONS
 
     def _registered(self, response: Response, flow: Flow) -> None:
-        self._bound, self._failures = self._offered, 0
+        self._bound = self._offered
         self._line.outbound = "outbound" in response.tokens("require")
         self._use(flow)
         if not self._line.outbound and self._contact(flow) != self._bound and self._may_correct():
             self.register()  # the response has told us our address outside the NAT
             return
-        self._corrections = 0
-        ours = parse_uri(self._bound).bare
-        granted = [
-            c.parameter("expires") for c in response.addresses("contact") if c.uri.bare == ours
-        ]
-        expires = next(
-            filter(None, map(number, [*granted, response.get("expires")])), self._expires
-        )
+        ours, instance = parse_uri(self._bound), self._stack.instance.urn
+        expires = granted_seconds(response, ours, instance, self._expires)
+        if not expires:
+            words = f"the registrar answered {response.status}, but granted our binding 0 seconds"
+            self._failed(response, Ending("refused", words, status=response.status))
+            return
+        self._failures = self._corrections = 0
+        self._lapse.start(expires)
         self._timer.start(max(expires - 40, expires / 2))  # time for one whole transaction
         self._emit(Registered, account=str(self._line.address.uri), expires=expires)
         self._report_first(None)
 
-    def _failed(self, response: Response) -> None:
-        ending = Ending.refusal(response, has_password=bool(self._line.account.password))
+    def _lapsed(self) -> None:
+        """The binding has run out before a refresh either succeeded or failed."""
+        self._use(None)
+        words = f"the registration of {self._line.address.uri} ran out before it was renewed"
+        self._emit(Error, cause="lapsed", message=words)
+
+    def _failed(self, response: Response, ending: Ending) -> None:
+        self._lapse.cancel()
         asked = number(response.get("retry-after"))
         self._use(None)
         self._failures += 1

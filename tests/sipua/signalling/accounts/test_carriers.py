@@ -1,8 +1,13 @@
 """What carriers' registrars and proxies do, within the RFCs and beyond them."""
 
+import asyncio
+
+import pytest
+
+from sipua import RegistrationError
 from sipua.sip.digest import parse_digest
 from tests.sim import simulated
-from tests.sipua.signalling.accounts.test_accounts import challenge, registering
+from tests.sipua.signalling.accounts.test_accounts import challenge, registered, registering
 
 
 @simulated
@@ -24,3 +29,49 @@ async def test_real_nonce_after_a_dummy_is_answered_for_every_request(world):
     await call.wait_answered()
     await call.hangup()
     assert await challenged_twice("BYE") == "real"
+
+
+@pytest.mark.parametrize(
+    ("contacts", "header", "seconds"),
+    [
+        (["<sip:me@{ip}:9>;expires=6"], [], 6),
+        (["<sip:x@192.0.2.1>;expires=500", '<sip:y@192.0.2.2>;EXPIRES="6"'], "600", 6),
+        (["<sip:me@no such host>;expires=6"], [], 6),
+        (["<sip:x@192.0.2.1>;expires=3000"], [], 600),
+        (["<sip:x@192.0.2.1>;expires=300"], "6", 6),
+        (["<sip:x@192.0.2.1>;expires=2", "{uri};expires=60"], [], 60),
+        (["<sip:x@192.0.2.1>;expires=2", "<sip:y@192.0.2.2>;{features};expires=60"], [], 60),
+        (["{uri};expires=0", "{uri};expires=900", "{uri};expires=60"], [], 60),
+    ],
+)
+@simulated
+async def test_refresh_is_in_time_whatever_becomes_of_our_contact(world, contacts, header, seconds):
+    phone, registrar, starting = await registering(world, sip__keepalive=0)
+    request = await registrar.expect("REGISTER")
+    uri, _, features = request.get("contact").partition(";")
+    listed = [c.format(ip=phone.host.ip, uri=uri, features=features) for c in contacts]
+    registrar.reply(request, 200, Contact=listed, Expires=header)
+    await starting
+
+    await asyncio.wait_for(registrar.expect("REGISTER"), seconds - 1)
+
+    assert phone.events("registered")[0].expires == seconds
+
+
+@simulated
+async def test_a_grant_of_no_time_is_no_registration(world):
+    _, registrar, starting = await registering(world)
+    request = await registrar.expect("REGISTER")
+    registrar.reply(request, 200, Contact=request.get("contact") + ";expires=0")
+
+    with pytest.raises(RegistrationError, match="granted our binding 0 seconds"):
+        await starting
+
+
+@simulated
+async def test_user_is_told_when_the_binding_runs_out_during_a_refresh(world):
+    phone, _ = await registered(world, Expires="6")
+
+    error = await asyncio.wait_for(phone.event("error"), 7)
+
+    assert error.cause == "lapsed" and list(phone.accounts.values()) == [False]
