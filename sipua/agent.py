@@ -38,6 +38,7 @@ from sipua.signalling.requests.account_line import AccountLine
 from sipua.signalling.users.registrar import Binding
 from sipua.sip.body import Part
 from sipua.sip.message import Response
+from sipua.text import harmless
 from sipua.trace import TraceEntry
 
 T = TypeVar("T")
@@ -86,6 +87,14 @@ class UserAgent(Emitter):
         return {
             str(line.address.uri): line.flow is not None or not line.account.register
             for line in lines
+        }
+
+    @property
+    def identities(self) -> dict[str, list[str]]:
+        """For each account's address, the URIs that its registrar lists in P-Associated-URI."""
+        lines = self._core.accounts.lines if self._core else []
+        return {
+            line.account.address: [harmless(str(uri)) for uri in line.identities] for line in lines
         }
 
     @property

@@ -112,6 +112,7 @@ class Registered(Event):
     event = "registered"
     account: str
     expires: int
+    identities: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -72,6 +72,8 @@ class Gate:
                 self._comes_for(line, source),
                 request.uri.user == address.user,
                 to.bare == address,
+                line.is_associated(request.uri),
+                line.is_associated(to),
                 to.user == address.user,
             )
 

@@ -18,6 +18,7 @@ from sipua.sip.dialog import new_request
 from sipua.sip.fields import number
 from sipua.sip.message import Request, Response
 from sipua.sip.uri import parse_uri
+from sipua.text import harmless
 
 LONGEST_BACK_OFF = 60.0
 AFTER_REFUSAL = 300.0  # so that a changed password does not get the account locked
@@ -123,7 +124,7 @@ class Registration:
             line.address,
             self._call_id,
             self._next_cseq(),
-            line.routes,
+            line.proxy_route,
         )
         request.add("Expires", str(expires))
         request.add("Supported", "path,outbound" if self._try_outbound else "path")
@@ -194,8 +195,11 @@ class Registration:
             return
         self._failures = self._corrections = 0
         self._lapse.start(expires)
+        self._line.learn(response)
         self._timer.start(max(expires - 40, expires / 2))  # time for one whole transaction
-        self._emit(Registered, account=str(self._line.address.uri), expires=expires)
+        identities = tuple(harmless(str(uri)) for uri in self._line.identities)
+        account = str(self._line.address.uri)
+        self._emit(Registered, account=account, expires=expires, identities=identities)
         self._report_first(None)
 
     def _lapsed(self) -> None:
@@ -206,6 +210,8 @@ class Registration:
 
     def _failed(self, response: Response, ending: Ending) -> None:
         self._lapse.cancel()
+        if not response.local_cause:
+            self._line.forget_service_route()
         asked = number(response.get("retry-after"))
         self._use(None)
         self._failures += 1

@@ -4,7 +4,7 @@ import asyncio
 
 import pytest
 
-from sipua import RegistrationError
+from sipua import Account, RegistrationError
 from sipua.sip.digest import parse_digest
 from tests.sim import simulated
 from tests.sipua.signalling.accounts.test_accounts import challenge, registered, registering
@@ -75,3 +75,43 @@ async def test_user_is_told_when_the_binding_runs_out_during_a_refresh(world):
     error = await asyncio.wait_for(phone.event("error"), 7)
 
     assert error.cause == "lapsed" and list(phone.accounts.values()) == [False]
+
+
+@pytest.mark.parametrize("proxy", [False, True])
+@simulated
+async def test_service_route_is_followed_until_a_refresh_drops_it(world, proxy):
+    server, route = world.peer(), ["<sip:orig@edge.example;lr>", "<sip:core.example;lr>"]
+    first = [f"<sip:{server.ip};lr>"] if proxy else []
+    phone = await world.phone()
+    account = Account(f"sip:me@{server.ip}", proxy=server.ip if proxy else None, voicemail=True)
+    adding = asyncio.create_task(phone.add_account(account))
+    server.reply(await server.expect("REGISTER"), 200, Expires="60", Service_Route=", ".join(route))
+    await adding
+
+    async def routes_of(method, status):
+        server.reply(request := await server.expect(method, skip=["ACK"]), status)
+        return request.items("route")
+
+    assert await routes_of("SUBSCRIBE", 489) == first + route
+    phone.dial("bob")
+    assert await routes_of("INVITE", 486) == first + route
+    assert await routes_of("REGISTER", 200) == first
+    await phone.event("registered", 2)
+    phone.dial("bob")
+    assert await routes_of("INVITE", 486) == first
+
+
+@simulated
+async def test_call_to_an_associated_identity_belongs_to_its_account(world):
+    phone, server = await registered(world)
+    second, identities = f"sip:second@{server.ip}", ["sip:desk@ims.example", "tel:+1-555-0100"]
+    adding = asyncio.create_task(phone.add_account(Account(second)))
+    listed = [f"<{uri}>" for uri in identities]
+    server.reply(await server.expect("REGISTER"), 200, P_Associated_URI=listed)
+    await adding
+
+    server.request("INVITE", phone, server.sdp(), user="+15550100")
+
+    assert (await phone.next_call()).account == second
+    assert phone.identities == {phone.uri: [], second: identities}
+    assert phone.events("registered")[-1].identities == tuple(identities)
