@@ -193,6 +193,7 @@ class UserAgent(Emitter):
         anonymous: bool = False,
         codec: str | None = None,
         late_offer: bool = False,
+        direct: bool = False,
     ) -> Call:
         """Begin a call and return it at once, for those who want its early events and media.
 
@@ -204,11 +205,15 @@ class UserAgent(Emitter):
             raise CallError("full", "there are as many calls as sip.max_calls allows", 503)
         binding = None if account else self._binding(target)
         line = None if binding else self._line(account)
+        sender = checked_sender(caller, caller_name, line)
+        if direct:  # Only From is the account's: its server, routes and password stay out of it.
+            sender = None if anonymous else sender or (line.address if line else None)
+            line = None
         invitation = Invitation(
-            binding.target if binding else checked_target(target, line),
+            binding.target if binding else checked_target(target, line, direct=direct),
             checked_headers(headers),
             checked_parts(parts),
-            checked_sender(caller, caller_name, line),
+            sender,
             late_offer,
             binding.flow if binding else None,
         )
@@ -227,6 +232,7 @@ class UserAgent(Emitter):
         anonymous: bool = False,
         codec: str | None = None,
         late_offer: bool = False,
+        direct: bool = False,
     ) -> Call:
         """`dial`, and return once the call is answered. Raises CallError if it is not."""
         call = self.dial(
@@ -239,6 +245,7 @@ class UserAgent(Emitter):
             anonymous=anonymous,
             codec=codec,
             late_offer=late_offer,
+            direct=direct,
         )
         try:
             await call.wait_answered()

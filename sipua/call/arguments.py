@@ -66,12 +66,13 @@ def checked_path(path: str | PathLike[str]) -> str:
     raise UsageError(f"{path!r} cannot be the name of a file")
 
 
-def checked_target(text: str, line: AccountLine | None) -> Uri:
+def checked_target(text: str, line: AccountLine | None, *, direct: bool = False) -> Uri:
     checked_text(text, "an address")
     try:
         uri = dial(text, line.domain if line else None)
     except ValueError as error:
-        raise UsageError(str(error)) from None
+        words = str(error).replace("without an account", "for a direct call") if direct else error
+        raise UsageError(str(words)) from None
     if uri.transport not in (None, "udp", "tcp", "tls", "ws", "wss"):
         raise UsageError(f"{uri} names a transport other than udp, tcp, tls, ws and wss")
     if uri.scheme == "sips" and line and line.hop.transport not in ("tls", "wss"):

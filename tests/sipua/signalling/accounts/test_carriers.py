@@ -4,7 +4,7 @@ import asyncio
 
 import pytest
 
-from sipua import Account, RegistrationError
+from sipua import Account, CallError, RegistrationError, UsageError
 from sipua.sip.digest import parse_digest
 from tests.sim import simulated
 from tests.sipua.signalling.accounts.test_accounts import challenge, registered, registering
@@ -115,3 +115,24 @@ async def test_call_to_an_associated_identity_belongs_to_its_account(world):
     assert (await phone.next_call()).account == second
     assert phone.identities == {phone.uri: [], second: identities}
     assert phone.events("registered")[-1].identities == tuple(identities)
+
+
+@simulated
+async def test_direct_call_bypasses_the_server_and_keeps_the_password(world):
+    phone, server = await registered(world, Service_Route="<sip:edge.example;lr>")
+    door = world.peer()
+    phone.dial(door.uri)
+    server.reply(await server.expect("INVITE"), 486)
+
+    call = phone.dial(door.uri, direct=True)
+    invite = await door.expect("INVITE")
+    door.reply(invite, 401, WWW_Authenticate=challenge("n"))
+
+    with pytest.raises(CallError, match="a password is needed"):
+        await call.wait_answered()
+    await door.expect("ACK")
+    assert door.silent and not invite.get("route") and str(invite.sender.uri) == phone.uri
+    phone.dial(door.uri, direct=True, anonymous=True)
+    assert phone.uri not in str(await door.expect("INVITE"))
+    with pytest.raises(UsageError, match="for a direct call, 'bob' needs a host"):
+        phone.dial("bob", direct=True)
