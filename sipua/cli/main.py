@@ -53,6 +53,7 @@ def demo(as_json: bool) -> int:
 @click.option(
     "--header", "headers", multiple=True, metavar="'NAME: VALUE'", help="Add a field to the INVITE."
 )
+@click.option("--direct", is_flag=True, help="Call TARGET's host, not the account's server.")
 @agent_options
 def call(
     target: str,
@@ -60,12 +61,13 @@ def call(
     dtmf: str,
     restart_after: float | None,
     headers: tuple[str, ...],
+    direct: bool,
     **options: Any,
 ) -> int:
     """Make one call, to a SIP URI or to a name or number at the account's domain."""
     from sipua.cli.commands.call import CallRunner
 
-    return CallRunner(options, target, duration, dtmf, restart_after, headers).run()
+    return CallRunner(options, target, duration, dtmf, restart_after, headers, direct).run()
 
 
 @sipua.command()

@@ -38,6 +38,7 @@ class NewCall(Input):
     caller_name: Text = ""
     codec: Name | None = None
     anonymous: bool = False
+    direct: bool = False
     headers: Fields = {}
 
 

@@ -20,9 +20,11 @@ class CallRunner(Runner):
         keys: str,
         restart_after: float | None,
         headers: tuple[str, ...],
+        direct: bool,
     ) -> None:
         super().__init__(options)
         self._target = target
+        self._direct = direct
         self._duration = duration
         self._keys = checked_keys(keys)
         self._restart_after = restart_after
@@ -33,7 +35,7 @@ class CallRunner(Runner):
 
     async def work(self, agent: UserAgent) -> None:
         self.spawn(self.be_busy(agent))
-        call = agent.dial(self._target, headers=self._headers)
+        call = agent.dial(self._target, headers=self._headers, direct=self._direct)
         self.start_files(call)
         try:
             await call.wait_answered()
