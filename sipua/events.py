@@ -6,6 +6,7 @@ from typing import Any, ClassVar, Literal, Protocol
 __all__ = [
     "Answered",
     "CandidateInfo",
+    "Diversion",
     "Dtmf",
     "EarlyMedia",
     "Ended",
@@ -32,7 +33,7 @@ __all__ = [
 
 Severity = Literal["error", "warning", "note"]
 
-_NESTED = frozenset({"local", "remote", "stats", "findings"})
+_NESTED = frozenset({"local", "remote", "stats", "findings", "diversions"})
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -69,6 +70,19 @@ class CandidateInfo:
     address: str
     port: int
     transport: str
+
+
+@dataclass(frozen=True)
+class Diversion:
+    """A party that has forwarded an incoming call.
+
+    `reason` is a word such as `unconditional`, `user-busy` or `no-answer`. `private` is true if
+    the party has asked not to be shown to the person who is called.
+    """
+
+    uri: str
+    reason: str
+    private: bool
 
 
 @dataclass(frozen=True)
@@ -129,6 +143,7 @@ class Incoming(Event):
     event = "incoming"
     caller: str
     callee: str
+    diversions: tuple[Diversion, ...] = ()
 
 
 @dataclass(frozen=True, kw_only=True)

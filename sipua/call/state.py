@@ -65,6 +65,11 @@ class CallProperties(Emitter):
         return harmless(str(asserted[0].uri)) if asserted else None
 
     @property
+    def diversions(self) -> tuple[events.Diversion, ...]:
+        """Who has forwarded this call to us, the latest first, by Diversion or History-Info."""
+        return self._session.diversions
+
+    @property
     def account(self) -> str | None:
         line = self._session.context.line
         return str(line.address.uri) if line else None

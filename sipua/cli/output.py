@@ -99,6 +99,10 @@ class PatientOutput(Output):
 def _in_words(fields: dict[str, Any]) -> str:
     if fields["event"] == "ready" and "http" in fields:
         return "Listening on {listen} for SIP, and on {http}".format_map(fields)
+    if fields.get("diversions"):
+        latest = fields["diversions"][0]
+        by = "" if latest["private"] else f" by {latest['uri']}"
+        return _WORDING["incoming"].format_map(fields) + f", forwarded{by} ({latest['reason']})"
     if fields["event"] not in (*_WORDING, "ended"):
         return " ".join(f"{name}={value}" for name, value in fields.items() if name != "time")
     if fields["event"] != "ended":

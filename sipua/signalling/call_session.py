@@ -15,6 +15,7 @@ from sipua.signalling.dialog.leg import Leg
 from sipua.signalling.dialog.sdp_bodies import refuse
 from sipua.signalling.dialog.transfer import Transferee, referral
 from sipua.signalling.invite.attempts import Invitation
+from sipua.signalling.invite.diversion import diversions_of
 from sipua.signalling.invite.incoming import IncomingInvite
 from sipua.signalling.invite.outgoing import OutgoingInvite
 from sipua.signalling.outcome import Ending
@@ -53,6 +54,7 @@ class CallSession:
         self.peer = peer
         self.callee = peer.uri
         self.user = user  # who has proved to be the caller
+        self.diversions: tuple[events.Diversion, ...] = ()
         self.state: State = "calling"
         self.message: SipMessage | None = None
         self.leg: Leg | None = None
@@ -108,10 +110,13 @@ class CallSession:
         def alert() -> None:
             self._step("alert")
             caller, callee = str(invite.request.sender.uri), str(invite.request.uri.bare)
-            self.context.emit(events.Incoming, caller=caller, callee=callee)
+            self.context.emit(
+                events.Incoming, caller=caller, callee=callee, diversions=self.diversions
+            )
             on_alert()
 
         self.message, self.callee = invite.request, invite.request.uri
+        self.diversions = diversions_of(invite.request)
         self.invitee = IncomingInvite(self.context, self, invite, alert, self._invitee_done)
         self._listen_to(self.invitee.leg)
         self.invitee.start()
