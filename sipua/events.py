@@ -258,9 +258,26 @@ class Ended(Event):
 
 @dataclass(frozen=True, kw_only=True)
 class Error(Event):
+    """Trouble that ends no call of ours, such as a failed registration or a request we refused.
+
+    For a refused request, `source` is the `IP:PORT` that it came from, `sender` the URI in its
+    From, `status` our response, and `key` the setting that would admit it, if there is one.
+    `left_out` counts the refusals that got no event of their own.
+    """
+
     event = "error"
     cause: str
     message: str
+    source: str | None = None
+    sender: str | None = None
+    method: str | None = None
+    status: int | None = None
+    key: str | None = None
+    left_out: int | None = None
+
+    def to_dict(self) -> dict[str, Any]:
+        """The object that `--json` prints, without the fields that are None."""
+        return {name: value for name, value in super().to_dict().items() if value is not None}
 
 
 EVENTS = {kind.event: kind for kind in Event.__subclasses__()}

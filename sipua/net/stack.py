@@ -9,12 +9,13 @@ from ipaddress import ip_network
 from uuid import UUID
 
 from ice.address import canonical, family, format_address, is_loopback, is_private, parse_ip
-from ice.environment import Environment
+from ice.environment import Environment, ignore
 from sipua.config import SipConfig
 from sipua.net.answered import AnsweredTransactions
 from sipua.net.flow import Flow, Target
 from sipua.net.intercept import Hook, intercepted
 from sipua.net.locate import Dns, Locator
+from sipua.net.refusal import Grounds, Refusal, fault_of_form
 from sipua.net.transports import DEFAULT_PORTS, Transports
 from sipua.sip.fields import Via, quote, split
 from sipua.sip.matching import BRANCH_COOKIE, client_key, server_key
@@ -76,8 +77,21 @@ class Received:
             response.add("Server", self._stack.config.user_agent)
         return response
 
-    def respond(self, status: int, headers: Iterable[Header] = (), *, warning: str = "") -> None:
+    def respond(
+        self,
+        status: int,
+        headers: Iterable[Header] = (),
+        *,
+        warning: str = "",
+        grounds: Grounds | None = None,
+    ) -> None:
+        """Send a response. `warning` is for the peer, and the `grounds` of a refusal for our user.
+
+        A status that blames the request's form, such as 400 or 415, is reported without `grounds`.
+        """
         self.send(self.response(status, headers, warning=warning))
+        if status >= 400 and (grounds := grounds or fault_of_form(self.request, status, warning)):
+            self._stack.report(Refusal(self.request, self.flow, status, grounds))
 
     def send(self, response: Response, *, again: bool = False) -> None:
         if self._transaction is None:
@@ -116,6 +130,7 @@ class Stack:
         hooks: Sequence[Hook] = (),
         *,
         public_address: str | None = None,
+        on_refusal: Callable[[Refusal], None] = ignore,
     ) -> None:
         self.supported = supported
         self.env = env
@@ -131,6 +146,7 @@ class Stack:
         fresh = UUID(bytes=env.rng.randbytes(16), version=4)
         self.instance = UUID(config.instance_id) if config.instance_id else fresh
         self._on_request = on_request
+        self.report = on_refusal
         self._clients: dict[Hashable, tuple[ClientTransaction, Flow]] = {}
         self._servers: dict[Hashable, ServerTransaction] = {}
 
@@ -231,6 +247,8 @@ class Stack:
             refusal = _stateless(request, 503, "too many requests wait for an answer")
             refusal.add("Retry-After", "5")
             send(refusal.encode())
+            grounds = Grounds("overloaded", f"{MAX_UNANSWERED} requests wait for an answer")
+            self.report(Refusal(request, flow, 503, grounds))
             return
         kind = InviteServerTransaction if request.method == "INVITE" else ServerTransaction
         transaction = kind(self.env.clock, send, flow.reliable, partial(self._forget_server, key))
@@ -292,6 +310,9 @@ class Stack:
                 _note_source(error.request, flow)
             send = partial(self.transmit, flow) if flow.reliable else self._way_back(via, flow)
             send(_stateless(error.request, error.status, str(error)).encode())
+        if error.request:
+            grounds = Grounds("malformed", str(error))
+            self.report(Refusal(error.request, flow, error.status, grounds))
 
 
 @lru_cache(maxsize=1024)

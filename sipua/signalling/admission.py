@@ -1,14 +1,21 @@
 """Which requests we take at all: their form (RFC 3261 §8.2), and who may send them."""
 
+from contextlib import suppress
 from functools import partial
 from ipaddress import IPv4Network, IPv6Network, ip_network
 
 from ice.address import parse_ip
 from ice.environment import Network
 from sipua.config import Account, Config
+from sipua.negotiation import trickle
+from sipua.net.refusal import Grounds
 from sipua.net.stack import Received
 from sipua.signalling.capabilities import ALLOW, KNOWN_METHODS, METHODS, understood
 from sipua.signalling.requests.account_line import AccountLine
+from sipua.sip.message import Request
+
+# The option tags that we understand only while a setting allows it.
+_KEYS_OF_TAGS = {"ice": "ice.mode", "precondition": "ice.mode", trickle.PACKAGE: "ice.trickle"}
 
 
 def well_formed(received: Received, config: Config) -> bool:
@@ -16,12 +23,18 @@ def well_formed(received: Received, config: Config) -> bool:
     request = received.request
     required = request.items("require")
     unknown = [tag for tag in required if tag.lower() not in understood(config)]
-    if request.method not in METHODS and not (request.method == "REGISTER" and config.users):
+    if request.method == "REGISTER" and not config.users:
+        grounds = Grounds("unknown-user", "we have no users who could register", "user")
+        received.respond(405, [ALLOW], grounds=grounds)
+    elif request.method not in METHODS and request.method != "REGISTER":
         received.respond(405 if request.method in KNOWN_METHODS else 501, [ALLOW])
     elif not request.uri.is_sip and request.uri.scheme != "tel":
         received.respond(416)
     elif unknown:
-        received.respond(420, [("Unsupported", ", ".join(unknown))])
+        tags, key = ", ".join(unknown), _KEYS_OF_TAGS.get(unknown[0].lower())
+        key = "ice.mode" if key and config.ice.mode == "off" else key
+        grounds = Grounds("unsupported", f"it requires the extension {tags}", key)
+        received.respond(420, [("Unsupported", tags)], grounds=grounds)
     elif request.body and request.tokens("content-encoding") - {"identity"}:
         received.respond(415, [("Accept-Encoding", "identity")])
     else:
@@ -56,10 +69,30 @@ class Gate:
             self._network.resolve(name, partial(self._learn, name))
 
     def admits(self, received: Received) -> bool:
-        source = received.flow.target.ip
-        if self._open or any(self._comes_for(line, source) for line in self._lines):
+        return self._open or self.knows(received.flow.target.ip)
+
+    def knows(self, source: str) -> bool:
+        """Whether this IP address is an account's server, or is listed in an `accept_from`."""
+        if any(self._comes_for(line, source) for line in self._lines):
             return True
         return self._is_among(self._entries, source)
+
+    def is_for_account(self, request: Request) -> bool:
+        """Whether the request, which may be malformed, is addressed to one of our accounts."""
+        uris = [request.uri]
+        with suppress(ValueError):
+            uris.append(request.recipient.uri)
+        return any(
+            uri.user == line.address.uri.user or line.is_associated(uri)
+            for line in self._lines
+            for uri in uris
+        )
+
+    def grounds_against(self, received: Received) -> Grounds:
+        """Why a request is not admitted, and which key would admit it."""
+        words = f"{received.flow.target.ip} is not among the addresses that may call us"
+        key = "account.accept_from" if self.is_for_account(received.request) else "sip.accept_from"
+        return Grounds("unknown-source", words, key)
 
     def line_for(self, received: Received) -> AccountLine | None:
         """The account that a request is for: by its server first, then by its user."""

@@ -13,7 +13,7 @@ from sipua.net.stack import Received
 from sipua.signalling.dialog.context import CallContext
 from sipua.signalling.dialog.leg import Leg
 from sipua.signalling.dialog.sdp_bodies import refuse
-from sipua.signalling.dialog.transfer import Transferee, referral
+from sipua.signalling.dialog.transfer import TRANSFERS_OFF, Transferee, referral
 from sipua.signalling.invite.attempts import Invitation
 from sipua.signalling.invite.diversion import diversions_of
 from sipua.signalling.invite.incoming import IncomingInvite
@@ -179,8 +179,9 @@ class CallSession:
 
     def referred(self, leg: Leg, refer: Received) -> None:
         line = self.context.line
-        if not self.context.config.sip.accept_transfer or not leg.channel.confirmed:
-            refer.respond(603)
+        allowed = self.context.config.sip.accept_transfer
+        if not allowed or not leg.channel.confirmed:
+            refer.respond(603, grounds=None if allowed else TRANSFERS_OFF)
             return
         if self._inviter or self._successor or leg is not self.leg:
             refer.respond(491)

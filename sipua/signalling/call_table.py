@@ -10,17 +10,17 @@ from weakref import WeakValueDictionary
 from ice.environment import Environment
 from ice.pacer import Pacer
 from rtp.codecs import Codec
-from sipua import events
 from sipua.config import Config, enabled_codecs
 from sipua.negotiation.context import UnacceptableError
 from sipua.net.flow import Flow
+from sipua.net.refusal import Grounds
 from sipua.net.stack import Received
 from sipua.signalling.call_session import CallSession
 from sipua.signalling.dialog.context import CallContext
 from sipua.signalling.dialog.guard import Guard
 from sipua.signalling.dialog.sdp_bodies import refuse
 from sipua.signalling.dialog.session_timer import MIN_INTERVAL, too_short
-from sipua.signalling.dialog.transfer import replaced_dialog
+from sipua.signalling.dialog.transfer import TRANSFERS_OFF, replaced_dialog
 from sipua.signalling.invite.attempts import Invitation
 from sipua.signalling.outcome import Ending
 from sipua.signalling.requests.account_line import AccountLine
@@ -98,11 +98,13 @@ class CallTable:
         elif too_short(request):
             invite.respond(422, [("Min-SE", str(MIN_INTERVAL))])
         elif draining:
-            invite.respond(503, [RETRY_AFTER], warning="shutting down")
+            grounds = Grounds("draining", "we are shutting down")
+            invite.respond(503, [RETRY_AFTER], warning="shutting down", grounds=grounds)
         elif request.get("replaces"):
             self._replace(invite)
         elif self.full:
-            invite.respond(503, [RETRY_AFTER], warning="too many calls")
+            grounds = Grounds("full", f"there are {len(self.sessions)} call(s)", "sip.max_calls")
+            invite.respond(503, [RETRY_AFTER], warning="too many calls", grounds=grounds)
         else:
             session = self._new_session(request.sender, line, self._codecs, user=user)
             invite.record_in(session.context.trace)
@@ -113,14 +115,20 @@ class CallTable:
             except UnacceptableError as error:
                 del self.sessions[session.id]
                 refuse(invite, error)
-                words = f"refused a call from {request.sender.uri}: {error}"
-                self._emit(None, events.Error, cause=error.cause, message=words)
             except Exception:
                 self._abort(session.id)  # now, while its INVITE can still be refused
                 raise
             else:
                 if session.state == "calling":
                     self._on_incoming(session)
+
+    def owner_of(self, dialog: DialogId) -> str | None:
+        """The id of the call that has this dialog. It searches every call, so use it sparingly."""
+        if dialog in self.dialogs:
+            for session in self.sessions.values():
+                if any(leg.channel.dialog.id == dialog for leg in session.legs):
+                    return session.id
+        return None
 
     def hang_up(self) -> None:
         for session in list(self.sessions.values()):
@@ -192,7 +200,7 @@ class CallTable:
                 if channel.dialog.id != wanted or not (channel.confirmed or channel.we_called):
                     continue
                 if not self._config.sip.accept_transfer:
-                    invite.respond(603)
+                    invite.respond(603, grounds=TRANSFERS_OFF)
                 elif early_only and channel.confirmed:
                     invite.respond(486)
                 else:

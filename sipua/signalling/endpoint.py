@@ -12,6 +12,7 @@ from sipua import events
 from sipua.config import Account, Config
 from sipua.net.intercept import Hook
 from sipua.net.locate import Dns
+from sipua.net.refusal import Grounds, Refusal
 from sipua.net.stack import Received, Stack
 from sipua.signalling.accounts import voicemail
 from sipua.signalling.accounts.account_table import AccountTable
@@ -22,11 +23,12 @@ from sipua.signalling.capabilities import extensions
 from sipua.signalling.dialog.messaging import answer_options, receive_message
 from sipua.signalling.invite.attempts import Invitation
 from sipua.signalling.outcome import Ending
+from sipua.signalling.refusals import RefusalReporter
 from sipua.signalling.requests.account_line import AccountLine
 from sipua.signalling.requests.client import UserAgentClient, Way
 from sipua.signalling.requests.outgoing import OutgoingRequest
 from sipua.signalling.users.challenger import Challenger
-from sipua.signalling.users.registrar import Registrar
+from sipua.signalling.users.registrar import Registrar, is_registered_on
 from sipua.sip.dialog import dialog_id, new_request
 from sipua.sip.fields import NameAddress, with_parameters
 from sipua.sip.message import Header, Response
@@ -68,6 +70,7 @@ class Endpoint:
             ",".join(extensions(config)),
             hooks,
             public_address=config.ice.public_address,
+            on_refusal=self._refused,
         )
         self.client = UserAgentClient(self.stack)
         self.accounts = AccountTable(self.client, config, partial(self._emit, None))
@@ -76,7 +79,8 @@ class Endpoint:
         self.calls = CallTable(self.client, config, self._emit, on_incoming, on_progress)
         self._on_event = on_event
         self._gate = Gate(config, env.network, self.accounts.lines)
-        self._challenger = Challenger(env, config, partial(self._emit, None))
+        self._challenger = Challenger(env, config)
+        self._refusals = RefusalReporter(env.clock, self._gate, self.calls, self._emit)
         self._watcher: Cancellable | None = None
         self._lookups = Timer(env.clock, self._look_up_servers)
 
@@ -155,6 +159,7 @@ class Endpoint:
         def finish() -> None:
             self.client.when_idle(ignore)
             self.stack.close()
+            self._refusals.close()
             done()
 
         timer = Timer(self.env.clock, finish)
@@ -165,8 +170,11 @@ class Endpoint:
         if call and kind is events.Ended:
             self.calls.sessions.pop(call, None)
         for name in _QUOTING.intersection(fields):
-            fields[name] = harmless(fields[name])
+            fields[name] = fields[name] and harmless(fields[name])
         self._on_event(kind(time=self.env.unix_time(), call=call, **fields))
+
+    def _refused(self, refusal: Refusal) -> None:
+        self._refusals.report(refusal)
 
     def _look_up_servers(self) -> None:
         """The addresses that may call us change with DNS."""
@@ -197,9 +205,18 @@ class Endpoint:
         elif request.method != "REGISTER" and self._gate.admits(received):
             self._receive_admitted(received, None)
         elif not self.config.users:
-            received.respond(403)
-        elif user := self._challenger.user_of(received):
+            received.respond(403, grounds=self._gate.grounds_against(received))
+        elif user := self._challenger.user_of(received, self._unless_from_user(received)):
             self._receive_admitted(received, user)
+
+    def _unless_from_user(self, received: Received) -> Grounds | None:
+        """A challenge is routine for our users, but refuses a provider, which has no password."""
+        request = received.request
+        if request.method == "REGISTER" or request.get("authorization"):
+            return None
+        if self._challenger.is_user(request.sender.uri.name) or is_registered_on(received.flow):
+            return None
+        return self._gate.grounds_against(received)
 
     def _receive_admitted(self, received: Received, user: str | None) -> None:
         method = received.request.method
@@ -211,7 +228,7 @@ class Endpoint:
         elif method == "MESSAGE":
             receive_message(received, partial(self._emit, None))
         elif method != "OPTIONS":
-            received.respond(403)
+            received.respond(403, grounds=Grounds("unsupported", "we take it only within a call"))
         elif self.draining:  # RFC 3261 §11.2: as an INVITE would be, so dispatchers pass us over
             received.respond(503, [RETRY_AFTER], warning="shutting down")
         else:
@@ -224,7 +241,7 @@ class Endpoint:
         if subscription is None and request.recipient.tag:
             received.respond(481)
         elif subscription is None and not self._gate.admits(received):
-            received.respond(403)
+            received.respond(403, grounds=self._gate.grounds_against(received))
         elif with_parameters(request.get("event") or "")[0].lower() != voicemail.EVENT:
             received.respond(489)
         else:

@@ -13,7 +13,13 @@ from sipua.signalling.capabilities import session_headers
 from sipua.signalling.dialog.audio import LegAudio
 from sipua.signalling.dialog.channel import Channel
 from sipua.signalling.dialog.context import CallContext
-from sipua.signalling.dialog.sdp_bodies import answer_in_reply, incompatible, put_sdp, sdp_of
+from sipua.signalling.dialog.sdp_bodies import (
+    answer_in_reply,
+    grounds_of,
+    incompatible,
+    put_sdp,
+    sdp_of,
+)
 from sipua.signalling.dialog.session_timer import MIN_INTERVAL, SessionTimer, too_short
 from sipua.signalling.outcome import Ending
 from sipua.signalling.requests.outgoing import OutgoingRequest
@@ -142,7 +148,7 @@ class LaterOffers:
                 negotiation.accept_offer(offer, via=received.flow.target.ip)
         except UnacceptableError as error:
             self._call.trace.add("sdp", f"offer refused: {error}")
-            received.respond(error.status, warning=str(error))
+            received.respond(error.status, warning=str(error), grounds=grounds_of(error))
             return
         self._answering, self.begun = received, True
         if request.method == "INVITE":
@@ -205,7 +211,7 @@ class LaterOffers:
     def _reply_made(self, received: Received, made: SessionDescription | UnacceptableError) -> None:
         self._answering = None
         if isinstance(made, UnacceptableError):
-            received.respond(made.status, warning=str(made))
+            received.respond(made.status, warning=str(made), grounds=grounds_of(made))
         else:
             self._accept(received, made)
 

@@ -6,11 +6,20 @@ from sdp import SdpError, SessionDescription, parse
 from sipua.negotiation.context import UnacceptableError
 from sipua.negotiation.descriptions.writer import decline_all
 from sipua.negotiation.negotiation import Negotiation, Phase
+from sipua.net.refusal import Grounds
 from sipua.net.stack import Received
 from sipua.signalling.outcome import Ending
 from sipua.sip.body import SDP, find_part, parts_of
 from sipua.sip.fields import with_parameters
 from sipua.sip.message import Header, Request, Response, SipMessage
+
+# The setting that decides each cause of an UnacceptableError, where one does.
+_KEYS = {
+    "no-common-codec": "media.codecs",
+    "srtp-mismatch": "media.srtp",
+    "ice-required": "ice.required",
+    "no-free-port": "ice.ports",
+}
 
 
 def sdp_of(message: SipMessage) -> SessionDescription | None:
@@ -41,9 +50,13 @@ def check_bodies(invite: Request) -> None:
 def refuse(invite: Received, error: UnacceptableError) -> None:
     headers: list[Header] = [("Accept", SDP)] if error.status == 415 else []
     if error.cause == "ice-required":
-        invite.respond(421, [("Require", "ice")], warning=str(error))
+        invite.respond(421, [("Require", "ice")], warning=str(error), grounds=grounds_of(error))
     else:
-        invite.respond(error.status, headers, warning=str(error))
+        invite.respond(error.status, headers, warning=str(error), grounds=grounds_of(error))
+
+
+def grounds_of(error: UnacceptableError) -> Grounds:
+    return Grounds(error.cause, str(error), _KEYS.get(error.cause))
 
 
 def incompatible(error: UnacceptableError) -> Ending:

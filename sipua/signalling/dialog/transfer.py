@@ -6,6 +6,7 @@ from dataclasses import replace
 from urllib.parse import quote
 
 from ice.clock import Clock, Timer
+from sipua.net.refusal import Grounds
 from sipua.net.stack import Received
 from sipua.signalling.dialog.channel import Channel
 from sipua.signalling.outcome import Ending
@@ -16,6 +17,7 @@ from sipua.sip.status import PHRASES
 from sipua.sip.uri import Uri, dial
 
 SUBSCRIPTION = 180
+TRANSFERS_OFF = Grounds("transfers-off", "transfers are switched off", "sip.accept_transfer")
 
 
 def replacing(dialog: Dialog) -> Uri:

@@ -113,7 +113,8 @@ class IncomingInvite:
         warning = ending.explanation if ending.failed else ""
         if ending.q850 is not None:
             headers = [*headers, *ending.headers]
-        self._invite.respond(self.status, headers, warning=warning)
+        # This is not reported as a refusal, since the call's `ended` event tells of it.
+        self._invite.send(self._invite.response(self.status, headers, warning=warning))
         self._stop_timers()
         self.leg.discard()
         self._done(ending)

@@ -5,7 +5,7 @@ from collections import OrderedDict
 
 from ice.environment import Environment
 from sipua.config import Config
-from sipua.events import Emit, Error
+from sipua.net.refusal import Grounds
 from sipua.net.stack import Received
 from sipua.sip.digest import compute_response, parse_digest
 from sipua.sip.fields import quote
@@ -25,41 +25,49 @@ class Challenger:
     Only MD5 is offered: baresip and JsSIP give up when a challenge names another algorithm.
     """
 
-    def __init__(self, env: Environment, config: Config, emit: Emit) -> None:
+    def __init__(self, env: Environment, config: Config) -> None:
         self._clock = env.clock
-        self._emit = emit
         self._realm = config.sip.realm
         self._passwords = {user.name: user.password for user in config.users}
+        self._numbers = {user.number for user in config.users}
         self._key = env.rng.randbytes(32) if config.users else b""
         self._rng = env.rng
         self._used: OrderedDict[str, int] = OrderedDict()  # by answer, when its nonce was made
         self._oldest = -1  # nonces up to this time are no longer remembered
         self._guesses: OrderedDict[str, tuple[float, int]] = OrderedDict()
 
-    def user_of(self, received: Received) -> str | None:
-        """Who has sent the request. If that is not proved, it is answered here."""
+    def is_user(self, name: str) -> bool:
+        """Whether this is the name or number of one of our users."""
+        return name in self._passwords or name in self._numbers
+
+    def user_of(self, received: Received, grounds: Grounds | None) -> str | None:
+        """Return the user who has sent the request. If that is not proved, answer it here.
+
+        `grounds` are reported if the request is challenged for having no credentials.
+        """
         request, source = received.request, received.flow.target.ip
         answers = filter(None, map(parse_digest, request.get_all("authorization")))
         fields = next((f for f in answers if f.get("realm") == self._realm), {})
         made = self._time_of(fields["nonce"], source) if fields.keys() >= _NEEDED else None
         if made is None:
-            self._challenge(received, stale="nonce" in fields and fields.keys() >= _NEEDED)
+            self._challenge(received, grounds, stale=fields.keys() >= _NEEDED)
         elif self._wrong_guesses(source) >= MAX_GUESSES:
             received.respond(403, warning="too many wrong passwords from this address")
         elif not self._is_right(fields, request):
-            self._count_guess(source, fields["username"])
-            self._challenge(received, stale=False)
+            self._challenge(received, self._count_guess(source, fields["username"]), stale=False)
         elif not self._is_fresh(fields["response"].lower(), made):
-            self._challenge(received, stale=True)
+            self._challenge(received, None, stale=True)
         else:
             return fields["username"]
         return None
 
-    def _challenge(self, received: Received, *, stale: bool) -> None:
+    def _challenge(self, received: Received, grounds: Grounds | None, *, stale: bool) -> None:
         stem = f"{int(self._clock.time()):x}.{self._rng.getrandbits(48):x}"
         nonce = f"{stem}.{self._signature(stem, received.flow.target.ip)}"
         value = f'Digest realm={quote(self._realm)}, nonce="{nonce}", algorithm=MD5, qop="auth"'
-        received.respond(401, [("WWW-Authenticate", value + ", stale=true" * stale)])
+        received.respond(
+            401, [("WWW-Authenticate", value + ", stale=true" * stale)], grounds=grounds
+        )
 
     def _signature(self, stem: str, source: str) -> str:
         return hmac.digest(self._key, _octets(f"{stem} {source}"), "sha256")[:12].hex()
@@ -96,16 +104,19 @@ class Challenger:
         since, count = self._guesses.get(source, (0.0, 0))
         return count if self._clock.time() - since < GUESS_PERIOD else 0
 
-    def _count_guess(self, source: str, name: str) -> None:
+    def _count_guess(self, source: str, name: str) -> Grounds | None:
+        """Return grounds to report for an address's first wrong guess, and for its last."""
         count = self._wrong_guesses(source) + 1
         since = self._guesses.pop(source)[0] if count > 1 else self._clock.time()
         self._guesses[source] = since, count
         if len(self._guesses) > MAX_REMEMBERED:
             self._guesses.popitem(last=False)
-        if count in (1, MAX_GUESSES):
-            words = f"{source} gave a wrong name or password as {name[:60]!r}"
-            shut_out = ", and is shut out for up to a minute" * (count == MAX_GUESSES)
-            self._emit(Error, cause="wrong-password", message=words + shut_out)
+        if count not in (1, MAX_GUESSES):
+            return None
+        words = f"{source} gave a wrong name or password as {name[:60]!r}"
+        shut_out = ", and is shut out for up to a minute" * (count == MAX_GUESSES)
+        key = "user.password" if name in self._passwords else "user.name"
+        return Grounds("wrong-password", words + shut_out, key)
 
 
 def _octets(text: str) -> bytes:

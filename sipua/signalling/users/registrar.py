@@ -6,6 +6,7 @@ from functools import partial
 from ice.clock import Clock, Timer
 from sipua.events import Emit, UserRegistered
 from sipua.net.flow import Flow
+from sipua.net.refusal import Grounds
 from sipua.net.stack import Received
 from sipua.sip.fields import NameAddress, number
 from sipua.sip.uri import Uri
@@ -49,7 +50,10 @@ class Registrar:
             contacts = request.addresses("contact")[:MAX_BINDINGS]
         known = [bindings[contact.uri].order for contact in contacts if contact.uri in bindings]
         if request.recipient.uri.name != user:
-            received.respond(403, warning="a user may register only its own address")
+            words = "a user may register only its own address"
+            received.respond(
+                403, warning=words, grounds=Grounds("unknown-user", words, "user.name")
+            )
         elif (everything and default != 0) or not all(c.uri.is_sip for c in contacts):
             received.respond(400, warning="a Contact must be a SIP URI, or * with Expires: 0")
         elif any(id_ == request.call_id and cseq >= request.cseq[0] for id_, cseq in known):
@@ -91,6 +95,11 @@ class Registrar:
     def _listed(self, binding: Binding) -> str:
         left = max(1, round(binding.until - self._clock.time()))
         return f"<{binding.contact.uri}>;expires={left}"
+
+
+def is_registered_on(flow: Flow) -> bool:
+    """Whether one of our users has registered over this flow."""
+    return any(isinstance(holder, Binding) for holder in flow.holders)
 
 
 def _release(binding: Binding) -> None:

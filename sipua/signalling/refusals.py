@@ -1,0 +1,112 @@
+"""Telling the user of the requests that we refuse, at a rate that scanners cannot raise."""
+
+from collections import Counter
+from collections.abc import Callable, Hashable
+from contextlib import suppress
+from enum import Enum, auto
+
+from ice.address import format_address, parse_ip
+from ice.clock import Clock, Timer
+from sipua.events import Error
+from sipua.net.refusal import Refusal
+from sipua.signalling.admission import Gate
+from sipua.signalling.call_table import CallTable
+from sipua.sip.dialog import dialog_id
+from sipua.text import harmless
+
+PERIOD = 60.0
+MAX_FIRST_REPORTS = 20  # in a period and for each standing, about sources not reported lately
+MAX_REPEATED_REPORTS = 10  # the same, about the others
+REMEMBER_FOR = 600.0
+
+
+class _Standing(Enum):
+    """How likely it is that the user cares about a request."""
+
+    TRUSTED = auto()  # It is within a call, or comes from a source that the settings name.
+    FOR_US = auto()  # It is addressed to one of our accounts.
+    STRANGER = auto()
+
+
+class RefusalReporter:
+    """Turns refusals into `error` events, and counts those that exceed the rate.
+
+    Each standing has its own allowance, and within that, sources that have not been reported
+    lately have theirs. So a scanner that repeats itself uses up only the allowance for repeats,
+    and one with many addresses only that of strangers, unless it knows the name of an account.
+    `emit` takes the id of a call, or None, and then what `Emit` takes.
+    """
+
+    def __init__(
+        self, clock: Clock, gate: Gate, calls: CallTable, emit: Callable[..., None]
+    ) -> None:
+        self._clock = clock
+        self._gate = gate
+        self._calls = calls
+        self._emit = emit
+        self._used: Counter[tuple[_Standing, bool]] = Counter()
+        self._reported: dict[Hashable, float] = {}  # when each source was first reported
+        self._left_out: Counter[str] = Counter()  # by cause
+        self._period = Timer(clock, self._end_period)
+
+    def report(self, refusal: Refusal) -> None:
+        now, standing = self._clock.time(), self._standing_of(refusal)
+        if not self._period.running:
+            self._period.start(PERIOD)
+            self._reported = {s: at for s, at in self._reported.items() if now - at < REMEMBER_FOR}
+        # A provider's refused OPTIONS must not make its refused call count as a repeat.
+        source = (
+            standing,
+            _network_of(refusal.flow.target.ip),
+            refusal.request.method == "INVITE",
+            refusal.grounds.cause if standing is _Standing.TRUSTED else "",
+        )
+        first = source not in self._reported
+        if self._used[standing, first] >= (MAX_FIRST_REPORTS if first else MAX_REPEATED_REPORTS):
+            self._left_out[refusal.grounds.cause] += 1
+            return
+        self._used[standing, first] += 1
+        self._reported.setdefault(source, now)
+        self._tell(refusal)
+
+    def close(self) -> None:
+        self._period.cancel()
+        self._end_period()
+
+    def _standing_of(self, refusal: Refusal) -> _Standing:
+        if self._gate.knows(refusal.flow.target.ip):
+            return _Standing.TRUSTED
+        with suppress(ValueError):
+            if dialog_id(refusal.request) in self._calls.dialogs:
+                return _Standing.TRUSTED
+        return (
+            _Standing.FOR_US if self._gate.is_for_account(refusal.request) else _Standing.STRANGER
+        )
+
+    def _tell(self, refusal: Refusal) -> None:
+        request, flow, status, (cause, explanation, key) = refusal
+        sender = call = None
+        with suppress(ValueError):
+            sender = harmless(str(request.sender.uri))[:200]
+            call = self._calls.owner_of(dialog_id(request))
+        method, source = request.method[:20], format_address(flow.remote)
+        what = "a call" if method == "INVITE" and call is None else method
+        who = f"{sender} at {source}" if sender else source
+        words = f"refused {what} from {who} with {status}: {harmless(explanation)[:500]}"
+        words += f" (see the key {key})" if key else ""
+        details = {"source": source, "sender": sender, "method": method, "status": status}
+        self._emit(call, Error, cause=cause, message=words, key=key, **details)
+
+    def _end_period(self) -> None:
+        self._used.clear()
+        if count := self._left_out.total():
+            causes = ", ".join(f"{n} {cause}" for cause, n in self._left_out.most_common())
+            words = f"{count} more refused request(s) were not reported one by one: {causes}"
+            self._left_out.clear()
+            self._emit(None, Error, cause="more-refused", message=words, left_out=count)
+
+
+def _network_of(source: str) -> Hashable:
+    """An IPv6 host has a whole /64 to send from, so that counts as one source."""
+    ip = parse_ip(source) if ":" in source else None
+    return source if ip is None else int(ip) >> 64
