@@ -206,17 +206,20 @@ class Endpoint:
             self._receive_admitted(received, None)
         elif not self.config.users:
             received.respond(403, grounds=self._gate.grounds_against(received))
-        elif user := self._challenger.user_of(received, self._unless_from_user(received)):
-            self._receive_admitted(received, user)
+        else:
+            self._authenticate(received)
 
-    def _unless_from_user(self, received: Received) -> Grounds | None:
+    def _authenticate(self, received: Received) -> None:
         """A challenge is routine for our users, but refuses a provider, which has no password."""
         request = received.request
-        if request.method == "REGISTER" or request.get("authorization"):
-            return None
-        if self._challenger.is_user(request.sender.uri.name) or is_registered_on(received.flow):
-            return None
-        return self._gate.grounds_against(received)
+        known = self._challenger.is_user(request.sender.uri.name) or is_registered_on(received.flow)
+        grounds = None
+        if request.get("authorization"):
+            self._refusals.challenge_answered(request.call_id)
+        elif request.method != "REGISTER" and not known:
+            grounds = self._gate.grounds_against(received)
+        if user := self._challenger.user_of(received, grounds):
+            self._receive_admitted(received, user)
 
     def _receive_admitted(self, received: Received, user: str | None) -> None:
         method = received.request.method

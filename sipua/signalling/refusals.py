@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Hashable
 from contextlib import suppress
 from enum import Enum, auto
+from functools import partial
 
 from ice.address import format_address, parse_ip
 from ice.clock import Clock, Timer
@@ -18,6 +19,8 @@ PERIOD = 60.0
 MAX_FIRST_REPORTS = 20  # in a period and for each standing, about sources not reported lately
 MAX_REPEATED_REPORTS = 10  # the same, about the others
 REMEMBER_FOR = 600.0
+CHALLENGE_PATIENCE = 4.0  # A challenge counts as a refusal if no credentials follow in this time.
+MAX_OPEN_CHALLENGES = 200
 
 
 class _Standing(Enum):
@@ -47,9 +50,36 @@ class RefusalReporter:
         self._used: Counter[tuple[_Standing, bool]] = Counter()
         self._reported: dict[Hashable, float] = {}  # when each source was first reported
         self._left_out: Counter[str] = Counter()  # by cause
+        self._challenged: dict[str, Timer] = {}  # by Call-ID
         self._period = Timer(clock, self._end_period)
 
     def report(self, refusal: Refusal) -> None:
+        """Emit an event for the refusal, or count it. A challenge first gets time for an answer."""
+        call_id = refusal.request.call_id
+        is_challenge = refusal.status == 401 and not refusal.request.get("authorization")
+        if not is_challenge or len(self._challenged) >= MAX_OPEN_CHALLENGES:
+            self._report_now(refusal)
+        elif call_id not in self._challenged:
+            self._challenged[call_id] = Timer(self._clock, partial(self._unanswered, refusal))
+            self._challenged[call_id].start(CHALLENGE_PATIENCE)
+
+    def challenge_answered(self, call_id: str) -> None:
+        """The request has come again with credentials, so its challenge was no refusal."""
+        if timer := self._challenged.pop(call_id, None):
+            timer.cancel()
+
+    def close(self) -> None:
+        """Stop the timers, and say how many refusals have been left out so far."""
+        while self._challenged:
+            self._challenged.popitem()[1].cancel()
+        self._period.cancel()
+        self._end_period()
+
+    def _unanswered(self, refusal: Refusal) -> None:
+        del self._challenged[refusal.request.call_id]
+        self._report_now(refusal)
+
+    def _report_now(self, refusal: Refusal) -> None:
         now, standing = self._clock.time(), self._standing_of(refusal)
         if not self._period.running:
             self._period.start(PERIOD)
@@ -68,10 +98,6 @@ class RefusalReporter:
         self._used[standing, first] += 1
         self._reported.setdefault(source, now)
         self._tell(refusal)
-
-    def close(self) -> None:
-        self._period.cancel()
-        self._end_period()
 
     def _standing_of(self, refusal: Refusal) -> _Standing:
         if self._gate.knows(refusal.flow.target.ip):
