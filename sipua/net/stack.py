@@ -214,11 +214,11 @@ class Stack:
 
     def _receive(self, data: bytes, flow: Flow) -> None:
         try:
-            self._sort(data, flow)
+            self._dispatch(data, flow)
         except Exception:  # or it would close a connection that other calls use
             logging.getLogger("sipua").exception("a SIP message could not be handled")
 
-    def _sort(self, data: bytes, flow: Flow) -> None:
+    def _dispatch(self, data: bytes, flow: Flow) -> None:
         try:
             message = parse(data)
         except SipSyntaxError as error:
@@ -240,7 +240,7 @@ class Stack:
         if request.method == "ACK":
             self._on_request(Received(self, request, flow, None))
             return
-        send = self._way_back(request.via, flow)
+        send = self._response_sender(request.via, flow)
         _note_source(request, flow)
         # What ends a call makes room, and is answered at once.
         if len(self.unanswered) >= MAX_UNANSWERED and request.method not in ("BYE", "CANCEL"):
@@ -280,7 +280,7 @@ class Stack:
         if invite:
             invite.cancel(cancel.request)
 
-    def _way_back(self, via: Via, flow: Flow) -> Callable[[bytes], None]:
+    def _response_sender(self, via: Via, flow: Flow) -> Callable[[bytes], None]:
         """§18.2.2 and RFC 3581. A sender that is behind a NAT is answered as if it had asked."""
         transport = flow.target.transport
         port = via.port or DEFAULT_PORTS[transport]
@@ -308,7 +308,9 @@ class Stack:
             with suppress(ValueError):
                 via = error.request.via  # with its rport, if that much can be read
                 _note_source(error.request, flow)
-            send = partial(self.transmit, flow) if flow.reliable else self._way_back(via, flow)
+            send = (
+                partial(self.transmit, flow) if flow.reliable else self._response_sender(via, flow)
+            )
             send(_stateless(error.request, error.status, str(error)).encode())
         if error.request:
             grounds = Grounds("malformed", str(error))

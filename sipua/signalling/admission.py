@@ -73,7 +73,7 @@ class Gate:
 
     def knows(self, source: str) -> bool:
         """Whether this IP address is an account's server, or is listed in an `accept_from`."""
-        if any(self._comes_for(line, source) for line in self._lines):
+        if any(self._is_source_of(line, source) for line in self._lines):
             return True
         return self._is_among(self._entries, source)
 
@@ -102,7 +102,7 @@ class Gate:
             address = line.address.uri
             to = request.recipient.uri
             return (
-                self._comes_for(line, source),
+                self._is_source_of(line, source),
                 request.uri.user == address.user,
                 to.bare == address,
                 line.is_associated(request.uri),
@@ -112,7 +112,7 @@ class Gate:
 
         return max(self._lines, key=fit, default=None)
 
-    def _comes_for(self, line: AccountLine, source: str) -> bool:
+    def _is_source_of(self, line: AccountLine, source: str) -> bool:
         return source in line.servers or self._is_among(line.account.accept_from, source)
 
     def _is_among(self, entries: tuple[str, ...], source: str) -> bool:

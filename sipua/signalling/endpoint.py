@@ -25,7 +25,7 @@ from sipua.signalling.invite.attempts import Invitation
 from sipua.signalling.outcome import Ending
 from sipua.signalling.refusals import RefusalReporter
 from sipua.signalling.requests.account_line import AccountLine
-from sipua.signalling.requests.client import UserAgentClient, Way
+from sipua.signalling.requests.client import Destination, UserAgentClient
 from sipua.signalling.requests.outgoing import OutgoingRequest
 from sipua.signalling.users.challenger import Challenger
 from sipua.signalling.users.registrar import Registrar, is_registered_on
@@ -124,8 +124,8 @@ class Endpoint:
         """A request outside any dialog."""
         stack, hop = self.stack, line.hop if line else target
 
-        def located(ways: list[Way]) -> None:
-            sender = line.address if line else self.client.own_address(ways)
+        def located(destinations: list[Destination]) -> None:
+            sender = line.address if line else self.client.own_address(destinations)
             routes = line.routes if line else []
             tagged, recipient = sender.with_tag(stack.new_token()), NameAddress(target.bare)
             request = new_request(method, target, tagged, recipient, stack.new_token(12), 1, routes)
@@ -138,9 +138,9 @@ class Endpoint:
                 lambda response: done(response) if response.is_final else None,
                 trace=stack.trace,
                 authenticator=line.authenticator() if line else None,
-            ).start_on(ways, hop)
+            ).start_on(destinations, hop)
 
-        self.client.find_ways(hop, line.flow if line else None, located)
+        self.client.find_destinations(hop, line.flow if line else None, located)
 
     def drain(self) -> None:
         """Take no new calls."""
@@ -180,7 +180,7 @@ class Endpoint:
         """The addresses that may call us change with DNS."""
         self._gate.look_up_names()
         for line in self.accounts.lines:
-            line.find_ways(ignore)
+            line.find_destinations(ignore)
         self._lookups.start(LOOK_UP_AGAIN)
 
     def _network_changed(self) -> None:

@@ -49,7 +49,7 @@ class RefusalReporter:
         self._emit = emit
         self._used: Counter[tuple[_Standing, bool]] = Counter()
         self._reported: dict[Hashable, float] = {}  # when each source was first reported
-        self._left_out: Counter[str] = Counter()  # by cause
+        self._silent_invites_out: Counter[str] = Counter()  # by cause
         self._challenged: dict[str, Timer] = {}  # by Call-ID
         self._period = Timer(clock, self._end_period)
 
@@ -93,7 +93,7 @@ class RefusalReporter:
         )
         first = source not in self._reported
         if self._used[standing, first] >= (MAX_FIRST_REPORTS if first else MAX_REPEATED_REPORTS):
-            self._left_out[refusal.grounds.cause] += 1
+            self._silent_invites_out[refusal.grounds.cause] += 1
             return
         self._used[standing, first] += 1
         self._reported.setdefault(source, now)
@@ -125,10 +125,12 @@ class RefusalReporter:
 
     def _end_period(self) -> None:
         self._used.clear()
-        if count := self._left_out.total():
-            causes = ", ".join(f"{n} {cause}" for cause, n in self._left_out.most_common())
+        if count := self._silent_invites_out.total():
+            causes = ", ".join(
+                f"{n} {cause}" for cause, n in self._silent_invites_out.most_common()
+            )
             words = f"{count} more refused request(s) were not reported one by one: {causes}"
-            self._left_out.clear()
+            self._silent_invites_out.clear()
             self._emit(None, Error, cause="more-refused", message=words, left_out=count)
 
 

@@ -51,7 +51,7 @@ class AccountTable:
             self._registrations[line] = registration
             registration.register()
         else:
-            line.find_ways(lambda _: self._settled(line, None))
+            line.find_destinations(lambda _: self._settled(line, None))
 
     def remove(self, line: AccountLine) -> None:
         if line in self.lines:

@@ -138,7 +138,7 @@ class Registration:
             prepare=self._add_contact,
         )
         self._client.busy.add(exchange)
-        line.find_ways(lambda ways: exchange.start_on(ways, line.hop))
+        line.find_destinations(lambda destinations: exchange.start_on(destinations, line.hop))
 
     def _next_cseq(self) -> int:
         self._cseq += 1

@@ -187,12 +187,12 @@ class Channel:
 
     def _receive(self, received: Received) -> None:
         try:
-            self._sort(received)
+            self._dispatch(received)
         except Exception:
             self._call.guard.fail()
             raise  # for the stack to answer
 
-    def _sort(self, received: Received) -> None:
+    def _dispatch(self, received: Received) -> None:
         request = received.request
         received.record_in(self._call.trace)
         if request.method == "ACK":

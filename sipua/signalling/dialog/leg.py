@@ -77,9 +77,9 @@ class Leg:
         self._owner = owner
         self._invite = invite
         self._early = True
-        self._stranded = Timer(call.env.clock, self._ice_failed)
+        self._no_path = Timer(call.env.clock, self._ice_failed)
         self._offline = Timer(call.env.clock, self._network_lost)
-        self._parting = Timer(call.env.clock, channel.hang_up)
+        self._bye_timer = Timer(call.env.clock, channel.hang_up)
         if we_called:
             self.audio.open()
 
@@ -164,11 +164,11 @@ class Leg:
         if self.ending is None:
             self._stop(Ending("transferred", "transferred", failed=False))
             self._call.client.busy.add(self.channel)
-            self._parting.start(BYE_GRACE)
+            self._bye_timer.start(BYE_GRACE)
 
     def _stop(self, ending: Ending) -> None:
         self.ending = ending
-        self._stranded.cancel()
+        self._no_path.cancel()
         self._offline.cancel()
         self._first_audio.cancel()
         self.info.close()
@@ -231,13 +231,13 @@ class Leg:
 
     def _watch_ice(self) -> None:
         if not (self.channel.confirmed and self.ice_failed) or self.offers.busy:
-            self._stranded.cancel()
-        elif not self._stranded.running:
-            self._stranded.start(RESTART_GRACE)
+            self._no_path.cancel()
+        elif not self._no_path.running:
+            self._no_path.start(RESTART_GRACE)
 
     def _receive_bye(self, bye: Received) -> None:
         bye.respond(200)
-        self._parting.cancel()
+        self._bye_timer.cancel()
         self.channel.close()
         if self.ending is None:
             if self.transferor and self.transferor.pending and self.transferor.accepted:
@@ -258,7 +258,7 @@ class Leg:
 
     def _ice_failed(self) -> None:
         if self.offers.busy:  # a restart has begun meanwhile
-            self._stranded.start(RESTART_GRACE)
+            self._no_path.start(RESTART_GRACE)
             return
         supervisor = self.negotiation.supervisor
         if failure := supervisor.failure:

@@ -54,7 +54,7 @@ class LaterOffers:
         self._negotiation = negotiation
         self._end = end
         self._audio = audio
-        self._of_our_own_accord = False  # neither the user nor a session timer asked for it
+        self._automatic = False  # neither the user nor a session timer asked for it
         self._early_updates = False
         self._sending = False
         self._soliciting = False
@@ -63,7 +63,7 @@ class LaterOffers:
         self._lost_request: Request | None = None
         self._answering: Received | None = None
         self._waiting: list[Done] = []  # for the next offer
-        self._served: list[Done] = []  # for the one under way
+        self._in_progress: list[Done] = []  # for the one under way
         self._retries = 0
         self._closed = False
         self._back_off = Timer(call.env.clock, self.poll)
@@ -96,7 +96,7 @@ class LaterOffers:
         if self._closed or self._sending or self._back_off.running or not stable:
             return
         if not negotiation.offer_needed and not self._soliciting:
-            self._served, self._waiting = self._waiting, []  # the peer's offer has done it
+            self._in_progress, self._waiting = self._waiting, []  # the peer's offer has done it
             self._report(None)
             return
         in_place = negotiation.wishes in (Wishes(), Wishes(refresh=True)) and not self._soliciting
@@ -110,8 +110,8 @@ class LaterOffers:
             channel.acknowledge(lost)  # the peer may have accepted it, and would wait for this
         self._sending = self.begun = True
         self._only_refreshing = negotiation.wishes == Wishes(refresh=True)
-        self._served, self._waiting = self._waiting, []
-        self._of_our_own_accord = not (self._served or negotiation.wishes.refresh)
+        self._in_progress, self._waiting = self._waiting, []
+        self._automatic = not (self._in_progress or negotiation.wishes.refresh)
         if self._soliciting and channel.confirmed:
             self._send("INVITE", None)
         else:
@@ -187,7 +187,7 @@ class LaterOffers:
             self._answering.respond(487)  # RFC 3261 §15.1.2
         if self._exchange:
             self._exchange.give_up_soon()
-        self._served += self._waiting
+        self._in_progress += self._waiting
         self._waiting = []
         self._report(ending)
 
@@ -267,7 +267,7 @@ class LaterOffers:
     def _is_dispensable(self) -> bool:
         """An offer that nobody asked for, such as the final one, must not cost a working call."""
         strict = self._negotiation.agent.dialect.strict_final_offer
-        return self._sending and self._of_our_own_accord and not strict and self._audio.flows
+        return self._sending and self._automatic and not strict and self._audio.flows
 
     def _cancel(self) -> None:
         if self._exchange:
@@ -318,7 +318,7 @@ class LaterOffers:
     def _postpone(self) -> None:
         self._negotiation.rollback(try_again=True)
         self._sending = False
-        self._served, self._waiting = [], self._served + self._waiting
+        self._in_progress, self._waiting = [], self._in_progress + self._waiting
 
     def _retry_delay(self, method: str, response: Response) -> float | None:
         rng, status = self._call.env.rng, response.status
@@ -340,7 +340,7 @@ class LaterOffers:
         self.poll_soon()
 
     def _report(self, problem: Ending | None) -> None:
-        served, self._served = self._served, []
+        served, self._in_progress = self._in_progress, []
         for done in served:
             done(problem)
 

@@ -9,7 +9,7 @@ from sipua.net.flow import Flow
 from sipua.signalling.capabilities import session_headers
 from sipua.signalling.dialog.context import CallContext
 from sipua.signalling.dialog.session_timer import MIN_INTERVAL, asking_for
-from sipua.signalling.requests.client import Way
+from sipua.signalling.requests.client import Destination
 from sipua.sip.body import SDP, Part, attach
 from sipua.sip.dialog import new_request
 from sipua.sip.fields import NameAddress, number
@@ -52,9 +52,11 @@ class Attempts:
         self._cseq += 1
         return self._cseq
 
-    def invite(self, ways: list[Way], offer: SessionDescription | None) -> Request:
+    def invite(self, destinations: list[Destination], offer: SessionDescription | None) -> Request:
         call, invitation = self._call, self._invitation
-        sender = ANONYMOUS if call.anonymous else self._identity or call.client.own_address(ways)
+        sender = (
+            ANONYMOUS if call.anonymous else self._identity or call.client.own_address(destinations)
+        )
         recipient = self._targets[0].bare if invitation.target.is_sip else invitation.target
         request = new_request(
             "INVITE",

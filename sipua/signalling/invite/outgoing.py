@@ -15,7 +15,7 @@ from sipua.signalling.invite.acknowledger import Acknowledger
 from sipua.signalling.invite.attempts import Attempts, Invitation
 from sipua.signalling.invite.early_dialog import MAX_FORKS, EarlyDialog
 from sipua.signalling.outcome import Ending
-from sipua.signalling.requests.client import Way, target_of
+from sipua.signalling.requests.client import Destination, target_of
 from sipua.signalling.requests.outgoing import OutgoingRequest
 from sipua.sip.dialog import Dialog
 from sipua.sip.message import Header, Request, Response
@@ -56,28 +56,33 @@ class OutgoingInvite:
             call.client.has_no_tcp(flow.target)
             self._located(target, [flow])
         elif call.line:
-            call.line.find_ways(partial(located, call.line.hop))
+            call.line.find_destinations(partial(located, call.line.hop))
         else:
-            call.client.find_ways(target, None, partial(located, target))
+            call.client.find_destinations(target, None, partial(located, target))
 
     def cancel(self, headers: Sequence[Header] = ()) -> None:
         self._stop()
         if self._exchange:
             self._exchange.cancel(headers)
 
-    def _located(self, hop: Uri, ways: list[Way]) -> None:
+    def _located(self, hop: Uri, destinations: list[Destination]) -> None:
         if self._done is None:
             return
-        reachable = [w for w in ways if self._call.stack.transports.source_for(target_of(w).ip)]
+        reachable = [
+            w for w in destinations if self._call.stack.transports.source_for(target_of(w).ip)
+        ]
         if not reachable or self._invitation.late_offer:
-            self._send(hop, reachable or ways, None)
+            self._send(hop, reachable or destinations, None)
             return
         context = self._call if self._attempts.requires_trickle else without_assuming(self._call)
         self._offered = Negotiation(context, target_of(reachable[0]).ip, ignore)
         self._offered.make_offer(partial(self._send, hop, reachable))
 
     def _send(
-        self, hop: Uri, ways: list[Way], offer: SessionDescription | UnacceptableError | None
+        self,
+        hop: Uri,
+        destinations: list[Destination],
+        offer: SessionDescription | UnacceptableError | None,
     ) -> None:
         if isinstance(offer, UnacceptableError):
             self._finish(Ending(offer.cause, str(offer)), None)
@@ -85,7 +90,7 @@ class OutgoingInvite:
         call = self._call
         self._exchange = OutgoingRequest(
             call.client,
-            self._attempts.invite(ways, offer),
+            self._attempts.invite(destinations, offer),
             partial(call.guard.run, self._receive),
             trace=call.trace,
             authenticator=call.authenticator,
@@ -93,7 +98,7 @@ class OutgoingInvite:
             prepare=call.add_contact,
             on_stray=self._acknowledger.receive,
         )
-        self._exchange.start_on(ways, hop)
+        self._exchange.start_on(destinations, hop)
 
     def _receive(self, response: Response) -> None:
         assert self._exchange

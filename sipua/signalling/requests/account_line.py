@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from sipua.config import Account, address_of, next_hop_of
 from sipua.net.flow import Flow
-from sipua.signalling.requests.client import UserAgentClient, Way, target_of
+from sipua.signalling.requests.client import Destination, UserAgentClient, target_of
 from sipua.sip.digest import Authenticator
 from sipua.sip.fields import NameAddress
 from sipua.sip.message import Response
@@ -51,12 +51,12 @@ class AccountLine:
         user = self.account.auth_user or self.address.uri.name
         return Authenticator(user, self.account.password, self._client.stack.env.rng)
 
-    def find_ways(self, done: Callable[[list[Way]], None]) -> None:
-        def found(ways: list[Way]) -> None:
-            self.servers |= {target_of(way).ip for way in ways}
-            done(ways)
+    def find_destinations(self, done: Callable[[list[Destination]], None]) -> None:
+        def found(destinations: list[Destination]) -> None:
+            self.servers |= {target_of(destination).ip for destination in destinations}
+            done(destinations)
 
-        self._client.find_ways(self.hop, self.flow, found)
+        self._client.find_destinations(self.hop, self.flow, found)
 
 
 def _subscriber(uri: Uri) -> str:

@@ -12,7 +12,7 @@ from sipua.sip.uri import Uri
 
 NO_TCP_FOR = 600.0
 
-Way = Flow | Target
+Destination = Flow | Target
 
 
 class UserAgentClient:
@@ -33,35 +33,37 @@ class UserAgentClient:
         if not self.busy:
             self._on_idle()
 
-    def find_ways(self, hop: Uri, flow: Flow | None, done: Callable[[list[Way]], None]) -> None:
+    def find_destinations(
+        self, hop: Uri, flow: Flow | None, done: Callable[[list[Destination]], None]
+    ) -> None:
         """`flow` is the one in use so far. It goes first if it leads to the same place."""
-        if flow and _only_by(flow, hop):
+        if flow and _only_reachable_by(flow, hop):
             done([flow])
             return
 
         def located(targets: list[Target]) -> None:
             if flow and flow.target.transport in SECURE:  # the SDP may hold keys
                 targets = [target for target in targets if target.transport in SECURE]
-            if flow is None or not any(_serves(flow, target) for target in targets):
+            if flow is None or not any(_leads_to(flow, target) for target in targets):
                 done([*targets] or ([flow] if flow else []))
             else:
                 done([flow, *(target for target in targets if target[:3] != flow.target[:3])])
 
         self.stack.locator.locate(hop, located)
 
-    def open(self, way: Way) -> Flow:
+    def open(self, destination: Destination) -> Flow:
         """Raises OSError."""
-        if isinstance(way, Target):
-            return self.stack.transports.flow(way)
-        if isinstance(way, StreamFlow) and not way.closed:
-            return way
-        if isinstance(way, StreamFlow) and way.inbound:
+        if isinstance(destination, Target):
+            return self.stack.transports.flow(destination)
+        if isinstance(destination, StreamFlow) and not destination.closed:
+            return destination
+        if isinstance(destination, StreamFlow) and destination.inbound:
             raise OSError(0, "it has closed its connection")
-        return self.stack.transports.flow(way.target)
+        return self.stack.transports.flow(destination.target)
 
-    def own_address(self, ways: list[Way]) -> NameAddress:
+    def own_address(self, destinations: list[Destination]) -> NameAddress:
         """Who we are without an account."""
-        peer = target_of(ways[0]).ip if ways else None
+        peer = target_of(destinations[0]).ip if destinations else None
         local = self.stack.transports.source_for(peer) if peer else None
         host = self.stack.address_for(peer, local) if peer and local else "localhost"
         return NameAddress(Uri("sip", "sipua", host))
@@ -75,7 +77,7 @@ class UserAgentClient:
         self._no_tcp[target] = now + NO_TCP_FOR
 
 
-def _only_by(flow: Flow, hop: Uri) -> bool:
+def _only_reachable_by(flow: Flow, hop: Uri) -> bool:
     """Whether the URI is of no use from here, as that of a browser or of a phone behind a NAT."""
     peer = flow.target.ip
     if flow.target.transport in ("ws", "wss") or hop.host.endswith(".invalid"):
@@ -85,12 +87,12 @@ def _only_by(flow: Flow, hop: Uri) -> bool:
     return is_loopback(hop.host) and not is_loopback(peer)
 
 
-def _serves(flow: Flow, target: Target) -> bool:
+def _leads_to(flow: Flow, target: Target) -> bool:
     if not flow.reliable:
         return target[:3] == flow.target[:3]
     secure_enough = target.transport != "tls" or flow.target.transport == "tls"
     return secure_enough and target.ip == flow.target.ip
 
 
-def target_of(way: Way) -> Target:
-    return way if isinstance(way, Target) else way.target
+def target_of(destination: Destination) -> Target:
+    return destination if isinstance(destination, Target) else destination.target

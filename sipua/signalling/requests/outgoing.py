@@ -7,7 +7,7 @@ from functools import partial
 from ice.clock import Timer
 from ice.environment import ignore
 from sipua.net.flow import Flow
-from sipua.signalling.requests.client import UserAgentClient, Way, target_of
+from sipua.signalling.requests.client import Destination, UserAgentClient, target_of
 from sipua.sip.digest import Authenticator, challenges_of
 from sipua.sip.message import Header, Request, Response
 from sipua.sip.transaction import (
@@ -27,7 +27,7 @@ MAX_NONCES = 2  # answered for one realm without `stale`; more could get the acc
 
 OnSuccess = Callable[[Request, Flow, Response], None]
 # These may be about one way alone, or say that the request has come by another too.
-_OF_THE_WAY = (401, 407, 408, 481, 482, 503)
+_ABOUT_ONE_ATTEMPT = (401, 407, 408, 481, 482, 503)
 
 
 class OutgoingRequest:
@@ -60,11 +60,11 @@ class OutgoingRequest:
         self._next_cseq = next_cseq
         self._prepare = prepare
         self._on_stray = on_stray
-        self._left: dict[Request, InviteClientTransaction] = {}
-        self._overtaken: dict[Request, ClientTransaction] = {}
-        self._ways: list[Way] = []
+        self._silent_invites: dict[Request, InviteClientTransaction] = {}
+        self._silent_requests: dict[Request, ClientTransaction] = {}
+        self._destinations: list[Destination] = []
         self._transaction: ClientTransaction | None = None
-        self._in_place_of: Flow | None = None  # the UDP flow, while a large request tries TCP
+        self._udp_flow: Flow | None = None  # the UDP flow, while a large request tries TCP
         self._answered: set[tuple[str, str]] = set()
         self._nonces: dict[tuple[str, str], set[str]] = {}  # those answered, by realm
         self._challenges = 0
@@ -73,19 +73,21 @@ class OutgoingRequest:
         self._cancelling = False
         self._cancel_headers: Sequence[Header] = ()
         self._failure: Response | None = None
-        self._timer = Timer(self._stack.env.clock, self._time_is_up)
+        self._timer = Timer(self._stack.env.clock, self._timer_fired)
         if self._stack.config.user_agent and request.method != "ACK":
             request.set("User-Agent", self._stack.config.user_agent)
 
     def start(self, hop: Uri, flow: Flow | None = None) -> "OutgoingRequest":
         self._client.busy.add(self)
-        self._client.find_ways(hop, flow, lambda ways: self.start_on(ways, hop))
+        self._client.find_destinations(
+            hop, flow, lambda destinations: self.start_on(destinations, hop)
+        )
         return self
 
-    def start_on(self, ways: list[Way], hop: Uri) -> None:
+    def start_on(self, destinations: list[Destination], hop: Uri) -> None:
         self._client.busy.add(self)
-        self._ways = ways
-        if ways:
+        self._destinations = destinations
+        if destinations:
             self._attempt()
         else:
             self._fail_soon(f"{hop.host} has no address in DNS")
@@ -112,7 +114,7 @@ class OutgoingRequest:
         """Nobody cares for the outcome any more."""
         self._cancelling, self._on_response = True, ignore
         self._timer.cancel()
-        for transaction in filter(None, (self._transaction, *self._overtaken.values())):
+        for transaction in filter(None, (self._transaction, *self._silent_requests.values())):
             transaction.terminate()
         self._client.finished(self)
 
@@ -149,25 +151,25 @@ class OutgoingRequest:
             self._fail_soon("given up")
             return
         try:
-            flow = self._client.open(self._ways[0])
+            flow = self._client.open(self._destinations[0])
             data = self._write_for(flow)
             self._size = len(data)
             too_large = not flow.reliable and len(data) > MAX_DATAGRAM
             if too_large and self._client.may_try_tcp(flow.target):
-                self._in_place_of = flow
+                self._udp_flow = flow
                 flow = self._client.open(flow.target._replace(transport="tcp"))
                 data = self._write_for(flow)
         except OSError as error:
-            self._failed_here(503, error.strerror or str(error))
+            self._attempt_failed(503, error.strerror or str(error))
             return
         self.flow = flow
         self._trace.add("sip", f"sent {self.request.method} to {flow.target}", self.request)
         if self.request.method == "ACK":
             self._stack.transmit(flow, data)
         else:
-            receive = partial(self._sort, self.request, flow)
+            receive = partial(self._dispatch, self.request, flow)
             self._transaction = self._stack.send(self.request, data, flow, receive)
-        if self._in_place_of and not flow.established:
+        if self._udp_flow and not flow.established:
             self._timer.start(TCP_PATIENCE)
         elif self.request.method == "ACK":
             self._client.finished(self)
@@ -176,7 +178,7 @@ class OutgoingRequest:
 
     def _await_response(self) -> None:
         patience = self._stack.config.invite_timeout if self._on_stray else TIMEOUT
-        if len(self._ways) > 1:
+        if len(self._destinations) > 1:
             patience = min(patience, FAILOVER_AFTER)
         if patience < TIMEOUT:  # or the transaction sees to it
             self._timer.start(patience)
@@ -184,58 +186,60 @@ class OutgoingRequest:
     def _write_for(self, flow: Flow) -> bytes:
         self.request = request = self._original.copy()
         self._stack.stamp(request, flow)
-        self._prepare(request, self._in_place_of or flow)  # only Via follows a switch to TCP
+        self._prepare(request, self._udp_flow or flow)  # only Via follows a switch to TCP
         if self._authenticator:
             self._authenticator.sign(request)
         return request.encode()
 
-    def _time_is_up(self) -> None:
+    def _timer_fired(self) -> None:
         if self._failure:
             self._conclude(self._failure)
-        elif self._in_place_of and self.flow and self.flow.established:
-            self._in_place_of = None
+        elif self._udp_flow and self.flow and self.flow.established:
+            self._udp_flow = None
             if self.request.method == "ACK":
                 self._client.finished(self)
             else:
                 self._await_response()
-        elif self._in_place_of and self.flow:
+        elif self._udp_flow and self.flow:
             self.flow.close("no answer on TCP")
             if self.request.method == "ACK":
-                self._failed_here(503, "no answer on TCP")
+                self._attempt_failed(503, "no answer on TCP")
         elif self._on_stray and isinstance(self._transaction, InviteClientTransaction):
-            self._left[self.request] = self._transaction  # the server may be slow, and not dead
+            self._silent_invites[self.request] = (
+                self._transaction
+            )  # the server may be slow, and not dead
             self._transaction.fall_silent()
             self._transaction = None
-            self._failed_here(408, "no response")
+            self._attempt_failed(408, "no response")
         elif isinstance(self._transaction, InviteClientTransaction):
             self._transaction.fail(408, "no response")
         elif self._transaction:
             # A proxy sends no 100 to other methods, so the silence may be the far end's.
-            self._overtaken[self.request], self._transaction = self._transaction, None
-            self._failed_here(408, "no response")
+            self._silent_requests[self.request], self._transaction = self._transaction, None
+            self._attempt_failed(408, "no response")
 
-    def _sort(self, request: Request, flow: Flow, response: Response) -> None:
-        if request in self._overtaken:
-            if response.is_final and response.status not in _OF_THE_WAY:
+    def _dispatch(self, request: Request, flow: Flow, response: Response) -> None:
+        if request in self._silent_requests:
+            if response.is_final and response.status not in _ABOUT_ONE_ATTEMPT:
                 if self._transaction:
                     self._transaction.terminate()
                 self.request, self.flow = request, flow
                 self._receive(response)
-        elif request not in self._left:
+        elif request not in self._silent_invites:
             self._receive(response)
         elif not response.local_cause:
             self._trace.add("sip", f"received {response.summary} from {flow.target}", response)
             if not response.is_final:
-                self._send_cancel(self._left[request], request, flow)
+                self._send_cancel(self._silent_invites[request], request, flow)
             elif response.is_success and self._on_stray:
                 self._on_stray(request, flow, response)
 
     def _receive(self, response: Response) -> None:
         self._timer.cancel()
         if response.local_cause:
-            self._failed_here(response.status, response.local_cause)
+            self._attempt_failed(response.status, response.local_cause)
             return
-        self._in_place_of = None
+        self._udp_flow = None
         self._trace.add("sip", f"received {response.summary} to {self.request.method}", response)
         if not response.is_final:
             if self._cancelling:
@@ -260,12 +264,12 @@ class OutgoingRequest:
             tried.add(nonce)
         return self._authenticator.accept(response, self._answered)
 
-    def _failed_here(self, status: int, why: str) -> None:
-        target = target_of(self._ways[0])
-        if self._in_place_of and status == 503:
+    def _attempt_failed(self, status: int, why: str) -> None:
+        target = target_of(self._destinations[0])
+        if self._udp_flow and status == 503:
             self._trace.add("sip", f"TCP failed ({why}): sending {self._size} bytes by UDP")
-            self._client.has_no_tcp(self._in_place_of.target)
-            self._in_place_of = None
+            self._client.has_no_tcp(self._udp_flow.target)
+            self._udp_flow = None
             self._attempt()
             return
         words = f"no response from {target}" if status == 408 else f"cannot reach {target}: {why}"
@@ -281,9 +285,9 @@ class OutgoingRequest:
 
     def _fail_over(self) -> bool:
         """RFC 3263 §4.3."""
-        if len(self._ways) < 2 or self._cancelling:
+        if len(self._destinations) < 2 or self._cancelling:
             return False
-        self._stack.locator.suspect(target_of(self._ways.pop(0)))
+        self._stack.locator.suspect(target_of(self._destinations.pop(0)))
         self._answered.clear()
         self._nonces.clear()
         self._attempt()
@@ -295,7 +299,7 @@ class OutgoingRequest:
         self._timer.start(0)
 
     def _conclude(self, response: Response) -> None:
-        for transaction in self._overtaken.values():
+        for transaction in self._silent_requests.values():
             transaction.terminate()
         try:
             self._on_response(response)

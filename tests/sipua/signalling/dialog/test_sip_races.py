@@ -40,7 +40,7 @@ async def test_dialog_on_tls_never_goes_on_in_the_clear(world, host):
     phone, found = await world.phone(), []
     flow = SimpleNamespace(target=Target("tls", "198.51.100.200", 5061), reliable=True)
 
-    phone._core.client.find_ways(parse_uri(f"sip:peer@{host}"), flow, found.extend)
+    phone._core.client.find_destinations(parse_uri(f"sip:peer@{host}"), flow, found.extend)
     await asyncio.sleep(1)
 
     assert found == [flow]
