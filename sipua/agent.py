@@ -45,7 +45,11 @@ T = TypeVar("T")
 
 
 class UserAgent(Emitter):
-    """Use it as an async context manager. Its listeners get the events of all its calls too."""
+    """A SIP user agent, which registers accounts, and makes and takes calls.
+
+    Use it in `async with`, which starts and closes it. Its listeners get the events of all its
+    calls as well as its own. Most methods raise UsageError while it is not running.
+    """
 
     def __init__(self, config: Config | None = None) -> None:
         super().__init__()
@@ -64,6 +68,7 @@ class UserAgent(Emitter):
         self._pending: set[asyncio.Future[Any]] = set()
 
     async def __aenter__(self) -> Self:
+        """Start the agent, as `start` does."""
         await self.start()
         return self
 
@@ -72,17 +77,17 @@ class UserAgent(Emitter):
 
     @property
     def listen(self) -> str:
-        """Where it listens for UDP and TCP, as `IP:PORT`."""
+        """The `IP:PORT` on which the agent listens for UDP and TCP."""
         return format_address(self._endpoint.stack.transports.address)
 
     @property
     def calls(self) -> dict[str, Call]:
-        """Those that have not ended, by id."""
+        """The calls that have not ended, by id."""
         return dict(self._calls)
 
     @property
     def accounts(self) -> dict[str, bool]:
-        """Each account's address, and whether it is registered or needs not be."""
+        """For each account's address, whether it is usable: registered, or in no need of that."""
         lines = self._core.accounts.lines if self._core else []
         return {
             str(line.address.uri): line.flow is not None or not line.account.register
@@ -99,17 +104,21 @@ class UserAgent(Emitter):
 
     @property
     def trace(self) -> list[TraceEntry]:
-        """Like a call's, for what belongs to no call, such as registration."""
+        """The record of what belongs to no call, such as registrations and refused requests."""
         return self._core.stack.trace.entries if self._core else []
 
     def capture(self, path: str | PathLike[str]) -> None:
-        """Write the agent's packets to a pcap file, from `start` to `close`."""
+        """Write the agent's packets to a pcap file. Call this before the agent starts."""
         if self._core:
             raise UsageError("capture() must come before the UserAgent starts")
         self._capture = Path(checked_path(path))
 
     def intercept(self, hook: Hook) -> None:
-        """`hook` gets each SIP message that we send. It may return another, or "" to drop it."""
+        """Have `hook` called with the text of each SIP message before it is sent.
+
+        The hook returns None to send the message as it is, another text to send that instead, or ""
+        to drop it. It cannot be a coroutine function.
+        """
         if not callable(hook) or inspect.iscoroutinefunction(hook):
             raise UsageError("a hook must be a plain function, as the message cannot wait")
 
@@ -122,7 +131,10 @@ class UserAgent(Emitter):
         self._hooks.append(guarded)
 
     async def start(self) -> None:
-        """Listen, and register. Raises NetworkError or RegistrationError."""
+        """Begin to listen, and return once the required accounts are registered.
+
+        Raises NetworkError if we cannot listen, and RegistrationError if such an account fails.
+        """
         if self._core or self._closing:
             raise UsageError("a UserAgent can be started only once")
         self._loop = asyncio.get_running_loop()
@@ -152,14 +164,18 @@ class UserAgent(Emitter):
             await asyncio.shield(self._closing)
 
     async def drain(self) -> None:
-        """Take no more calls, for good, and return when those under way have ended."""
+        """Refuse new calls from now on, and return when those in progress have ended."""
         self._endpoint.drain()
         while self._calls:
             self._departure.clear()
             await self._departure.wait()
 
     async def add_account(self, account: Account) -> None:
-        """Returns once it is registered, if it is `required`. Raises RegistrationError."""
+        """Add an account while the agent runs.
+
+        If the account is `required`, this returns once it is registered, or raises
+        RegistrationError. Otherwise it returns at once.
+        """
         if not isinstance(account, Account):
             raise UsageError("add_account takes an Account, such as Account('sip:al@example.org')")
         if account.address in self.accounts:
@@ -177,7 +193,7 @@ class UserAgent(Emitter):
             raise
 
     async def remove_account(self, account: str) -> None:
-        """Unregister it. Its calls go on."""
+        """Unregister the account with this URI or user name. Its calls go on."""
         if line := self._line(checked_text(account, "an account")):
             self._endpoint.accounts.remove(line)
 
@@ -195,10 +211,19 @@ class UserAgent(Emitter):
         late_offer: bool = False,
         direct: bool = False,
     ) -> Call:
-        """Begin a call and return it at once, for those who want its early events and media.
+        """Begin a call and return it at once, so that its early events and media can be had.
 
-        `caller` replaces the account's address in From. `codec` is offered first, if we have it.
-        `late_offer` leaves the offer to the peer.
+        `target` is a SIP URI, a name or number at the account's domain, or one of our users.
+        `account` is an account's URI or user name, and by default the first. The call goes through
+        that account's server, unless `direct` sends it straight to the host of `target`, without
+        the account's password.
+
+        `headers` and `parts` are further fields and bodies for the INVITE. `caller` and
+        `caller_name` replace the account's in From, and `anonymous` hides them. `codec` is offered
+        first. `late_offer` sends no SDP, which leaves the offer to the peer.
+
+        Raises UsageError for a wrong argument, and CallError if `sip.max_calls` is reached or the
+        user to be called is not registered.
         """
         endpoint = self._endpoint
         if endpoint.full:
@@ -234,7 +259,10 @@ class UserAgent(Emitter):
         late_offer: bool = False,
         direct: bool = False,
     ) -> Call:
-        """`dial`, and return once the call is answered. Raises CallError if it is not."""
+        """Make a call as `dial` does, and return it once it is answered.
+
+        Raises CallError if it ends unanswered. Cancelling this coroutine cancels the call.
+        """
         call = self.dial(
             target,
             account=account,
@@ -255,7 +283,7 @@ class UserAgent(Emitter):
         return call
 
     async def incoming(self) -> AsyncIterator[Call]:
-        """Each call that rings, until the agent closes."""
+        """Yield each call that rings here, until the agent closes. A call is yielded only once."""
         self._endpoint  # noqa: B018 (raises unless it is running)
         while not self._closing:
             if self._unclaimed:
@@ -269,7 +297,7 @@ class UserAgent(Emitter):
     async def send_message(
         self, target: str, text: str, *, account: str | None = None, headers: Headers = ()
     ) -> None:
-        """An instant message outside any call. Raises CallError if it is refused."""
+        """Send an instant message outside any call. Raises CallError if it is not accepted."""
         line, body = (
             self._line(account),
             ("text/plain;charset=utf-8", checked_text(text, "a message").encode(errors="replace")),
@@ -283,7 +311,10 @@ class UserAgent(Emitter):
             raise CallError(problem.reason, problem.explanation, problem.status)
 
     def _surroundings(self) -> tuple[Environment, Dns, Callable[[], Awaitable[None]]]:
-        """The world to live in, and how to wait for the last socket. The simulator has its own."""
+        """Return the real network and DNS, and a function that waits until all sockets close.
+
+        The simulator overrides this.
+        """
         network = SystemNetwork()
         return network.environment(), SystemDns(), network.close
 
@@ -294,6 +325,7 @@ class UserAgent(Emitter):
         return self._core
 
     def _binding(self, target: str) -> Binding | None:
+        """If `target` names one of our users, return where that user is registered."""
         if all(user.name != target for user in self.config.users):
             return None
         if binding := self._endpoint.registrar.find(target):
@@ -310,6 +342,7 @@ class UserAgent(Emitter):
         raise UsageError(f"there is no account {account!r}")
 
     async def _result(self, start: Callable[[Callable[[T], None]], None]) -> T:
+        """Start an operation of the core that takes a callback, and await what it reports."""
         future: asyncio.Future[T] = self._loop.create_future()
         self._pending.add(future)
         try:
@@ -350,7 +383,7 @@ class UserAgent(Emitter):
             call._wake()
 
     def _report(self, event: events.Event) -> None:
-        """Listeners run from the loop, and so never in the middle of the core."""
+        """Queue an event, so that listeners run from the loop and never re-enter the core."""
         self._loop.call_soon(self._deliver, event)
 
     def _deliver(self, event: events.Event) -> None:

@@ -4,9 +4,11 @@ from sipua.text import redacted
 
 
 class SipuaError(Exception):
-    """`cause` is a stable word for programs, and `str()` of the error explains it to people.
+    """The base class of every error that sipua raises.
 
-    `status` is the SIP status code, where there was one.
+    `cause` is a stable word for programs, listed in docs/causes.md. `explanation`, which is also
+    `str()` of the error, is a sentence for people. `status` is the SIP status code, if there was
+    one.
     """
 
     def __init__(self, cause: str, explanation: str, status: int | None = None) -> None:
@@ -17,7 +19,7 @@ class SipuaError(Exception):
 
 
 class UsageError(SipuaError, ValueError):
-    """An argument is wrong, or this is not the moment for the call."""
+    """An argument is wrong, or the method cannot be used in the present state."""
 
     def __init__(self, explanation: str) -> None:
         super().__init__("usage", explanation)
@@ -28,7 +30,7 @@ class ConfigError(UsageError):
 
 
 class NetworkError(SipuaError):
-    """We cannot listen where we are to."""
+    """The agent cannot listen on an address that the configuration names."""
 
 
 class RegistrationError(SipuaError):

@@ -38,13 +38,18 @@ _NESTED = frozenset({"local", "remote", "stats", "findings", "diversions"})
 
 @dataclass(frozen=True, kw_only=True)
 class Event:
-    """`time` is in Unix seconds. `call` is the call's id, where the event is about one."""
+    """The base class of all events.
+
+    `event` is the name to listen for, and `time` is in Unix seconds. `call` is the id of the call
+    that the event is about, or None.
+    """
 
     event: ClassVar[str]
     time: float
     call: str | None = None
 
     def to_dict(self) -> dict[str, Any]:
+        """Return the event as the object that `--json` prints."""
         fields = {"event": self.event, **_plain(self)}
         if self.call is None:
             del fields["call"]
@@ -52,7 +57,7 @@ class Event:
 
 
 def _plain(record: object) -> dict[str, Any]:
-    """Like `dataclasses.asdict`, which costs as much as parsing an INVITE."""
+    """Turn a dataclass into a dict. `dataclasses.asdict` costs as much as parsing an INVITE."""
     fields = dict(vars(record))
     for name in _NESTED.intersection(fields):
         inner = fields[name]
@@ -61,11 +66,15 @@ def _plain(record: object) -> dict[str, Any]:
 
 
 class Emit(Protocol):
+    """A function that makes an event of class `kind` from `fields`, and sends it to the user."""
+
     def __call__(self, kind: type[Event], /, **fields: Any) -> None: ...
 
 
 @dataclass(frozen=True)
 class CandidateInfo:
+    """One end of a media path. `type` is `host`, `srflx`, `prflx` or `relay`."""
+
     type: str
     address: str
     port: int
@@ -87,7 +96,10 @@ class Diversion:
 
 @dataclass(frozen=True)
 class Finding:
-    """An error harms the call, a warning may, and a note only informs."""
+    """Something that was wrong with a call, as a stable `code` and a `message` for people.
+
+    An error harms the call, a warning may, and a note only informs.
+    """
 
     severity: Severity
     code: str
@@ -96,7 +108,10 @@ class Finding:
 
 @dataclass(frozen=True, kw_only=True)
 class Stats:
-    """Of the call's main audio stream. None stands for what is not known."""
+    """The counters and quality of a call's main audio stream. What is not known is None.
+
+    The fields that begin with `peer_` come from the peer's RTCP reports.
+    """
 
     codec: str | None = None
     encryption: str | None = None
@@ -117,12 +132,19 @@ class Stats:
 
 @dataclass(frozen=True, kw_only=True)
 class Ready(Event):
+    """The agent has begun to listen for SIP on `listen`, which is `IP:PORT`."""
+
     event = "ready"
     listen: str
 
 
 @dataclass(frozen=True, kw_only=True)
 class Registered(Event):
+    """An account has been registered, or refreshed, for `expires` seconds.
+
+    `identities` are the URIs that the registrar lists for it in P-Associated-URI.
+    """
+
     event = "registered"
     account: str
     expires: int
@@ -131,7 +153,7 @@ class Registered(Event):
 
 @dataclass(frozen=True, kw_only=True)
 class UserRegistered(Event):
-    """`expires` is 0 when the user's last device has gone."""
+    """One of our own users has registered. `expires` is 0 when its last device has gone."""
 
     event = "user.registered"
     user: str
@@ -140,6 +162,8 @@ class UserRegistered(Event):
 
 @dataclass(frozen=True, kw_only=True)
 class Incoming(Event):
+    """A call rings here. `caller` is the URI in its From, and `callee` its Request-URI."""
+
     event = "incoming"
     caller: str
     callee: str
@@ -148,41 +172,58 @@ class Incoming(Event):
 
 @dataclass(frozen=True, kw_only=True)
 class Ringing(Event):
+    """Our call rings at the other end."""
+
     event = "ringing"
 
 
 @dataclass(frozen=True, kw_only=True)
 class EarlyMedia(Event):
+    """Audio has begun to arrive before the answer. A forked call has one for each branch."""
+
     event = "early_media"
     codec: str
 
 
 @dataclass(frozen=True, kw_only=True)
 class Answered(Event):
+    """The call has been answered, by either side."""
+
     event = "answered"
     codec: str | None
 
 
 @dataclass(frozen=True, kw_only=True)
 class Held(Event):
+    """The call has been put on hold. `by` is `local` or `remote`."""
+
     event = "held"
     by: str
 
 
 @dataclass(frozen=True, kw_only=True)
 class Resumed(Event):
+    """The call has been taken off hold. `by` is `local` or `remote`."""
+
     event = "resumed"
     by: str
 
 
 @dataclass(frozen=True, kw_only=True)
 class Transferred(Event):
+    """The call goes on with another party, whose URI is `peer`."""
+
     event = "transferred"
     peer: str
 
 
 @dataclass(frozen=True, kw_only=True)
 class IceSelected(Event):
+    """ICE has chosen the pair of candidates that carries one component of a stream.
+
+    Component 1 is RTP and 2 is RTCP. `role` is ours: `controlling` or `controlled`.
+    """
+
     event = "ice.selected"
     stream: int
     component: int
@@ -193,12 +234,16 @@ class IceSelected(Event):
 
 @dataclass(frozen=True, kw_only=True)
 class IceRestarted(Event):
+    """New ICE credentials have been exchanged, and the search for a path begins again."""
+
     event = "ice.restarted"
     reason: str
 
 
 @dataclass(frozen=True, kw_only=True)
 class IceFailed(Event):
+    """ICE has found no path for a stream. docs/nat.md explains each `cause`."""
+
     event = "ice.failed"
     stream: int
     cause: str
@@ -207,6 +252,8 @@ class IceFailed(Event):
 
 @dataclass(frozen=True, kw_only=True)
 class IceMismatch(Event):
+    """An SDP's address is none of its candidates, so something on the path has rewritten it."""
+
     event = "ice.mismatch"
     stream: int
     explanation: str
@@ -214,6 +261,8 @@ class IceMismatch(Event):
 
 @dataclass(frozen=True, kw_only=True)
 class IceDialect(Event):
+    """The peer seems to use an older dialect of ICE, which is not turned on."""
+
     event = "ice.dialect"
     dialect: str
     explanation: str
@@ -221,12 +270,16 @@ class IceDialect(Event):
 
 @dataclass(frozen=True, kw_only=True)
 class Dtmf(Event):
+    """The peer has pressed a key."""
+
     event = "dtmf"
     digit: str
 
 
 @dataclass(frozen=True, kw_only=True)
 class Message(Event):
+    """An instant message has arrived, within a call or outside any."""
+
     event = "message"
     sender: str
     content_type: str
@@ -235,6 +288,8 @@ class Message(Event):
 
 @dataclass(frozen=True, kw_only=True)
 class Voicemail(Event):
+    """An account's server has said how many voice messages are waiting."""
+
     event = "voicemail"
     account: str
     waiting: bool
@@ -244,7 +299,11 @@ class Voicemail(Event):
 
 @dataclass(frozen=True, kw_only=True)
 class Ended(Event):
-    """`status` is that of the INVITE's final response. `q850` is from the peer's Reason field."""
+    """The call is over. Every call has exactly one of these.
+
+    `reason` is a stable word, and `failed` says whether something went wrong. `status` is that of
+    the INVITE's final response, and `q850` the cause in the peer's Reason field.
+    """
 
     event = "ended"
     reason: str

@@ -1,4 +1,4 @@
-"""Checks of what applications hand us, made before anything is sent."""
+"""Checks of the arguments that applications give us. Each raises UsageError for a bad one."""
 
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
@@ -27,6 +27,7 @@ _OURS = (
 
 
 def checked_headers(headers: Headers) -> list[Header]:
+    """Return the fields as pairs. None may break its line, or be one that we write ourselves."""
     given = headers.items() if isinstance(headers, Mapping) else headers or ()
     pairs = list(given) if isinstance(given, Iterable) else [given]
     if not all(isinstance(pair, tuple | list) and len(pair) == 2 for pair in pairs):
@@ -67,6 +68,7 @@ def checked_path(path: str | PathLike[str]) -> str:
 
 
 def checked_target(text: str, line: AccountLine | None, *, direct: bool = False) -> Uri:
+    """Turn what a person typed into a URI. A bare name or number is at the account's domain."""
     checked_text(text, "an address")
     try:
         uri = dial(text, line.domain if line else None)
@@ -81,7 +83,7 @@ def checked_target(text: str, line: AccountLine | None, *, direct: bool = False)
 
 
 def checked_sender(caller: str | None, name: str, line: AccountLine | None) -> NameAddress | None:
-    """What stands in From, where that is not the account's own."""
+    """Return the address for From, or None if it is to be the default one."""
     checked_text(name, "the caller's name")
     if caller:
         return NameAddress(checked_target(caller, line).bare, name)

@@ -24,9 +24,15 @@ from sipua.sip.message import Response
 
 
 class Call(CallAudio):
-    """Made by `UserAgent.call`, `dial` and `incoming`. As a context manager, it hangs up."""
+    """One call, as returned by `UserAgent.call`, `dial` and `incoming`.
+
+    Leaving `async with call` hangs up. A method that changes the call raises UsageError if the call
+    is not in the state for it, CallError if the peer refuses, and CallEndedError if the call ends
+    first.
+    """
 
     async def __aenter__(self) -> Self:
+        """Return the call, which is hung up when the block is left."""
         return self
 
     async def __aexit__(self, *_: object) -> None:
@@ -39,18 +45,24 @@ class Call(CallAudio):
         return leg is not None and leg.negotiation.holding
 
     async def answer(self, *, headers: Headers = ()) -> None:
-        """Raises CallEndedError if the caller has given up."""
+        """Answer an incoming call, with `headers` added to the 200 OK.
+
+        Raises CallEndedError if the caller has given up.
+        """
         self._invitee().answer(checked_headers(headers))
         await self._until(lambda: self._session.was_answered)
         if not self._session.was_answered:
             self._raise_if_ended()
 
     async def ring(self) -> None:
-        """Send 180 Ringing, where `sip.auto_ring` is off."""
+        """Send 180 Ringing. This is needed only if `sip.auto_ring` is off."""
         self._invitee().ring()
 
     async def start_early_media(self) -> None:
-        """Let audio flow without answering: 183 Session Progress."""
+        """Let audio flow before the answer, by sending 183 Session Progress.
+
+        Raises CallError if the caller made no offer and cannot take ours in a 183.
+        """
         invitee = self._invitee()
         if not invitee.send_early():
             words = "the caller made no offer and does not support reliable provisional responses"
@@ -60,6 +72,10 @@ class Call(CallAudio):
     async def reject(
         self, status: int = 486, *, headers: Headers = (), q850: int | None = None
     ) -> None:
+        """Refuse an incoming call with a status from 400 to 699, by default 486 Busy Here.
+
+        `q850` is a telephone network's cause code, from 1 to 127, for the Reason field.
+        """
         if not isinstance(status, int) or not 400 <= status <= 699:
             raise UsageError(f"a call is rejected with a status from 400 to 699, not {status!r}")
         if self.state != "ended":
@@ -76,26 +92,34 @@ class Call(CallAudio):
         await self.wait_ended()
 
     async def hangup(self, *, q850: int | None = None) -> None:
-        """End the call in whichever state it is. Doing so twice does no harm."""
+        """End the call, in whichever state it is. Doing so twice does no harm.
+
+        `q850` is a telephone network's cause code, from 1 to 127, for the Reason field.
+        """
         self._session.hang_up(checked_cause(q850))
         await self.wait_ended()
 
     async def hold(self) -> None:
+        """Put the peer on hold, and return once it has agreed. Raises CallError if it refuses."""
         await self._change(Wishes(hold=True))
 
     async def resume(self) -> None:
+        """Take the peer off hold, and return once it has agreed. Raises CallError if it refuses."""
         await self._change(Wishes(hold=False))
 
     async def set_codec(self, name: str) -> None:
+        """Change to another codec of `media.codecs`. Raises CallError if the peer refuses."""
         codec = find_codec(name)
         if codec not in self._session.context.codecs:
             raise UsageError(f"{codec.name} is not among media.codecs")
         await self._change(Wishes(codec=codec))
 
     async def restart_ice(self, *, stream: int | None = None, by_peer: bool = False) -> None:
-        """Find a path anew, and return once it is selected. Audio stays on the old one meanwhile.
+        """Search for a new media path, and return once one is selected.
 
-        `by_peer` sends an INVITE without an offer, which obliges the peer to restart.
+        Audio stays on the old path meanwhile. `stream` limits the restart to one stream. `by_peer`
+        sends an INVITE without an offer, which obliges the peer to restart. Raises CallError if the
+        call has no ICE, or no path is found.
         """
         leg = self._leg()
         agreed = leg.negotiation.agreed
@@ -124,7 +148,10 @@ class Call(CallAudio):
                 raise CallError(session.failure.cause, session.failure.explanation)
 
     async def add_stream(self) -> int:
-        """Offer one more audio stream. Returns its number, for the `stream` arguments."""
+        """Add an audio stream, and return its number for the `stream` arguments.
+
+        Raises CallError if the peer declines it.
+        """
         negotiation = self._leg().negotiation
         before = negotiation.agreed
         if len(before) >= MAX_STREAMS:
@@ -136,12 +163,17 @@ class Call(CallAudio):
         return added[0]
 
     async def remove_stream(self, stream: int) -> None:
+        """Remove an added stream by its number. The main stream cannot be removed."""
         if stream not in [s.index for s in self._leg().negotiation.agreed[1:]]:
             raise UsageError(f"{stream!r} is not one of the call's added streams")
         await self._change(Wishes(remove={stream}))
 
     async def transfer(self, target: "str | Call") -> None:
-        """Have the peer call `target`, or take our place in that call. Returns when it has."""
+        """Transfer the peer, and return when that has worked and this call has ended.
+
+        With an address, the peer calls it (blind transfer). With another `Call`, the peer takes our
+        place in that call (attended transfer). Raises CallError if the transfer fails.
+        """
         leg = self._leg()
         if leg.transferor and leg.transferor.pending:
             raise UsageError("a transfer is under way")
@@ -155,7 +187,7 @@ class Call(CallAudio):
         await self.wait_ended()
 
     async def send_message(self, text: str) -> None:
-        """An instant message within the call."""
+        """Send an instant message within the call. Raises CallError if it is not accepted."""
         channel, body = (
             self._leg().channel,
             ("text/plain;charset=utf-8", checked_text(text, "a message").encode(errors="replace")),

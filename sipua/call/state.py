@@ -18,6 +18,11 @@ _SECRET = ("authorization", "proxy-authorization")
 
 
 class CallProperties(Emitter):
+    """The part of `Call` that reads its state, and waits for that to change.
+
+    `id` names the call in events. `ended` is its `ended` event, or None while it lasts.
+    """
+
     def __init__(self, session: CallSession, report: Callable[[events.Event], None]) -> None:
         super().__init__()
         self.id = session.id
@@ -32,6 +37,7 @@ class CallProperties(Emitter):
 
     @property
     def state(self) -> State:
+        """One of `calling`, `ringing`, `answered` and `ended`."""
         return self._session.state
 
     @property
@@ -41,6 +47,7 @@ class CallProperties(Emitter):
 
     @property
     def direction(self) -> Literal["incoming", "outgoing"]:
+        """`incoming` if the peer called us, and `outgoing` if we called."""
         return "incoming" if self._session.invitee else "outgoing"
 
     @property
@@ -50,11 +57,12 @@ class CallProperties(Emitter):
 
     @property
     def user(self) -> str | None:
-        """The one of our `users` who has made this call, as proved by password."""
+        """The name of our own user who has made this call, as proved by password, or None."""
         return self._session.user
 
     @property
     def peer_name(self) -> str:
+        """The other party's display name, or "" if it has given none."""
         return printable(self._session.peer.name)
 
     @property
@@ -71,45 +79,53 @@ class CallProperties(Emitter):
 
     @property
     def account(self) -> str | None:
+        """The address of the account that the call belongs to, or None."""
         line = self._session.context.line
         return str(line.address.uri) if line else None
 
     @property
     def headers(self) -> list[tuple[str, str]]:
-        """The fields of the peer's INVITE, or of its latest response to ours."""
+        """The fields of the peer's INVITE, or of its latest response to ours, less credentials."""
         message = self._session.message
         return [h for h in message.headers if h[0].lower() not in _SECRET] if message else []
 
     def header(self, name: str) -> str | None:
+        """Return the first value of that name among `headers`, or None. Case does not matter."""
         message = self._session.message
         return message.get(name) if message and name.lower() not in _SECRET else None
 
     @property
     def parts(self) -> list[Part]:
-        """The bodies of that message other than the SDP."""
+        """The bodies other than SDP in the peer's INVITE, or in its latest response to ours."""
         message = self._session.message
         return [part for part in parts_of(message) if part.media_type != SDP] if message else []
 
     @property
     def codec(self) -> str | None:
+        """The name of the main audio stream's codec, or None while that is not known."""
         return self._session.codec
 
     @property
     def stats(self) -> events.Stats:
+        """The counters and quality of the main audio stream at this moment."""
         return self._session.stats
 
     @property
     def trace(self) -> list[TraceEntry]:
+        """The record of the call's messages, checks and decisions, oldest first."""
         return self._session.context.trace.entries
 
     async def wait_answered(self) -> None:
-        """Raises CallError if the call ends unanswered."""
+        """Return once the call has been answered. Raises CallError if it ends unanswered."""
         await self._until(lambda: self._session.was_answered)
         if self.ended and not self._session.was_answered:
             raise CallError(self.ended.reason, self.ended.explanation, self.ended.status)
 
     async def wait_connected(self) -> None:
-        """Until audio can flow: ICE has found a path, and any encryption has its keys."""
+        """Return once audio can flow: there is a path, and any encryption has its keys.
+
+        Raises CallEndedError if the call has ended.
+        """
         await self._until(lambda: self._session.leg and self._session.leg.connected)
         self._raise_if_ended()
 
@@ -125,7 +141,7 @@ class CallProperties(Emitter):
                 future.set_result(None)
 
     async def _until(self, condition: Callable[[], object]) -> None:
-        """Or until the call has ended."""
+        """Wait until `condition` holds or the call has ended."""
         if self.ended or condition():
             return
         future = self._loop.create_future()
@@ -156,6 +172,7 @@ class CallProperties(Emitter):
             raise CallEndedError(ending.reason, words, ending.status)
 
     def _leg(self, *, early: bool = False) -> Leg:
+        """Return the dialog to act on, or raise why not. `early` allows one that still rings."""
         self._raise_if_ended()
         leg = self._session.leg
         if leg and leg.ending and self.state == "answered":

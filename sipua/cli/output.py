@@ -36,6 +36,11 @@ MAX_UNWRITTEN = 20_000
 
 
 class Output:
+    """Prints a command's events, in words or as JSON.
+
+    `name_calls` begins each line of words with its call's id, for commands with many calls.
+    """
+
     def __init__(self, as_json: bool, *, name_calls: bool = False) -> None:
         self._as_json = as_json
         self._name_calls = name_calls
@@ -53,10 +58,11 @@ class Output:
                     _write(sys.stdout, harmless("  {code}: {message}".format_map(finding)))
 
     def say(self, text: str) -> None:
-        """For people only. It keeps out of the way of JSON."""
+        """Print a line for people. With JSON it goes to standard error."""
         _write(sys.stderr if self._as_json else sys.stdout, text)
 
     def failure(self, cause: str, message: str) -> None:
+        """Report that the command has failed: on standard error, and with JSON also as an event."""
         message = harmless(message)
         if self._as_json:
             self.event({"event": "error", "time": time.time(), "cause": cause, "message": message})
@@ -124,7 +130,7 @@ def _candidate(type: str, address: str, port: int, transport: str) -> str:
 
 
 def document(fields: Mapping[str, object]) -> str:
-    """One JSON document, whose strings are fit to be printed by whoever reads it."""
+    """Format one JSON document, with no secret or control character left in its strings."""
     return json.dumps(_harmless(fields), indent=2)
 
 

@@ -1,4 +1,4 @@
-"""A flow: one way of exchanging SIP messages with one other party (RFC 5626 §3.1)."""
+"""Flows: a connection, or a pair of UDP addresses, that carries SIP (RFC 5626 §3.1)."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -15,7 +15,7 @@ MESSAGE_TIMEOUT = 32.0  # from its first byte to its last: by then its transacti
 
 
 class Target(NamedTuple):
-    """`name` is what a TLS certificate has to be for."""
+    """A transport and address to send to. `name` is the host that a TLS certificate must be for."""
 
     transport: str
     ip: str
@@ -27,17 +27,21 @@ class Target(NamedTuple):
 
 
 class Prober(Protocol):
-    """A holder that wants its keepalives answered (RFC 5626 §4.4)."""
+    """A holder of a flow that sends its keepalives, and checks the replies (RFC 5626 §4.4)."""
 
     def probe(self) -> bool:
-        """A keepalive is due. Returns whether it has sent one."""
+        """Called when a keepalive is due. Returns whether the prober has sent one."""
 
     def receive_pong(self, flow: "Flow", stun: bytes) -> None:
-        """`stun` is empty for the line end or the frame that answers on a connection."""
+        """Called with a keepalive's reply: a STUN message over UDP, and b"" on a connection."""
 
 
 class Flow(ABC):
-    """While anything holds it, it stays open and keeps the NAT's binding alive."""
+    """The path of SIP messages between us and one other party.
+
+    Whatever depends on a flow, such as a registration, dialog or transaction, holds it. While it
+    has a holder it stays open, and sends keepalives so that a NAT keeps its binding.
+    """
 
     reliable: bool
 
@@ -73,6 +77,7 @@ class Flow(ABC):
     def send(self, data: bytes) -> None: ...
 
     def hold(self, holder: object, on_lost: Callable[[str], None] = ignore) -> None:
+        """Keep the flow open until `release`. If it closes first, `on_lost` gets the reason."""
         self._holders[holder] = on_lost
         if self._keepalive and not self._timer.running and not self.closed:
             self._schedule()
@@ -87,7 +92,7 @@ class Flow(ABC):
             prober.receive_pong(self, stun)
 
     def seen_as(self, address: Address | None) -> None:
-        """The other end has said where our packets come from. None forgets that."""
+        """Note the address that the other end sees our packets come from. None forgets it."""
         local = self.local
         self.public = None if address == local else address
         self.without_nat = address is not None and address[0] == local[0]
@@ -118,6 +123,8 @@ class Flow(ABC):
 
 
 class DatagramFlow(Flow):
+    """A flow over UDP. It shares its socket with all the others."""
+
     reliable = False
 
     def __init__(
@@ -136,7 +143,7 @@ class DatagramFlow(Flow):
 
 
 class StreamFlow(Flow):
-    """TCP and TLS. `inbound` is true where the other end made the connection."""
+    """A flow over TCP or TLS. `inbound` is true if the other end made the connection."""
 
     reliable = True
 
@@ -222,6 +229,8 @@ class StreamFlow(Flow):
 
 
 class StreamOwner(ABC):
+    """What a connection hands its messages to, and tells when it has closed."""
+
     @abstractmethod
     def receive(self, data: bytes, flow: Flow) -> None: ...
 

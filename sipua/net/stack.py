@@ -1,4 +1,4 @@
-"""Joins transports and transactions: messages in, and requests and responses out."""
+"""The SIP stack, which joins transports to transactions (RFC 3261 §17, §18)."""
 
 import logging
 import zlib
@@ -35,7 +35,7 @@ _UNIQUE_LOCAL = ip_network("fc00::/7")
 
 
 class Received:
-    """A request that has come, and the means to answer it. An ACK has no transaction."""
+    """An incoming request, with the methods that answer it. An ACK is never answered."""
 
     def __init__(
         self, stack: "Stack", request: Request, flow: Flow, transaction: ServerTransaction | None
@@ -50,6 +50,7 @@ class Received:
 
     @property
     def pending(self) -> bool:
+        """Whether the request still needs a final response."""
         return self._transaction is not None and self._transaction.pending
 
     def when_cancelled(self, on_cancel: Callable[[Request], None]) -> None:
@@ -61,6 +62,7 @@ class Received:
             self._on_cancel(cancel)
 
     def record_in(self, trace: Trace) -> None:
+        """Record the request and its responses in `trace`, unless another trace has them."""
         if self._trace is None:
             self._trace = trace
             trace.add(
@@ -70,6 +72,7 @@ class Received:
     def response(
         self, status: int, headers: Iterable[Header] = (), *, warning: str = ""
     ) -> Response:
+        """Build a response without sending it."""
         response = self.request.response(status, headers, tag="" if status == 100 else self.tag)
         if warning:
             response.add("Warning", f"399 sipua {quote(warning)}")
@@ -94,6 +97,7 @@ class Received:
             self._stack.report(Refusal(self.request, self.flow, status, grounds))
 
     def send(self, response: Response, *, again: bool = False) -> None:
+        """Send a response. `again` marks a retransmission, which is not recorded in the trace."""
         if self._transaction is None:
             return
         if not again:
@@ -111,14 +115,19 @@ class Received:
             self._stack.answered.add(self._transaction, self._transaction.kept + key_size)
 
     def _announce_extensions(self, response: Response) -> None:
-        """RFC 8840 §10.6 wants them in every response to these methods, refusals too."""
+        """Add Supported to each response to INVITE and OPTIONS, refusals too (RFC 8840 §10.6)."""
         supported = self._stack.supported
         if supported and self.request.method in ("INVITE", "OPTIONS"):
             response.set("Supported", *response.get_all("supported") or [supported])
 
 
 class Stack:
-    """`supported` is the value of that field, for responses that do not have it already."""
+    """Parses incoming messages, matches them to transactions, and sends ours.
+
+    `on_request` gets each new request, and `on_refusal` each that was turned away. `supported` is
+    the value of Supported for responses that lack one. `public_address` is our IP address outside a
+    NAT that forwards ports one to one.
+    """
 
     def __init__(
         self,
@@ -154,12 +163,12 @@ class Stack:
         return self.env.rng.randbytes(size).hex()
 
     def stamp(self, request: Request, flow: Flow) -> None:
-        """Give the request a Via of its own."""
+        """Set the request's Via, with a new branch."""
         parameters = (("branch", BRANCH_COOKIE + self.new_token(8)), ("rport", None))
         request.set("Via", str(Via(flow.target.transport, *self.sent_by(flow), parameters)))
 
     def sent_by(self, flow: Flow) -> tuple[str, int]:
-        """Where a new connection would find us (§18.1.1)."""
+        """The address for Via, at which a new connection would reach us (§18.1.1)."""
         listener = self.transports.listeners.get(flow.target.transport)
         ip, port = flow.local
         if not flow.without_nat:
@@ -174,13 +183,14 @@ class Stack:
         return local
 
     def transmit(self, flow: Flow, data: bytes) -> None:
-        """The one way out for every message."""
+        """Pass a message through the user's hooks, and send it. Every message leaves by this."""
         if data := intercepted(data, self._hooks):
             flow.send(data)
 
     def send(
         self, request: Request, data: bytes, flow: Flow, on_response: Callable[[Response], None]
     ) -> ClientTransaction:
+        """Start a client transaction for `request`, whose encoded form is `data`."""
         key = client_key(request)
 
         def forget() -> None:
@@ -208,6 +218,7 @@ class Stack:
         self.transports.close()
 
     def _unreachable(self, flow: Flow, reason: str) -> None:
+        """After an ICMP error, fail the requests on this flow that have had no response."""
         for holder in flow.holders:
             if isinstance(holder, ClientTransaction) and holder.state is TransactionState.TRYING:
                 holder.fail(503, reason)
@@ -270,7 +281,7 @@ class Stack:
         self.answered.discard(transaction)
 
     def _cancel(self, cancel: Received) -> None:
-        """§9.2."""
+        """Answer a CANCEL, and pass it to its INVITE if that is still unanswered (§9.2)."""
         transaction = self._servers.get(server_key(cancel.request, "INVITE"))
         invite = self.unanswered.get(transaction) if transaction else None
         if invite:
@@ -281,7 +292,10 @@ class Stack:
             invite.cancel(cancel.request)
 
     def _response_sender(self, via: Via, flow: Flow) -> Callable[[bytes], None]:
-        """§18.2.2 and RFC 3581. A sender that is behind a NAT is answered as if it had asked."""
+        """Return the function that sends a request's responses (§18.2.2, RFC 3581).
+
+        A sender that is behind a NAT is answered at its source port, even without `rport`.
+        """
         transport = flow.target.transport
         port = via.port or DEFAULT_PORTS[transport]
         host = via.host  # and not the whole Via, which a transaction would keep
@@ -327,7 +341,7 @@ def _is_internal(host: str) -> bool:
 
 
 def _note_source(request: Request, flow: Flow) -> None:
-    """§18.2.1."""
+    """Write the address that the request came from into its top Via (§18.2.1)."""
     via = request.via
     if (stamped := via.stamped(flow.remote)) is not via:
         first, *others = request.get_all("via")
@@ -335,7 +349,7 @@ def _note_source(request: Request, flow: Flow) -> None:
 
 
 def _stateless(request: Request, status: int, why: str) -> Response:
-    """§8.2.7: a retransmission gets the same tag."""
+    """Build a refusal without a transaction. A retransmission gets the same tag (§8.2.7)."""
     warning = [("Warning", f"399 sipua {quote(why)}")]
     identity = f"{request.call_id} {request.get('from')}".encode(errors="replace")
     try:

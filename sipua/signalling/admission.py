@@ -19,7 +19,7 @@ _KEYS_OF_TAGS = {"ice": "ice.mode", "precondition": "ice.mode", trickle.PACKAGE:
 
 
 def well_formed(received: Received, config: Config) -> bool:
-    """Answers the request if it is not."""
+    """Check a request's method, URI scheme, Require and encoding, and refuse it if one fails."""
     request = received.request
     required = request.items("require")
     unknown = [tag for tag in required if tag.lower() not in understood(config)]
@@ -43,7 +43,11 @@ def well_formed(received: Received, config: Config) -> bool:
 
 
 class Gate:
-    """With accounts or users, only the accounts' servers and `accept_from` need no password."""
+    """Decides by its source address whether a request needs no password.
+
+    An agent without accounts, users or `accept_from` admits everyone. Any other admits only its
+    accounts' servers and the addresses in `accept_from`.
+    """
 
     def __init__(self, config: Config, network: Network, lines: list[AccountLine]) -> None:
         entries = config.sip.accept_from
@@ -58,13 +62,14 @@ class Gate:
             self._add(listed)
 
     def shut(self, account: Account) -> None:
-        """There is an account now. It stays shut when the last one has gone."""
+        """Stop admitting everyone, as an account is added. Removing it does not undo this."""
         self._open = self._anyone
         if account.accept_from:
             self._add(account.accept_from)
             self.look_up_names()
 
     def look_up_names(self) -> None:
+        """Resolve the host names in `accept_from`. A name that fails keeps its last addresses."""
         for name in self._names:
             self._network.resolve(name, partial(self._learn, name))
 
@@ -95,7 +100,7 @@ class Gate:
         return Grounds("unknown-source", words, key)
 
     def line_for(self, received: Received) -> AccountLine | None:
-        """The account that a request is for: by its server first, then by its user."""
+        """Choose the account that a request is for: first by its source, then by whom it calls."""
         request, source = received.request, received.flow.target.ip
 
         def fit(line: AccountLine) -> tuple[bool, ...]:

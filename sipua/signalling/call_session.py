@@ -30,14 +30,16 @@ TRANSITIONS: dict[State, dict[str, State]] = {
     "ringing": {"answer": "answered", "end": "ended"},
     "answered": {"transfer": "answered", "end": "ended"},
 }
-_OWN_CAUSES = ("no-ack", "no-common-codec", "srtp-mismatch")  # reasons that need no more words
+_OWN_CAUSES = ("no-ack", "no-common-codec", "srtp-mismatch")  # These are findings as well.
 _SPOILS_THE_CALL = ("one-way-audio", "srtp-mismatch", "dtls-failed")
 
 
 class CallSession:
-    """`leg` is the one that the user hears. A transfer puts another in its place.
+    """The core of one call, which moves it through its states and emits its events.
 
-    `message` is the peer's INVITE, or its latest response to ours.
+    A call may have several dialogs, each a `Leg`. `leg` is the one that the user hears, and a
+    transfer puts another in its place. `message` is the peer's INVITE, or its latest response to
+    ours.
     """
 
     def __init__(
@@ -69,6 +71,7 @@ class CallSession:
         self._heard: set[Leg] = set()
 
     def port(self, index: int) -> AudioPort:
+        """The application's end of the audio stream with this number. It outlives a transfer."""
         if index not in self.ports:
             self.ports[index] = AudioPort(self._on_progress)
         return self.ports[index]
@@ -82,6 +85,7 @@ class CallSession:
 
     @property
     def legs(self) -> list[Leg]:
+        """Every dialog of the call that has not ended, early ones included."""
         early = [branch.leg for branch in self._inviter.branches.values()] if self._inviter else []
         successor = [self._successor.leg] if self._successor else []
         current = [self.leg] if self.leg and self.leg not in early else []
@@ -105,7 +109,7 @@ class CallSession:
         self._inviter.start()
 
     def receive(self, invite: Received, on_alert: Callable[[], None]) -> None:
-        """Raises UnacceptableError."""
+        """Begin an incoming call. `on_alert` is called when it rings. Raises UnacceptableError."""
 
         def alert() -> None:
             self._step("alert")
@@ -136,6 +140,7 @@ class CallSession:
             self.invitee.reject(ending, headers)
 
     def end(self, ending: Ending) -> None:
+        """End the call and emit `ended`, unless that has happened already."""
         if self.ended:
             return
         self.ended = ending
@@ -153,7 +158,7 @@ class CallSession:
         leg.transfer(target, finished)
 
     def replace_leg(self, leg: Leg, invite: Received) -> None:
-        """An INVITE with Replaces: its sender takes over from the peer (RFC 3891 §3)."""
+        """Answer an INVITE with Replaces, whose sender takes over from the peer (RFC 3891 §3)."""
 
         def done(outcome: Leg | Ending) -> None:
             self._successor = None
@@ -178,6 +183,7 @@ class CallSession:
             self._successor.answer()
 
     def referred(self, leg: Leg, refer: Received) -> None:
+        """Handle a REFER: call its target, and move the call there if that is answered."""
         line = self.context.line
         allowed = self.context.config.sip.accept_transfer
         if not allowed or not leg.channel.confirmed:
@@ -258,6 +264,7 @@ class CallSession:
         )
 
     def _end_if_alone(self, ending: Ending) -> None:
+        """End the call after a failed transfer, if the old peer has already gone."""
         if not self._inviter and (self.leg is None or self.leg.ending):
             self.end(ending)
 
@@ -284,6 +291,7 @@ class CallSession:
             self.end(outcome)
 
     def _listen_to(self, leg: Leg) -> None:
+        """Connect the application's audio to this leg, and to no other."""
         if self.leg and self.leg is not leg and self.leg.ending is None:
             self.leg.audio.attach(None)
         self.leg = leg

@@ -1,4 +1,4 @@
-"""An agent's calls: what each is made of, and whether an INVITE begins one."""
+"""An agent's calls: creating each one, and deciding whether an INVITE begins one."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -39,7 +39,10 @@ _InviteId = tuple[str, str, int, str]  # Call-ID, From tag, CSeq and the user th
 
 
 class CallTable:
-    """`emit` takes the id of a call, or None, and then what `Emit` takes."""
+    """Creates and holds an agent's calls. `dialogs` has the request handler of each dialog.
+
+    `emit` takes the id of a call, or None, and then what `Emit` takes.
+    """
 
     def __init__(
         self,
@@ -65,7 +68,7 @@ class CallTable:
         return len(self.sessions) >= self._config.sip.max_calls
 
     def load_ahead(self) -> None:
-        """Libraries and tables, which would otherwise delay the first call by tens of ms."""
+        """Load the codecs and libraries now, or they would delay the first call by tens of ms."""
         for codec in self._codecs:
             codec.decoder().play(codec.encoder().encode(bytes(codec.frame_size)))
         if self._config.media.srtp in ("optional", "sdes", "dtls"):
@@ -90,11 +93,14 @@ class CallTable:
     def receive(
         self, invite: Received, user: str | None, line: AccountLine | None, *, draining: bool
     ) -> None:
-        """An INVITE outside any dialog, from one of our users or for the account `line`."""
+        """Begin a call for an INVITE outside any dialog, or refuse it.
+
+        The INVITE is either from our own `user`, or for the account `line`.
+        """
         request = invite.request
         key = request.call_id, request.sender.tag, request.cseq[0], request.uri.user
         if (twin := self._invites.get(key)) and twin.id in self.sessions:
-            invite.respond(482)  # RFC 3261 §8.2.2.2: the same request has come by another way
+            invite.respond(482)  # RFC 3261 §8.2.2.2: the same request has come by another path
         elif too_short(request):
             invite.respond(422, [("Min-SE", str(MIN_INTERVAL))])
         elif draining:
@@ -156,7 +162,7 @@ class CallTable:
         user: str | None = None,
         to_user: Flow | None = None,
     ) -> CallSession:
-        """`user` is our own user who calls, and `to_user` leads to one who is called."""
+        """Create a call. `user` is our own user who calls; `to_user` the flow of one we call."""
         config, media = self._config, self._config.media
         by_websocket = to_user is not None and to_user.target.transport in ("ws", "wss")
         if by_websocket and media.srtp in ("accept", "optional"):
@@ -183,6 +189,7 @@ class CallTable:
         return CallSession(name, context, peer, user, partial(self._on_progress, name))
 
     def _abort(self, call: str) -> None:
+        """End a call after an exception in our own code."""
         if session := self.sessions.get(call):
             words = "sipua failed while it handled this call: the log has the exception"
             session.end(Ending("internal-error", words, status=500))
@@ -193,6 +200,7 @@ class CallTable:
         self._on_incoming(session)
 
     def _replace(self, invite: Received) -> None:
+        """Pass an INVITE with Replaces to the call whose dialog it names (RFC 3891 §3)."""
         wanted, early_only = replaced_dialog(invite.request)
         for session in self.sessions.values():
             for leg in session.legs:

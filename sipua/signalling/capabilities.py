@@ -39,18 +39,19 @@ def understood(config: Config) -> set[str]:
 
 
 def session_headers(config: Config, *, reliable_provisionals: bool = False) -> list[Header]:
+    """The Allow, Supported and Recv-Info fields for a message that sets up or changes a call."""
     tags = [tag for tag in extensions(config) if reliable_provisionals or tag != "100rel"]
     info: list[Header] = [("Recv-Info", trickle.PACKAGE)] if trickle.PACKAGE in tags else []
     return [ALLOW, ("Supported", ",".join(tags)), *info]
 
 
 def supports_trickle(message: SipMessage) -> bool:
-    """Whether the peer's message says so in any of the ways of RFC 8840."""
+    """Whether the message names Trickle ICE in Supported, Require or Recv-Info (RFC 8840)."""
     return trickle.PACKAGE in message.tokens("supported", "require", "recv-info")
 
 
 def contact_uri(stack: Stack, flow: Flow, user: str, *, secure: bool = False) -> str:
-    """Where the other end of the flow can reach us, also from outside a NAT."""
+    """The URI at which the other end of the flow can reach us, even from outside a NAT."""
     transport, address = flow.target.transport, stack.sent_by(flow)
     # A connection's own port takes no new ones, so it is given only behind an unknown NAT.
     if flow.public and (not flow.reliable or flow.public[0] != address[0]):

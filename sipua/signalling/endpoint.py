@@ -45,8 +45,9 @@ _OUTSIDE_DIALOGS = ("INVITE", "OPTIONS", "MESSAGE", "REFER", "REGISTER")
 
 
 class Endpoint:
-    """`on_incoming` gets each call as it rings, and before that if it must wait for a path.
+    """Owns the stack, accounts and calls of one agent, and routes each request to its handler.
 
+    `on_incoming` gets each call as it rings, and also before that if it must wait for a media path.
     `on_progress` gets the id of a call in which something has happened that has no event.
     """
 
@@ -85,7 +86,10 @@ class Endpoint:
         self._lookups = Timer(env.clock, self._look_up_servers)
 
     def start(self, done: Callable[[AccountLine | None, Ending | None], None]) -> None:
-        """Raises NetworkError. `done` comes when the required accounts work, or one has failed."""
+        """Listen and register. Raises NetworkError.
+
+        `done` is called when the required accounts work, or one has failed.
+        """
         self.stack.transports.open()
         self.calls.load_ahead()
         self._emit(None, events.Ready, listen=format_address(self.stack.transports.address))
@@ -121,7 +125,7 @@ class Endpoint:
         headers: Sequence[Header] = (),
         body: tuple[str, bytes] | None = None,
     ) -> None:
-        """A request outside any dialog."""
+        """Send a request outside any dialog. `done` gets its final response."""
         stack, hop = self.stack, line.hop if line else target
 
         def located(destinations: list[Destination]) -> None:
@@ -147,7 +151,7 @@ class Endpoint:
         self.draining = True
 
     def close(self, done: Callable[[], None]) -> None:
-        """Hang up and unregister. `done` comes when that is confirmed, or has had its time."""
+        """Hang up and unregister. `done` is called once that is confirmed or has timed out."""
         self.drain()
         self._lookups.cancel()
         if self._watcher:
@@ -177,7 +181,7 @@ class Endpoint:
         self._refusals.report(refusal)
 
     def _look_up_servers(self) -> None:
-        """The addresses that may call us change with DNS."""
+        """Resolve the names that may call us, now and regularly, since DNS changes."""
         self._gate.look_up_names()
         for line in self.accounts.lines:
             line.find_destinations(ignore)
@@ -210,7 +214,7 @@ class Endpoint:
             self._authenticate(received)
 
     def _authenticate(self, received: Received) -> None:
-        """A challenge is routine for our users, but refuses a provider, which has no password."""
+        """Demand a user's password. That also shuts out a provider, which has to be reported."""
         request = received.request
         known = self._challenger.is_user(request.sender.uri.name) or is_registered_on(received.flow)
         grounds = None
@@ -238,6 +242,7 @@ class Endpoint:
             answer_options(received, self.config)
 
     def _receive_notify(self, received: Received) -> None:
+        """Handle a NOTIFY outside any call: message waiting, with or without a subscription."""
         request = received.request
         owners = (s for s in self.accounts.subscriptions.values() if s.owns(request))
         subscription = next(owners, None)

@@ -20,6 +20,8 @@ _REASONS = {
 
 @dataclass(frozen=True, slots=True)
 class Ending:
+    """The outcome of a call or request. `reason` is the word, and `explanation` the sentence."""
+
     reason: str
     explanation: str
     failed: bool = True
@@ -28,6 +30,7 @@ class Ending:
 
     @classmethod
     def refusal(cls, response: Response, *, has_password: bool = True) -> "Ending":
+        """Describe a failure response. `has_password` decides how a 401 or 407 is explained."""
         if response.local_cause:
             return cls("unreachable", response.local_cause, status=response.status)
         reason = next((r for r, codes in _REASONS.items() if response.status in codes), "refused")
@@ -43,6 +46,7 @@ class Ending:
 
     @classmethod
     def by_peer(cls, request: SipMessage, reason: str, words: str) -> "Ending":
+        """Describe the peer's BYE or CANCEL, with what its Reason field says."""
         q850, text = _reason_of(request)
         return cls(
             reason, printable(f"{words}: {text}" if text else words), failed=False, q850=q850
@@ -50,7 +54,7 @@ class Ending:
 
     @property
     def headers(self) -> list[Header]:
-        """The Reason field (RFC 3326) that tells the peer."""
+        """The Reason field (RFC 3326) that tells the peer of this ending, if there is cause to."""
         if self.q850 is not None:
             return [("Reason", f"Q.850;cause={self.q850}")]
         if self.failed:

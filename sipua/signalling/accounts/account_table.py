@@ -13,6 +13,8 @@ from sipua.signalling.requests.client import UserAgentClient
 
 
 class AccountTable:
+    """Starts and stops the registration and voicemail subscription of each account."""
+
     def __init__(self, client: UserAgentClient, config: Config, emit: Emit) -> None:
         self.lines = [AccountLine(client, account) for account in config.accounts]
         self.subscriptions: dict[AccountLine, Subscription] = {}
@@ -23,7 +25,7 @@ class AccountTable:
         self._starting: dict[AccountLine, Callable[[Ending | None], None]] = {}
 
     def start(self, done: Callable[[AccountLine | None, Ending | None], None]) -> None:
-        """`done` comes when the required accounts work, or one has failed."""
+        """Open every account. `done` is called when the required ones work, or one has failed."""
         waiting = {line for line in self.lines if line.account.required}
 
         def settled(line: AccountLine, problem: Ending | None) -> None:
@@ -43,7 +45,7 @@ class AccountTable:
         return self.lines[-1]
 
     def open(self, line: AccountLine, done: Callable[[Ending | None], None]) -> None:
-        """`done` gets the first outcome: None for success."""
+        """Register an account, or just look up its server. `done` gets the failure, or None."""
         self._starting[line] = done
         if line.account.register:
             settled = partial(self._settled, line)

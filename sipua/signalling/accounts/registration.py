@@ -22,13 +22,16 @@ from sipua.text import harmless
 
 LONGEST_BACK_OFF = 60.0
 AFTER_REFUSAL = 300.0  # so that a changed password does not get the account locked
-SHORT_WAIT = 10  # a Retry-After up to this is sat out even at the start
+SHORT_WAIT = 10  # We wait out a Retry-After up to this long even while the agent starts.
 PONG_TIMEOUT = 10.0
 MAX_CORRECTIONS = 3
 
 
 class Registration:
-    """`on_first` gets the first outcome: None for success."""
+    """Registers one account, refreshes the binding in time, and retries after a failure.
+
+    `on_first` gets the first outcome, which is None for success. Later ones are events.
+    """
 
     def __init__(
         self,
@@ -64,6 +67,7 @@ class Registration:
             self._send(self._expires, self._answered)
 
     def network_changed(self) -> None:
+        """Register again, unless the flow is still open and has the same local address."""
         flow = self._line.flow
         if flow and not flow.closed and flow.local == self._local:
             return
@@ -87,6 +91,7 @@ class Registration:
         return True
 
     def receive_pong(self, flow: Flow, stun: bytes) -> None:
+        """Take a keepalive's reply. A STUN response also shows a change of our NAT address."""
         if not stun:
             self._pong.cancel()
             return
@@ -101,6 +106,7 @@ class Registration:
                 self._flow_failed("the NAT has given us another address")
 
     def stop(self) -> None:
+        """Stop refreshing, and remove the binding if the registrar can still be reached."""
         self._stopped = True
         self._timer.cancel()
         self._lapse.cancel()
@@ -177,6 +183,7 @@ class Registration:
             self._failed(response, Ending.refusal(response, has_password=has_password))
 
     def _may_correct(self) -> bool:
+        """Count one more REGISTER sent at once with new values, and say if that is allowed."""
         self._corrections += 1
         return self._corrections <= MAX_CORRECTIONS
 
@@ -229,7 +236,10 @@ class Registration:
         self._emit(Error, cause=ending.reason, message=words)
 
     def _back_off(self) -> float:
-        """As RFC 5626 §4.5, but from 2 s and not 60: people wait for their phone to come back."""
+        """The delay before a retry. It is that of RFC 5626 §4.5, but begins at 2 s and not 60.
+
+        People are waiting for their phone to come back.
+        """
         ceiling = min(LONGEST_BACK_OFF, 2.0 ** min(self._failures, 10))
         return ceiling * self._stack.env.rng.uniform(0.5, 1.0)
 
@@ -239,6 +249,7 @@ class Registration:
             on_first(ending)
 
     def _use(self, flow: Flow | None) -> None:
+        """Make `flow` the account's registered flow. None marks the account as not registered."""
         old, self._line.flow = self._line.flow, flow
         self._pong.cancel()
         if old and old is not flow:

@@ -20,6 +20,7 @@ RETRY = 300.0
 
 
 def report_summary(notify: Request, line: AccountLine | None, emit: Emit) -> None:
+    """Emit a `voicemail` event for the message summary in a NOTIFY, if it has one."""
     text = notify.body.decode(errors="replace")
     if waiting := re.search(r"(?im)^Messages-Waiting[ \t]*:[ \t]*(yes|no)", text):
         counts = re.search(r"(?im)^Voice-Message[ \t]*:[ \t]*([0-9]{1,9}) */ *([0-9]{1,9})", text)
@@ -33,6 +34,8 @@ def report_summary(notify: Request, line: AccountLine | None, emit: Emit) -> Non
 
 
 class Subscription:
+    """Keeps one account subscribed to its message summaries (RFC 6665)."""
+
     def __init__(self, client: UserAgentClient, line: AccountLine) -> None:
         self.line = line
         self._client = client
@@ -43,10 +46,11 @@ class Subscription:
         self._timer = Timer(client.stack.env.clock, self.subscribe)
 
     def owns(self, notify: Request) -> bool:
-        """The first NOTIFY may come before the response that makes the dialog."""
+        """Whether a NOTIFY is ours. The first may come before the response to our SUBSCRIBE."""
         return (notify.call_id, notify.recipient.tag) == self._ids
 
     def notified(self, notify: Request) -> None:
+        """If the NOTIFY ends the subscription, plan when to subscribe again."""
         state, given = with_parameters(notify.get("subscription-state") or "")
         if state.lower() == "terminated":
             self._dialog = None

@@ -1,4 +1,4 @@
-"""A call's dialog as a channel: requests out, 2xx responses until their ACK, and the BYE."""
+"""The SIP side of one dialog: its requests, its 2xx responses and their ACKs, and its BYE."""
 
 from collections import deque
 from collections.abc import Callable, Iterable, Sequence
@@ -25,14 +25,17 @@ _WITH_CONTACT = (*_TARGET_REFRESH, "REFER", "NOTIFY")
 
 class ChannelOwner(Protocol):
     def receive(self, received: Received) -> None:
-        """A request of the dialog, in order. ACKs are not passed on."""
+        """Handle a request of the dialog that has come in order. ACKs are not passed on."""
 
     def hang_up(self, ending: Ending) -> None:
-        """The peer has lost the dialog, or does not acknowledge our 2xx."""
+        """End the call, as the peer has lost the dialog or does not acknowledge our 2xx."""
 
 
 class Channel:
-    """Its owner hears no more of it once it has been hung up or closed."""
+    """Sends and receives the requests of one dialog.
+
+    Once the channel has been hung up or closed, it no longer calls its owner.
+    """
 
     def __init__(
         self,
@@ -66,7 +69,7 @@ class Channel:
         return self._unacknowledged is not None and self._ack_matters
 
     def confirm(self) -> None:
-        """A 2xx to the first INVITE has been sent or received."""
+        """Note that a 2xx to the first INVITE has been sent or received."""
         self.confirmed = True
 
     def inherit(self, earlier: "Channel") -> None:
@@ -74,10 +77,11 @@ class Channel:
         self.peer_allows, self.peer_trickles = earlier.peer_allows, earlier.peer_trickles
 
     def do_without_ack(self) -> None:
+        """Stop requiring the ACK of our 2xx, which may be going to an address that we have lost."""
         self._ack_matters = False
 
     def learn(self, message: SipMessage, flow: Flow | None) -> None:
-        """From a message that makes the dialog or refreshes its target."""
+        """Take the peer's Contact and abilities as a message makes or refreshes the dialog."""
         self.dialog.refresh_target(message)
         self.peer_allows = {m.upper() for m in message.items("allow")} or self.peer_allows
         self.peer_trickles |= supports_trickle(message)
@@ -95,14 +99,17 @@ class Channel:
         retries: int = 3,
         dispensable: Callable[[], bool] = lambda: False,
     ) -> OutgoingRequest:
-        """`dispensable` is asked whether the call may outlive a request that the peer has lost."""
+        """Send a request within the dialog.
+
+        A 408 or 481 to an INVITE or UPDATE ends the call, unless `dispensable` returns true.
+        """
         request = self.dialog.request(method)
         request.extend(headers)
         if body:
             request.set_body(*body)
 
         def responded(response: Response) -> None:
-            # A later request of ours may have got there first (§12.2.2). Offers see to themselves.
+            # A later request of ours may have got there first (§12.2.2). Offers retry elsewhere.
             overtaken = response.status == 500 and exchange.request.cseq[0] < self.dialog.local_cseq
             if overtaken and retries and method not in _TARGET_REFRESH:
                 self.send(method, on_response, headers, body, retries - 1)
@@ -131,7 +138,7 @@ class Channel:
     def acknowledge(
         self, invite: Request, answer: sdp.SessionDescription | None = None
     ) -> OutgoingRequest:
-        """RFC 3261 §13.2.2.4."""
+        """Send the ACK for a 2xx to our INVITE, with any SDP answer (RFC 3261 §13.2.2.4)."""
         ack = self.dialog.request("ACK", invite.cseq[0])
         for name in ("Authorization", "Proxy-Authorization"):
             ack.set(name, *invite.get_all(name))
@@ -140,7 +147,7 @@ class Channel:
         return self._start(exchange)
 
     def response(self, received: Received, status: int, headers: Iterable[Header] = ()) -> Response:
-        """One that makes the dialog, or refreshes its target."""
+        """Build a response that makes the dialog or refreshes its target, with our Contact."""
         response = received.response(status, [("Contact", self._call.contact(received.flow))])
         response.set("Record-Route", *received.request.get_all("record-route"))
         response.extend([*session_headers(self._call.config), *headers])
@@ -160,6 +167,7 @@ class Channel:
         self._ack_timer.start(TIMEOUT)
 
     def hang_up(self, headers: Iterable[Header] = ()) -> None:
+        """Send a BYE and close, after waiting for the ACK of our first 2xx if that is still due."""
         self._owner = None
         self._bye = list(headers)
         if self.awaits_ack and not self.peer_knows_it:  # §15: the BYE must not overtake the 2xx

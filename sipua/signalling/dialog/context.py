@@ -17,6 +17,8 @@ from sipua.sip.message import Request
 
 @dataclass(frozen=True, slots=True)
 class CallContext(NegotiationContext):
+    """The settings and services that each part of a call is given. `line` is its account."""
+
     client: UserAgentClient
     dialogs: dict[DialogId, Callable[[Received], None]]
     line: AccountLine | None
@@ -30,6 +32,7 @@ class CallContext(NegotiationContext):
         return self.client.stack
 
     def contact(self, flow: Flow) -> str:
+        """The value of our Contact field for a message on this flow."""
         line = self.line
         user = "anonymous" if self.anonymous else line.address.uri.user if line else "sipua"
         secure = line is not None and line.domain.scheme == "sips"

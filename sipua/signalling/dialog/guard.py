@@ -13,10 +13,11 @@ log = logging.getLogger("sipua")
 
 
 class Guard:
-    """One call's clock, and the way in for its SIP messages.
+    """Catches the exceptions of one call's timers and SIP handlers, and ends that call.
 
-    After an exception the call may wait for what will never come, so `abort` ends it. A media
-    packet needs no guard: it counts as lost, and ICE and the media timeout see to the rest.
+    It serves as the call's clock, so every timer runs under it. After an exception the call might
+    wait for ever, which is why `abort` is called. Media packets need no guard: one that fails
+    counts as lost, and ICE and the media timeout deal with the rest.
     """
 
     __slots__ = ("_abort", "_clock", "time")
@@ -30,6 +31,7 @@ class Guard:
         return self._clock.call_at(when, partial(self.run, callback))
 
     def run(self, callback: Callable[..., T], *arguments: object) -> T | None:
+        """Return what `callback` returns. If it raises, log that, end the call and return None."""
         try:
             return callback(*arguments)
         except Exception:
@@ -38,5 +40,5 @@ class Guard:
             return None
 
     def fail(self) -> None:
-        """The call ends once the code that failed has been left."""
+        """End the call from a timer, once the code that failed has returned."""
         self._clock.call_at(self.time(), self._abort)

@@ -32,13 +32,15 @@ BYE_GRACE = 5.0  # after a transfer: time for the transferor to hang up
 
 
 class LegOwner(Protocol):
+    """The call that a leg belongs to."""
+
     def leg_changed(self, leg: "Leg") -> None: ...
     def leg_ended(self, leg: "Leg", ending: Ending) -> None: ...
     def referred(self, leg: "Leg", refer: Received) -> None: ...
 
 
 class FirstInvite(Protocol):
-    """The INVITE that makes the dialog, which answers for the leg until that is confirmed."""
+    """The INVITE that makes the dialog. A leg reports to it until the call is answered."""
 
     def receive_prack(self, prack: Received) -> None: ...
     def leg_progressed(self) -> None: ...
@@ -46,7 +48,7 @@ class FirstInvite(Protocol):
 
 
 class Leg:
-    """Passes each request of the dialog, and each event of its negotiation, to the part for it."""
+    """Joins one dialog to its media, and routes its requests and its negotiation's events."""
 
     def __init__(
         self,
@@ -97,7 +99,7 @@ class Leg:
         return not agreed[0].transport.connected
 
     def confirm(self) -> None:
-        """The call has been answered in this dialog, and both descriptions are known."""
+        """Start the audio, now that the call is answered and both descriptions are known."""
         self._early = False
         self.channel.confirm()
         self.audio.open()
@@ -144,7 +146,7 @@ class Leg:
         self.negotiation.network_changed()
 
     def hang_up(self, ending: Ending) -> None:
-        """End it from our side, in whichever way its state calls for."""
+        """End the dialog from our side, with a BYE if its state calls for one."""
         if self.ending is None:
             self._stop(ending)
             if self.channel.confirmed or (self.channel.we_called and ending.failed):
@@ -154,13 +156,13 @@ class Leg:
             self._report()
 
     def discard(self) -> None:
-        """An early dialog that has come to nothing."""
+        """Drop an early dialog without sending a BYE or telling the owner."""
         if self.ending is None:
             self._stop(Ending("cancelled", "another branch ended the call", failed=False))
             self.channel.close()
 
     def retire(self) -> None:
-        """The call has moved on by transfer. It is for the transferor to send the BYE."""
+        """Stop the media after a transfer, and give the transferor time to send the BYE."""
         if self.ending is None:
             self._stop(Ending("transferred", "transferred", failed=False))
             self._call.client.busy.add(self.channel)
@@ -180,6 +182,7 @@ class Leg:
             self.transferor.finish(None if self.ending.reason == "transferred" else self.ending)
 
     def _conclude(self) -> None:
+        """As the leg ends, record what was wrong with its media, and whether ICE had failed."""
         main = self.negotiation.agreed[:1]
         if not main or not self.channel.confirmed:
             return
@@ -230,6 +233,7 @@ class Leg:
             self._owner.leg_changed(self)
 
     def _watch_ice(self) -> None:
+        """Count down to the end of the call while ICE has failed and no restart has begun."""
         if not (self.channel.confirmed and self.ice_failed) or self.offers.busy:
             self._no_path.cancel()
         elif not self._no_path.running:

@@ -13,6 +13,7 @@ def answer_options(received: Received, config: Config) -> None:
 
 
 def receive_message(received: Received, emit: Emit) -> None:
+    """Emit a `message` event for each body of a MESSAGE, and answer 200."""
     for part in parts_of(received.request):
         charset = with_parameters(part.content_type)[1].get("charset", "utf-8")
         try:

@@ -35,7 +35,7 @@ Done = Callable[[Ending | None], None]
 
 
 class LaterOffers:
-    """Sends and receives them, one exchange at a time."""
+    """Sends and receives the offers that follow a dialog's first, one exchange at a time."""
 
     def __init__(
         self,
@@ -62,8 +62,8 @@ class LaterOffers:
         self._exchange: OutgoingRequest | None = None
         self._lost_request: Request | None = None
         self._answering: Received | None = None
-        self._waiting: list[Done] = []  # for the next offer
-        self._in_progress: list[Done] = []  # for the one under way
+        self._waiting: list[Done] = []  # callbacks that wait for the next offer
+        self._in_progress: list[Done] = []  # and those that wait for the one under way
         self._retries = 0
         self._closed = False
         self._back_off = Timer(call.env.clock, self.poll)
@@ -75,14 +75,17 @@ class LaterOffers:
         return self._sending or negotiation.phase is not Phase.STABLE or bool(negotiation.wishes)
 
     def change(self, wishes: Wishes, done: Done, *, solicit: bool = False) -> None:
-        """`solicit` asks the peer for an offer instead, by an INVITE without one."""
+        """Queue an offer with these changes. `done` gets the failure, or None.
+
+        `solicit` asks the peer for an offer instead, by an INVITE without one.
+        """
         self._waiting.append(done)
         self._soliciting |= solicit
         self._negotiation.wish(wishes)
         self.poll_soon()
 
     def allow_early_updates(self) -> None:
-        """The first exchange was reliable, so UPDATE may come before the answer (RFC 3311 §5.1)."""
+        """Allow UPDATE while the call rings, as the first exchange was reliable (RFC 3311 §5.1)."""
         self._early_updates = True
 
     def poll_soon(self) -> None:
@@ -118,7 +121,7 @@ class LaterOffers:
             negotiation.make_offer(partial(self._offer_made, "UPDATE" if by_update else "INVITE"))
 
     def moved(self) -> None:
-        """Whatever the peer sends to our old address is lost, so wait for none of it."""
+        """Our address has changed. Stop waiting for what goes to the old one, and offer anew."""
         self._back_off.cancel()
         self._retries = 0
         if self._negotiation.phase is not Phase.OFFERED:
@@ -132,7 +135,7 @@ class LaterOffers:
         self.poll_soon()
 
     def receive(self, received: Received) -> None:
-        """A re-INVITE, an UPDATE, or a PRACK with an offer."""
+        """Handle a re-INVITE, an UPDATE or a PRACK, with or without an offer."""
         request, negotiation = received.request, self._negotiation
         if too_short(request):
             received.respond(422, [("Min-SE", str(MIN_INTERVAL))])
@@ -159,7 +162,7 @@ class LaterOffers:
             negotiation.make_answer(partial(self._reply_made, received))
 
     def take_answer(self, message: Request | Response) -> bool:
-        """The message that owes the answer to our offer. Without a usable one, the call ends."""
+        """Apply the answer that this message must carry. Returns False if the call has to end."""
         try:
             answer = sdp_of(message)
             if answer is None:
@@ -192,6 +195,7 @@ class LaterOffers:
         self._report(ending)
 
     def _collides(self, received: Received) -> bool:
+        """Refuse the request with 491 or 500 if an exchange is under way, and return whether so."""
         channel, negotiation = self._channel, self._negotiation
         method = received.request.method
         # An answer in an unreliable response does not complete the exchange (RFC 3311 §5.2).
@@ -265,7 +269,10 @@ class LaterOffers:
         )
 
     def _is_dispensable(self) -> bool:
-        """An offer that nobody asked for, such as the final one, must not cost a working call."""
+        """Whether the call can go on if our offer fails.
+
+        An offer that we made automatically, such as ICE's final one, must not cost a working call.
+        """
         strict = self._negotiation.agent.dialect.strict_final_offer
         return self._sending and self._automatic and not strict and self._audio.flows
 
@@ -290,6 +297,7 @@ class LaterOffers:
         response: Response,
         acknowledge: Callable[[SessionDescription | None], None],
     ) -> None:
+        """Answer the offer in the 2xx to our INVITE without one."""
         self._soliciting = False
 
         def answered(problem: UnacceptableError | None) -> None:
@@ -316,11 +324,13 @@ class LaterOffers:
         self._back_off.start(delay)
 
     def _postpone(self) -> None:
+        """Withdraw our offer, and keep its changes for the next."""
         self._negotiation.rollback(try_again=True)
         self._sending = False
         self._in_progress, self._waiting = [], self._in_progress + self._waiting
 
     def _retry_delay(self, method: str, response: Response) -> float | None:
+        """The seconds to wait before offering again after this refusal, or None to give up."""
         rng, status = self._call.env.rng, response.status
         if status == 491:  # §14.1
             return rng.uniform(2.1, 4.0) if self._channel.we_called else rng.uniform(0.0, 2.0)

@@ -23,7 +23,7 @@ _KEYS = {
 
 
 def sdp_of(message: SipMessage) -> SessionDescription | None:
-    """Raises UnacceptableError."""
+    """Parse the message's SDP, if it has one. Raises UnacceptableError if that is malformed."""
     data = find_part(message, SDP)
     try:
         return parse(data) if data and data.strip() else None
@@ -37,7 +37,7 @@ def put_sdp(message: SipMessage, description: SessionDescription | None) -> None
 
 
 def check_bodies(invite: Request) -> None:
-    """Raises UnacceptableError."""
+    """Raise UnacceptableError if the INVITE's Accept or its body rules out SDP."""
     accepted = {with_parameters(item)[0].lower() for item in invite.items("accept")}
     if invite.get("accept") is not None and not accepted & {SDP, "application/*", "*/*"}:
         raise UnacceptableError("bad-sdp", "the caller does not accept SDP", 406)
@@ -48,6 +48,7 @@ def check_bodies(invite: Request) -> None:
 
 
 def refuse(invite: Received, error: UnacceptableError) -> None:
+    """Answer an INVITE whose offer we cannot take, and report that to the user."""
     headers: list[Header] = [("Accept", SDP)] if error.status == 415 else []
     if error.cause == "ice-required":
         invite.respond(421, [("Require", "ice")], warning=str(error), grounds=grounds_of(error))
@@ -69,7 +70,10 @@ def answer_in_reply(
     reply: Callable[[SessionDescription | None], None],
     done: Callable[[UnacceptableError | None], None],
 ) -> None:
-    """A response holds the offer. Its ACK or PRACK owes an answer, even to one we cannot use."""
+    """Answer an offer that came in a response. `reply` sends the ACK or PRACK with our answer.
+
+    An answer is required even if we cannot use the offer. It then declines every stream.
+    """
     offer = None
 
     def made(answer: SessionDescription | UnacceptableError) -> None:

@@ -16,6 +16,7 @@ def too_short(request: Request) -> bool:
 
 
 def asking_for(interval: int, shortest: int, refresher: str = "") -> list[Header]:
+    """The fields that ask for a session timer of `interval` seconds. With 0 there are none."""
     if not interval:
         return []
     headers = [
@@ -25,6 +26,8 @@ def asking_for(interval: int, shortest: int, refresher: str = "") -> list[Header
 
 
 class SessionTimer:
+    """Calls `refresh` when we are to refresh the session, and `expire` if nobody has in time."""
+
     def __init__(
         self, clock: Clock, wanted: int, refresh: Callable[[], None], expire: Callable[[], None]
     ) -> None:
@@ -36,15 +39,15 @@ class SessionTimer:
         self._expiry = Timer(clock, expire)
 
     def keep_above(self, shortest: int) -> None:
-        """A server has refused the first INVITE for an interval shorter than that."""
+        """Remember the shortest interval that a server allowed for the first INVITE."""
         self._shortest = shortest
 
     def request_headers(self) -> list[Header]:
-        """§7.4."""
+        """The timer's fields for our next re-INVITE or UPDATE (§7.4)."""
         return asking_for(self._interval, self._shortest, "uac" if self._we_refresh else "uas")
 
     def lengthen(self, refusal: Response) -> bool:
-        """After a 422. Returns whether it is worth trying again."""
+        """Adopt the Min-SE of a 422, and return whether it is worth trying again."""
         shortest = number(refusal.get("min-se")) or 0
         if shortest <= self._interval:
             return False
@@ -52,14 +55,14 @@ class SessionTimer:
         return True
 
     def answered(self, request: Request, response: Response) -> None:
-        """Our INVITE or UPDATE has succeeded (§7.2)."""
+        """Restart the timer from the 2xx to our INVITE or UPDATE (§7.2)."""
         interval, refresher = _read(response)
         if not interval and "timer" not in response.tokens("supported", "require"):
             interval, refresher = _read(request)[0], "uac"  # it knows no timers, so we keep ours
         self._start(interval, we_refresh=refresher != "uas")
 
     def accept(self, request: Request) -> list[Header]:
-        """We are answering an INVITE or UPDATE with 2xx. Returns the fields for that (§9)."""
+        """Restart the timer as we accept an INVITE or UPDATE, and return the 2xx's fields (§9)."""
         interval, refresher = _read(request)
         supported = "timer" in request.tokens("supported", "require")
         self._shortest = max(self._shortest, number(request.get("min-se")) or 0)

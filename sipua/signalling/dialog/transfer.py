@@ -35,7 +35,7 @@ def replaced_dialog(invite: Request) -> tuple[DialogId, bool]:
 
 
 def referral(refer: Request, domain: Uri | None) -> tuple[Uri, list[Header]]:
-    """Whom a REFER has us call, and with which headers. Raises ValueError."""
+    """Return the URI that a REFER asks us to call, and the INVITE's fields. Raises ValueError."""
     (refer_to,) = refer.addresses("refer-to")
     target = refer_to.uri if refer_to.uri.is_sip else dial(str(refer_to.uri), domain)
     named = {"Replaces": target.header("replaces"), "Referred-By": refer.get("referred-by")}
@@ -46,7 +46,10 @@ def referral(refer: Request, domain: Uri | None) -> tuple[Uri, list[Header]]:
 
 
 class Transferor:
-    """`accepted` is set once the peer has agreed to try."""
+    """Sends a REFER, and follows the NOTIFYs that say how the peer's new call goes.
+
+    `accepted` is set once the peer has agreed to try. `done` gets the failure, or None.
+    """
 
     def __init__(
         self, clock: Clock, channel: Channel, target: Uri, done: Callable[[Ending | None], None]

@@ -19,9 +19,10 @@ CSEQ_MARGIN = 100  # above any request of an early dialog that we have forgotten
 
 
 class Acknowledger:
-    """It outlives a short call, and so holds neither its legs nor its trace.
+    """Acknowledges the 2xx responses to one call's INVITEs, even after the call has ended.
 
-    `early` has the early dialogs by the peer's tag, so that a BYE can follow their numbers.
+    Since it outlives a short call, it holds neither the legs nor the trace. `early` has the early
+    dialogs by the peer's tag, so that a BYE can continue their CSeq numbers.
     """
 
     def __init__(self, call: CallContext, *, late_offer: bool) -> None:
@@ -32,12 +33,12 @@ class Acknowledger:
         self._acks: dict[Request, dict[str, OutgoingRequest | None]] = defaultdict(dict)
 
     def receive(self, invite: Request, flow: Flow, response: Response) -> None:
-        """A 2xx that is of no use: a repeat, a second fork's, or one that crossed our CANCEL."""
+        """Handle an unwanted 2xx: a repeat, a second fork's, or one that crossed our CANCEL."""
         if self.note(invite, response):
             self.turn_away(invite, flow, response)
 
     def note(self, invite: Request, response: Response) -> bool:
-        """Whether it is new, and owed an ACK. A repeated one gets its ACK again."""
+        """Return whether the 2xx is new and needs an ACK. For a repeat, send its ACK again."""
         acks, tag = self._acks[invite], response.recipient.tag
         if tag not in acks and len(acks) < MAX_FORKS:
             acks[tag] = None
@@ -50,6 +51,7 @@ class Acknowledger:
         self._acks[invite][response.recipient.tag] = ack
 
     def turn_away(self, invite: Request, flow: Flow, response: Response) -> None:
+        """Acknowledge a 2xx, and end its dialog with a BYE."""
         dialog = Dialog.as_client(invite, response)
         if early := self.early.get(response.recipient.tag):
             dialog.local_cseq = max(dialog.local_cseq, early.local_cseq)
@@ -61,7 +63,7 @@ class Acknowledger:
         channel.hang_up()
 
     def decline(self, invite: Request, channel: Channel, response: Response) -> None:
-        """Send the ACK if it is still owed, and decline the streams of any offer."""
+        """Send the ACK if it has not been sent, declining every stream of an offer in the 2xx."""
         if self._acks[invite].get(response.recipient.tag):
             return
         try:

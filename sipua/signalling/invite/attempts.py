@@ -1,4 +1,4 @@
-"""What a caller asks for, and the INVITEs that ask it of each target (RFC 3261 §8.1)."""
+"""Writing a call's INVITE, and a new one after a redirect or a refusal (RFC 3261 §8.1)."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -22,12 +22,14 @@ ANONYMOUS = NameAddress(parse_uri("sip:anonymous@anonymous.invalid"), "Anonymous
 
 @dataclass(frozen=True, slots=True)
 class Invitation:
+    """What the application has asked for in an outgoing call."""
+
     target: Uri
     headers: Sequence[Header] = ()
     parts: Sequence[Part] = ()
     sender: NameAddress | None = None
     late_offer: bool = False
-    flow: Flow | None = None  # the only way to the target, as to a user behind a NAT
+    flow: Flow | None = None  # Set if only this flow reaches the target, as with our own users.
 
 
 class Attempts:
@@ -106,7 +108,7 @@ class Attempts:
         return [*headers, *self._invitation.headers]
 
     def _add_targets(self, redirect: Response) -> None:
-        """§8.1.3.4. A secure call is not redirected into the clear."""
+        """Add a redirect's Contacts, best first (§8.1.3.4). A sips call takes only sips ones."""
 
         def preference(contact: NameAddress) -> str:
             return (contact.parameter("q") or "1").rstrip("0")

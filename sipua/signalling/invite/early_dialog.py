@@ -24,7 +24,10 @@ MAX_FORKS = 20
 
 
 class EarlyDialog:
-    """`offered` is the negotiation that made the INVITE's offer, if it had one."""
+    """Follows the responses from one branch of our INVITE, and applies the SDP in them.
+
+    `offered` is the negotiation that made the INVITE's offer, if it had one.
+    """
 
     def __init__(
         self,
@@ -53,13 +56,13 @@ class EarlyDialog:
         prack.respond(481)  # only a callee sends reliable responses
 
     def leg_progressed(self) -> None:
-        """The caller waits for responses, and not for ICE."""
+        """Do nothing: a caller waits for responses, and not for ICE."""
 
     def leg_ended(self, ending: Ending) -> None:
         self._on_end(ending)
 
     def receive_provisional(self, response: Response) -> bool:
-        """Whether the user is to hear of it."""
+        """Handle a 1xx. Returns False if it is a repeat, out of order, or ends the dialog."""
         if response.status == 199:  # RFC 6228
             self.leg.discard()
         if self.leg.ending:
@@ -83,9 +86,10 @@ class EarlyDialog:
         done: Callable[[UnacceptableError | None], None],
         on_end: Callable[[Ending], None],
     ) -> None:
-        """`acknowledge` is to send the ACK, with our answer if the 2xx has the offer.
+        """Handle the 2xx. `done` gets what is wrong with its SDP, or None.
 
-        `on_end` is for a dialog that ends before it has been confirmed.
+        `acknowledge` sends the ACK, with our answer if the 2xx has the offer. `on_end` is called if
+        the dialog ends before it has been confirmed.
         """
         self._on_end = on_end
         self.leg.channel.dialog.learn_routes(response)
@@ -97,7 +101,7 @@ class EarlyDialog:
             done(self._take_final_answer(response))
 
     def renew_for(self, response: Response) -> None:
-        """A changed answer may take up a part of our offer that the first one had turned down."""
+        """Begin the negotiation again if a changed answer accepts what the first one declined."""
         agreed = self.leg.negotiation.agreed
         if self._offered is None or not agreed or self.leg.offers.begun:
             return
@@ -112,7 +116,7 @@ class EarlyDialog:
         )
 
     def _renew(self) -> None:
-        """Go on in the same dialog, with our offer still to be answered."""
+        """Replace the leg by a new one in the same dialog, whose offer is not yet answered."""
         old = self.leg.channel
         self.leg.discard()
         self.leg, self._sdp, self._reliable_sdp = self._new_leg(old.dialog, old.flow), None, False
@@ -157,9 +161,10 @@ class EarlyDialog:
                 self._renew()
 
     def _trickle_before_answer(self, status: int, *, reliable: bool) -> None:
-        """RFC 8840 §4.3.3. A peer that makes the dialog in order to trickle waits for an INFO.
+        """Begin to trickle candidates in a dialog that has no answer yet (RFC 8840 §4.3.3).
 
-        Every call has a 180, so that is taken to mean it only when it is repeated.
+        A peer that sends a provisional response for this purpose waits for our INFO. Every call has
+        a 180, so a 180 is taken to mean that only when it is repeated.
         """
         negotiation = self.leg.negotiation
         self._unanswered += 1
@@ -183,15 +188,15 @@ class EarlyDialog:
         return None
 
     def _only_repeats(self, answer: SessionDescription) -> bool:
-        """A peer that trickles has told us its candidates in that way (RFC 8840 §4.3.2)."""
+        """Whether the answer only adds candidates that were trickled already (RFC 8840 §4.3.2)."""
         if self._sdp is None or not self.leg.negotiation.trickle.is_dependable():
             return False
         return differ_only_in_candidates(parse(self._sdp), answer)
 
     def _new_answer(self, response: Response) -> SessionDescription | None:
-        """It must be the same in every response, but servers do change it after early media.
+        """Return the response's answer if it is new to us. Raises UnacceptableError.
 
-        Raises UnacceptableError.
+        The answer must be the same in every response, but servers do change it after early media.
         """
         busy = self.leg.negotiation.phase in (Phase.MAKING_OFFER, Phase.MAKING_ANSWER)
         outdated = busy or (self._reliable_sdp and self.leg.offers.begun)
@@ -208,7 +213,10 @@ class EarlyDialog:
 def _needs_whole_offer(
     answer: SessionDescription, offered: MediaStream, agreed: MediaStream
 ) -> bool:
-    """Raises UnacceptableError. Never true for a change from encrypted to clear."""
+    """Whether the answer uses parts of our offer that the earlier answer made us drop.
+
+    It is never true for a change from encrypted to clear. Raises UnacceptableError.
+    """
     if not answer.media or not answer.media[0].port:
         return False
     reading = offered.read(answer, answer.media[0], is_offer=False)

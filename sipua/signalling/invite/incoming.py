@@ -26,8 +26,9 @@ REPEATS, REPEATS_FOR_LITE = 6, 3  # of an unreliable answer, until a check comes
 
 
 class IncomingInvite:
-    """`on_alert` says that the user may be told. `done` gets the answered leg, or why not.
+    """Responds to the INVITE that begins an incoming call, up to its final response.
 
+    `on_alert` is called when the call may ring. `done` gets the answered leg, or why there is none.
     The constructor raises UnacceptableError for an INVITE that we cannot take.
     """
 
@@ -74,7 +75,7 @@ class IncomingInvite:
 
     @property
     def codec(self) -> str | None:
-        """The one that our answer will choose."""
+        """The name of the codec that our answer will choose, if the INVITE has an offer."""
         streams, codecs = self.leg.negotiation.streams, self._call.codecs
         if self._offer is None or not streams:
             return None
@@ -97,7 +98,10 @@ class IncomingInvite:
         self._advance()
 
     def send_early(self) -> bool:
-        """False where the INVITE has no offer, and ours could not be sent reliably."""
+        """Send our SDP in a provisional response, and return whether that is possible.
+
+        It is not if the INVITE has no offer and the caller does not support PRACK.
+        """
         self._want_early = self._early_is_possible
         self._advance()
         return self._want_early
@@ -136,6 +140,7 @@ class IncomingInvite:
         leg.offers.poll()
 
     def leg_progressed(self) -> None:
+        """Follow ICE: ring once a required path exists, or refuse the call if there is none."""
         main = self.leg.negotiation.agreed[:1]
         if not main or not self._invite.pending:
             return
@@ -160,7 +165,7 @@ class IncomingInvite:
         return self._offer is not None or self._may_be_reliable
 
     def _waits_for_connectivity(self) -> bool:
-        """So that no phone rings for a call that cannot have audio."""
+        """Whether ringing must wait for a media path, so that no call rings in vain."""
         offer, settings = self._offer, self._call.config.ice
         if self.leg.negotiation.has_mandatory_precondition:
             return True
@@ -174,6 +179,7 @@ class IncomingInvite:
             on_alert()
 
     def _advance(self) -> None:
+        """Send the next response that is wanted, once its SDP is ready and any PRACK has come."""
         if not self._invite.pending or self._making:
             return
         unconfirmed = self._provisionals.unconfirmed

@@ -1,4 +1,4 @@
-"""The caller's INVITE, from finding the way to the branch that answers (RFC 3261 §13.2)."""
+"""The caller's INVITE, from looking up its next hop to its final response (RFC 3261 §13.2)."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -25,7 +25,10 @@ Done = Callable[[Leg | Ending, Response | None], None]
 
 
 class OutgoingInvite:
-    """`done` gets the leg that was answered and its 2xx, or why there is none."""
+    """Sends the INVITE that begins a call, and follows each branch that responds.
+
+    `done` gets the leg that was answered and its 2xx, or why there is none.
+    """
 
     def __init__(
         self,
@@ -66,6 +69,7 @@ class OutgoingInvite:
             self._exchange.cancel(headers)
 
     def _located(self, hop: Uri, destinations: list[Destination]) -> None:
+        """Make the offer, now that we know which of our addresses leads to the next hop."""
         if self._done is None:
             return
         reachable = [
@@ -186,7 +190,7 @@ class OutgoingInvite:
 
     @property
     def _problem(self) -> Ending | None:
-        """Why we have ended a branch."""
+        """The reason for which we last ended a branch ourselves, if we did."""
         return next((b.problem for b in reversed(self.branches.values()) if b.problem), None)
 
     def _discard_branches(self, but: EarlyDialog | None = None) -> None:

@@ -13,7 +13,11 @@ REMIND_PROXIES = 60.0  # RFC 3261 §13.3.1.1
 
 
 class Provisionals:
-    """`remind` asks for a fresh response of the last one's status, as proxies would give up."""
+    """Sends the provisional responses to one INVITE, and repeats them until they have arrived.
+
+    Proxies give up on an INVITE that stays silent, so each minute `remind` is asked to send a fresh
+    response with the last one's status.
+    """
 
     def __init__(
         self,
@@ -37,6 +41,7 @@ class Provisionals:
         self._reminder = Timer(env.clock, self._reminder_is_due)
 
     def send(self, response: Response, repeats: int = 0) -> None:
+        """Send a response, and retransmit it up to `repeats` times."""
         self._stop_repeating()
         self.last, self._repeats_left = response, repeats
         self._cseq_before = self._dialog.remote_cseq
@@ -54,11 +59,12 @@ class Provisionals:
         self.send(response)
 
     def arrived(self) -> None:
-        """The caller is known to have the last one. A reliable one still needs its PRACK."""
+        """Stop repeating, as the caller has the response. A reliable one still needs its PRACK."""
         if self.unconfirmed is None:
             self._stop_repeating()
 
     def confirmed_by(self, prack: Request) -> Response | None:
+        """Return the response that this PRACK acknowledges, or None if it matches none."""
         expected = [str(self._rseq), str(self._invite.request.cseq[0]), "INVITE"]
         if self.unconfirmed is None or (prack.get("rack") or "").split() != expected:
             return None

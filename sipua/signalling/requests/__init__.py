@@ -1,1 +1,1 @@
-"""Sending a request: the ways to its next hop, failing over, and answering challenges."""
+"""Sending a request: finding its next hop, failing over, and answering challenges."""

@@ -1,4 +1,4 @@
-"""An account at work: who we are, and the way to its servers."""
+"""The running state of one account: its address, its routes and its server."""
 
 import re
 from collections.abc import Callable
@@ -14,7 +14,11 @@ from sipua.sip.uri import Uri
 
 
 class AccountLine:
-    """`servers` are the addresses that its requests may come from."""
+    """What the requests of one account have in common.
+
+    `hop` is the server that they are all sent to. `servers` are the IP addresses that its name has
+    resolved to, from which we also take requests.
+    """
 
     def __init__(self, client: UserAgentClient, account: Account) -> None:
         address = address_of(account)
@@ -48,10 +52,13 @@ class AccountLine:
         return any(_subscriber(uri) == _subscriber(identity) for identity in self.identities)
 
     def authenticator(self) -> Authenticator:
+        """Make what answers challenges with this account's password, for one call or request."""
         user = self.account.auth_user or self.address.uri.name
         return Authenticator(user, self.account.password, self._client.stack.env.rng)
 
     def find_destinations(self, done: Callable[[list[Destination]], None]) -> None:
+        """Look up the account's server, and add its addresses to `servers`."""
+
         def found(destinations: list[Destination]) -> None:
             self.servers |= {target_of(destination).ip for destination in destinations}
             done(destinations)

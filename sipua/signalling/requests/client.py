@@ -1,4 +1,4 @@
-"""The ways that a request can take to its next hop, and what is still under way."""
+"""Finding where to send a request, and keeping count of the requests in progress."""
 
 from collections.abc import Callable
 
@@ -12,11 +12,12 @@ from sipua.sip.uri import Uri
 
 NO_TCP_FOR = 600.0
 
+# Where to send a request: a flow that exists, or an address to open one to.
 Destination = Flow | Target
 
 
 class UserAgentClient:
-    """`busy` holds whatever must finish before the agent can close."""
+    """What all outgoing requests share. `busy` holds the work that must finish before we close."""
 
     def __init__(self, stack: Stack) -> None:
         self.stack = stack
@@ -36,7 +37,10 @@ class UserAgentClient:
     def find_destinations(
         self, hop: Uri, flow: Flow | None, done: Callable[[list[Destination]], None]
     ) -> None:
-        """`flow` is the one in use so far. It goes first if it leads to the same place."""
+        """Resolve the next hop's URI to the destinations to try, in order.
+
+        `flow` is the one in use so far. It goes first if it leads to one of them.
+        """
         if flow and _only_reachable_by(flow, hop):
             done([flow])
             return
@@ -52,7 +56,7 @@ class UserAgentClient:
         self.stack.locator.locate(hop, located)
 
     def open(self, destination: Destination) -> Flow:
-        """Raises OSError."""
+        """Return an open flow to the destination, connecting if need be. Raises OSError."""
         if isinstance(destination, Target):
             return self.stack.transports.flow(destination)
         if isinstance(destination, StreamFlow) and not destination.closed:
@@ -62,7 +66,7 @@ class UserAgentClient:
         return self.stack.transports.flow(destination.target)
 
     def own_address(self, destinations: list[Destination]) -> NameAddress:
-        """Who we are without an account."""
+        """The address for From when there is no account."""
         peer = target_of(destinations[0]).ip if destinations else None
         local = self.stack.transports.source_for(peer) if peer else None
         host = self.stack.address_for(peer, local) if peer and local else "localhost"
@@ -72,13 +76,14 @@ class UserAgentClient:
         return target not in self._no_tcp or self._no_tcp[target] <= self.stack.env.clock.time()
 
     def has_no_tcp(self, target: Target) -> None:
+        """Remember for a while that large requests to this target must go by UDP."""
         now = self.stack.env.clock.time()
         self._no_tcp = {t: until for t, until in self._no_tcp.items() if until > now}
         self._no_tcp[target] = now + NO_TCP_FOR
 
 
 def _only_reachable_by(flow: Flow, hop: Uri) -> bool:
-    """Whether the URI is of no use from here, as that of a browser or of a phone behind a NAT."""
+    """Whether we cannot connect to the URI, as with a browser or a phone behind a NAT."""
     peer = flow.target.ip
     if flow.target.transport in ("ws", "wss") or hop.host.endswith(".invalid"):
         return True
@@ -88,6 +93,7 @@ def _only_reachable_by(flow: Flow, hop: Uri) -> bool:
 
 
 def _leads_to(flow: Flow, target: Target) -> bool:
+    """Whether a request for `target` may be sent over `flow`."""
     if not flow.reliable:
         return target[:3] == flow.target[:3]
     secure_enough = target.transport != "tls" or flow.target.transport == "tls"

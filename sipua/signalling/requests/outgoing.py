@@ -26,15 +26,19 @@ MAX_CHALLENGES = 5
 MAX_NONCES = 2  # answered for one realm without `stale`; more could get the account locked
 
 OnSuccess = Callable[[Request, Flow, Response], None]
-# These may be about one way alone, or say that the request has come by another too.
+# From a server that we have given up, these do not settle the request: they may hold for that
+# server alone, or only say that our next attempt has arrived too.
 _ABOUT_ONE_ATTEMPT = (401, 407, 408, 481, 482, 503)
 
 
 class OutgoingRequest:
-    """One request until its outcome. `request` and `flow` are those of the latest attempt.
+    """Sends one request, as many times as it takes to get a final outcome.
+
+    It tries each destination in turn and answers challenges. `request` and `flow` are those of the
+    latest attempt, and `prepare` adds to each attempt what depends on its flow.
 
     `on_response` gets the responses that the sender has to act on, never before `start` returns.
-    `on_stray` gets a 2xx to an INVITE from a server that we had left for its silence.
+    `on_stray` gets a 2xx to an INVITE from a server that we had given up as silent.
     """
 
     def __init__(
@@ -78,6 +82,7 @@ class OutgoingRequest:
             request.set("User-Agent", self._stack.config.user_agent)
 
     def start(self, hop: Uri, flow: Flow | None = None) -> "OutgoingRequest":
+        """Look up `hop` and send the request there, over `flow` if that leads to it."""
         self._client.busy.add(self)
         self._client.find_destinations(
             hop, flow, lambda destinations: self.start_on(destinations, hop)
@@ -85,6 +90,7 @@ class OutgoingRequest:
         return self
 
     def start_on(self, destinations: list[Destination], hop: Uri) -> None:
+        """Send the request to destinations that have been looked up already."""
         self._client.busy.add(self)
         self._destinations = destinations
         if destinations:
@@ -98,20 +104,20 @@ class OutgoingRequest:
             self._stack.transmit(self.flow, self.request.encode())
 
     def cancel(self, headers: Sequence[Header] = ()) -> None:
-        """RFC 3261 §9.1. The CANCEL waits for a provisional response."""
+        """Cancel an INVITE. The CANCEL waits for a provisional response (RFC 3261 §9.1)."""
         self._cancelling, self._cancel_headers = True, headers or self._cancel_headers
         if self.flow and isinstance(self._transaction, InviteClientTransaction):
             self._send_cancel(self._transaction, self.request, self.flow)
 
     def give_up_soon(self) -> None:
-        """The dialog has ended: a final response is still acknowledged, if it comes in time."""
+        """Stop waiting, as the dialog has ended. A final response in time still gets its ACK."""
         self._cancelling = True
         if isinstance(self._transaction, InviteClientTransaction):
             self._transaction.give_up_soon()
         self._client.finished(self)
 
     def abandon(self) -> None:
-        """Nobody cares for the outcome any more."""
+        """End the request's transactions at once, and report no outcome."""
         self._cancelling, self._on_response = True, ignore
         self._timer.cancel()
         for transaction in filter(None, (self._transaction, *self._silent_requests.values())):
@@ -132,7 +138,7 @@ class OutgoingRequest:
 
     @property
     def _trace(self) -> Trace:
-        """The agent's, once nobody can read the call's."""
+        """The call's trace, or the agent's once the call has been freed."""
         return self._call_trace() or self._stack.trace
 
     def _send_cancel(
@@ -192,6 +198,7 @@ class OutgoingRequest:
         return request.encode()
 
     def _timer_fired(self) -> None:
+        """Report a failure that was put off, or give up on TCP or on a silent server."""
         if self._failure:
             self._conclude(self._failure)
         elif self._udp_flow and self.flow and self.flow.established:
@@ -219,6 +226,7 @@ class OutgoingRequest:
             self._attempt_failed(408, "no response")
 
     def _dispatch(self, request: Request, flow: Flow, response: Response) -> None:
+        """Handle a response, which may be a late one to an attempt that we have given up."""
         if request in self._silent_requests:
             if response.is_final and response.status not in _ABOUT_ONE_ATTEMPT:
                 if self._transaction:
@@ -265,6 +273,7 @@ class OutgoingRequest:
         return self._authenticator.accept(response, self._answered)
 
     def _attempt_failed(self, status: int, why: str) -> None:
+        """After a timeout or transport error, fall back to UDP, fail over, or give up."""
         target = target_of(self._destinations[0])
         if self._udp_flow and status == 503:
             self._trace.add("sip", f"TCP failed ({why}): sending {self._size} bytes by UDP")
@@ -284,7 +293,7 @@ class OutgoingRequest:
             self._fail_soon(words, status)
 
     def _fail_over(self) -> bool:
-        """RFC 3263 §4.3."""
+        """Try the next destination, and return whether there was one (RFC 3263 §4.3)."""
         if len(self._destinations) < 2 or self._cancelling:
             return False
         self._stack.locator.suspect(target_of(self._destinations.pop(0)))
@@ -294,6 +303,7 @@ class OutgoingRequest:
         return True
 
     def _fail_soon(self, words: str, status: int = 503) -> None:
+        """Fail with a made-up response, from a timer so that the caller is not re-entered."""
         self._failure = self.request.response(status)
         self._failure.local_cause = words
         self._timer.start(0)

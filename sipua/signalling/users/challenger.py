@@ -20,9 +20,10 @@ _NEEDED = {"username", "realm", "nonce", "uri", "response", "qop", "nc", "cnonce
 
 
 class Challenger:
-    """A nonce is signed, and holds for one source address, so a stranger leaves no state here.
+    """Challenges requests, and checks the answers against our users' passwords.
 
-    Only MD5 is offered: baresip and JsSIP give up when a challenge names another algorithm.
+    A nonce is signed and holds for one source address, so no nonce has to be stored. Only MD5 is
+    offered, because baresip and JsSIP give up when a challenge names another algorithm.
     """
 
     def __init__(self, env: Environment, config: Config) -> None:
@@ -73,6 +74,7 @@ class Challenger:
         return hmac.digest(self._key, _octets(f"{stem} {source}"), "sha256")[:12].hex()
 
     def _time_of(self, nonce: str, source: str) -> int | None:
+        """When we made this nonce, or None if we did not make it for this source."""
         stem, _, signature = nonce.rpartition(".")
         if not hmac.compare_digest(_octets(signature), _octets(self._signature(stem, source))):
             return None
@@ -92,6 +94,7 @@ class Challenger:
         return matches and password is not None
 
     def _is_fresh(self, answer: str, made: int) -> bool:
+        """Whether the nonce is recent and the answer is no replay. The answer is remembered."""
         expired = self._clock.time() - NONCE_LIFE
         if made < expired or made <= self._oldest or answer in self._used:
             return False

@@ -17,6 +17,8 @@ MAX_BINDINGS = 8  # of one user; one more replaces the oldest
 
 @dataclass(eq=False, slots=True)
 class Binding:
+    """One registered device of a user, and the flow over which it is called."""
+
     contact: NameAddress
     flow: Flow
     order: tuple[str, int]  # Call-ID and CSeq
@@ -29,17 +31,19 @@ class Binding:
 
 
 class Registrar:
+    """Answers our users' REGISTER requests, and keeps their bindings until they expire."""
+
     def __init__(self, clock: Clock, emit: Emit) -> None:
         self._clock = clock
         self._emit = emit
         self._bindings: dict[str, dict[Uri, Binding]] = {}
 
     def find(self, user: str) -> Binding | None:
-        """The device that was the last to begin registering."""
+        """Return the user's newest binding, or None. A refresh does not make a binding newer."""
         return next(reversed(self._bindings.get(user, {}).values()), None)
 
     def receive(self, received: Received, user: str) -> None:
-        """`user` has been authenticated."""
+        """Handle a REGISTER from `user`, who has been authenticated."""
         request = received.request
         bindings = self._bindings.setdefault(user, {})
         default = number(request.get("expires"))
