@@ -14,7 +14,7 @@ class Grounds(NamedTuple):
     key: str | None = None
 
 
-class Refusal(NamedTuple):
+class RefusedRequest(NamedTuple):
     """A refused request. It may be malformed, so reading its fields may raise ValueError."""
 
     request: Request

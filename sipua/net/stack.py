@@ -15,7 +15,7 @@ from sipua.net.answered import AnsweredTransactions
 from sipua.net.flow import Flow, Target
 from sipua.net.intercept import Hook, intercepted
 from sipua.net.locate import Dns, Locator
-from sipua.net.refusal import Grounds, Refusal, fault_of_form
+from sipua.net.refusal import Grounds, RefusedRequest, fault_of_form
 from sipua.net.transports import DEFAULT_PORTS, Transports
 from sipua.sip.fields import Via, quote, split
 from sipua.sip.matching import BRANCH_COOKIE, client_key, server_key
@@ -94,7 +94,7 @@ class Received:
         """
         self.send(self.response(status, headers, warning=warning))
         if status >= 400 and (grounds := grounds or fault_of_form(self.request, status, warning)):
-            self._stack.report(Refusal(self.request, self.flow, status, grounds))
+            self._stack.report(RefusedRequest(self.request, self.flow, status, grounds))
 
     def send(self, response: Response, *, again: bool = False) -> None:
         """Send a response. `again` marks a retransmission, which is not recorded in the trace."""
@@ -139,7 +139,7 @@ class Stack:
         hooks: Sequence[Hook] = (),
         *,
         public_address: str | None = None,
-        on_refusal: Callable[[Refusal], None] = ignore,
+        on_refusal: Callable[[RefusedRequest], None] = ignore,
     ) -> None:
         self.supported = supported
         self.env = env
@@ -259,7 +259,7 @@ class Stack:
             refusal.add("Retry-After", "5")
             send(refusal.encode())
             grounds = Grounds("overloaded", f"{MAX_UNANSWERED} requests wait for an answer")
-            self.report(Refusal(request, flow, 503, grounds))
+            self.report(RefusedRequest(request, flow, 503, grounds))
             return
         kind = InviteServerTransaction if request.method == "INVITE" else ServerTransaction
         transaction = kind(self.env.clock, send, flow.reliable, partial(self._forget_server, key))
@@ -328,7 +328,7 @@ class Stack:
             send(_stateless(error.request, error.status, str(error)).encode())
         if error.request:
             grounds = Grounds("malformed", str(error))
-            self.report(Refusal(error.request, flow, error.status, grounds))
+            self.report(RefusedRequest(error.request, flow, error.status, grounds))
 
 
 @lru_cache(maxsize=1024)

@@ -24,7 +24,7 @@ def well_formed(received: Received, config: Config) -> bool:
     required = request.items("require")
     unknown = [tag for tag in required if tag.lower() not in understood(config)]
     if request.method == "REGISTER" and not config.users:
-        grounds = Grounds("unknown-user", "we have no users who could register", "user")
+        grounds = Grounds("unknown-user", "we have no users who could register", key="user")
         received.respond(405, [ALLOW], grounds=grounds)
     elif request.method not in METHODS and request.method != "REGISTER":
         received.respond(405 if request.method in KNOWN_METHODS else 501, [ALLOW])

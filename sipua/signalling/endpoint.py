@@ -12,7 +12,7 @@ from sipua import events
 from sipua.config import Account, Config
 from sipua.net.intercept import Hook
 from sipua.net.locate import Dns
-from sipua.net.refusal import Grounds, Refusal
+from sipua.net.refusal import Grounds, RefusedRequest
 from sipua.net.stack import Received, Stack
 from sipua.signalling.accounts import voicemail
 from sipua.signalling.accounts.account_table import AccountTable
@@ -177,7 +177,7 @@ class Endpoint:
             fields[name] = fields[name] and harmless(fields[name])
         self._on_event(kind(time=self.env.unix_time(), call=call, **fields))
 
-    def _refused(self, refusal: Refusal) -> None:
+    def _refused(self, refusal: RefusedRequest) -> None:
         self._refusals.report(refusal)
 
     def _look_up_servers(self) -> None:

@@ -9,7 +9,7 @@ from functools import partial
 from ice.address import format_address, parse_ip
 from ice.clock import Clock, Timer
 from sipua.events import Error
-from sipua.net.refusal import Refusal
+from sipua.net.refusal import RefusedRequest
 from sipua.signalling.admission import Gate
 from sipua.signalling.call_table import CallTable
 from sipua.sip.dialog import dialog_id
@@ -53,7 +53,7 @@ class RefusalReporter:
         self._challenged: dict[str, Timer] = {}  # by Call-ID
         self._period = Timer(clock, self._end_period)
 
-    def report(self, refusal: Refusal) -> None:
+    def report(self, refusal: RefusedRequest) -> None:
         """Emit an event for the refusal, or count it. A challenge first gets time for an answer."""
         call_id = refusal.request.call_id
         is_challenge = refusal.status == 401 and not refusal.request.get("authorization")
@@ -75,11 +75,11 @@ class RefusalReporter:
         self._period.cancel()
         self._end_period()
 
-    def _unanswered(self, refusal: Refusal) -> None:
+    def _unanswered(self, refusal: RefusedRequest) -> None:
         del self._challenged[refusal.request.call_id]
         self._report_now(refusal)
 
-    def _report_now(self, refusal: Refusal) -> None:
+    def _report_now(self, refusal: RefusedRequest) -> None:
         now, standing = self._clock.time(), self._standing_of(refusal)
         if not self._period.running:
             self._period.start(PERIOD)
@@ -99,7 +99,7 @@ class RefusalReporter:
         self._reported.setdefault(source, now)
         self._tell(refusal)
 
-    def _standing_of(self, refusal: Refusal) -> _Standing:
+    def _standing_of(self, refusal: RefusedRequest) -> _Standing:
         if self._gate.knows(refusal.flow.target.ip):
             return _Standing.TRUSTED
         with suppress(ValueError):
@@ -109,7 +109,7 @@ class RefusalReporter:
             _Standing.FOR_US if self._gate.is_for_account(refusal.request) else _Standing.STRANGER
         )
 
-    def _tell(self, refusal: Refusal) -> None:
+    def _tell(self, refusal: RefusedRequest) -> None:
         request, flow, status, (cause, explanation, key) = refusal
         sender = call = None
         with suppress(ValueError):
