@@ -31,7 +31,7 @@ from tests.surface import python
 FOLDER = Path(__file__).parent
 PINNED = FOLDER / "surface.txt"
 
-_TAKES_A_WORD = r"\b(\w+Error|Ending|by_peer|\w*[Ff]ailure|_fail|find|\w*Finding|_emit)"
+_TAKES_A_WORD = r"\b(\w+Error|Ending|Grounds|by_peer|\w*[Ff]ailure|_fail|find|\w*Finding|_emit)"
 _WORD = re.compile(r"[a-z]+(-[a-z]+)*")
 # These reach an event or an error by way of a table or a variable.
 _OTHER_WORDS = """
