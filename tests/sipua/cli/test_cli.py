@@ -183,6 +183,19 @@ def test_busy_callee(sipua):
     assert caller.stderr == [f"sipua: cannot call {target}: 486 Busy Here"]
 
 
+def test_direct_call_passes_the_accounts_server_by_and_its_refusal_is_printed(sipua):
+    callee = sipua("answer", *LOOPBACK, "--set", "sip.accept_from=192.0.2.1")
+    target = "sip:bob@" + callee.expect("Listening on").split()[-1]
+    account = "--account", f"sip:me@127.0.0.1:{free_port()}", "--set", "account.register=false"
+
+    caller = sipua("call", target, "--direct", *account, *LOOPBACK)
+
+    assert caller.wait() == 1 and "403 Forbidden" in caller.stderr[0]
+    poll(lambda: callee.stderr, "the refusal")
+    assert "refused a call from sip:me@" in callee.stderr[0]
+    assert "sip.accept_from" in callee.stderr[0]
+
+
 def test_script_whose_call_fails_has_status_1(sipua):
     callee, caller = (sipua("phone", *LOOPBACK, "--json") for _ in range(2))
     callee.type("reject")

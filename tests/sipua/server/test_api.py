@@ -133,6 +133,16 @@ async def test_play_and_record(serve, agent, tmp_path):
     echo.cancel()
 
 
+async def test_direct_call_passes_the_accounts_server_by(serve, agent):
+    server, door = await agent(), await agent()
+    api = await serve({"account.uri": f"sip:me@{server.listen}", "account.register": False})
+
+    await api("POST /calls", {"target": f"sip:door@{door.listen}", "direct": True}, status=201)
+
+    call = await asyncio.wait_for(anext(door.incoming()), 20)
+    assert call.peer == f"sip:me@{server.listen}" and not server.calls
+
+
 async def test_accounts(serve, agent):
     api = await serve()
     registrar = await agent({"user": [{"name": "alice", "password": "right"}]})
