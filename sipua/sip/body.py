@@ -37,7 +37,7 @@ class Part:
 
     @property
     def media_type(self) -> str:
-        return with_parameters(self.content_type)[0].lower()
+        return with_parameters(self.content_type)[0].lower().replace(" ", "").rstrip(",")
 
 
 def parts_of(message: SipMessage, depth: int = 0) -> list[Part]:
@@ -69,7 +69,7 @@ def _enclosed(body: bytes, boundary: str, depth: int) -> list[Part] | None:
     parts: list[Part] = []
     for piece in pieces[1 : MAX_PARTS + 1]:
         head, *rest = _BLANK_LINE.split(delimiter.join(piece).removesuffix(b"\r"), maxsplit=1)
-        headers, _ = parse_headers(head.decode(errors="surrogateescape").strip())
+        headers, _ = parse_headers(head.decode(errors="surrogateescape").strip(), [])
         parts += parts_of(SipMessage(headers, rest[0] if rest else b""), depth + 1)
     return parts if max(len(pieces) - 1, len(parts)) <= MAX_PARTS else None
 

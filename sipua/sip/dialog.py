@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field, replace
 
 from sipua.sip.fields import NameAddress
+from sipua.sip.lenient import UNKNOWN_HOST
 from sipua.sip.message import Request, Response, SipMessage
 from sipua.sip.uri import Uri
 
@@ -43,7 +44,7 @@ class Dialog:
 
     @property
     def next_hop(self) -> Uri:
-        return self.routes[0].uri if self.routes else self.target
+        return _with_stray_transport(self.routes[0]) if self.routes else self.target
 
     def learn_routes(self, response: Response) -> None:
         """From the response that makes the dialog, and again from the 2xx (§13.2.2.4)."""
@@ -52,8 +53,12 @@ class Dialog:
 
     def refresh_target(self, message: SipMessage) -> None:
         contacts = message.addresses("contact")
-        if contacts and contacts[0].uri.is_sip:
-            self.target = _as_request_uri(contacts[0].uri)
+        if not contacts or not contacts[0].uri.is_sip:
+            return
+        uri = _with_stray_transport(contacts[0])
+        if uri.host == UNKNOWN_HOST and not uri.spelling:  # it has no URI at all, as in `<>`
+            return
+        self.target = _as_request_uri(uri)
 
     def in_order(self, request: Request) -> bool:
         """§12.2.2."""
@@ -69,14 +74,29 @@ class Dialog:
     def request(self, method: str, cseq: int | None = None) -> Request:
         """§12.2.1.1."""
         uri, routes = self.target, self.routes
-        if routes and routes[0].uri.parameter("lr") is None:  # a strict router
+        if routes and _is_strict(routes[0]):
             uri, routes = _as_request_uri(routes[0].uri), [*routes[1:], NameAddress(self.target)]
         number = self.next_cseq() if cseq is None else cseq
         return new_request(method, uri, self.local, self.remote, self.call_id, number, routes)
 
 
+def _is_strict(route: NameAddress) -> bool:
+    """Whether the proxy lacks `lr`, which some put outside the angle brackets."""
+    return route.uri.parameter("lr") is None and route.parameter("lr") is None
+
+
+def _with_stray_transport(address: NameAddress) -> Uri:
+    """The URI, with the `transport` that missing angle brackets made a parameter of the field."""
+    transport = address.parameter("transport") if address.parameters else None
+    if transport and transport.isalpha() and address.uri.parameter("transport") is None:
+        return address.uri.with_parameter("transport", transport)
+    return address.uri
+
+
 def _as_request_uri(uri: Uri) -> Uri:
-    """Without what the table of §19.1.1 does not allow there."""
+    """The URI without the parts that §19.1.1 does not allow in a request line."""
+    if not uri.headers and uri.parameter("method") is None:
+        return uri
     allowed = tuple(p for p in uri.parameters if p[0].lower() != "method")
     return replace(uri, parameters=allowed, headers="")
 

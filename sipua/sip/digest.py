@@ -1,14 +1,16 @@
 """Digest authentication as a client (RFC 3261 §22, RFC 7616, RFC 8760)."""
 
 import hashlib
+import re
 from dataclasses import dataclass
 from random import Random
 
-from sipua.sip.fields import quote, split, unquote
+from sipua.sip.fields import QUOTED, quote, split, unquote
 from sipua.sip.message import Request, Response
 
 ALGORITHMS = {"MD5": "md5", "SHA-256": "sha256", "SHA-512-256": "sha512_256"}
 _ANSWERS = {"WWW-Authenticate": "Authorization", "Proxy-Authenticate": "Proxy-Authorization"}
+_WITHOUT_COMMA = re.compile(rf"([\w-]+=(?:{QUOTED}|[\w-]+))[ \t;]+(?=[\w-]+=)")
 
 
 def parse_digest(value: str) -> dict[str, str] | None:
@@ -16,7 +18,14 @@ def parse_digest(value: str) -> dict[str, str] | None:
     scheme, *rest = value.split(maxsplit=1) or [""]
     if scheme.lower() != "digest" or not rest:
         return None
-    pairs = (item.partition("=") for item in split(rest[0], ","))
+    items = []
+    for item in split(rest[0], ","):
+        start = 0
+        while match := _WITHOUT_COMMA.match(item, start):  # a space or semicolon in its place
+            items.append(match[1])
+            start = match.end()
+        items.append(item[start:])
+    pairs = (item.partition("=") for item in items)
     return {name.strip().lower(): unquote(given.strip()) for name, _, given in pairs}
 
 

@@ -1,12 +1,13 @@
 """The values of structured header fields (RFC 3261 §20, §25). Parsers raise ValueError."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import NamedTuple
 
-from ice.address import Address, canonical, format_host, parse_address
-from sipua.sip.uri import Parameters, Uri, find_parameter, format_parameters, parse_uri
+from ice.address import Address, canonical, format_host, parse_address, parse_ip
+from sipua.sip import lenient
+from sipua.sip.uri import Parameters, Uri, find_parameter, format_parameters
 
 MAX_URI = 8192
 _LONGEST_SENT_BY = 300  # a host name has at most 253 characters, and caches keep it
@@ -16,7 +17,10 @@ QUOTED = r'"(?:[^"\\]|\\.)*"'
 
 _PIECE = re.compile(rf'{QUOTED}|<[^<>]*>|[^"<,;]+|.', re.DOTALL)
 _NAME_ADDRESS = re.compile(rf'(?:({QUOTED})[ \t]*|([^"<>]*))<([^<>]*)>(.*)', re.DOTALL)
-_NUMBER = re.compile(r"\s*0*([0-9]{1,10})(?![0-9])")
+_NUMBER = re.compile(r'\s*["+]?0*([0-9]{1,10})(?![0-9])')
+_BARE_URI = re.compile(r"[A-Za-z][A-Za-z0-9+.-]*+:[^<>;]*+(?:;|$)")
+_ANOTHER_ADDRESS = re.compile(r"<|(?:sips?|tel):", re.IGNORECASE)
+_LEADING_PARAMETER = re.compile(rf"[ \t,]*({TOKEN}=.*)")
 _VIA = re.compile(rf"SIP\s*/\s*({TOKEN})\s*/\s*({TOKEN})\s+([^;]+)(.*)", re.IGNORECASE | re.DOTALL)
 
 
@@ -44,18 +48,31 @@ def split(text: str, separator: str) -> list[str]:
     return ["".join(part).strip() for part in parts]
 
 
-def parse_parameters(text: str) -> Parameters:
-    """Of `;name=value;flag`. Values keep their quotes."""
+def _read_parameters(text: str) -> tuple[Parameters, str]:
+    """The parameters in `;name=value;flag`, and their slip if any. Values keep their quotes."""
     if not text:
-        return ()
+        return (), ""
+    slip = ""
+    if "," in text and len(members := split(text, ",")) > 1:
+        if any(map(_ANOTHER_ADDRESS.search, members[1:])):
+            raise ValueError("it has more than one URI")
+        if not members[-1]:
+            text, slip = text.rstrip(", \t"), "it ends with a comma"
     before, *parts = split(text, ";")
-    if before or not all(parts):
-        raise ValueError(f"{text!r} is not a list of parameters")
+    if before:
+        if _ANOTHER_ADDRESS.search(before):
+            raise ValueError("it has more than one URI")
+        if match := _LEADING_PARAMETER.fullmatch(before):
+            parts.insert(0, match[1])
+        slip = "a semicolon is missing, or there is stray text before the parameters"
     parameters = []
     for part in parts:
         name, equals, value = part.partition("=")
-        parameters.append((name.strip(), value.strip() if equals else None))
-    return tuple(parameters)
+        if name:
+            parameters.append((name.strip(), value.strip() if equals else None))
+        else:
+            slip = "it has an empty parameter"
+    return tuple(parameters), slip
 
 
 def with_parameters(text: str) -> tuple[str, dict[str, str]]:
@@ -88,34 +105,56 @@ def number(text: str | None) -> int | None:
     return int(match[1]) if match and int(match[1]) < 2**32 else None
 
 
-def _uri(text: str) -> Uri:
-    if len(text) > MAX_URI:
-        raise ValueError(f"a URI is longer than {MAX_URI} characters")
-    return parse_uri(text.strip())
-
-
 @dataclass(frozen=True, slots=True)
 class NameAddress:
-    """The value of From, To, Contact, Route and their kin."""
+    """An address with its display name and parameters: the value of From, To, Contact or Route.
+
+    One that was parsed keeps its `spelling`, so that the peer gets it back exactly as it came.
+    `slip` says how that text breaks the grammar, if it does.
+    """
 
     uri: Uri
     name: str = ""
     parameters: Parameters = ()
+    spelling: str = field(default="", init=False, compare=False, repr=False)
+    slip: str = field(default="", init=False, compare=False, repr=False)
 
     @classmethod
     def parse(cls, text: str) -> "NameAddress":
-        """Each message of a dialog has the same ones again, so the latest are remembered."""
+        """Raises ValueError unless the text has exactly one URI.
+
+        Every message of a dialog repeats the same addresses, so recent results are cached.
+        """
         return _name_address(text) if len(text) < 500 else cls._parse(text)
 
     @classmethod
     def _parse(cls, text: str) -> "NameAddress":
-        if match := _NAME_ADDRESS.fullmatch(text.strip()):
+        text, slip = text.strip(), ""
+        match = _NAME_ADDRESS.fullmatch(text)
+        # In `Desk <2> <sip:...>`, the first pair of brackets is part of the name.
+        if match and (":" in match[3] or "@" in match[3] or "<" not in match[4]):
             name = unquote(match[1]) if match[1] else match[2].strip()
-            return cls(_uri(match[3]), name, parse_parameters(match[4]))
-        uri, semicolon, rest = text.partition(";")  # §20: without brackets they are the field's
-        return cls(_uri(uri), "", parse_parameters(semicolon + rest))
+            written, rest = match[3], match[4]
+        elif _BARE_URI.match(text) and text[-1] != ">":
+            end = lenient.end_of_bare_uri(text)
+            name, written, rest = "", text[:end].rstrip(", \t"), text[end:]
+        else:
+            name, written, rest, slip = lenient.cut_address(text)
+        if len(written) > MAX_URI:
+            raise ValueError(f"its URI is longer than {MAX_URI} characters")
+        uri, uri_slip = lenient.read_uri(written)
+        parameters, parameter_slip = _read_parameters(rest)
+        if (decoded := lenient.readable(name)) != name:
+            slip = slip or "the display name is not UTF-8"
+        address = cls(uri, decoded, parameters)
+        object.__setattr__(address, "spelling", text)
+        if slip := slip or uri_slip or parameter_slip:
+            object.__setattr__(address, "slip", slip)
+        return address
 
     def __str__(self) -> str:
+        if self.spelling:
+            return self.spelling
         name = f"{quote(self.name)} " if self.name else ""
         return f"{name}<{self.uri}>{format_parameters(self.parameters)}"
 
@@ -128,7 +167,20 @@ class NameAddress:
 
     def with_tag(self, tag: str) -> "NameAddress":
         others = tuple(p for p in self.parameters if p[0].lower() != "tag")
-        return NameAddress(self.uri, self.name, (*others, ("tag", tag)))
+        tagged = NameAddress(self.uri, self.name, (*others, ("tag", tag)))
+        if self.spelling and len(others) == len(self.parameters):
+            spelling = f"{self.spelling.rstrip(',; ') if self.slip else self.spelling};tag={tag}"
+            if not self.slip or _has_tag(spelling, tag):
+                object.__setattr__(tagged, "spelling", spelling)
+        return tagged
+
+
+def _has_tag(text: str, tag: str) -> bool:
+    """Whether a tag that follows a peer's slip can still be read."""
+    try:
+        return NameAddress.parse(text).tag == tag
+    except ValueError:
+        return False
 
 
 _name_address = lru_cache(maxsize=1024)(NameAddress._parse)
@@ -136,10 +188,22 @@ _name_address = lru_cache(maxsize=1024)(NameAddress._parse)
 
 @lru_cache(maxsize=256)
 def _sent_by(text: str) -> Address:
-    return parse_address("".join(text.split()), 0)
+    """The host and port of a Via. If they are not valid, all their text stands as the host.
+
+    It is only ever repeated: the response then goes to where the request came from.
+    """
+    text = "".join(text.split())
+    try:
+        return parse_address(text, 0)
+    except ValueError:
+        if not text:
+            raise
+        return text, 0
 
 
 class Via(NamedTuple):
+    """One hop that a request has passed, and that its responses go back through (§20.42)."""
+
     transport: str
     host: str
     port: int | None
@@ -152,10 +216,15 @@ class Via(NamedTuple):
         if not match or len(match[3]) > _LONGEST_SENT_BY:
             raise ValueError(f"{text!r} is not SIP/2.0/TRANSPORT HOST")
         host, port = _sent_by(match[3])
-        return cls(match[2].lower(), host, port or None, parse_parameters(match[4]), match[1])
+        parameters, slip = _read_parameters(match[4])
+        via = cls(match[2].lower(), host, port or None, parameters, match[1])
+        if slip and not via.branch:  # RFC 4475 §3.1.2.1: what names the transaction may be lost
+            raise ValueError(f"{text!r} has an empty parameter and no branch")
+        return via
 
     def __str__(self) -> str:
-        sent_by = format_host(self.host) + (f":{self.port}" if self.port else "")
+        host = format_host(self.host) if parse_ip(self.host) else self.host
+        sent_by = f"{host}:{self.port}" if self.port else host
         parameters = format_parameters(self.parameters)
         return f"SIP/{self.version}/{self.transport.upper()} {sent_by}{parameters}"
 

@@ -1,7 +1,7 @@
 """Requests and responses. Header fields stay text until someone asks for their meaning."""
 
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, KeysView, Sequence
 from typing import Generic, TypeVar
 
 from sipua.sip.fields import TOKEN, NameAddress, Via, number, on_one_line, split
@@ -73,7 +73,13 @@ def check_header(name: str, value: str) -> None:
 
 
 class SipMessage:
-    """The parser has read the typed properties of every message that it lets through."""
+    """The header fields and body that requests and responses have in common.
+
+    `via`, `sender`, `recipient` and `cseq` never raise on a message that the parser has accepted.
+    `slips` lists the faults that the parser forgave in it.
+    """
+
+    slips: Sequence[str] = ()
 
     def __init__(self, headers: Iterable[Header] = (), body: bytes = b"") -> None:
         self.body = body
@@ -88,6 +94,11 @@ class SipMessage:
     @property
     def headers(self) -> list[Header]:
         return [(name, value) for name, values in self._fields.values() for value in values]
+
+    @property
+    def keys(self) -> KeysView[str]:
+        """The names of the fields that it has, in their long form and in lower case."""
+        return self._fields.keys()
 
     def get(self, name: str) -> str | None:
         field = self._fields.get(_KEYS[name])
@@ -216,7 +227,7 @@ class Request(SipMessage):
                 its[key] = name, ours[key][1].copy()
         if status == 100:  # §8.2.6.1
             response.set("Timestamp", *self.get_all("timestamp")[:1])
-        if tag and (to := self.recipient).parameter("tag") is None:
+        if tag and (to := self.recipient).parameter("tag") is None and not to.slip:
             response.set("To", f"{self.get('to')};tag={tag}")
         elif tag and not to.tag:
             response.set("To", str(to.with_tag(tag)))

@@ -1,16 +1,24 @@
-"""Bytes to messages (RFC 3261 §7, §18.3)."""
+"""Parsing SIP messages from datagrams and streams (RFC 3261 §7, §18.3).
+
+The parser forgives a slip whose meaning is clear, and lists it in the message's `slips`. It refuses
+what two readers could take differently: where the message ends, which transaction or dialog it
+belongs to, and who it is from.
+"""
 
 import re
 from collections.abc import Iterator
 from dataclasses import replace
 
-from sipua.sip.fields import MAX_URI, TOKEN, Via, number, on_one_line, split
-from sipua.sip.message import Header, Request, Response, SipMessage
-from sipua.sip.uri import Uri, parse_uri
+from ice.address import is_host
+from sipua.sip.fields import MAX_URI, TOKEN, NameAddress, Via, number, on_one_line, split
+from sipua.sip.lenient import UNKNOWN_HOST, read_uri, readable
+from sipua.sip.message import Header, Request, Response, SipMessage, header_key
+from sipua.sip.uri import Uri
 
 MAX_MESSAGE = 65_535
 MAX_HEADERS = 500
 MAX_ITEMS = 1000  # parameters in one header, and as many members of lists: each becomes an object
+MAX_SLIPS = 8  # that are noted for one message
 
 _TOO_LARGE = f"the message is too large: the limit is {MAX_MESSAGE} bytes"
 _NO_URI = Uri("invalid")
@@ -19,6 +27,18 @@ _HEADER = re.compile(rf"({TOKEN})[ \t]*:(.*)", re.DOTALL)
 _PLAIN_HEADER = re.compile(rf"^({TOKEN}):[ \t]*+([^\r\n]*+)(?<![ \t])(?:\r\n|\Z)", re.MULTILINE)
 _REQUEST_LINE = re.compile(rf"({TOKEN}) +(\S.*?) +SIP/([0-9]+\.[0-9]+) *", re.IGNORECASE)
 _STATUS_LINE = re.compile(r"SIP/2\.0 +([1-6][0-9]{2})(?: (.*))?", re.IGNORECASE)
+_LOOSE_STATUS_LINE = re.compile(r"\s*SIP/2\.0\s*([1-6][0-9]{2})(?![0-9])\s*(.*)", re.IGNORECASE)
+_LOOSE_CSEQ = re.compile(r"([0-9]+)\s*([A-Za-z]*)")
+_FIRST_WORD = re.compile(r"[^A-Za-z]*([A-Za-z-]*)")
+_EMPTY_PARAMETER = re.compile(r";[ \t]*+(?:[;,]|$)")
+_ADDRESS_LISTS = frozenset(
+    {"contact", "record-route", "refer-to", "p-asserted-identity", "diversion", "service-route"}
+)
+# A broken line that may be one of these cannot be skipped, as another reader might obey it.
+_DECISIVE = frozenset(
+    {"via", "from", "to", "call-id", "cseq", "content-length", "content-type", "content-encoding"}
+    | {"contact", "route", "record-route", "require", "replaces"}
+)
 _LINE_ENDS = re.compile(rb"[\r\n]+")
 _LENGTH = re.compile(
     rb"^(?:content-length|l)(?:[ \t]|\r?\n[ \t])*:\s*(\S*)", re.IGNORECASE | re.MULTILINE
@@ -41,14 +61,18 @@ def parse(data: bytes) -> Request | Response:
     head, *rest = _BLANK_LINE.split(data.lstrip(b"\r\n"), maxsplit=1)
     start, _, fields = head.decode(errors="surrogateescape").partition("\n")
     start = start.rstrip("\r")
-    headers, problem = parse_headers(fields)
-    message, fault, status = _from_start_line(start, headers)
+    slips: list[str] = []
+    headers, problem = parse_headers(fields, slips)
+    message, fault, status = _from_start_line(start, headers, slips)
     if len(head) > MAX_ITEMS and max(head.count(b";"), head.count(b",")) > MAX_ITEMS:
         problem = f"the header has more than {MAX_ITEMS} parameters or list members"
     problem = fault or problem
-    problem = problem or _check(message) or _take_body(message, rest[0] if rest else b"")
+    problem = problem or _check(message, slips) or _take_body(message, rest[0] if rest else b"")
     if problem:
         raise SipSyntaxError(problem, _answerable(message), status)
+    _note_slips(message, slips)
+    if slips:
+        message.slips = list(dict.fromkeys(slips))[:MAX_SLIPS]
     return message
 
 
@@ -58,29 +82,54 @@ def _answerable(message: SipMessage) -> Request | None:
     return None
 
 
-def _from_start_line(start: str, headers: list[Header]) -> tuple[Request | Response, str, int]:
-    """With what is wrong with that line, and the status that says so."""
-    if match := _STATUS_LINE.fullmatch(start):
-        return Response(int(match[1]), on_one_line(match[2] or ""), headers), "", 400
-    match = _REQUEST_LINE.fullmatch(" ".join(start.split()))
+def _from_start_line(
+    start: str, headers: list[Header], slips: list[str]
+) -> tuple[Request | Response, str, int]:
+    """The message that this line begins, what is wrong with the line, and the status for that."""
+    match = _STATUS_LINE.fullmatch(start)
+    if not match and (match := _LOOSE_STATUS_LINE.fullmatch(start)):
+        slips.append("the status line is not spaced properly")
+    if match:
+        return Response(int(match[1]), on_one_line(readable(match[2] or "")), headers), "", 400
+    tidy = " ".join(start.split())
+    match = _REQUEST_LINE.fullmatch(tidy)
     if not match:
         raise SipSyntaxError("it does not begin with a request line or status line")
+    if tidy != start:
+        slips.append("the request line is not spaced properly")
     uri, problem, status = _NO_URI, "", 400
     if match[3] != "2.0":
         problem, status = f"SIP/{match[3][:10]} is not supported", 505
     elif len(match[2]) > MAX_URI:
         problem, status = f"the Request-URI is longer than {MAX_URI} characters", 414
+    elif "\r" in start:  # others end the line there
+        problem = "the request line is malformed"
     else:
         try:
-            uri = parse_uri(match[2])
+            uri = _request_uri(match[2], slips)
         except ValueError:
             problem = "the Request-URI is malformed"
-    uri = replace(uri, headers="") if uri.headers else uri
     return Request(match[1], uri, headers), problem, status
 
 
-def parse_headers(text: str) -> tuple[list[Header], str]:
-    """The fields that can be read, and what is wrong with the rest."""
+def _request_uri(text: str, slips: list[str]) -> Uri:
+    """Raises ValueError if it does not say which host the request is for (RFC 5118 §4.2)."""
+    if text[0] == "<" and text[-1] == ">":  # RFC 4475 §3.1.2.7
+        text = text[1:-1]
+        slips.append("Request-URI: it is in angle brackets")
+    uri, slip = read_uri(text)
+    if slip:
+        if uri.host == UNKNOWN_HOST:
+            raise ValueError(slip)
+        slips.append(f"Request-URI: {slip}")
+    if uri.headers:  # RFC 4475 §3.1.2.11
+        slips.append("Request-URI: its headers are ignored")
+        return replace(uri, headers="")
+    return uri
+
+
+def parse_headers(text: str, slips: list[str]) -> tuple[list[Header], str]:
+    """The fields that can be read, and the reason to refuse the message if there is one."""
     headers = _PLAIN_HEADER.findall(text)
     if len(headers) == text.count("\n") + 1 <= MAX_HEADERS:  # as nearly always
         return headers, ""
@@ -92,9 +141,11 @@ def parse_headers(text: str) -> tuple[list[Header], str]:
             lines.append([line])
     headers, problem = [], ""
     for pieces in lines[:MAX_HEADERS]:
-        match = _HEADER.fullmatch(" ".join(pieces))
+        match = _HEADER.fullmatch(line := " ".join(pieces))
         if match and "\r" not in match[2]:  # we copy fields, and others end a line at a lone CR
             headers.append((match[1], match[2].strip(" \t")))
+        elif _can_skip(line):
+            slips.append("a line that is not a header field is ignored")
         else:
             problem = "a header line is malformed"
     if len(lines) > MAX_HEADERS:
@@ -102,10 +153,22 @@ def parse_headers(text: str) -> tuple[list[Header], str]:
     return headers, problem
 
 
-def _check(message: Request | Response) -> str:
+def _can_skip(line: str) -> bool:
+    """Whether a broken line is neither a decisive field, nor SDP, nor another message's start."""
+    word = _FIRST_WORD.match(line)
+    assert word
+    is_sdp = line[1:2] == "="
+    return not ("\r" in line or is_sdp or "SIP/2.0" in line or header_key(word[1]) in _DECISIVE)
+
+
+def _check(message: Request | Response, slips: list[str]) -> str:
+    """Read the fields that every message needs. Returns what is wrong with them, if anything."""
     for name in ("From", "To", "Call-ID", "CSeq"):
         if len(values := message.get_all(name)) != 1 or not values[0]:
-            return f"there must be exactly one {name}"
+            if len(set(values)) != 1 or not values[0]:
+                return f"there must be exactly one {name}"
+            message.set(name, values[0])
+            slips.append(f"{name}: it is there twice")
     for name, meaning in (
         ("Via", "via"),
         ("From", "sender"),
@@ -115,10 +178,58 @@ def _check(message: Request | Response) -> str:
         try:
             getattr(message, meaning)
         except ValueError:
-            return f"{name} is malformed"
-    if isinstance(message, Request) and message.cseq[1] != message.method:
+            if not _repair(message, name, slips):
+                return f"{name} is malformed"
+    method = message.cseq[1]
+    if isinstance(message, Response):
+        if not method.isupper():
+            _repair(message, "CSeq", slips)
+    elif method != message.method and not _repair(message, "CSeq", slips):
         return "CSeq names another method"
     return ""
+
+
+def _repair(message: Request | Response, name: str, slips: list[str]) -> bool:
+    """Rewrite a Via or CSeq whose meaning is clear. Returns whether it can be read now."""
+    if name == "Via" and (hops := message.items("via")):
+        try:
+            Via.parse(hops[0])
+        except ValueError:
+            return False
+        message.set("Via", *hops)
+        slips.append("Via: it has an empty member")
+        return True
+    match = _LOOSE_CSEQ.fullmatch(message.get("cseq") or "") if name == "CSeq" else None
+    if not match or number(match[1]) is None:
+        return False
+    method = message.method if isinstance(message, Request) else match[2].upper()
+    if not method or match[2].upper() not in ("", method):
+        return False
+    message.set("CSeq", f"{match[1]} {method}")
+    slips.append("CSeq: its method is missing, in lower case or not set apart")
+    return True
+
+
+def _note_slips(message: SipMessage, slips: list[str]) -> None:
+    """Add the slips of the fields that are read leniently wherever they are used."""
+    if not is_host(message.via.host):
+        slips.append("Via: its host or port is not valid")
+    if _EMPTY_PARAMETER.search(message.get("via") or ""):
+        slips.append("Via: it has an empty parameter")
+    for name, address in (("From", message.sender), ("To", message.recipient)):
+        if address.slip:
+            slips.append(f"{name}: {address.slip}")
+    for key in sorted(message.keys & _ADDRESS_LISTS):
+        for item in message.items(key):
+            try:
+                slip = NameAddress.parse(item).slip if item != "*" else ""
+            except ValueError as error:
+                slip = f"a value is ignored, as {error}"
+            if slip:
+                slips.append(f"{key.title()}: {slip}")
+    for name in ("Expires", "Max-Forwards"):
+        if (value := message.get(name)) is not None and not value.isdigit():
+            slips.append(f"{name}: it is not a plain number")
 
 
 def _take_body(message: SipMessage, rest: bytes) -> str:
@@ -138,8 +249,8 @@ def _take_body(message: SipMessage, rest: bytes) -> str:
 def readable_via(request: Request) -> Via | None:
     """Even a broken request says where to complain, as a rule."""
     try:
-        return Via.parse(split(split(request.get("via") or "", ",")[0], ";")[0])
-    except ValueError:
+        return Via.parse(split(request.items("via")[0], ";")[0])
+    except (ValueError, IndexError):
         return None
 
 

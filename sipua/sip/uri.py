@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from urllib.parse import quote, unquote
 
@@ -33,8 +33,12 @@ class Uri:
     port: int | None = None
     parameters: Parameters = ()
     headers: str = ""
+    # How a peer wrote it, if that differs from how we would. A changed copy does not inherit it.
+    spelling: str = field(default="", init=False, compare=False, repr=False)
 
     def __str__(self) -> str:
+        if self.spelling:
+            return self.spelling
         if not self.is_sip:
             return f"{self.scheme}:{self.user}"
         user = f"{self.user}@" if self.user else ""
@@ -71,6 +75,12 @@ class Uri:
     def header(self, name: str) -> str | None:
         pairs = (header.partition("=") for header in self.headers.split("&"))
         return next((unquote(v) for n, _, v in pairs if unquote(n).lower() == name.lower()), None)
+
+    def spelled(self, text: str) -> "Uri":
+        """An equal URI that is written as `text`."""
+        uri = replace(self)
+        object.__setattr__(uri, "spelling", text)
+        return uri
 
     def with_parameter(self, name: str, value: str | None = None) -> "Uri":
         others = tuple(p for p in self.parameters if p[0].lower() != name)

@@ -18,16 +18,15 @@ from tests.sim import simulated
 # is malformed 400. 481 and 501 show that a request was read, and is about nothing that we know.
 ANSWERS = {
     4475: {
-        180: "esc01 longreq inv2543 lwsstart escruri baddate",
+        180: "esc01 longreq inv2543 lwsstart escruri baddate quotbal ltgtruri",
         200: "lwsdisp semiuri transports mpart01 zeromf badbranch trws badaspec baddn",
-        400: "badinv01 clerr ncl scalar02 quotbal ltgtruri lwsruri"
-        " mismatch01 mismatch02 insuf multi01 mcl01",
+        400: "badinv01 clerr ncl scalar02 mismatch01 mismatch02 insuf multi01 mcl01",
         405: "escnull dblreq unksm2 regaut01 cparam01 cparam02 regescrt regbadct",
         406: "sdp01",
         415: "invut",
         416: "unkscm novelsc",
         420: "bext01",
-        481: "wsinv",
+        481: "wsinv lwsruri",
         501: "intmeth esc02",
         505: "badvers",
     },
