@@ -58,7 +58,9 @@ class Number:
 
     def __get__(self, section: Section, _owner: type) -> int | None:
         value = section.attribute(self._name)
-        return number(value, 10**10) if value else None
+        if not value:
+            return None
+        return number(value.removesuffix("ms").partition(".")[0], 10**10)  # as in 20.0 or 20ms
 
     def __set__(self, section: Section, value: int | None) -> None:
         section.set_attribute(self._name, None if value is None else str(value))

@@ -25,6 +25,7 @@ _DIRECTIONS = {direction.value: direction for direction in Direction}
 
 
 def _host(text: str) -> str | None:
+    text = text.removeprefix("[").removesuffix("]")  # some write IPv6 addresses as in a URI
     return canonical(text) if len(text) < 256 and is_host(text) else None  # a cache keeps the text
 
 
@@ -56,11 +57,11 @@ class Level(Section):
 
     @property
     def direction(self) -> Direction | None:
-        return next(filter(None, map(_DIRECTIONS.get, self.values("a"))), None)
+        return next(filter(None, map(_DIRECTIONS.get, self._names())), None)
 
     @direction.setter
     def direction(self, direction: Direction | None) -> None:
-        for name in _DIRECTIONS.keys() & self.values("a"):
+        for name in _DIRECTIONS.keys() & self._names():
             if _DIRECTIONS[name] is not direction:
                 self.set_attribute(name, None)
         if direction:
@@ -98,7 +99,7 @@ class Media(Level):
 
     @property
     def kind(self) -> str:
-        return self._field("type")
+        return self._field("type").lower()
 
     @property
     def port(self) -> int:
@@ -201,6 +202,7 @@ class SessionDescription(Level):
     def __init__(self, lines: Iterable[Line] = (), media: Iterable[Media] = ()) -> None:
         super().__init__(lines)
         self.media = list(media)
+        self.slips: Sequence[str] = ()
 
     def __str__(self) -> str:
         return super().__str__() + "".join(map(str, self.media))

@@ -33,6 +33,8 @@ STATIC_FORMATS = {
         18: "G729",
     }.items()
 }
+# For an rtpmap that leaves the clock rate out.
+_USUAL_RATES = {"telephone-event": 8000, "pcmu": 8000, "pcma": 8000, "g722": 8000, "opus": 48000}
 
 
 @lru_cache(maxsize=32)
@@ -45,11 +47,13 @@ def read(tokens: str, maps: Values, parameters: Values) -> tuple[Format, ...]:
             continue
         static = STATIC_FORMATS.get(payload_type, Format(payload_type))
         fields = mapped.get(payload_type, {})
+        name = fields.get("codec") or static.name
+        usual_rate = static.clock_rate or _USUAL_RATES.get(name.lower(), 0)
         formats.append(
             Format(
                 payload_type,
-                fields.get("codec") or static.name,
-                number(fields.get("rate", ""), 10**9) or static.clock_rate,
+                name,
+                number(fields.get("rate", ""), 10**9) or usual_rate,
                 number(fields.get("encoding", ""), 255),
                 configured.get(payload_type, {}).get("config", ""),
             )

@@ -19,11 +19,19 @@ _RULES: dict[str, dict[str, Any]] = {
 }
 _PATTERNS = {name: re.compile(rule["reg"], re.ASCII) for name, rule in _RULES.items()}
 
-# Valid lines that the library's rules refuse.
+# Lines that the library's rules refuse: valid ones, and the slips of real devices.
 _WIDER = {
-    "m": re.compile(r"(\S+) +([0-9]+)(?:/[0-9]+)? +(\S+)(?: +(.*))?"),
-    "rtpmap": re.compile(r"rtpmap: *([0-9]+) +([^/\s]+)/([0-9]+)(?:/(\S*))?"),
-    "c": re.compile(r"IN +IP([46]) +(\S+)", re.IGNORECASE),
+    "m": re.compile(r"(\S+)\s+([0-9]+)(?:/[0-9]+)?\s+(\S+)(?:\s+(.*))?"),
+    "rtpmap": re.compile(
+        r"rtpmap:\s*([0-9]+)\s+([^/\s]++)(?:\s*+/\s*+([0-9]*+)(?:\s*+/\s*+(\S*))?)?;?"
+    ),
+    "fmtp": re.compile(r"fmtp:\s*([0-9]+)\s++(.*)"),
+    "rtcp": re.compile(r"rtcp:([0-9]+)\s+(IN)\s+IPV?([46])\s+\[?([^\s\]]+)\]?", re.IGNORECASE),
+    "c": re.compile(r"IN\s+IPV?([46])\s+(\S+)", re.IGNORECASE),
+    # The user name may be missing or have spaces, and the session's id need not be a number.
+    "o": re.compile(
+        r"(?:(.{0,200}?)\s++)?(\S++)\s++([0-9]++)\s++(IN)\s++IPV?([46])\s++(\S+)", re.IGNORECASE
+    ),
 }
 
 

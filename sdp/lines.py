@@ -48,22 +48,23 @@ class Section:
         """The value of each `a=name`. That of a flag is empty."""
         if self._indexed != self.lines:
             self._make_index()
-        return self._index[name].copy() if name in self._index else []
+        return list(self._index.get(name.lower(), ()))
 
     def attribute(self, name: str) -> str | None:
         if self._indexed != self.lines:
             self._make_index()
-        return self._index[name][0] if name in self._index else None
+        values = self._index.get(name.lower())
+        return values[0] if values else None
 
     def set_attributes(self, name: str, values: Iterable[str]) -> None:
         """Replace every `a=name`, in the place of the first. An empty value writes a flag."""
         if not name or ":" in name or " " in name:
             raise SdpError(f"{name!r} is not the name of an attribute")
-        fresh, old = [], []
+        fresh, old, key = [], [], name.lower()
         for value in values:
             fresh.append(_line("a", f"{name}:{value}" if value else name))
         for index, (kind, value) in enumerate(self.lines):
-            if name in value and kind == "a" and value.partition(":")[0].rstrip() == name:
+            if kind == "a" and key in value.lower() and _attribute_name(value) == key:
                 old.append(index)
         if old:
             self._replace(old, fresh)
@@ -92,12 +93,22 @@ class Section:
             del self.lines[index]
         self.lines[old[0] : old[0]] = fresh
 
+    def _names(self) -> Iterable[str]:
+        """The names of the attributes in lower case, in the order of their first lines."""
+        if self._indexed != self.lines:
+            self._make_index()
+        return self._index.keys()
+
     def _make_index(self) -> None:
         self._indexed, self._index = self.lines.copy(), {}
         for kind, text in self.lines:
             if kind == "a":
                 name, _, value = text.partition(":")
-                self._index.setdefault(name.rstrip(), []).append(value.strip())
+                self._index.setdefault(name.strip().lower(), []).append(value.strip())
+
+
+def _attribute_name(text: str) -> str:
+    return text.partition(":")[0].strip().lower()
 
 
 def word(value: object) -> str:
