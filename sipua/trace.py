@@ -65,6 +65,7 @@ class Trace:
     def add(self, layer: str, text: str, subject: object = "") -> None:
         if len(text) > MAX_TEXT:
             text = harmless(text)[:MAX_TEXT]
+        slips = getattr(subject, "slips", ())  # of a message or an SDP that was parsed
         if subject and _estimated_size(subject) > MAX_TEXT:
             subject = _shortened(str(subject))
         entry = TraceEntry(self._unix_time(), layer, text, subject)
@@ -73,6 +74,8 @@ class Trace:
             log.info("%s %s: %s", self._name, layer, entry.text)
             if layer == "sip" and subject and log.isEnabledFor(logging.DEBUG):
                 log.debug("    %s", entry.detail.rstrip().replace("\r\n", "\n    "))
+        for slip in slips:
+            self.add(layer, f"forgave a slip: {slip}")
 
     def find(self, cause: str, explanation: str) -> None:
         """Record a finding, unless there is one with this cause already."""
