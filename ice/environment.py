@@ -7,7 +7,7 @@ before it has returned, so a core is never re-entered from below.
 from collections.abc import Callable
 from dataclasses import dataclass
 from random import Random
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from ice.address import Address
 from ice.clock import Cancellable, Clock
@@ -19,6 +19,13 @@ Note = Callable[[str], None]  # puts one line on the record of a call
 
 def ignore(*_: object) -> None:
     """The callback of something that nobody listens to."""
+
+
+class Unanswered(list[Any]):
+    """The empty result of a DNS lookup that no name server answered, or that they all refused.
+
+    A plain empty list means that a server said that there are no such records.
+    """
 
 
 class Interface(NamedTuple):
@@ -85,10 +92,11 @@ class Network(Protocol):
     def watch(self, on_change: Callable[[], None]) -> Cancellable:
         """Call back whenever addresses or routes may have changed."""
 
-    def resolve(self, host: str, done: Callable[[list[str]], None]) -> Cancellable: ...
+    def resolve(self, host: str, done: Callable[[list[str]], None]) -> Cancellable:
+        """Look up the IP addresses of a host. If DNS fails, `done` gets an `Unanswered`."""
 
     def srv(self, name: str, done: Callable[[list[Srv]], None]) -> None:
-        """Any failure gives no records."""
+        """Look up SRV records. If DNS fails, `done` gets an `Unanswered`."""
 
     def bind(
         self, address: Address, receive: Callable[[bytes, Address], None], dscp: int = 0

@@ -7,9 +7,11 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
+from ice.environment import Unanswered
 from ice.srv import Srv
 
-LIFETIME = 3.0
+FIRST_PATIENCE = 1.0  # seconds for each name server, before the next one is asked
+FIRST_ROUND = 3.5  # long enough for the three servers that the C library uses
 NEGATIVE_TTL = 30.0
 MAX_CACHED = 1000
 
@@ -45,7 +47,7 @@ class DnsRecords:
             threading.Thread(target=self._work, args=(self._queued.popleft(),), daemon=True).start()
 
     def _work(self, question: tuple[str, str]) -> None:
-        answer: Answer = 0.0, []
+        answer: Answer = 0.0, Unanswered()
         try:
             answer = self._ask(*question)
         finally:
@@ -61,21 +63,32 @@ class DnsRecords:
         self._start_next()
 
 
-def ask(name: str, kind: str) -> Answer:
-    """The records as dnspython has them. Any failure gives none."""
+def ask(name: str, kind: str, convert: Callable[[Any], Any]) -> Answer:
+    """Look records up, blocking. `convert` makes ours of each of dnspython's, or None to skip it.
+
+    The name servers first get a short time each, so that a silent one costs little. If none has
+    answered by then, each gets the whole `timeout` of resolv.conf, in case they are only slow.
+    """
     import dns.exception
+    import dns.name
     import dns.resolver
 
     try:
-        # A new resolver each time reads resolv.conf again, which changes with the network.
-        answer = dns.resolver.Resolver().resolve(name, kind, search=False, lifetime=LIFETIME)
-    except (dns.resolver.NXDOMAIN, dns.resolver.NoAnswer):
+        try:
+            # A new resolver each time reads resolv.conf again, which changes with the network.
+            resolver = dns.resolver.Resolver()
+            resolver.timeout = FIRST_PATIENCE
+            answer = resolver.resolve(name, kind, search=False, lifetime=FIRST_ROUND)
+        except dns.exception.Timeout:
+            resolver = dns.resolver.Resolver()
+            lifetime = resolver.timeout * len(resolver.nameservers)
+            answer = resolver.resolve(name, kind, search=False, lifetime=lifetime)
+    except (dns.resolver.NXDOMAIN, dns.resolver.NoAnswer, dns.name.NameTooLong):
         return NEGATIVE_TTL, []
     except (dns.exception.DNSException, OSError):
-        return 0.0, []
-    return answer.rrset.ttl if answer.rrset else 0, list(answer)
+        return 0.0, Unanswered()
+    return answer.rrset.ttl if answer.rrset else 0, list(filter(None, map(convert, answer)))
 
 
 def ask_srv(name: str) -> Answer:
-    ttl, found = ask(name, "SRV")
-    return ttl, [Srv(r.priority, r.weight, r.port, str(r.target).rstrip(".")) for r in found]
+    return ask(name, "SRV", lambda r: Srv(r.priority, r.weight, r.port, str(r.target).rstrip(".")))

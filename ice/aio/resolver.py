@@ -2,15 +2,20 @@
 
 import asyncio
 import logging
+import re
 import socket
 import threading
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from queue import SimpleQueue
 
 from ice.address import canonical, parse_ip
+from ice.environment import Unanswered
 
 MDNS_TIMEOUT_MS = 3000
+
+_BROWSER_NAME = re.compile(r"[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12}\.local")
 
 log = logging.getLogger("ice")
 
@@ -49,8 +54,11 @@ class Resolver:
     def _work(self, host: str) -> None:
         addresses: list[str] = []
         try:
-            name = host.removesuffix(".")
-            addresses = _by_mdns(name) if name.lower().endswith(".local") else _by_system(host)
+            name = host.removesuffix(".").lower()
+            if _BROWSER_NAME.fullmatch(name):  # it stands for a candidate, and is hardly in DNS
+                addresses = _by_mdns(name) or _by_system(host)
+            else:
+                addresses = _by_both(host) if name.endswith(".local") else _by_system(host)
         finally:
             with suppress(RuntimeError):  # the loop has closed
                 self._loop.call_soon_threadsafe(self._finish, host, addresses)
@@ -63,22 +71,44 @@ class Resolver:
 def _by_system(host: str) -> list[str]:
     try:
         found = socket.getaddrinfo(host, None, type=socket.SOCK_DGRAM)
-    except (OSError, UnicodeError):
+    except OSError as error:
+        return Unanswered() if error.errno in (socket.EAI_AGAIN, socket.EAI_FAIL) else []
+    except UnicodeError:
         return []
     return list(dict.fromkeys(str(entry[4][0]) for entry in found))
 
 
+def _by_both(host: str) -> list[str]:
+    """Offices use .local in ordinary DNS too, so ask both at once and take the first addresses."""
+    answers: SimpleQueue[list[str]] = SimpleQueue()
+
+    def ask(source: Callable[[str], list[str]]) -> None:
+        found: list[str] = []
+        try:
+            found = source(host)
+        finally:
+            answers.put(found)
+
+    for source in (_by_mdns, _by_system):
+        threading.Thread(target=ask, args=(source,), daemon=True).start()
+    if first := answers.get():
+        return first
+    second = answers.get()
+    return second or (first if isinstance(first, Unanswered) else second)
+
+
 def _by_mdns(host: str) -> list[str]:
+    name = host.removesuffix(".") + "."
     try:
         import zeroconf
     except ImportError:
-        log.info("resolving %s by mDNS needs the extra 'mdns'; asking the system instead", host)
-        return _by_system(host)
+        log.info("resolving %s by mDNS needs the extra 'mdns'; only the system is asked", host)
+        return []
     try:
         with zeroconf.Zeroconf() as client:
-            query = zeroconf.AddressResolver(host + ".")  # type: ignore[attr-defined]
+            query = zeroconf.AddressResolver(name)  # type: ignore[attr-defined]
             query.request(client, MDNS_TIMEOUT_MS)
             found = query.parsed_addresses()
     except (OSError, RuntimeError, zeroconf.Error):
         found = []
-    return found or _by_system(host)  # offices use .local in ordinary DNS too
+    return found

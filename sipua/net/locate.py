@@ -1,11 +1,12 @@
 """From a SIP URI to the servers to try, in order (RFC 3263 §4)."""
 
 from collections import OrderedDict
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol, TypeVar
 
 from ice.address import canonical, is_host, parse_ip
-from ice.environment import Environment
+from ice.clock import Timer
+from ice.environment import Environment, Unanswered
 from ice.srv import Srv, in_srv_order
 from sipua.net.flow import Target
 from sipua.net.transports import DEFAULT_PORTS, SECURE
@@ -17,6 +18,8 @@ R = TypeVar("R")
 MAX_SERVERS = 8
 MAX_ADDRESSES = 32
 SUSPECT_FOR = 60.0
+LOCAL_SRV_PATIENCE = 2.5  # seconds that the address of a .local name waits for its SRV records
+MAX_UNANSWERED_NAMES = 1000
 _SERVICES = {
     "SIP+D2U": "udp",
     "SIP+D2T": "tcp",
@@ -35,7 +38,7 @@ class Naptr(NamedTuple):
 
 
 class Dns(Protocol):
-    """Any failure gives no records."""
+    """Looks up the records that name SIP servers. If DNS fails, `done` gets an `Unanswered`."""
 
     def srv(self, name: str, done: Callable[[list[Srv]], None]) -> None: ...
     def naptr(self, name: str, done: Callable[[list[Naptr]], None]) -> None: ...
@@ -46,23 +49,31 @@ class Locator:
         self._env = env
         self._dns = dns
         self._suspects: OrderedDict[Target, float] = OrderedDict()
+        self._unanswered: set[str] = set()  # the hosts whose latest lookup DNS did not answer
 
     def locate(self, uri: Uri, done: Callable[[list[Target]], None]) -> None:
         """Calls back at once where no lookup is needed."""
         maddr = canonical((uri.parameter("maddr") or "").strip("[]").lower())
         host, transport = maddr or uri.host, uri.transport
+        self._unanswered.discard(uri.host)
         nowhere = not is_host(host) or host.endswith(".invalid")
         if nowhere or transport not in (None, *DEFAULT_PORTS):
             done([])
         elif parse_ip(host):
             transport = transport or "udp"
             done([Target(transport, host, uri.port or DEFAULT_PORTS[transport], uri.host)])
-        elif uri.port or "." not in host or host.endswith(".local") or transport in ("ws", "wss"):
+        elif uri.port or "." not in host or transport in ("ws", "wss"):
             self._by_address(uri, host, done)
-        elif transport and uri.parameter("transport"):
-            self._by_srv(uri, host, [(transport, f"{_PREFIXES[transport]}.{host}")], done)
+        elif host.removesuffix(".").endswith(".local"):
+            self._by_records_or_mdns(uri, host, done)
         else:
-            self._dns.naptr(host, lambda records: self._by_naptr(uri, host, records, done))
+            self._by_records(uri, host, done)
+
+    def why_none(self, uri: Uri) -> str:
+        """Words for the user, after `locate` has found no server for this URI."""
+        if uri.host in self._unanswered:
+            return f"cannot look up {uri.host}: no name server gave an answer"
+        return f"{uri.host} has no address in DNS"
 
     def suspect(self, target: Target) -> None:
         """It did not answer, so others go first for a while."""
@@ -71,6 +82,45 @@ class Locator:
         self._suspects.move_to_end(target)
         while next(iter(self._suspects.values())) <= now:
             self._suspects.popitem(last=False)
+
+    def _by_records(self, uri: Uri, host: str, done: Callable[[list[Target]], None]) -> None:
+        if (transport := uri.transport) and uri.parameter("transport"):
+            self._by_srv(uri, host, [(transport, f"{_PREFIXES[transport]}.{host}")], done)
+        else:
+            self._dns.naptr(host, lambda records: self._by_naptr(uri, host, records, done))
+
+    def _by_records_or_mdns(
+        self, uri: Uri, host: str, done: Callable[[list[Target]], None]
+    ) -> None:
+        """A .local name may be an office's domain with SRV records, or a device that has mDNS.
+
+        Both are asked at once. SRV records win, as the address of an office's domain is seldom
+        that of its PBX, but a network without a name server does not keep the device waiting long.
+        """
+        addresses: list[Target] = []
+        finished = False
+
+        def finish(targets: list[Target]) -> None:
+            nonlocal finished
+            if not finished:
+                finished = True
+                patience.cancel()
+                done(targets)
+
+        def resolved(targets: list[Target]) -> None:
+            addresses.extend(targets)
+            if targets and not finished:
+                patience.start(LOCAL_SRV_PATIENCE)
+
+        patience = Timer(self._env.clock, lambda: finish(addresses))
+        self._by_address(uri, host, resolved)
+        self._by_records(uri, host, finish)
+
+    def _note_silence(self, uri: Uri, answers: Sequence[object]) -> None:
+        if any(isinstance(answer, Unanswered) for answer in answers):
+            if len(self._unanswered) >= MAX_UNANSWERED_NAMES:
+                self._unanswered.clear()
+            self._unanswered.add(uri.host)
 
     def _by_naptr(
         self, uri: Uri, host: str, records: list[Naptr], done: Callable[[list[Target]], None]
@@ -99,7 +149,8 @@ class Locator:
             ]
             if any(answers):
                 self._resolve(uri, servers[:MAX_SERVERS], done)
-            else:
+            else:  # also after silence, since some home routers drop what is not about an address
+                self._note_silence(uri, answers)
                 self._by_address(uri, host, done)
 
         _all_of(self._dns.srv, [name for _, name in services], found)
@@ -118,6 +169,8 @@ class Locator:
                 for (transport, _, port), ips in zip(servers, answers, strict=True)
                 for ip in ips
             ]
+            if not targets:
+                self._note_silence(uri, answers)
             now = self._env.clock.time()
             targets.sort(key=lambda target: self._suspects.get(target, now) > now)
             done(targets[:MAX_ADDRESSES])

@@ -1,6 +1,7 @@
 """The NAPTR and SRV records of SIP servers, from the system's DNS."""
 
 from collections.abc import Callable
+from typing import Any
 
 from ice.aio.records import Answer, DnsRecords, ask, ask_srv
 from ice.srv import Srv
@@ -23,11 +24,12 @@ class SystemDns:
 
 
 def _ask(name: str, kind: str) -> Answer:
-    if kind == "SRV":
-        return ask_srv(name)
-    ttl, found = ask(name, kind)
-    return ttl, [
-        Naptr(r.order, r.preference, r.service.decode("latin-1"), str(r.replacement).rstrip("."))
-        for r in found
-        if r.flags.lower() == b"s"
-    ]
+    return ask_srv(name) if kind == "SRV" else ask(name, kind, _naptr)
+
+
+def _naptr(record: Any) -> Naptr | None:
+    """Only records with the flag "s" lead to SRV records (RFC 3263 §4.1)."""
+    if record.flags.lower() != b"s":
+        return None
+    service, replacement = record.service.decode("latin-1"), str(record.replacement).rstrip(".")
+    return Naptr(record.order, record.preference, service, replacement)
