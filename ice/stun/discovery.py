@@ -6,10 +6,11 @@ from functools import partial
 
 from ice.address import Address, is_host
 from ice.clock import Cancellable, Timer
-from ice.environment import Environment
+from ice.environment import Environment, Unanswered
 from ice.srv import Draw, Srv
 
 MAX_TRIED = 8
+_UNANSWERED = "could not be looked up: no name server gave an answer"
 LOOKUP_PATIENCE = 0.1  # A slow lookup keeps a worse address waiting for this long.
 STAGGER = 0.25  # A silent address has this long before the next is tried as well (RFC 8305 §5).
 
@@ -80,6 +81,8 @@ class Search:
         def resolved(ips: list[str]) -> None:
             if ips:
                 self.why_none = "has no route from here"
+            elif isinstance(ips, Unanswered):
+                self.why_none = _UNANSWERED
             addresses = [(ip, server[1]) for ip in self._choose(ips)]
             target.addresses = [address for address in addresses if address not in self._tried]
             self._learned()
@@ -91,6 +94,8 @@ class Search:
         if not self._awaits_records:
             return
         self._awaits_records = False
+        if isinstance(records, Unanswered) and self.why_none == "has no address in DNS":
+            self.why_none = _UNANSWERED
         if records:
             self.by_srv, self.why_none = True, "has no address in DNS"
             self._drop_targets()

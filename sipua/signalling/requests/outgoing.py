@@ -96,7 +96,7 @@ class OutgoingRequest:
         if destinations:
             self._attempt()
         else:
-            self._fail_soon(f"{hop.host} has no address in DNS")
+            self._fail_soon(self._stack.locator.why_none(hop))
 
     def repeat(self) -> None:
         """Send an ACK again."""
