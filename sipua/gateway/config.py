@@ -161,6 +161,8 @@ def trunk_side(config: Config, gateway: GatewayConfig) -> Config:
         sip = SipConfig(
             listen=gateway.listen,
             ca_file=ours.ca_file,
+            client_certificate=ours.client_certificate,
+            client_key=ours.client_key,
             accept_transfer=False,
             follow_redirects=False,
             auto_ring=False,
