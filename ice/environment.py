@@ -34,14 +34,24 @@ class Interface(NamedTuple):
     preferred: bool = True  # False for an IPv6 address that is deprecated or lets others track us
 
 
-class Tls(NamedTuple):
-    server_name: str
-    ca_file: str | None = None
-
-
 class TlsIdentity(NamedTuple):
+    """The PEM files of our certificate and its private key, which may be in the first file."""
+
     certificate: str
     key: str | None = None
+
+
+class Tls(NamedTuple):
+    """How to make a TLS connection to a server.
+
+    `identity` is the client certificate, for a server that asks for one. `identity_settings` are
+    the configuration keys for its two files, which error messages name.
+    """
+
+    server_name: str
+    ca_file: str | None = None
+    identity: TlsIdentity | None = None
+    identity_settings: tuple[str, str] | None = None
 
 
 class DatagramSocket(Protocol):

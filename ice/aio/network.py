@@ -13,7 +13,8 @@ from ice.aio.interfaces import Watcher, list_interfaces, source_address
 from ice.aio.records import DnsRecords, ask_srv
 from ice.aio.resolver import Resolver
 from ice.aio.sockets import Registry, UdpSocket, bound_socket
-from ice.aio.streams import TcpConnection, TcpListener, server_context
+from ice.aio.streams import TcpConnection, TcpListener
+from ice.aio.tls import server_context
 from ice.clock import Cancellable
 from ice.environment import Connection, Environment, Interface, Tls, TlsIdentity
 from ice.pacer import Pacer

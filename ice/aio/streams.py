@@ -1,18 +1,17 @@
 """TCP and TLS listeners and connections on an asyncio loop."""
 
 import asyncio
-import os
 import socket
 import ssl
 from collections.abc import Callable
 from contextlib import suppress
-from functools import lru_cache
 from typing import cast
 
 from ice.address import Address
 from ice.aio.sockets import Registry
+from ice.aio.tls import CLOSED, client_context, describe, describe_refusal
 from ice.clock import Timer
-from ice.environment import Tls, TlsIdentity, ignore
+from ice.environment import Tls, ignore
 
 CONNECT_TIMEOUT = 10.0
 MAX_UNSENT = 1 << 20
@@ -84,6 +83,7 @@ class TcpConnection(asyncio.Protocol):
         self._transport: asyncio.Transport | None = None
         self._unsent = bytearray()
         self._closed = False
+        self._unproven: Tls | None = None  # set from the TLS handshake until the first data
         with suppress(OSError):
             sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         registry.add(self)
@@ -127,10 +127,11 @@ class TcpConnection(asyncio.Protocol):
         self._unsent.clear()
 
     def data_received(self, data: bytes) -> None:
+        self._unproven = None
         self._on_data(data)
 
     def connection_lost(self, exc: Exception | None) -> None:
-        self._end(describe(exc) if exc else "the other end closed the connection")
+        self._end(self._describe(exc))
 
     async def _open(self, tls: Tls | None, accepted: ssl.SSLContext | bool) -> None:
         loop, sock = self._registry.loop, self._socket
@@ -143,7 +144,8 @@ class TcpConnection(asyncio.Protocol):
             if tls is None:
                 await loop.create_connection(lambda: self, sock=sock)
                 return
-            context = await asyncio.to_thread(_client_context, tls.ca_file)
+            context = await asyncio.to_thread(client_context, tls)
+            self._unproven = tls
             await loop.create_connection(
                 lambda: self, sock=sock, ssl=context, server_hostname=tls.server_name
             )
@@ -154,42 +156,15 @@ class TcpConnection(asyncio.Protocol):
             self._socket.close()
         # uvloop reports no loss of a connection that it made while it was being cancelled.
         if self._transport is None or opening.cancelled() or error:
-            self._end(describe(error) if error else "closed")
+            self._end(self._describe(error) if error else "closed")
+
+    def _describe(self, error: BaseException | None) -> str:
+        if self._unproven:
+            return describe_refusal(error, self._unproven)
+        return describe(error) if error else CLOSED
 
     def _end(self, reason: str) -> None:
         on_close = self._on_close
         self._closed, self._on_data, self._on_close = True, ignore, ignore
         self._registry.remove(self)
         on_close(reason)
-
-
-def server_context(identity: TlsIdentity) -> ssl.SSLContext:
-    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
-    try:
-        context.load_cert_chain(identity.certificate, identity.key, password="")
-    except OSError as error:
-        files = " and ".join(filter(None, identity))
-        raise OSError(
-            f"cannot load a certificate and its key from {files}: {describe(error)}"
-        ) from None
-    return context
-
-
-@lru_cache(maxsize=8)
-def _client_context(ca_file: str | None) -> ssl.SSLContext:
-    try:
-        return ssl.create_default_context(cafile=ca_file)
-    except OSError as error:
-        raise OSError(f"cannot read certificates from {ca_file}: {describe(error)}") from None
-
-
-def describe(error: BaseException) -> str:
-    if isinstance(error, ssl.SSLCertVerificationError):
-        return f"its certificate was refused: {error.verify_message}"
-    if isinstance(error, ssl.SSLError):
-        return f"TLS failed: {error.reason or error}"
-    if isinstance(error, TimeoutError):
-        return "the connection timed out"
-    if isinstance(error, OSError) and error.errno:
-        return os.strerror(error.errno).lower()
-    return str(error) or "the other end closed the connection"

@@ -75,8 +75,7 @@ class Transports(StreamOwner):
         key = target if target.transport in SECURE else target._replace(name="")
         if flow := self._stream_flows.get(key):
             return flow
-        secure = target.transport in SECURE
-        tls = Tls(target.name or target.ip, self._config.ca_file) if secure else None
+        tls = self._tls_for(target) if target.transport in SECURE else None
         remote = target.ip, target.port
         connection = self._env.network.connect(source, remote, tls, self._config.dscp)
         return self._adopt(key, target, connection, inbound=False)
@@ -126,6 +125,12 @@ class Transports(StreamOwner):
         for key in (flow.target, flow.target._replace(name="")):
             if self._stream_flows.get(key) is flow:
                 del self._stream_flows[key]
+
+    def _tls_for(self, target: Target) -> Tls:
+        config, certificate = self._config, self._config.client_certificate
+        identity = TlsIdentity(certificate, config.client_key) if certificate else None
+        settings = "sip.client_certificate", "sip.client_key"
+        return Tls(target.name or target.ip, config.ca_file, identity, settings)
 
     def _open_udp_and_tcp(self) -> None:
         """§18.2.1 wants both on one port. Where any port will do, the first may be taken on TCP."""
