@@ -170,17 +170,18 @@ class NameAddress:
         tagged = NameAddress(self.uri, self.name, (*others, ("tag", tag)))
         if self.spelling and len(others) == len(self.parameters):
             spelling = f"{self.spelling.rstrip(',; ') if self.slip else self.spelling};tag={tag}"
-            if not self.slip or _has_tag(spelling, tag):
+            if not self.slip or _reads_as(spelling, tagged):
                 object.__setattr__(tagged, "spelling", spelling)
         return tagged
 
 
-def _has_tag(text: str, tag: str) -> bool:
-    """Whether a tag that follows a peer's slip can still be read."""
+def _reads_as(text: str, tagged: NameAddress) -> bool:
+    """Whether an address with a slip keeps its meaning once a tag is appended to it."""
     try:
-        return NameAddress.parse(text).tag == tag
+        read = NameAddress.parse(text)
     except ValueError:
         return False
+    return (read.uri, read.tag) == (tagged.uri, tagged.tag)
 
 
 _name_address = lru_cache(maxsize=1024)(NameAddress._parse)

@@ -29,6 +29,7 @@ _REQUEST_LINE = re.compile(rf"({TOKEN}) +(\S.*?) +SIP/([0-9]+\.[0-9]+) *", re.IG
 _STATUS_LINE = re.compile(r"SIP/2\.0 +([1-6][0-9]{2})(?: (.*))?", re.IGNORECASE)
 _LOOSE_STATUS_LINE = re.compile(r"\s*SIP/2\.0\s*([1-6][0-9]{2})(?![0-9])\s*(.*)", re.IGNORECASE)
 _LOOSE_CSEQ = re.compile(r"([0-9]+)\s*([A-Za-z]*)")
+_BARE_IPV6 = re.compile(r"(?:^sips?:|@)[0-9a-f]*+:[0-9a-f]*+:", re.IGNORECASE)
 _FIRST_WORD = re.compile(r"[^A-Za-z]*([A-Za-z-]*)")
 _EMPTY_PARAMETER = re.compile(r";[ \t]*+(?:[;,]|$)")
 _ADDRESS_LISTS = frozenset(
@@ -113,13 +114,14 @@ def _from_start_line(
 
 
 def _request_uri(text: str, slips: list[str]) -> Uri:
-    """Raises ValueError if it does not say which host the request is for (RFC 5118 §4.2)."""
+    """Raises ValueError if it is no URI, or if it is unclear where its host ends."""
     if text[0] == "<" and text[-1] == ">":  # RFC 4475 §3.1.2.7
         text = text[1:-1]
         slips.append("Request-URI: it is in angle brackets")
     uri, slip = read_uri(text)
     if slip:
-        if uri.host == UNKNOWN_HOST:
+        is_bare_ipv6 = _BARE_IPV6.search(text) is not None  # RFC 5118 §4.2
+        if uri.host == UNKNOWN_HOST and (is_bare_ipv6 or " " in text or not uri.spelling):
             raise ValueError(slip)
         slips.append(f"Request-URI: {slip}")
     if uri.headers:  # RFC 4475 §3.1.2.11

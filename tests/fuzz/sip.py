@@ -13,6 +13,7 @@ from sipua.sip.body import MAX_PARTS, parts_of
 from sipua.sip.dialog import Dialog
 from sipua.sip.digest import challenges_of, parse_digest
 from sipua.sip.fields import MAX_URI, NameAddress, Via, number, split, with_parameters
+from sipua.sip.lenient import UNKNOWN_HOST
 from sipua.sip.message import Request, Response, SipMessage
 from sipua.sip.parser import MAX_MESSAGE, Framer, SipSyntaxError, parse
 from sipua.sip.uri import dial, parse_uri
@@ -48,7 +49,8 @@ def sip_message(data):
         assert tag == (message.recipient.tag or "ours")
         bye = Dialog.as_server(message, "ours", 1).request("BYE")
         bye.set("Via", "SIP/2.0/UDP example.org")
-        with suppress(SipSyntaxError) if len(data) > MAX_URI else nullcontext():
+        unreadable = len(data) > MAX_URI or bye.uri.host == UNKNOWN_HOST  # repeated as it came
+        with suppress(SipSyntaxError) if unreadable else nullcontext():
             assert reread(bye).sender.tag == "ours"
 
 

@@ -94,6 +94,14 @@ def test_a_tag_is_found_whatever_its_separators(rest):
     assert message(From=f"<sip:far@h>{rest}").sender.tag == "a"
 
 
+def test_our_tag_does_not_change_what_a_slipped_address_means():
+    invite = message(To="sip:100@h;x=1>")
+
+    recipient = parse(invite.response(200, tag="b").encode()).recipient
+
+    assert (recipient.uri, recipient.tag) == (invite.recipient.uri, "b")
+
+
 def test_a_number_with_parameters_needs_no_brackets():
     sender = message(From="sip:+15550100;npdi@h;tag=a").sender
 
@@ -134,6 +142,7 @@ def test_a_route_is_repeated_as_it_came(route):
     "slip",
     [
         {"start": "INVITE <sip:100@example.org> SIP/2.0"},
+        {"start": "INVITE sip:100@ SIP/2.0"},
         {"start": "INVITE 100@example.org SIP/2.0"},
         {"start": "INVITE sip:100@0498765; user=phone SIP/2.0"},
         {"start": "INVITE\tsip:100@example.org SIP/2.0 "},
