@@ -8,6 +8,11 @@ from sdp.lines import Section, word
 
 
 class Direction(Enum):
+    """Which way media flows, as seen by the side that wrote the SDP (RFC 3264 §5.1).
+
+    Each member has the booleans `sends` and `receives`.
+    """
+
     SENDRECV = "sendrecv"
     SENDONLY = "sendonly"
     RECVONLY = "recvonly"
@@ -19,18 +24,23 @@ class Direction(Enum):
 
     @classmethod
     def of(cls, *, sends: bool, receives: bool) -> "Direction":
+        """The direction of a side that does or does not send and receive."""
         if sends:
             return cls.SENDRECV if receives else cls.SENDONLY
         return cls.RECVONLY if receives else cls.INACTIVE
 
 
 class RemoteCandidate(NamedTuple):
+    """An entry of `a=remote-candidates`: the peer's address that ICE chose for a component."""
+
     component: int
     address: str
     port: int
 
 
 class Flag:
+    """An attribute without a value, as a property that is true if the line is there."""
+
     def __init__(self, name: str) -> None:
         self._name = name
 
@@ -42,6 +52,8 @@ class Flag:
 
 
 class Text:
+    """An attribute's value as a property. It is None if absent, and setting None removes it."""
+
     def __init__(self, name: str) -> None:
         self._name = name
 
@@ -53,6 +65,8 @@ class Text:
 
 
 class Number:
+    """An attribute's whole number as a property. It is None if absent or unreadable."""
+
     def __init__(self, name: str) -> None:
         self._name = name
 
@@ -67,7 +81,7 @@ class Number:
 
 
 class Words:
-    """Tokens, from any number of lines."""
+    """The words on all lines of an attribute, as a property. Setting it writes one line."""
 
     def __init__(self, name: str) -> None:
         self._name = name

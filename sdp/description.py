@@ -1,4 +1,8 @@
-"""A session description and its media descriptions. Reading never raises; bad lines are skipped."""
+"""A session description and its media descriptions.
+
+Reading a property never raises: a line that makes no sense counts as absent. Setting one raises
+SdpError if the value cannot be written as SDP.
+"""
 
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
@@ -30,6 +34,8 @@ def _host(text: str) -> str | None:
 
 
 class Origin(NamedTuple):
+    """The `o=` line. It identifies a session, and `version` rises with each change to it."""
+
     username: str
     session_id: str
     version: int
@@ -37,15 +43,24 @@ class Origin(NamedTuple):
 
 
 class Level(Section):
-    """What may stand at both levels. Each property sees only the lines of its own level."""
+    """The properties that both the session level and a media description can have.
+
+    Each sees only the lines of its own level. `SessionDescription` has methods that combine the
+    two.
+    """
 
     ice_ufrag = Text("ice-ufrag")
+    """ICE's user name fragment at this level, or None."""
     ice_pwd = Text("ice-pwd")
+    """ICE's password at this level, or None."""
     ice_options = Words("ice-options")
+    """The ICE extensions that this level announces, such as `trickle`."""
     end_of_candidates = Flag("end-of-candidates")
+    """Whether the writer says that it will trickle no more candidates."""
 
     @property
     def connection(self) -> str | None:
+        """The IP address or host name in this level's `c=` line, or None."""
         for value in self.values("c"):
             if (fields := grammar.read("c", value)) and (host := _host(fields["ip"].split("/")[0])):
                 return host
@@ -57,6 +72,7 @@ class Level(Section):
 
     @property
     def direction(self) -> Direction | None:
+        """The direction that this level states, or None. See also `direction_of`."""
         return next(filter(None, map(_DIRECTIONS.get, self._names())), None)
 
     @direction.setter
@@ -68,6 +84,7 @@ class Level(Section):
             self.set_attribute(direction.value, "")
 
     def bandwidth(self, kind: str) -> int | None:
+        """The number in the `b=` line of this kind, such as `AS` (kbit/s), or None."""
         for value in self.values("b"):
             if value.startswith(f"{kind}:"):
                 return number(value.partition(":")[2], 10**12)
@@ -75,14 +92,27 @@ class Level(Section):
 
 
 class Media(Level):
+    """A media description: one `m=` line, and the lines that follow it.
+
+    Get one from `SessionDescription.media`, or make one with `create`.
+    """
+
     mid = Text("mid")
+    """The name that identifies this stream within the session, or None."""
     ptime = Number("ptime")
+    """The milliseconds of audio that the writer wants in each packet, or None."""
     rtcp_mux = Flag("rtcp-mux")
+    """Whether the writer can have RTCP on the RTP port (RFC 5761)."""
     ice_mismatch = Flag("ice-mismatch")
-    _first: tuple[Line | None, Mapping[str, str]] = None, MappingProxyType({})  # as last read
+    """Whether the answerer found that the offer's address is not among its candidates."""
+    _first: tuple[Line | None, Mapping[str, str]] = None, MappingProxyType({})  # the parsed m= line
 
     @classmethod
     def create(cls, kind: str, port: int, protocol: str, formats: Iterable[str] = ()) -> "Media":
+        """Make a media description, as in `Media.create("audio", 4000, "RTP/AVP", ["0"])`.
+
+        Raises SdpError if the port is out of range, or if another argument is not one word.
+        """
         media = cls()
         payloads = " ".join(map(word, formats))
         kind, protocol = word(kind), word(protocol)
@@ -99,14 +129,17 @@ class Media(Level):
 
     @property
     def kind(self) -> str:
+        """The type of media in lower case, such as `audio` or `video`."""
         return self._field("type").lower()
 
     @property
     def port(self) -> int:
+        """The port of the `m=` line. 0 means that the stream is declined or removed."""
         return number(self._field("port"), 65535) or 0
 
     @property
     def protocol(self) -> str:
+        """The transport protocol as written, such as `RTP/AVP` or `UDP/TLS/RTP/SAVPF`."""
         return self._field("protocol")
 
     @property
@@ -116,6 +149,10 @@ class Media(Level):
 
     @property
     def formats(self) -> list[Format]:
+        """The RTP payload formats, in order of preference.
+
+        Setting them rewrites the list in the `m=` line, and every `a=rtpmap` and `a=fmtp`.
+        """
         maps, parameters = self.attributes("rtpmap"), self.attributes("fmtp")
         return list(formats.read(self._field("payloads"), tuple(maps), tuple(parameters)))
 
@@ -129,7 +166,7 @@ class Media(Level):
 
     @property
     def rtcp(self) -> tuple[str | None, int] | None:
-        """Address, if one is given, and port (RFC 3605)."""
+        """The address and port in `a=rtcp` (RFC 3605), or None. The address may be None."""
         value = self.attribute("rtcp")
         fields = grammar.read("rtcp", f"rtcp:{value}") if value else None
         if fields is None or (port := number(fields["port"], 65535)) is None:
@@ -147,6 +184,10 @@ class Media(Level):
 
     @property
     def candidates(self) -> list[Candidate]:
+        """The ICE candidates that can be read. The rest are in `unusable_candidates`.
+
+        Setting them raises SdpError for one that is not valid.
+        """
         found = []
         for value in self.attributes("candidate"):
             with suppress(ValueError):
@@ -180,6 +221,7 @@ class Media(Level):
 
     @property
     def remote_candidates(self) -> list[RemoteCandidate]:
+        """The entries of `a=remote-candidates`, which the controlling side sends after ICE."""
         words = " ".join(self.attributes("remote-candidates")).split()
         found = []
         for component, text, port in zip(words[::3], words[1::3], words[2::3], strict=False):
@@ -194,10 +236,17 @@ class Media(Level):
 
 
 class SessionDescription(Level):
-    """`str()` gives the SDP, with every line that was parsed, in its place, and CRLF endings."""
+    """A whole SDP: the lines of the session level, and a `Media` in `media` for each `m=`.
+
+    Get one from `parse`, or make one with `create`. `str()` gives the SDP with CRLF endings, and
+    every line that was parsed in its place. `slips` has words for the first few faults that `parse`
+    forgave.
+    """
 
     ice_lite = Flag("ice-lite")
+    """Whether the writer only answers ICE checks, and sends none."""
     ice_pacing = Number("ice-pacing")
+    """The milliseconds that the writer wants between ICE checks, or None."""
 
     def __init__(self, lines: Iterable[Line] = (), media: Iterable[Media] = ()) -> None:
         super().__init__(lines)
@@ -209,12 +258,14 @@ class SessionDescription(Level):
 
     @classmethod
     def create(cls, origin: Origin) -> "SessionDescription":
+        """Make a description that has only the `v=`, `o=`, `s=` and `t=` lines."""
         description = cls([Line("v", "0"), Line("s", "-"), Line("t", "0 0")])
         description.origin = origin
         return description
 
     @property
     def origin(self) -> Origin | None:
+        """The `o=` line, or None if it is missing or cannot be read."""
         fields = grammar.read("o", next(iter(self.values("o")), ""))
         if fields is None or (version := number(fields["sessionVersion"], 10**20)) is None:
             return None
@@ -234,10 +285,14 @@ class SessionDescription(Level):
         self.set_values("o", [line])
 
     def direction_of(self, media: Media) -> Direction:
+        """The direction that applies to `media`: its own, else the session's, else sendrecv."""
         return media.direction or self.direction or Direction.SENDRECV
 
     def destination_of(self, media: Media, component: int = 1) -> Address | None:
-        """Where RTP (1) or RTCP (2) would go without ICE: the default destination."""
+        """The address and port to which RTP (component 1) or RTCP (2) goes without ICE.
+
+        ICE calls this the default destination. It is None if neither level has a `c=` line.
+        """
         host = media.connection or self.connection
         if host is None or component == 1:
             return (host, media.port) if host else None
@@ -245,7 +300,10 @@ class SessionDescription(Level):
         return rtcp_host or host, port
 
     def ice_of(self, media: Media) -> Description | None:
-        """The ICE attributes that apply, from both levels. None without ufrag and password."""
+        """The ICE credentials, candidates and options for `media`, from both levels.
+
+        None if there is no usable ufrag and password, as from a peer without ICE.
+        """
         ufrag, password = media.ice_ufrag or self.ice_ufrag, media.ice_pwd or self.ice_pwd
         if not ufrag or not password or max(len(ufrag), len(password)) > 256:
             return None

@@ -1,4 +1,4 @@
-"""RTP payload formats. A phone lists the same ones in every call, so they are remembered."""
+"""RTP payload formats. A phone lists the same ones in every call, so the results are cached."""
 
 from functools import lru_cache
 from typing import NamedTuple
@@ -11,7 +11,11 @@ Values = tuple[str, ...]
 
 
 class Format(NamedTuple):
-    """An RTP payload type with its `rtpmap` and `fmtp`. `name` is empty where it is unknown."""
+    """An RTP payload type, with what its `a=rtpmap` and `a=fmtp` lines say.
+
+    `name` is that of the encoding, such as `PCMU`, and is empty if unknown. `channels` is None if
+    it is not stated. `parameters` is the text of `a=fmtp` after the payload type.
+    """
 
     payload_type: int
     name: str = ""
@@ -39,7 +43,7 @@ _USUAL_RATES = {"telephone-event": 8000, "pcmu": 8000, "pcma": 8000, "g722": 800
 
 @lru_cache(maxsize=32)
 def read(tokens: str, maps: Values, parameters: Values) -> tuple[Format, ...]:
-    """From the end of an `m=` line, and the values of `a=rtpmap` and `a=fmtp`."""
+    """The formats that an `m=` line lists in `tokens`, given its rtpmap and fmtp values."""
     mapped, configured = _by_payload_type("rtpmap", maps), _by_payload_type("fmtp", parameters)
     formats = []
     for payload_type in dict.fromkeys(number(token, 127) for token in tokens.split()):
@@ -63,7 +67,7 @@ def read(tokens: str, maps: Values, parameters: Values) -> tuple[Format, ...]:
 
 @lru_cache(maxsize=32)
 def write(formats: tuple[Format, ...]) -> tuple[Values, Values, Values]:
-    """The other way."""
+    """The tokens for the `m=` line, the values of `a=rtpmap`, and those of `a=fmtp`."""
     maps, parameters = [], []
     for payload, name, rate, channels, config in formats:
         if "/" in name or " " in name:

@@ -44,13 +44,14 @@ def read(name: str, text: str) -> dict[str, str] | None:
 
 
 def write(name: str, **fields: object) -> str:
-    """The text after `x=`."""
+    """Format a line from its fields, and return the text after `x=`."""
     rule = _RULES[name]
     line: str = makeLine("", rule, {rule["name"]: fields} if "name" in rule else fields)
     return line[1:]
 
 
 def number(text: str, highest: int) -> int | None:
+    """The decimal number in `text`, or None if it is not one or exceeds `highest`."""
     text = text.strip()
     plausible = text.isascii() and text.isdigit() and len(text) <= 20
     return int(text) if plausible and int(text) <= highest else None

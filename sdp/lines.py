@@ -1,4 +1,4 @@
-"""Lines, and a section as a list of them. The text is the truth: typed values are views of it."""
+"""SDP as lists of lines. Only the lines are stored, and typed properties read and edit them."""
 
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -11,7 +11,7 @@ class SdpError(ValueError):
 
 
 class Line(NamedTuple):
-    """`kind` is the letter before `=`, and empty for a line without one."""
+    """One line of SDP. `kind` is the letter before `=`, and is empty if there is none."""
 
     kind: str
     value: str
@@ -21,11 +21,14 @@ class Line(NamedTuple):
 
 
 class Section:
-    """The session level, or one media description."""
+    """The lines of the session level, or of one media description.
+
+    `lines` is a plain list, which may be changed directly.
+    """
 
     def __init__(self, lines: Iterable[Line] = ()) -> None:
         self.lines = list(lines)
-        self._indexed: list[Line] = []  # `lines` is the user's to change
+        self._indexed: list[Line] = []  # a copy, to notice when the user has changed `lines`
         self._index: dict[str, list[str]] = {}
 
     def __str__(self) -> str:
@@ -42,22 +45,28 @@ class Section:
         return f"<{type(self).__name__} {self.lines[0] if self.lines else ''}>"
 
     def values(self, kind: str) -> list[str]:
+        """The text after `=` of each line of this kind, such as `c` or `b`."""
         return [value.strip() for its_kind, value in self.lines if its_kind == kind]
 
     def attributes(self, name: str) -> list[str]:
-        """The value of each `a=name`. That of a flag is empty."""
+        """The value of each `a=name` line, whatever its case. That of a flag is empty."""
         if self._indexed != self.lines:
             self._make_index()
         return list(self._index.get(name.lower(), ()))
 
     def attribute(self, name: str) -> str | None:
+        """The value of the first `a=name` line: empty for a flag, and None if there is none."""
         if self._indexed != self.lines:
             self._make_index()
         values = self._index.get(name.lower())
         return values[0] if values else None
 
     def set_attributes(self, name: str, values: Iterable[str]) -> None:
-        """Replace every `a=name`, in the place of the first. An empty value writes a flag."""
+        """Replace all `a=name` lines with one for each value, in the place of the first.
+
+        An empty value writes a flag. Raises SdpError for a bad name, or for a value with a line
+        break or control character.
+        """
         if not name or ":" in name or " " in name:
             raise SdpError(f"{name!r} is not the name of an attribute")
         fresh, old, key = [], [], name.lower()
@@ -72,10 +81,17 @@ class Section:
             self.lines += fresh
 
     def set_attribute(self, name: str, value: str | None) -> None:
+        """Set the one `a=name` line. An empty value writes a flag, and None removes it.
+
+        Raises SdpError as `set_attributes` does.
+        """
         self.set_attributes(name, () if value is None else (value,))
 
     def set_values(self, kind: str, values: Iterable[str]) -> None:
-        """Replace every line of that kind, keeping the order of RFC 4566 §5."""
+        """Replace every line of this kind, keeping the order of RFC 4566 §5.
+
+        Raises SdpError for a value with a line break or control character.
+        """
         fresh, old = [_line(kind, value) for value in values], []
         later, place = _ORDER[_ORDER.index(kind) + 1 :], len(self.lines)
         for index, (its_kind, _) in enumerate(self.lines):
@@ -112,7 +128,7 @@ def _attribute_name(text: str) -> str:
 
 
 def word(value: object) -> str:
-    """A field of a line. With a space in it, it would pass for several."""
+    """The value as one field of a line. Raises SdpError if it is empty or has a space."""
     text = str(value)
     if not text or " " in text:
         raise SdpError(f"{text!r} must be one word")

@@ -1,4 +1,4 @@
-"""Text to lines, and lines to sections."""
+"""Parsing SDP text into the lines of a session and of its media descriptions."""
 
 import re
 from itertools import islice
@@ -31,7 +31,11 @@ _SLIP = re.compile(
 
 
 def parse(text: str | bytes) -> SessionDescription:
-    """Raises SdpError if this is not SDP at all. A line that makes no sense is kept as it is."""
+    """Parse an SDP. A line that makes no sense is kept as it is, and counts as absent.
+
+    Raises SdpError if the text is not SDP, exceeds a limit, or has an `m=` line that cannot be
+    read.
+    """
     description = parse_fragment(text)
     first = description.lines[0].kind if description.lines else ""
     if first != "v":
@@ -44,7 +48,10 @@ def parse(text: str | bytes) -> SessionDescription:
 
 
 def parse_fragment(text: str | bytes) -> SessionDescription:
-    """The same without the session's first lines, as trickle ICE sends it (RFC 8840 §9)."""
+    """Parse SDP that need not have the session's first lines, as in trickle ICE (RFC 8840 §9).
+
+    Raises SdpError if the text exceeds a limit, or has an `m=` line that cannot be read.
+    """
     if len(text) > MAX_SIZE:
         raise SdpError(f"the SDP is too large: the limit is {MAX_SIZE} bytes")
     if isinstance(text, bytes):
