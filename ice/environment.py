@@ -14,7 +14,7 @@ from ice.clock import Cancellable, Clock
 from ice.pacer import Pacer
 from ice.srv import Srv
 
-Note = Callable[[str], None]  # puts one line on the record of a call
+Note = Callable[[str], None]  # adds one line to a call's trace
 
 
 def ignore(*_: object) -> None:
@@ -29,6 +29,8 @@ class Unanswered(list[Any]):
 
 
 class Interface(NamedTuple):
+    """One IP address of this machine, with the name of its network interface."""
+
     name: str
     address: str
     preferred: bool = True  # False for an IPv6 address that is deprecated or lets others track us
@@ -55,22 +57,24 @@ class Tls(NamedTuple):
 
 
 class DatagramSocket(Protocol):
+    """A bound UDP socket."""
+
     address: Address
 
     def report_unreachable(self, callback: Callable[[Address, str], None], /) -> None:
-        """Tell of ICMP errors, where the platform gives them."""
+        """Call back with the destination and reason of each ICMP error, if the system tells."""
 
     def send(self, data: bytes, destination: Address, /) -> None:
-        """Never raises: a datagram that cannot be sent is a lost one."""
+        """Send a datagram. It never raises: one that cannot be sent counts as lost."""
 
     def sender(self, destination: Address, /) -> Callable[[bytes], None]:
-        """`send` for one destination, by the shortest way."""
+        """A function that sends to one destination, with less overhead than `send`."""
 
     def close(self) -> None: ...
 
 
 class Connection(Protocol):
-    """A byte stream. What is sent before it is up waits. `close` is not reported to the reader."""
+    """A TCP or TLS connection. Data that is sent before it is established is queued."""
 
     local: Address
     remote: Address
@@ -79,20 +83,29 @@ class Connection(Protocol):
     def established(self) -> bool: ...
 
     def read(self, on_data: Callable[[bytes], None], on_close: Callable[[str], None], /) -> None:
-        """Pass on what comes, and why the connection has ended. Whoever takes it calls this."""
+        """Set the callbacks for incoming data, and for the reason why the connection ended.
+
+        The connection's owner must call this. Its own `close` is not reported to `on_close`.
+        """
 
     def send(self, data: bytes, /) -> None: ...
     def close(self) -> None: ...
 
 
 class Listener(Protocol):
+    """A socket that accepts TCP or TLS connections."""
+
     address: Address
 
     def close(self) -> None: ...
 
 
 class Network(Protocol):
-    """`bind`, `listen` and `connect` raise OSError where no local socket can be had."""
+    """Sockets, routes and name lookups.
+
+    `bind`, `listen` and `connect` raise OSError if the local socket cannot be made. Their `dscp` is
+    the priority with which packets are marked.
+    """
 
     def interfaces(self) -> list[Interface]: ...
 
@@ -127,6 +140,12 @@ class Network(Protocol):
 
 @dataclass(frozen=True, slots=True)
 class Environment:
+    """The outside world as a core sees it.
+
+    `clock` is monotonic and runs timers, while `unix_time` gives the date. `pacer` spaces out the
+    STUN transactions of all agents on one clock.
+    """
+
     clock: Clock
     network: Network
     rng: Random

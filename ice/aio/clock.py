@@ -16,7 +16,7 @@ _clocks: "WeakValueDictionary[int, LoopClock]" = WeakValueDictionary()
 
 
 class _Entry(list[Any]):
-    """[time, order, callback]. As a list it is compared in C, which asyncio's handles are not."""
+    """A timer, as [time, order, callback]. Lists are compared in C, unlike asyncio's handles."""
 
     __slots__ = ()
 
@@ -25,10 +25,15 @@ class _Entry(list[Any]):
 
 
 class LoopClock:
-    """It also keeps uvloop's time, which has steps of 1 ms, out of the jitter that we measure."""
+    """The timers of one event loop, and the time that they go by.
+
+    It reads `time.monotonic` itself, because uvloop's time has steps of 1 ms, which would show up
+    in the jitter that we measure.
+    """
 
     @classmethod
     def of(cls, loop: asyncio.AbstractEventLoop) -> "LoopClock":
+        """The clock that everything on this loop shares."""
         return _clocks.get(id(loop)) or _clocks.setdefault(id(loop), cls(loop))
 
     def __init__(self, loop: asyncio.AbstractEventLoop) -> None:
@@ -52,17 +57,22 @@ class LoopClock:
         return entry
 
     def _arm(self, when: float) -> None:
+        """Set the loop's one timer for `when`."""
         if self._handle:
             self._handle.cancel()
         delay = when - self.time()
         if delay <= 0:
             self._armed_for, self._handle = -math.inf, self.loop.call_soon(self._run)
-        else:  # uvloop would round down too, and so wake us twice; asyncio rounds up anyway
+        else:  # round up to a millisecond, or uvloop might wake us early and then again
             self._armed_for = when
             self._handle = self.loop.call_later((math.ceil(1000 * delay) - 0.4) / 1000, self._run)
 
     def _run(self) -> None:
-        """What falls due meanwhile waits for the next turn, so that sockets get theirs."""
+        """Run the timers that are due.
+
+        Those that fall due meanwhile wait for the loop's next turn, so that sockets are not
+        starved.
+        """
         heap, now, due = self._heap, self.time(), []
         self._handle, self._armed_for = None, -math.inf
         while heap and heap[0][0] <= now:

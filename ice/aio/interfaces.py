@@ -27,7 +27,7 @@ def socket_family(ip: str) -> socket.AddressFamily:
 
 
 def list_interfaces() -> list[Interface]:
-    """Raises OSError."""
+    """The usable addresses of the interfaces that are up. Raises OSError."""
     flags = _ipv6_flags()
     found = []
     for name in filter(_is_up, netifaces.interfaces()):
@@ -46,7 +46,10 @@ def list_interfaces() -> list[Interface]:
 
 
 def source_address(ip: str) -> str | None:
-    """Connecting a UDP socket consults the routing table and sends nothing."""
+    """The local address for packets to `ip`, or None if there is no route.
+
+    Connecting a UDP socket consults the routing table and sends nothing.
+    """
     try:
         with socket.socket(socket_family(ip), socket.SOCK_DGRAM) as probe:
             probe.connect((ip, 9))
@@ -70,7 +73,7 @@ def _is_up(name: str) -> bool:
 
 
 def _ipv6_flags() -> dict[str, int]:
-    """netifaces does not report these on Linux."""
+    """The kernel's flags for each IPv6 address, which netifaces does not report on Linux."""
     try:
         rows = map(str.split, Path("/proc/thread-self/net/if_inet6").read_text().splitlines())
     except OSError:
@@ -79,7 +82,11 @@ def _ipv6_flags() -> dict[str, int]:
 
 
 def _is_preferred(ip: str, siblings: list[str], flags: dict[str, int]) -> bool:
-    """RFC 8445 §5.1.1.1: a temporary address hides the permanent ones of its prefix."""
+    """Whether an address is fit to be a candidate (RFC 8445 §5.1.1.1).
+
+    A deprecated one is not. Nor is a permanent one that has a temporary address in its prefix,
+    since it would let others track the machine.
+    """
     if ip not in flags or flags[ip] & (_TEMPORARY | _DEPRECATED):
         return not flags.get(ip, 0) & _DEPRECATED
     return not any(
@@ -90,7 +97,10 @@ def _is_preferred(ip: str, siblings: list[str], flags: dict[str, int]) -> bool:
 
 
 class Watcher:
-    """Listens to netlink on Linux. Elsewhere, or where that is not allowed, it polls."""
+    """Calls `on_change` when the machine's addresses or routes may have changed.
+
+    It listens to netlink on Linux. Elsewhere, or where that is not allowed, it polls.
+    """
 
     def __init__(self, loop: asyncio.AbstractEventLoop, on_change: Callable[[], None]) -> None:
         self._loop = loop

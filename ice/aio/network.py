@@ -29,6 +29,11 @@ _pacers: WeakValueDictionary[int, Pacer] = WeakValueDictionary()
 
 
 class SystemNetwork:
+    """The real `Network`. It must be made on a running event loop.
+
+    Addresses and routes are cached for a second, or until a watcher sees them change.
+    """
+
     def __init__(self) -> None:
         self._registry = Registry()
         self._loop = self._registry.loop
@@ -110,5 +115,6 @@ class SystemNetwork:
             self._registry.remove(item)
 
     def _expire(self, age: float) -> None:
+        """Forget the cached addresses and routes if they are at least `age` seconds old."""
         if self._loop.time() - self._cached_at >= age:
             self._listed, self._routes, self._cached_at = False, {}, self._loop.time()

@@ -22,16 +22,21 @@ MAX_DATAGRAM = 65535
 
 
 class Reader(Protocol):
+    """What the poller needs of a UDP socket. `last_round` is the poller's own note."""
+
     socket: socket.socket
     last_round: int
     receive: Callable[[bytes, Address], None]
 
     def read_error(self) -> bool:
-        """Whether there was one."""
+        """Handle one queued ICMP error, and return whether there was one."""
 
 
 class Poller:
-    """Without epoll, each socket is simply a reader of the event loop."""
+    """Watches all UDP sockets with one epoll object, which is a reader of the event loop.
+
+    On systems without epoll, each socket is a reader of the loop itself.
+    """
 
     def __init__(self, clock: LoopClock) -> None:
         self._clock = clock
@@ -66,6 +71,7 @@ class Poller:
             self._epoll, self._in_rounds = None, False
 
     def _poll(self) -> None:
+        """Read the ready sockets, and choose between waking for each packet and rounds."""
         epoll = self._epoll
         assert epoll
         ready = epoll.poll(0, len(self._readers))
@@ -81,6 +87,7 @@ class Poller:
             self._loop.add_reader(epoll.fileno(), self._poll)
 
     def _read(self, ready: list[tuple[int, int]]) -> None:
+        """Read one datagram from each socket, or a burst from one that was busy last round."""
         readers, last = self._readers, self._round if self._in_rounds else None
         self._round = this = (self._round + 1) & 255
         for descriptor, _ in ready:
@@ -108,6 +115,6 @@ class Poller:
             return False
 
     def _report(self, error: Exception) -> None:
-        """And go on: one call's fault must not cost the others a packet."""
+        """Report an exception and carry on, so that one call's fault costs no other a packet."""
         words = "a datagram could not be handled"
         self._loop.call_exception_handler({"message": words, "exception": error})

@@ -20,7 +20,10 @@ Answer = tuple[float, list[Any]]  # For how many seconds it holds, and the recor
 
 
 class DnsRecords:
-    """Runs `ask` for a name and a type in a thread, and keeps its answers."""
+    """Runs blocking lookups in a bounded number of threads, and caches their answers.
+
+    `ask` takes a name and a record type. Identical queries that overlap share one lookup.
+    """
 
     def __init__(self, ask: Callable[[str, str], Answer], max_threads: int) -> None:
         self._ask = ask

@@ -22,6 +22,8 @@ log = logging.getLogger("ice")
 
 @dataclass
 class Lookup:
+    """One caller's wait for addresses. Cancelling it drops the callback, not the thread."""
+
     done: Callable[[list[str]], None] | None
 
     def cancel(self) -> None:
@@ -33,7 +35,7 @@ class Lookup:
 
 
 class Resolver:
-    """Lookups of one name at one time share a thread."""
+    """Resolves host names in threads. Overlapping lookups of one name share a thread."""
 
     def __init__(self, loop: asyncio.AbstractEventLoop) -> None:
         self._loop = loop

@@ -45,6 +45,7 @@ class Registry:
 
 
 def bound_socket(kind: socket.SocketKind, address: Address, dscp: int) -> socket.socket:
+    """A non-blocking socket that is bound to `address`. Raises OSError."""
     sock, ipv6 = socket.socket(socket_family(address[0]), kind), ":" in address[0]
     try:
         sock.setblocking(False)
@@ -64,6 +65,8 @@ def bound_socket(kind: socket.SocketKind, address: Address, dscp: int) -> socket
 
 
 class _Sender:
+    """Sends to one destination. Its bound method is the last step of each media packet."""
+
     __slots__ = ("_destination", "_socket")
 
     def __init__(self, sock: socket.socket, destination: Address) -> None:
@@ -77,7 +80,11 @@ class _Sender:
 
 
 class UdpSocket:
-    """Not an asyncio transport: those cannot be made without awaiting, and they queue."""
+    """The real `DatagramSocket`.
+
+    It is not an asyncio transport, because those cannot be made without awaiting, and they queue
+    packets that had better be dropped.
+    """
 
     __slots__ = ("_on_unreachable", "_registry", "address", "last_round", "receive", "socket")
 
@@ -124,6 +131,7 @@ class UdpSocket:
         return _Sender(self.socket, destination).send
 
     def read_error(self) -> bool:
+        """Take one ICMP error from the kernel's queue. Returns whether there was one."""
         if sys.platform != "linux" or self._on_unreachable is None:
             return False
         try:

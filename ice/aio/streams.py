@@ -18,6 +18,8 @@ MAX_UNSENT = 1 << 20
 
 
 class TcpListener:
+    """The real `Listener`. With a `context`, the connections that it accepts use TLS."""
+
     def __init__(
         self,
         registry: Registry,
@@ -65,6 +67,12 @@ class TcpListener:
 
 
 class TcpConnection(asyncio.Protocol):
+    """The real `Connection`, which is established in the background.
+
+    An outgoing connection uses TLS if `tls` is given. For an incoming one, `accepted` is True, or
+    the server's TLS context. A peer that stops reading is disconnected.
+    """
+
     def __init__(
         self,
         registry: Registry,

@@ -22,10 +22,18 @@ MAX_DATAGRAM = 65_000
 
 
 class Transport:
-    """`initiating` is true on the side whose description goes first.
+    """A datagram pipe to one peer, through NATs, for a program with its own signalling.
 
-    `towards` is any IP address in the peer's direction, such as the signalling server's. The
-    interface that leads there is preferred, and a loopback address keeps everything on loopback.
+    Each side calls `gather`, sends the result to the other, and passes what it receives to
+    `connect`. Nothing is encrypted or retransmitted. Make it on a running event loop, and close it
+    with `close` or `async with`.
+
+    `initiating` is true on the side whose description goes first. `components` is the number of
+    separate channels, which are numbered from 1. `towards` is any IP address in the peer's
+    direction, such as the signalling server's. The interface that leads there is preferred, and a
+    loopback address keeps everything on loopback.
+
+    Raises ValueError for a bad argument, or for a mode or dialect that needs SIP.
     """
 
     def __init__(
@@ -65,10 +73,15 @@ class Transport:
 
     @property
     def controlling(self) -> bool:
+        """Whether this side has ICE's controlling role, and so chooses the pair to use."""
         return self._agent.role.controlling
 
     async def gather(self) -> Description:
-        """What to send to the peer. Once connected, gathering again begins a restart."""
+        """Find our candidates, and return the description to send to the peer.
+
+        Once connected, gathering again begins an ICE restart. Raises IceError if there is no
+        candidate, or if the transport is closed.
+        """
         self._check_open()
         if self._stream.proposed is None:
             self._stream.propose()
@@ -84,7 +97,11 @@ class Transport:
         return self._agent.describe(self._stream)
 
     async def connect(self, remote: Description) -> None:
-        """Run the checks, and return once every component has a selected pair."""
+        """Check paths to the peer, and return once every component has a selected pair.
+
+        `remote` is what the peer's `gather` returned. Raises IceError if no path works, if `gather`
+        has not been called, or if the transport is closed.
+        """
         self._check_open()
         if not self._stream.latest.local_candidates:
             raise IceError("not-gathered", "there is no local candidate: call gather() first")
@@ -96,7 +113,11 @@ class Transport:
             raise IceError(failure.cause, failure.explanation)
 
     def add_candidate(self, candidate: Candidate) -> None:
-        """One that the peer trickles. If it comes before `connect`, it waits for that."""
+        """Add a candidate that the peer sent apart from its description (trickle ICE).
+
+        One that comes before `connect` is kept until then. Raises IceError if the transport is
+        closed.
+        """
         self._check_open()
         if self._stream.proposed is None:
             self._stream.latest.add_remote([candidate])
@@ -104,11 +125,16 @@ class Transport:
             self._early.append(candidate)
 
     def selected(self, component: int = 1) -> tuple[Candidate, Candidate] | None:
-        """The local and remote candidate that data flows between."""
+        """The local and remote candidate that data flows between, or None if there is no path."""
         pair = self._stream.in_use.get(component)
         return (pair.local, pair.remote) if pair else None
 
     def send(self, data: bytes, component: int = 1) -> None:
+        """Send one datagram, without waiting. Like any datagram, it may be lost.
+
+        Raises IceError if there is no working path. Raises ValueError for an unknown component, for
+        more than 65,000 bytes, and for data that the peer would take for STUN.
+        """
         if len(data) > MAX_DATAGRAM:
             raise ValueError(f"{len(data)} bytes do not fit in a datagram")
         if is_stun(data):  # RFC 6544 §10.1, RFC 7983 §7
@@ -119,7 +145,11 @@ class Transport:
             raise IceError("not-connected", f"component {component} has no working pair yet")
 
     async def receive(self, component: int = 1) -> bytes:
-        """The oldest datagram. If they are not read, all but the latest 1,024 are dropped."""
+        """Wait for the next datagram. Of those that are not read, the latest 1,024 are kept.
+
+        Raises IceError if ICE fails or the transport is closed, and ValueError for an unknown
+        component.
+        """
         self._check_component(component)
         queue = self._queues[component]
         while not queue:
@@ -129,7 +159,10 @@ class Transport:
         return queue.popleft()
 
     async def close(self) -> None:
-        """Waits up to 2 s for TURN servers to confirm the release, even if it is cancelled."""
+        """Release all sockets and TURN allocations. Closing twice does no harm.
+
+        It waits up to 2 s for TURN servers to confirm the release, even if it is cancelled.
+        """
         if not self._closed:
             self._closed = True
             self._agent.close()
