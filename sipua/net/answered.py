@@ -9,7 +9,10 @@ MAX_ANSWERED_BYTES = 64 << 20
 
 
 class AnsweredTransactions:
-    """Past a limit the oldest end early. Refusing instead would let a flood block every BYE."""
+    """Bounds the number and size of answered transactions, by ending the oldest early.
+
+    Refusing new requests instead would let a flood block every BYE.
+    """
 
     def __init__(self) -> None:
         self._sizes: OrderedDict[ServerTransaction, int] = OrderedDict()

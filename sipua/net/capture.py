@@ -1,4 +1,4 @@
-"""A network that writes down all that passes through it. It needs no privilege."""
+"""A wrapper around the network that writes all our traffic to a pcap file, without privileges."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -21,6 +21,7 @@ _SEGMENT = 32_000
 
 
 def captured(env: Environment, file: PcapFile) -> Environment:
+    """The same environment, with everything that it sends and receives written to `file`."""
     return replace(env, network=cast(Network, _Network(env, file)))
 
 
@@ -80,12 +81,16 @@ class _Socket:
         self._inner.close()
 
     def _facing(self, peer: Address) -> Address:
+        """Our address as used towards `peer`, for a socket that is bound to all addresses."""
         ip, port = self.address
         return (self._net.inner.route(peer[0]) or ip) if is_unspecified(ip) else ip, port
 
 
 class _Connection:
-    """The handshake and the segments are made up, and TLS is left out."""
+    """Records a connection as TCP segments, which are made up from the bytes that pass.
+
+    For TLS, the file gets the plain text.
+    """
 
     def __init__(self, net: _Network, inner: Connection, *, inbound: bool) -> None:
         self._on_data: Callable[[bytes], None] = ignore
@@ -94,7 +99,7 @@ class _Connection:
         self._net = net
         self._inner = inner
         self._inbound = inbound
-        self._next = {True: 0, False: 0}  # sequence numbers, by whether we send
+        self._next = {True: 0, False: 0}  # the next sequence number: ours (True) and the peer's
         self._waiting: list[bytes] = []
         self._over = False
         inner.read(self._received, self._closed)
@@ -126,7 +131,10 @@ class _Connection:
         self._on_close(reason)
 
     def _catch_up(self) -> None:
-        """What was sent to a connection that never came up was never on the wire."""
+        """Record the handshake and the queued data, once the connection is established.
+
+        Data for a connection that never came up was never on the wire, so it is not recorded.
+        """
         if self._inner.established and not self._over:
             if not self._next[self._inbound]:
                 self._segment(self._inbound, SYN | ACK)

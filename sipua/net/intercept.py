@@ -10,7 +10,10 @@ log = logging.getLogger("sipua")
 
 
 def intercepted(data: bytes, hooks: Sequence[Hook]) -> bytes:
-    """Empty if a hook drops it. A hook that fails leaves it as it was."""
+    """Pass a message through each hook. The result is empty if a hook drops it.
+
+    A hook that raises or returns None leaves the message as it was.
+    """
     for hook in hooks:
         try:
             text = hook(data.decode(errors="surrogateescape")) if data else None
@@ -22,6 +25,7 @@ def intercepted(data: bytes, hooks: Sequence[Hook]) -> bytes:
 
 
 def _with_length(data: bytes, before: bytes) -> bytes:
+    """Correct Content-Length if a hook has changed the body."""
     head, gap, body = data.partition(b"\r\n\r\n")
     if body == before.partition(b"\r\n\r\n")[2]:
         return data  # so a wrong length can be sent on purpose

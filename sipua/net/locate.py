@@ -31,6 +31,8 @@ _PREFIXES = {"udp": "_sip._udp", "tcp": "_sip._tcp", "tls": "_sips._tcp"}
 
 
 class Naptr(NamedTuple):
+    """A NAPTR record: `service` names a transport, and `replacement` its SRV records."""
+
     order: int
     preference: int
     service: str
@@ -45,6 +47,8 @@ class Dns(Protocol):
 
 
 class Locator:
+    """Finds the transports, addresses and ports for a URI, by NAPTR, SRV and address records."""
+
     def __init__(self, env: Environment, dns: Dns) -> None:
         self._env = env
         self._dns = dns
@@ -52,7 +56,7 @@ class Locator:
         self._unanswered: set[str] = set()  # the hosts whose latest lookup DNS did not answer
 
     def locate(self, uri: Uri, done: Callable[[list[Target]], None]) -> None:
-        """Calls back at once where no lookup is needed."""
+        """Call `done` with the servers to try, best first: at once, if no lookup is needed."""
         maddr = canonical((uri.parameter("maddr") or "").strip("[]").lower())
         host, transport = maddr or uri.host, uri.transport
         self._unanswered.discard(uri.host)
@@ -76,7 +80,7 @@ class Locator:
         return f"{uri.host} has no address in DNS"
 
     def suspect(self, target: Target) -> None:
-        """It did not answer, so others go first for a while."""
+        """Note that a server did not answer, so that others are tried first for a while."""
         now = self._env.clock.time()
         self._suspects[target] = now + SUSPECT_FOR
         self._suspects.move_to_end(target)
@@ -183,6 +187,7 @@ def _all_of(
     questions: list[T],
     done: Callable[[list[R]], None],
 ) -> None:
+    """Ask all the questions at once, and call `done` with the answers in the same order."""
     answers: dict[int, R] = {}
 
     def ask_one(index: int) -> None:

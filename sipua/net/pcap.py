@@ -20,7 +20,7 @@ _files: dict[Path, "PcapFile"] = {}
 
 
 class PcapFile:
-    """The agents of one process share it, whether they run together or in turn."""
+    """An open capture file. Agents in one process that name the same path share one."""
 
     def __init__(self, path: Path) -> None:
         self._path = path
@@ -29,7 +29,10 @@ class PcapFile:
 
     @classmethod
     def open(cls, path: Path) -> "PcapFile":
-        """Raises UsageError."""
+        """Open the file, or join its other users. Raises UsageError if it cannot be written.
+
+        A file that this process has written before is appended to, and any other is replaced.
+        """
         try:
             known = _files.get(path.resolve())
             shared = known or cls(path)
@@ -60,6 +63,7 @@ class PcapFile:
         flags: int,
         data: bytes,
     ) -> None:
+        """Write a segment. `numbers` are its sequence and acknowledgement numbers."""
         (source, ours), (destination, theirs) = ends
         sequence, acknowledged = (number % 2**32 for number in numbers)
         fields = (ours, theirs, sequence, acknowledged, 5 << 4, flags, 65535, 0, 0)
@@ -92,7 +96,7 @@ class PcapFile:
             self._give_up(error)
 
     def _give_up(self, error: OSError) -> None:
-        """A full disk is no reason to drop calls."""
+        """Stop capturing and log why, since a full disk is no reason to drop calls."""
         log.warning("the capture %s is cut short: %s", self._path, error.strerror)
         with suppress(OSError):
             if self._file:

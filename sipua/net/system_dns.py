@@ -11,7 +11,10 @@ MAX_THREADS = 32
 
 
 class SystemDns:
-    """Has threads of its own, so that the names which peers give us cannot hold up gathering."""
+    """Looks up SRV and NAPTR records for SIP.
+
+    It has threads of its own, so that slow names from peers cannot hold up ICE's lookups.
+    """
 
     def __init__(self) -> None:
         self._records = DnsRecords(_ask, MAX_THREADS)

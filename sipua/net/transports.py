@@ -21,6 +21,12 @@ _EVICTION_TRIES = 16
 
 
 class Transports(StreamOwner):
+    """Owns SIP's sockets and connections, and finds or makes the flow to each peer.
+
+    `receive` gets each message, `malformed` each stream that cannot be cut into messages, and
+    `unreachable` each ICMP error for a UDP flow.
+    """
+
     def __init__(
         self,
         env: Environment,
@@ -46,7 +52,7 @@ class Transports(StreamOwner):
         return self._sockets[family(self._listen[0])].address
 
     def open(self) -> None:
-        """Raises NetworkError."""
+        """Listen on every configured address. Raises NetworkError."""
         config, where = self._config, self._listen
         try:
             self._open_udp_and_tcp()
@@ -65,7 +71,7 @@ class Transports(StreamOwner):
             ) from None
 
     def flow(self, target: Target) -> Flow:
-        """An existing flow, or a new one. Raises OSError."""
+        """The flow to `target`, which is opened if there is none yet. Raises OSError."""
         source = self.source_for(target.ip)
         if source is None:
             raise OSError(errno.ENETUNREACH, "no route from here")
@@ -81,6 +87,7 @@ class Transports(StreamOwner):
         return self._adopt(key, target, connection, inbound=False)
 
     def source_for(self, ip: str) -> str | None:
+        """The local address that we would send to `ip` from, or None if there is no route."""
         routed, bound = self._env.network.route(ip), self._listen[0]
         if routed is None or is_unspecified(bound):
             return routed
@@ -99,6 +106,7 @@ class Transports(StreamOwner):
         return flow
 
     def network_changed(self) -> None:
+        """Close the connections whose local address the machine no longer has."""
         present = {interface.address for interface in self._env.network.interfaces()}
         for flow in list(self._stream_flows.values()):
             if flow.local[0] not in present and not is_loopback(flow.local[0]):
@@ -133,7 +141,10 @@ class Transports(StreamOwner):
         return Tls(target.name or target.ip, config.ca_file, identity, settings)
 
     def _open_udp_and_tcp(self) -> None:
-        """§18.2.1 wants both on one port. Where any port will do, the first may be taken on TCP."""
+        """Listen on one port for both UDP and TCP, as §18.2.1 requires.
+
+        If the system chooses the port, its choice for UDP may be taken on TCP, so we try several.
+        """
         for attempts_left in reversed(range(1 if self._listen[1] else 10)):
             socket = self._bind(self._listen)
             try:
@@ -167,7 +178,7 @@ class Transports(StreamOwner):
         self._inbound[self._adopt(target, target, connection, inbound=True)] = None
 
     def _make_room(self) -> bool:
-        """Strangers who connect and stay silent must not lock callers out."""
+        """Close the longest-silent unused connection, so that idlers cannot lock callers out."""
         for _ in range(_EVICTION_TRIES):
             flow = next(iter(self._inbound))
             if not flow.held:
@@ -182,7 +193,7 @@ class Transports(StreamOwner):
         arguments = (self._env, target, self._config.keepalive, connection, self)
         flow: StreamFlow
         if target.transport in ("ws", "wss"):
-            from sipua.net.websocket import WebSocketFlow  # 50 ms that most programs can save
+            from sipua.net.websocket import WebSocketFlow  # late, as importing it takes 50 ms
 
             flow = WebSocketFlow(*arguments, inbound=inbound)
             flow.start(self._config.websocket_path)
@@ -202,7 +213,7 @@ class Transports(StreamOwner):
             self._receive(data, self.datagram_flow(source))
 
     def _receive_stun(self, data: bytes, flow: DatagramFlow) -> None:
-        """The keepalives of RFC 5626 §8."""
+        """Answer a STUN keepalive, or take the answer to one of ours (RFC 5626 §8)."""
         try:
             message = StunMessage.decode(data)
         except StunError:

@@ -16,7 +16,10 @@ _SIP = [Subprotocol("sip")]
 
 
 class WebSocketFlow(StreamFlow):
+    """A flow in which each SIP message is one WebSocket message."""
+
     def start(self, path: str) -> None:
+        """Begin the handshake: request `path` as a client, or await a request as a server."""
         self._unsent: list[bytes] = []
         self._fragments: list[bytes] = []
         self._protocol: Protocol

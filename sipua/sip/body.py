@@ -20,7 +20,13 @@ _BLANK_LINE = re.compile(rb"\r?\n\r?\n")
 
 @dataclass(frozen=True, slots=True)
 class Part:
-    """One body. `optional` says that a recipient which does not know its type may ignore it."""
+    """The body of a SIP message, or one part of a multipart body.
+
+    `content_type` is the whole value of Content-Type, with any parameters. `optional` says that a
+    recipient which does not know the type may ignore the part.
+
+    Raises UsageError if `data` is not bytes, or if `content_type` is not text on one line.
+    """
 
     content_type: str
     data: bytes
@@ -37,11 +43,16 @@ class Part:
 
     @property
     def media_type(self) -> str:
+        """The content type in lower case and without parameters, such as `text/plain`."""
         return with_parameters(self.content_type)[0].lower().replace(" ", "").rstrip(",")
 
 
 def parts_of(message: SipMessage, depth: int = 0) -> list[Part]:
-    """A multipart body that is past a limit stays one part, of a type that nobody accepts."""
+    """The parts of a message's body, with nested multipart bodies flattened.
+
+    A multipart body that exceeds a limit is returned whole, as one part of a type that nobody
+    accepts.
+    """
     if not message.body:
         return []
     content_type = message.get("content-type") or ("text/plain" if depth else SDP)
@@ -56,6 +67,7 @@ def parts_of(message: SipMessage, depth: int = 0) -> list[Part]:
 
 
 def _enclosed(body: bytes, boundary: str, depth: int) -> list[Part] | None:
+    """The parts between the boundaries, or None if the body exceeds a limit."""
     if not 0 < len(boundary) <= MAX_BOUNDARY:
         return None
     delimiter = b"\n--" + boundary.encode(errors="surrogateescape")
@@ -79,7 +91,10 @@ def find_part(message: SipMessage, media_type: str) -> bytes | None:
 
 
 def attach(message: SipMessage, parts: Sequence[Part], boundary: str) -> None:
-    """`boundary` must be unguessable, so that no part holds it."""
+    """Make these parts the message's body, as multipart unless there is just one required part.
+
+    `boundary` must be unguessable, so that no part can contain it.
+    """
     if len(parts) == 1 and not parts[0].optional:
         message.set_body(parts[0].content_type, parts[0].data)
     elif parts:

@@ -12,6 +12,12 @@ DialogId = tuple[str, str, str]  # Call-ID, our tag, the peer's tag
 
 @dataclass(slots=True)
 class Dialog:
+    """What two user agents must remember to send each other further requests (§12).
+
+    `target` is the peer's Contact, and `routes` are the proxies that asked to stay on the path, the
+    nearest first.
+    """
+
     call_id: str
     local: NameAddress
     remote: NameAddress
@@ -22,7 +28,7 @@ class Dialog:
 
     @classmethod
     def as_client(cls, request: Request, response: Response) -> "Dialog":
-        """§12.1.2."""
+        """The dialog that a response to our request creates (§12.1.2)."""
         dialog = cls(
             request.call_id, request.sender, response.recipient, request.uri, request.cseq[0]
         )
@@ -31,7 +37,7 @@ class Dialog:
 
     @classmethod
     def as_server(cls, request: Request, tag: str, first_cseq: int) -> "Dialog":
-        """§12.1.1."""
+        """The dialog that we create by responding to a request with `tag` (§12.1.1)."""
         local, remote = request.recipient.with_tag(tag), request.sender
         dialog = cls(request.call_id, local, remote, remote.uri, first_cseq, request.cseq[0])
         dialog.routes = request.addresses("record-route")
@@ -47,11 +53,15 @@ class Dialog:
         return _with_stray_transport(self.routes[0]) if self.routes else self.target
 
     def learn_routes(self, response: Response) -> None:
-        """From the response that makes the dialog, and again from the 2xx (§13.2.2.4)."""
+        """Take the route set and target from a response.
+
+        This is done for the response that creates the dialog, and again for the 2xx (§13.2.2.4).
+        """
         self.routes = response.addresses("record-route")[::-1]
         self.refresh_target(response)
 
     def refresh_target(self, message: SipMessage) -> None:
+        """Send later requests to this message's Contact, if it has a usable one."""
         contacts = message.addresses("contact")
         if not contacts or not contacts[0].uri.is_sip:
             return
@@ -61,7 +71,7 @@ class Dialog:
         self.target = _as_request_uri(uri)
 
     def in_order(self, request: Request) -> bool:
-        """§12.2.2."""
+        """Record the request's CSeq, or return False if it is lower than the last (§12.2.2)."""
         if self.remote_cseq is not None and request.cseq[0] < self.remote_cseq:
             return False
         self.remote_cseq = request.cseq[0]
@@ -72,7 +82,7 @@ class Dialog:
         return self.local_cseq
 
     def request(self, method: str, cseq: int | None = None) -> Request:
-        """§12.2.1.1."""
+        """Make a request within the dialog, by default with the next CSeq (§12.2.1.1)."""
         uri, routes = self.target, self.routes
         if routes and _is_strict(routes[0]):
             uri, routes = _as_request_uri(routes[0].uri), [*routes[1:], NameAddress(self.target)]
@@ -110,12 +120,15 @@ def new_request(
     cseq: int,
     routes: list[NameAddress],
 ) -> Request:
-    """§8.1.1. Via is left empty for the transport to fill, which keeps its place at the top."""
+    """Make a request with the fields that every request needs (§8.1.1).
+
+    Via is added empty, so that it is still the first field when the transport fills it in.
+    """
     headers = [("Via", ""), ("Max-Forwards", "70"), *(("Route", str(route)) for route in routes)]
     headers += [("From", str(sender)), ("To", str(recipient)), ("Call-ID", call_id)]
     return Request(method, uri, [*headers, ("CSeq", f"{cseq} {method}")])
 
 
 def dialog_id(request: Request) -> DialogId:
-    """Of a request that has come to us."""
+    """The id of the dialog that a received request belongs to."""
     return request.call_id, request.recipient.tag, request.sender.tag

@@ -30,7 +30,7 @@ def parse_digest(value: str) -> dict[str, str] | None:
 
 
 def compute_response(fields: dict[str, str], password: str, method: str, body: bytes) -> str:
-    """`fields` are those of the Authorization header."""
+    """The digest that proves the password, for the `fields` of an Authorization header."""
     algorithm = fields.get("algorithm", "MD5").upper()
     name = ALGORITHMS[algorithm.removesuffix("-SESS")]
 
@@ -49,7 +49,9 @@ def compute_response(fields: dict[str, str], password: str, method: str, body: b
 
 @dataclass(slots=True)
 class Challenge:
-    header: str  # the one that answers it
+    """One challenge from a server, and how many times we have answered it."""
+
+    header: str  # Authorization or Proxy-Authorization, whichever carries the answer
     fields: dict[str, str]
     uses: int = 0
 

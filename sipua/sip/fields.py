@@ -25,7 +25,7 @@ _VIA = re.compile(rf"SIP\s*/\s*({TOKEN})\s*/\s*({TOKEN})\s+([^;]+)(.*)", re.IGNO
 
 
 def split(text: str, separator: str) -> list[str]:
-    """At each comma or semicolon that is outside quotes and angle brackets."""
+    """Split at each `separator`, a comma or semicolon, outside quotes and angle brackets."""
     if separator not in text:
         return [text.strip()]
     if '"' not in text and "<" not in text:
@@ -76,7 +76,10 @@ def _read_parameters(text: str) -> tuple[Parameters, str]:
 
 
 def with_parameters(text: str) -> tuple[str, dict[str, str]]:
-    """A value such as `active;expires=60`, read leniently."""
+    """Split a value such as `active;expires=60` into its first part and its parameters.
+
+    Names are put in lower case and values are unquoted. It never raises.
+    """
     if ";" not in text:
         return text.strip(), {}
     value, *parts = split(text, ";")
@@ -85,11 +88,12 @@ def with_parameters(text: str) -> tuple[str, dict[str, str]]:
 
 
 def on_one_line(text: str) -> str:
-    """With a space for each line break or control character."""
+    """Replace each line break or control character with a space."""
     return text if text.isprintable() else "".join(c if c.isprintable() else " " for c in text)
 
 
 def quote(text: str) -> str:
+    """Make a quoted string that the text cannot break out of."""
     return '"' + on_one_line(text).replace("\\", "\\\\").replace('"', '\\"') + '"'
 
 
@@ -100,7 +104,10 @@ def unquote(text: str) -> str:
 
 
 def number(text: str | None) -> int | None:
-    """The digits at the start of a value such as `120 (busy);duration=60`, if 32 bits hold them."""
+    """The number that begins a value such as `120 (busy);duration=60`.
+
+    None if there is no number, or if it does not fit in 32 bits.
+    """
     match = _NUMBER.match(text) if text else None
     return int(match[1]) if match and int(match[1]) < 2**32 else None
 
@@ -249,7 +256,7 @@ class Via(NamedTuple):
             return None
 
     def stamped(self, source: Address) -> "Via":
-        """With `received` and `rport` filled in (§18.2.1, RFC 3581 §4)."""
+        """This Via with the request's real source in `received` and `rport` (§18.2.1, RFC 3581)."""
         rport = self.wants_rport
         if not rport and canonical(self.host) == source[0]:
             return self

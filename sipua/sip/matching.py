@@ -8,11 +8,15 @@ BRANCH_COOKIE = "z9hG4bK"
 
 
 def client_key(message: SipMessage) -> Hashable:
+    """The key that a request of ours shares with its responses."""
     return message.via.branch, message.cseq[1]
 
 
 def server_key(request: Request, method: str | None = None) -> Hashable:
-    """With `method`, the key of the request that this CANCEL is about."""
+    """The key that a received request shares with its retransmissions.
+
+    For a CANCEL, pass the `method` of the request that it cancels to get that request's key.
+    """
     method = method or ("INVITE" if request.method == "ACK" else request.method)
     via = request.via
     # Call-ID and CSeq tell requests apart where the branch is missing (RFC 2543) or reused.

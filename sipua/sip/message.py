@@ -36,12 +36,13 @@ _CACHED = {"via": "via", "from": "sender", "to": "recipient", "cseq": "cseq"}
 
 
 def header_key(name: str) -> str:
+    """The long, lower-case form of a field's name, under which a message keeps it."""
     key = name.lower()
     return COMPACT.get(key, key)
 
 
 class _Keys(dict[str, str]):
-    """`header_key` as a table, which remembers the first spellings that it is asked for."""
+    """A cache of `header_key`. It is bounded, since peers choose the names."""
 
     def __missing__(self, name: str) -> str:
         key = header_key(name)
@@ -65,7 +66,7 @@ class _Once(Generic[T]):
 
 
 def check_header(name: str, value: str) -> None:
-    """Raises ValueError for what could break out of its field."""
+    """Raise ValueError if the name is no token, or the value could start a new line."""
     if not _NAME.fullmatch(name):
         raise ValueError(f"{name!r} is not the name of a header field")
     if not value.replace("\t", " ").isprintable():
@@ -101,6 +102,7 @@ class SipMessage:
         return self._fields.keys()
 
     def get(self, name: str) -> str | None:
+        """The value of the first line with this name, in any case or in its compact form."""
         field = self._fields.get(_KEYS[name])
         return field[1][0] if field else None
 
@@ -115,6 +117,7 @@ class SipMessage:
         return [item for value in field[1] for item in split(value, ",") if item] if field else []
 
     def tokens(self, *names: str) -> set[str]:
+        """The members of these fields in lower case, such as the option tags of Supported."""
         found: set[str] = set()
         for name in names:
             if _KEYS[name] in self._fields:
@@ -122,7 +125,7 @@ class SipMessage:
         return found
 
     def addresses(self, name: str) -> list[NameAddress]:
-        """Those that can be read."""
+        """The addresses in a field such as Contact. Unreadable ones are left out."""
         found = []
         for item in self.items(name):
             try:
@@ -185,7 +188,7 @@ class SipMessage:
         return self._head(redact=False).encode(errors="surrogateescape") + self.body
 
     def __str__(self) -> str:
-        """For the record: without digest responses."""
+        """The message as text for traces and logs, with its credentials hidden."""
         return self._head(redact=True) + self.body.decode(errors="replace")
 
     def _head(self, *, redact: bool) -> str:
@@ -195,7 +198,7 @@ class SipMessage:
                 for value in values:
                     lines.append(f"{name}: {'(hidden)' if redact and key in _SECRET else value}")
         head = "".join(lines)
-        if "\n" in head or "\r" in head:  # whoever set it, no value ends its line
+        if "\n" in head or "\r" in head:  # no value may start a new line, whoever set it
             lines = list(map(on_one_line, lines))
         lines.append(f"Content-Length: {len(self.body)}\r\n\r\n")
         return "\r\n".join(lines)
@@ -219,7 +222,10 @@ class Request(SipMessage):
     def response(
         self, status: int, headers: Iterable[Header] = (), *, tag: str = "", reason: str = ""
     ) -> "Response":
-        """§8.2.6.2. `tag` goes on To unless that has one."""
+        """Make a response that repeats Via, From, To, Call-ID and CSeq (§8.2.6.2).
+
+        `tag` is added to To, unless that has one already.
+        """
         response = Response(status, reason or PHRASES.get(status, "Unknown"))
         ours, its = self._fields, response._fields
         for key, name in _ECHOED:
@@ -245,7 +251,10 @@ class Request(SipMessage):
 
 
 class Response(SipMessage):
-    """`local_cause` is set on one that we made up because no real one came (§8.1.3.1)."""
+    """A SIP response, from a peer or of our own making.
+
+    When no response comes, we make one up (§8.1.3.1), and its `local_cause` says what went wrong.
+    """
 
     def __init__(
         self, status: int, reason: str, headers: Iterable[Header] = (), body: bytes = b""
@@ -269,4 +278,5 @@ class Response(SipMessage):
 
     @property
     def summary(self) -> str:
+        """The status and reason phrase, or the cause if we made the response up."""
         return self.local_cause or f"{self.status} {self.reason}".strip()

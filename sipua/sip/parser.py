@@ -47,7 +47,10 @@ _LENGTH = re.compile(
 
 
 class SipSyntaxError(ValueError):
-    """`request` is what could be read of it, if that is enough to send `status` back."""
+    """A message that cannot be accepted.
+
+    `request` is what could be read of it, if that is enough to send a response with `status`.
+    """
 
     def __init__(self, problem: str, request: Request | None = None, status: int = 400) -> None:
         super().__init__(problem)
@@ -56,7 +59,7 @@ class SipSyntaxError(ValueError):
 
 
 def parse(data: bytes) -> Request | Response:
-    """One datagram or frame. Raises SipSyntaxError."""
+    """Parse one datagram, or one frame of a stream. Raises SipSyntaxError."""
     if len(data) > MAX_MESSAGE:
         raise SipSyntaxError(_TOO_LARGE, status=513)
     head, *rest = _BLANK_LINE.split(data.lstrip(b"\r\n"), maxsplit=1)
@@ -78,6 +81,7 @@ def parse(data: bytes) -> Request | Response:
 
 
 def _answerable(message: SipMessage) -> Request | None:
+    """The message, if it is a request that an error response can be sent to."""
     if isinstance(message, Request) and message.method != "ACK" and message.get("via"):
         return message
     return None
@@ -235,6 +239,7 @@ def _note_slips(message: SipMessage, slips: list[str]) -> None:
 
 
 def _take_body(message: SipMessage, rest: bytes) -> str:
+    """Set the body by Content-Length (§18.3). Returns what is wrong with that, if anything."""
     declared = set(message.get_all("content-length"))
     if not declared:
         message.body = rest
@@ -249,7 +254,7 @@ def _take_body(message: SipMessage, rest: bytes) -> str:
 
 
 def readable_via(request: Request) -> Via | None:
-    """Even a broken request says where to complain, as a rule."""
+    """The top Via of a malformed request, without parameters: where to send the refusal."""
     try:
         return Via.parse(split(request.items("via")[0], ";")[0])
     except (ValueError, IndexError):
@@ -269,7 +274,11 @@ class Framer:
         return bool(self._buffer)
 
     def feed(self, data: bytes) -> Iterator[bytes]:
-        """Raises SipSyntaxError where the stream cannot be followed any further."""
+        """Take more bytes, and yield each frame that is now complete.
+
+        Raises SipSyntaxError if it cannot tell where a message ends. The connection must then be
+        closed.
+        """
         buffer = self._buffer
         buffer += data
         while buffer:
@@ -283,6 +292,7 @@ class Framer:
             yield frame
 
     def _measure(self) -> int | None:
+        """The size of the first frame in the buffer, or None until its header is complete."""
         buffer = self._buffer
         if line_ends := _LINE_ENDS.match(buffer):
             return line_ends.end()
@@ -301,7 +311,7 @@ class Framer:
         return blank.end() + length
 
     def _head(self, size: int) -> Request | None:
-        """Enough of a request to refuse it."""
+        """As much of the buffered request as is needed to refuse it."""
         try:
             message = parse(bytes(self._buffer[: min(size, MAX_MESSAGE)]))
         except SipSyntaxError as error:

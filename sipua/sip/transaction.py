@@ -35,6 +35,7 @@ class Retransmitter:
         self._timer.start(T1)
 
     def slow_down(self) -> None:
+        """Go straight to the longest interval, as a provisional response asks (§17.1.2.2)."""
         self._interval = self._longest
 
     def cancel(self) -> None:
@@ -47,6 +48,12 @@ class Retransmitter:
 
 
 class Transaction:
+    """The state, timers and retransmission that all four kinds of transaction share.
+
+    `reliable` says that the transport loses nothing. `forget` is called when the transaction
+    terminates, so that its owner can drop it.
+    """
+
     def __init__(
         self, clock: Clock, send: Send, reliable: bool, forget: Callable[[], None]
     ) -> None:
@@ -75,6 +82,7 @@ class Transaction:
             self._send(self._last)
 
     def _enter(self, state: TransactionState, stay: float | None = None) -> None:
+        """Change state and stop the timers. After `stay` seconds, the new state expires."""
         self.state = state
         self._timer.cancel()
         if self._retransmitter:
@@ -84,7 +92,7 @@ class Transaction:
             self._timer.start(stay)
 
     def _absorb(self, state: TransactionState, stay: float) -> None:
-        """Stay for retransmissions, of which a reliable transport has none."""
+        """Linger to absorb retransmissions, or end at once on a reliable transport."""
         if self._reliable:
             self.terminate()
         else:
@@ -95,7 +103,7 @@ class Transaction:
 
 
 class ClientTransaction(Transaction):
-    """§17.1.2, for every method but INVITE."""
+    """Sends a request other than INVITE until a final response comes (§17.1.2)."""
 
     longest_interval = T2
 
@@ -123,7 +131,10 @@ class ClientTransaction(Transaction):
         self._report(response)
 
     def fail(self, status: int, cause: str) -> None:
-        """§8.1.3.1: a timeout counts as 408, and a transport error as 503."""
+        """End the transaction, and report a made-up response that gives `cause`.
+
+        By §8.1.3.1, a timeout counts as 408 and a transport error as 503.
+        """
         pending = self.pending
         self.terminate()
         if pending:
@@ -142,7 +153,7 @@ class ClientTransaction(Transaction):
 
 
 class InviteClientTransaction(ClientTransaction):
-    """§17.1.1."""
+    """Sends an INVITE, and acknowledges a final response that is not 2xx (§17.1.1)."""
 
     longest_interval = TIMEOUT
 
@@ -169,13 +180,13 @@ class InviteClientTransaction(ClientTransaction):
         self._enter(self.state, TIMEOUT)
 
     def give_up_soon(self) -> None:
-        """§9.1: once it is cancelled, the final response gets 64*T1 to come."""
+        """Wait only 64*T1 more for the final response, as after a CANCEL (§9.1)."""
         if self.state is TransactionState.PROCEEDING and not self._timer.running:
             self._timer.start(TIMEOUT)
 
 
 class ServerTransaction(Transaction):
-    """§17.2.2, for every method but INVITE."""
+    """Answers a request other than INVITE, and each retransmission of it (§17.2.2)."""
 
     @property
     def kept(self) -> int:
@@ -196,13 +207,13 @@ class ServerTransaction(Transaction):
             self.state = TransactionState.PROCEEDING
 
     def receive(self, request: Request) -> bool:
-        """A request that matches. Returns whether the transaction user is to see it."""
+        """Handle a retransmission or an ACK. Returns whether the layer above should see it."""
         self._repeat()
         return False
 
 
 class InviteServerTransaction(ServerTransaction):
-    """§17.2.1."""
+    """Answers an INVITE, and repeats a failure response until its ACK comes (§17.2.1)."""
 
     _accepted = False
 

@@ -1,4 +1,8 @@
-"""SIP URIs (RFC 3261 §19.1). Those of other schemes are carried without being understood."""
+"""SIP URIs (RFC 3261 §19.1), and making one of what a person types.
+
+URIs of other schemes are carried without being understood. The parser here is strict, as it checks
+what users give us. `lenient.py` reads the URIs of peers.
+"""
 
 import re
 import unicodedata
@@ -25,7 +29,10 @@ _USER_SAFE = "-_.!~*'()&=+$,;?/%"
 
 @dataclass(frozen=True, slots=True)
 class Uri:
-    """`user` and `headers` keep their escapes. Other schemes have all their text in `user`."""
+    """A URI in its parts. `user` and `headers` keep their percent escapes.
+
+    A URI that is not `sip` or `sips` has all the text after its scheme in `user`.
+    """
 
     scheme: str
     user: str = ""
@@ -53,26 +60,28 @@ class Uri:
 
     @property
     def name(self) -> str:
-        """The user part as a person would write it."""
+        """The user part with its escapes decoded."""
         return unquote(self.user)
 
     @property
     def bare(self) -> "Uri":
+        """The URI without its parameters and headers."""
         return Uri(self.scheme, self.user, self.host, self.port)
 
     @property
     def transport(self) -> str | None:
-        """Of `udp`, `tcp`, `tls`, `ws` and `wss`, if the URI settles it."""
+        """The transport that the scheme or a parameter demands, or None if any will do."""
         named = (self.parameter("transport") or "").lower() or None
         if self.scheme == "sips":
             return "wss" if named in ("ws", "wss") else "tls"
         return named
 
     def parameter(self, name: str) -> str | None:
-        """Empty for one without a value."""
+        """The value of a parameter: empty if it has none, and None if it is absent."""
         return find_parameter(self.parameters, name)
 
     def header(self, name: str) -> str | None:
+        """The decoded value of a header after the `?`, such as `Replaces`."""
         pairs = (header.partition("=") for header in self.headers.split("&"))
         return next((unquote(v) for n, _, v in pairs if unquote(n).lower() == name.lower()), None)
 
@@ -88,7 +97,7 @@ class Uri:
 
 
 def parse_uri(text: str) -> Uri:
-    """Raises ValueError."""
+    """Parse a URI strictly. Raises ValueError, with words for the user."""
     return _parse_cached(text) if len(text) <= _LONGEST_CACHED else _parse(text)
 
 
@@ -119,7 +128,10 @@ _parse_cached = lru_cache(maxsize=1024)(_parse)
 
 
 def dial(text: str, home: Uri | None = None) -> Uri:
-    """What a person typed: a URI, `user@host`, or a name or number at `home`. Raises ValueError."""
+    """Make a URI of what a person typed. Raises ValueError.
+
+    The text may be a URI, `user@host`, an address, or a name or number in the domain of `home`.
+    """
     text = _unwrapped(text)
     if not text or not text.isprintable():
         raise ValueError(f"{text!r} is not a name, a number or a SIP URI")
@@ -143,6 +155,7 @@ def dial(text: str, home: Uri | None = None) -> Uri:
 
 
 def find_parameter(parameters: Parameters, name: str) -> str | None:
+    """The value of the first parameter with this lower-case name. That of a flag is empty."""
     for key, value in parameters:
         if key.lower() == name:
             return value or ""
@@ -154,7 +167,7 @@ def format_parameters(parameters: Parameters) -> str:
 
 
 def _unwrapped(text: str) -> str:
-    """Without what keyboards, address books and word processors add."""
+    """Strip the quotes, display name and invisible characters that pasted text brings along."""
     text = "".join(map(_narrow, _UNSEEN.sub("", text))).strip()
     if match := _NAMED.fullmatch(text) or re.fullmatch("[\"'\u201c](.*)[\"'\u201d]", text):
         return match[1].strip()
@@ -162,6 +175,7 @@ def _unwrapped(text: str) -> str:
 
 
 def _narrow(character: str) -> str:
+    """Map full-width characters and unusual spaces to ASCII."""
     if character == "\t" or unicodedata.category(character) == "Zs":
         return " "
     is_wide = "\uff01" <= character <= "\uff5e"
@@ -169,6 +183,7 @@ def _narrow(character: str) -> str:
 
 
 def _user_part(text: str) -> str:
+    """Escape a name for use in a URI. A telephone number first loses its punctuation."""
     text = text.strip()
     number = re.sub(r"\d", lambda digit: str(int(digit[0])), _DASHES.sub("-", text))
     if (extended := _EXTENSION.fullmatch(number)) and _TELEPHONE.fullmatch(extended[1]):
