@@ -78,9 +78,10 @@ def _repaired(text: str) -> tuple[Uri, str]:
         raise ValueError("the URI has a control character")
     match = _SCHEME.fullmatch(text)
     if not match:
-        user_and_host = text if "@" in text else f"{text}@"
+        user_and_host = _without_padding(text if "@" in text else f"{text}@")
         return _sip_uri("sip", user_and_host), "the URI has no scheme"
-    scheme, rest = match[1].lower(), match[2]
+    # What would end a request line's URI, or a pair of angle brackets, cannot go back as it came.
+    scheme, rest = match[1].lower(), "".join(map(_safe_to_repeat, _without_padding(match[2])))
     uri = _sip_uri(scheme, rest) if scheme in ("sip", "sips") else Uri(scheme, _escaped(rest))
     if uri.host == UNKNOWN_HOST:
         slip = "the URI's host or port cannot be read"
@@ -88,13 +89,11 @@ def _repaired(text: str) -> tuple[Uri, str]:
         slip = "the URI has a space, a quote or another character that should be escaped"
     else:
         slip = "the URI's user or host is not valid"
-    # What would end a request line's URI, or a pair of angle brackets, cannot go back as it came.
-    spelling = "".join(map(_safe_to_repeat, f"{match[1]}:{_without_padding(rest)}"))
-    return uri.spelled(spelling), slip
+    return uri.spelled(f"{match[1]}:{rest}"), slip
 
 
 def _sip_uri(scheme: str, text: str) -> Uri:
-    text = _QUOTED_VALUE.sub(lambda value: quote(readable(value[0]), "="), _without_padding(text))
+    text = _QUOTED_VALUE.sub(lambda value: quote(readable(value[0]), "=%"), text)
     # Of several @, the host follows the last that comes before any parameter or header.
     first = text.find("@") + 1
     end = min((i for i in (text.find(";", first), text.find("?", first)) if i >= 0), default=None)

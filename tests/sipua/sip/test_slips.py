@@ -65,6 +65,7 @@ def test_a_valid_message_has_no_slips():
         ("<sip:100@h:>", "", "100", "h"),
         ("<sip:100@my_pbx>", "", "100", "my_pbx"),
         ("<sip:1;phone-context=0498@0498;user=phone>", "", "1;phone-context=0498", "0498"),
+        ("<sip:100@\x85h>", "", "100", "unknown.invalid"),
         ("<sip:100@>", "", "100", "unknown.invalid"),
         ("<sip:100@h:99999>", "", "100", "unknown.invalid"),
         ("<sip:100@2001:db8::1:5060>", "", "100", "unknown.invalid"),
