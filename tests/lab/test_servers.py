@@ -90,7 +90,7 @@ def test_wrong_certificate_is_refused_with_its_reason(lab, name, trusted, reason
         (
             ["bob", "--proxy", "sip.example.org"],
             "unreachable",
-            "sip.example.org has no address in DNS",
+            "cannot look up sip.example.org: no name server gave an answer",
         ),
     ],
 )

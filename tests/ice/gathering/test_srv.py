@@ -10,6 +10,7 @@ import pytest
 from ice import IceConfig
 from ice.aio import Transport
 from ice.aio.network import SystemNetwork
+from ice.environment import Unanswered
 from ice.srv import Srv
 from ice.stun.server import StunServer
 from tests.audio import both_hear
@@ -186,6 +187,15 @@ async def test_relayed_call_by_srv(world):
     phones = await world.pair("symmetric", "symmetric", ice__turn=turn("example.org"))
 
     assert await both_hear(*await world.connect(*phones))
+
+
+@simulated
+async def test_silent_name_servers_are_named_as_the_cause(world):
+    world.internet.names["example.org"] = Unanswered()
+
+    problems = (await gathered(world, "srflx", stun="example.org"))[2]
+
+    assert "no name server gave an answer" in problems[0][1]
 
 
 async def test_transport_looks_records_up(monkeypatch):

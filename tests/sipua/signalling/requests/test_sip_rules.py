@@ -29,7 +29,7 @@ async def test_refusal_of_a_malformed_request_has_a_lasting_tag_and_says_where_i
     """§8.2.6.2, §8.2.7 and §18.2.1."""
     phone, peer = await world.phone(sip__listen="0.0.0.0:5060"), world.peer()
     for _ in range(2):
-        peer.send(raw_request(fields="no colon\r\n"), (phone.host.ip, 5060))
+        peer.send(raw_request(fields="Route with no colon\r\n"), (phone.host.ip, 5060))
 
     refusal = await peer.expect(400)
     await asyncio.sleep(0.1)
