@@ -3,7 +3,10 @@
 import os
 import re
 from pathlib import Path
+from types import SimpleNamespace
 
+from tests.audio import tone
+from tests.certificates import write_certificate
 from tests.lab.needs import cannot, need
 from tests.lab.servers import PASSWORD
 
@@ -24,11 +27,12 @@ res_pjproject res_sorcery_astdb res_sorcery_config res_sorcery_memory res_geoloc
 res_timing_timerfd res_rtp_asterisk res_srtp res_http_websocket
 res_pjsip res_pjsip_session res_pjsip_sdp_rtp res_pjsip_pubsub res_pjsip_registrar res_pjsip_nat
 res_pjsip_authenticator_digest res_pjsip_endpoint_identifier_user res_pjsip_caller_id
-res_pjsip_dtmf_info res_pjsip_refer res_pjsip_logger chan_pjsip
+res_pjsip_dtmf_info res_pjsip_refer res_pjsip_logger res_pjsip_transport_websocket chan_pjsip
 codec_ulaw codec_alaw codec_g722 codec_resample bridge_simple bridge_native_rtp
-pbx_config res_clioriginate app_dial app_echo app_playtones
+res_musiconhold format_sln pbx_config res_clioriginate app_dial app_echo app_playtones
 """
-ENDPOINT = {"context": "lab", "allow": "!all,ulaw", "rewrite_contact": True}
+ENDPOINT = {"context": "lab", "allow": "!all,ulaw", "rewrite_contact": True, "direct_media": False}
+PORTS = {"udp": 5060, "tcp": 5060, "tls": 5061, "ws": 8088, "wss": 8089}
 TONES = {"description": "lab", "ringcadence": "1000,4000", "ring": "425/1000,0/4000"}
 DIAL_PLAN = {
     "echo": ["Answer()", "Echo()"],
@@ -37,37 +41,44 @@ DIAL_PLAN = {
 
 
 class Asterisk:
-    """A PBX on UDP and TCP port 5060. A `Phone` takes it for its provider.
+    """A PBX that listens on one `transport` of `PORTS`, or on all.
 
+    A `Phone` takes it for its provider.
     `endpoints` has the pjsip settings of each user, who registers with the lab's password and is
     dialled by name. `dial_plan` has the steps of further extensions, and `modules` names what
-    those need. `files` adds to any of its files, as `{"rtp.conf": {"general": {"strictrtp": 0}}}`.
-    Its `folder` is `/mnt` to Asterisk.
+    those need. `files` adds to any of its files, as `{"rtp.conf": {"general": {"strictrtp": 0}}}`,
+    or replaces one with a text. Its `folder` is `/mnt` to Asterisk.
     """
 
     pitch = 700  # of the extension `tone`
+    music = SimpleNamespace(user="the music on hold", pitch=1600)  # for `Phone.hears`
 
-    def __init__(self, host, endpoints, *, dial_plan=None, modules=(), files=None):
+    def __init__(self, host, endpoints, *, transport=None, dial_plan=None, modules=(), files=None):
         self.host, self.ip, self.user = host, host.ip, "asterisk"
         self.folder = host.folder / "asterisk"
         self.folder.mkdir()
         modules = [*MODULES.split(), *modules]
         _need_tree(modules)
+        self.certificate, key = write_certificate(self.folder, self.ip)
+        pem = f"/mnt/{self.certificate.name}", f"/mnt/{key.name}"
+        (self.folder / "music").mkdir()
+        (self.folder / "music/tone.sln").write_bytes(tone(self.music.pitch, 10).tobytes())
         users = {user: [f"Dial(PJSIP/{user})"] for user in endpoints}
         ours = {f"{name}.conf": {} for name in WANTED.split()} | {
             "asterisk.conf": {"directories": {f"ast{name}dir": "/mnt" for name in WRITTEN_IN}},
             "modules.conf": {"modules": {"autoload": False, "require": _files_of(modules)}},
             "logger.conf": {"logfiles": {"console": "notice,warning,error,verbose"}},
             "indications.conf": {"general": {"country": "lab"}, "lab": TONES},
-            "pjsip.conf": _pjsip(self.ip, endpoints),
+            "pjsip.conf": _pjsip(self.ip, [transport] if transport else PORTS, endpoints, *pem),
+            "http.conf": _http(self.ip, *pem),
+            "musiconhold.conf": {"default": {"mode": "files", "directory": "/mnt/music"}},
             "extensions.conf": {"lab": _extensions(DIAL_PLAN | users | (dial_plan or {}))},
         }
-        for name, sections in (files or {}).items():
-            for section, settings in sections.items():
-                file = ours.setdefault(name, {})
-                file[section] = file.get(section, {}) | settings
         for name, sections in ours.items():
             (self.folder / name).write_text(_text(sections))
+        for name, given in (files or {}).items():
+            text = given if isinstance(given, str) else _text(_merged(ours.get(name, {}), given))
+            (self.folder / name).write_text(text)
         self.start()
 
     def start(self):
@@ -84,8 +95,12 @@ class Asterisk:
         return self.host.run(*self._program(), "-rx", line)
 
     def account(self, user, transport=None):
-        parameter = f";transport={transport}" if transport else ""
-        return ["--account", f"sip:{user}@{self.ip}{parameter}", "--password", PASSWORD]
+        """The options with which sipua registers as that user."""
+        server = f"{self.ip}:{PORTS[transport]};transport={transport}" if transport else self.ip
+        return [
+            *("--account", f"sip:{user}@{server}", "--password", PASSWORD),
+            *("--set", f"sip.ca_file={self.certificate}", "--set", "sip.websocket_path=/ws"),
+        ]
 
     def wait_for(self, user):
         self.process.expect(f"Endpoint {re.escape(user)} is now Reachable")
@@ -112,10 +127,27 @@ def _files_of(modules):
     return [f"{name}.so" for name in modules]
 
 
-def _pjsip(ip, endpoints):
+def _merged(sections, more):
+    return sections | {name: sections.get(name, {}) | settings for name, settings in more.items()}
+
+
+def _http(ip, certificate, key):
+    """Asterisk's WebSockets are served by its HTTP server."""
+    clear = {"enabled": True, "bindaddr": ip, "bindport": PORTS["ws"]}
+    tls = {"tlsenable": True, "tlsbindaddr": f"{ip}:{PORTS['wss']}"}
+    return {"general": clear | tls | {"tlscertfile": certificate, "tlsprivatekey": key}}
+
+
+def _pjsip(ip, transports, endpoints, certificate, key):
     sections = {"global": {"type": "global", "debug": True}}
-    for protocol in ("udp", "tcp"):
-        sections[protocol] = {"type": "transport", "protocol": protocol, "bind": f"{ip}:5060"}
+    for protocol in transports:
+        sections[protocol] = {
+            "type": "transport",
+            "protocol": protocol,
+            "bind": f"{ip}:{PORTS[protocol]}",
+        }
+    if "tls" in transports:
+        sections["tls"] |= {"cert_file": certificate, "priv_key_file": key, "method": "tlsv1_2"}
     for user, settings in endpoints.items():
         sections[user] = {"type": "endpoint", "auth": user, "aors": user} | ENDPOINT | settings
         sections[f"{user} auth"] = {"type": "auth", "username": user, "password": PASSWORD}
