@@ -49,7 +49,10 @@ class AccountTable:
         self._starting[line] = done
         if line.account.register:
             settled = partial(self._settled, line)
-            registration = Registration(self._client, self._config, line, self._emit, settled)
+            rebound = partial(self._renew_subscription, line)
+            registration = Registration(
+                self._client, self._config, line, self._emit, settled, rebound
+            )
             self._registrations[line] = registration
             registration.register()
         else:
@@ -77,6 +80,10 @@ class AccountTable:
             subscription.stop()
         if registration := self._registrations.pop(line, None):
             registration.stop()
+
+    def _renew_subscription(self, line: AccountLine) -> None:
+        if subscription := self.subscriptions.get(line):
+            subscription.renew()
 
     def _settled(self, line: AccountLine, problem: Ending | None) -> None:
         if done := self._starting.pop(line, None):

@@ -40,6 +40,7 @@ class Registration:
         line: AccountLine,
         emit: Emit,
         on_first: Callable[[Ending | None], None],
+        on_rebound: Callable[[], None],
     ) -> None:
         self._client = client
         self._stack = stack = client.stack
@@ -47,6 +48,8 @@ class Registration:
         self._line = line
         self._emit = emit
         self._on_first: Callable[[Ending | None], None] | None = on_first
+        self._on_rebound = on_rebound  # we are registered after a gap, or on a new flow or Contact
+        self._rebound = False
         self._authenticator = line.authenticator()
         self._call_id, self._tag, self._cseq = stack.new_token(12), stack.new_token(), 0
         self._expires = line.account.expires
@@ -188,6 +191,7 @@ class Registration:
         return self._corrections <= MAX_CORRECTIONS
 
     def _registered(self, response: Response, flow: Flow) -> None:
+        self._rebound |= flow is not self._line.flow or self._offered != self._bound
         self._bound = self._offered
         self._line.outbound = "outbound" in response.tokens("require")
         self._use(flow)
@@ -207,6 +211,9 @@ class Registration:
         identities = tuple(harmless(str(uri)) for uri in self._line.identities)
         account = str(self._line.address.uri)
         self._emit(Registered, account=account, expires=expires, identities=identities)
+        if self._rebound:
+            self._rebound = False
+            self._on_rebound()
         self._report_first(None)
 
     def _lapsed(self) -> None:

@@ -80,6 +80,13 @@ class Subscription:
             prepare=self._add_contact,
         ).start(dialog.next_hop if dialog else line.hop, line.flow)
 
+    def renew(self) -> None:
+        """Subscribe again now: the server may have forgotten us, or have an old Contact."""
+        self._timer.cancel()
+        if self._exchange:
+            self._exchange.abandon()
+        self.subscribe()
+
     def stop(self) -> None:
         self._timer.cancel()
         if self._exchange:
