@@ -41,9 +41,8 @@ DIAL_PLAN = {
 
 
 class Asterisk:
-    """A PBX that listens on one `transport` of `PORTS`, or on all.
+    """A PBX that listens on one `transport` of `PORTS`, or on all. It is a `Phone`'s provider.
 
-    A `Phone` takes it for its provider.
     `endpoints` has the pjsip settings of each user, who registers with the lab's password and is
     dialled by name. `dial_plan` has the steps of further extensions, and `modules` names what
     those need. `files` adds to any of its files, as `{"rtp.conf": {"general": {"strictrtp": 0}}}`,
