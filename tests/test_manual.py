@@ -14,6 +14,7 @@ from tests.manual import BLOCKS, FENCED, PAGES, block, session, shell
 from tests.sipua.cli.test_cli import free_port
 
 LAB = "lab/test_manual.py::"
+RECIPES = "lab/test_asterisk_recipes.py::"
 # For the blocks of a page that have these words: the test that runs them, or why none does.
 FATES = {
     ("README.md", "make demo"): "it runs these tests; sipua/cli/test_cli.py runs the demo",
@@ -36,6 +37,9 @@ FATES = {
     ): "sipua/gateway/test_dialplan.py::test_check_prints_what_the_manual_shows",
     ("explain.md", "tcpdump"): "it runs until Ctrl-C; lab/test_explain.py reads such captures",
     ("interop.md", "sipua probe"): "it takes minutes; lab/test_probe.py probes real peers",
+    ("recipes.md", "--config sipua.toml"): RECIPES + "test_a_trunk_by_address",
+    ("recipes.md", "type = endpoint"): RECIPES + "test_an_extension",
+    ("recipes.md", "docker run"): "it needs Docker; lab/test_asterisk_recipes.py imitates its NAT",
     ("testing.md", "sipua load"): "test_manual.py::test_calls_on_loopback",
     ("testing.md", "pytest_plugins"): "sipua/test_fixtures.py::test_the_manuals_example",
     ("performance.md", "make bench"): "it takes minutes; test_benchmarks.py tests its parts",
