@@ -117,8 +117,10 @@ def test_transfer(lab, attended):
         alice.transfer(carol)
 
     assert hear_each_other(bob, carol)
-    assert not alice.event("ended", 2 if attended else 1)["failed"]
-    assert alice.event("ended")["reason"] == "transferred"
+    alice.event("ended", 2 if attended else 1)  # in either order
+    endings = {event["call"]: event for event in alice.events("ended")}
+    assert endings[alice.event("incoming")["call"]]["reason"] == "transferred"
+    assert not any(event["failed"] for event in endings.values())
     assert not alice.events("error")
     bob.hang_up()
     assert carol.event("ended")["reason"] == "remote-hangup"
