@@ -5,6 +5,7 @@ import asyncio
 import pytest
 
 from tests.field.far_side import (
+    accept,
     challenge,
     heard,
     media_address,
@@ -15,7 +16,7 @@ from tests.field.far_side import (
 )
 from tests.sim import simulated
 from tests.sim.peer import ScriptedPeer
-from tests.sim.scripted import calling, established
+from tests.sim.scripted import called, calling, established
 
 
 @simulated
@@ -58,6 +59,22 @@ async def test_codec_changes_between_183_and_200(world):
     await call.wait_answered()
 
     assert {packet.payload_type for packet in await received_rtp(box)} == {8}
+
+
+@simulated
+async def test_ipv6_addresses_in_a_request_that_came_by_ipv4(world):
+    """A Fritz!Box sends an INVITE over IPv4 whose Via and Contact have its IPv6 address."""
+    phone, box, _ = await called(
+        world,
+        Via="SIP/2.0/UDP [2001:db8::77]:5060;branch=z9hG4bKbox",
+        Contact="<sip:box@[2001:db8::77]>",
+    )
+    call, _ = await accept(phone, box)
+    await asyncio.sleep(0.1)
+
+    await call.hangup()
+
+    assert (await box.expect("BYE")).uri.user == "box"
 
 
 @simulated

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from ice.address import is_loopback, is_private
+from ice.address import family, is_loopback, is_private
 from ice.environment import ignore
 from sipua.net.flow import Flow, StreamFlow, Target
 from sipua.net.stack import Stack
@@ -48,6 +48,8 @@ class UserAgentClient:
         def located(targets: list[Target]) -> None:
             if flow and flow.target.transport in SECURE:  # the SDP may hold keys
                 targets = [target for target in targets if target.transport in SECURE]
+            if flow:
+                targets = [target for target in targets if self._has_family_of(target, flow)]
             if flow is None or not any(_leads_to(flow, target) for target in targets):
                 done([*targets] or ([flow] if flow else []))
             else:
@@ -80,6 +82,11 @@ class UserAgentClient:
         now = self.stack.env.clock.time()
         self._no_tcp = {t: until for t, until in self._no_tcp.items() if until > now}
         self._no_tcp[target] = now + NO_TCP_FOR
+
+    def _has_family_of(self, target: Target, flow: Flow) -> bool:
+        """Whether we can use the target's IP version. A peer may name one that we lack."""
+        same = family(target.ip) == family(flow.target.ip)
+        return same or self.stack.transports.source_for(target.ip) is not None
 
 
 def _only_reachable_by(flow: Flow, hop: Uri) -> bool:
