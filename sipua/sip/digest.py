@@ -106,7 +106,13 @@ class Authenticator:
         afresh: only the refusal of such an answer means that the password is wrong.
         """
         challenges = challenges_of(response)
-        if not self._password or not challenges:
+        if not challenges:
+            # FreeSWITCH refuses a nonce that it has forgotten without giving a new one.
+            # A request without credentials gets a proper challenge.
+            answered_in_advance = bool(self._challenges) and not answered
+            self._challenges.clear()
+            return answered_in_advance
+        if not self._password:
             return False
         if any(c.key in answered and not c.stale for c in challenges):
             self._challenges.clear()

@@ -9,6 +9,7 @@ from tests.field.far_side import (
     KEY,
     SUITE,
     accept,
+    challenge,
     crypto,
     heard,
     media_address,
@@ -138,6 +139,20 @@ async def test_message_summary_without_a_subscription(world):
     await switch.expect(200)
 
     assert phone.events("voicemail")[0].new == 2
+
+
+@simulated
+async def test_401_without_a_challenge(world):
+    """FreeSWITCH answers a SUBSCRIBE whose nonce it has forgotten with a 401 that has no nonce."""
+    _, switch = await registered(world, account__voicemail=True)
+    switch.reply(await switch.expect("SUBSCRIBE"), 401, WWW_Authenticate=challenge("a"))
+    switch.reply(await switch.expect("SUBSCRIBE"), 200, Expires="60")
+    switch.reply(await switch.expect("SUBSCRIBE"), 401)
+
+    async with asyncio.timeout(400):
+        request = await switch.expect("SUBSCRIBE")
+
+    assert not request.get("authorization")
 
 
 @simulated
