@@ -95,7 +95,8 @@ def challenges_of(response: Response) -> list[Challenge]:
 class Authenticator:
     """The challenges of one registration or call, which later requests answer in advance."""
 
-    def __init__(self, user: str, password: str, rng: Random) -> None:
+    def __init__(self, user: str, password: str | None, rng: Random) -> None:
+        """With None for a password it answers no challenge. An empty one is a password."""
         self._user = user
         self._password = password
         self._rng = rng
@@ -112,7 +113,7 @@ class Authenticator:
             answered_in_advance = bool(self._challenges) and not answered
             self._challenges.clear()
             return answered_in_advance
-        if not self._password:
+        if self._password is None:
             return False
         if any(c.key in answered and not c.stale for c in challenges):
             self._challenges.clear()
@@ -122,7 +123,8 @@ class Authenticator:
         return True
 
     def sign(self, request: Request) -> None:
+        password = self._password or ""
         for header in _ANSWERS.values():
             challenges = [c for c in self._challenges.values() if c.header == header]
-            answers = (c.answer(request, self._user, self._password, self._rng) for c in challenges)
+            answers = (c.answer(request, self._user, password, self._rng) for c in challenges)
             request.set(header, *answers)

@@ -3,6 +3,7 @@
 import asyncio
 
 from sipua.net.locate import Srv
+from sipua.sip.digest import compute_response, parse_digest
 from tests.field.far_side import (
     EVENTS,
     accept,
@@ -53,6 +54,22 @@ async def test_domain_without_an_address(world):
     phone, _ = await registered(world, server=carrier, account__uri="sip:me@example.org")
 
     assert len(phone.events("registered")) == 1
+
+
+@simulated
+async def test_login_with_an_empty_password(world):
+    """Telekom knows a customer by the line, and prescribes a shared login with no password."""
+    _, carrier, starting = await registering(
+        world, account__auth_user="nobody@example.org", account__password=""
+    )
+    carrier.reply(await carrier.expect("REGISTER"), 401, WWW_Authenticate=challenge("a"))
+    async with asyncio.timeout(5):
+        carrier.reply(request := await carrier.expect("REGISTER"), 200)
+    await starting
+
+    fields = parse_digest(request.get("authorization"))
+    assert fields["username"] == "nobody@example.org"
+    assert fields["response"] == compute_response(fields, "", "REGISTER", b"")
 
 
 @simulated

@@ -54,7 +54,9 @@ class AccountLine:
     def authenticator(self) -> Authenticator:
         """Make what answers challenges with this account's password, for one call or request."""
         user = self.account.auth_user or self.address.uri.name
-        return Authenticator(user, self.account.password, self._client.stack.env.rng)
+        # A carrier that knows its customers by their line may give a login and no password.
+        password = self.account.password or ("" if self.account.auth_user else None)
+        return Authenticator(user, password, self._client.stack.env.rng)
 
     def find_destinations(self, done: Callable[[list[Destination]], None]) -> None:
         """Look up the account's server, and add its addresses to `servers`."""
