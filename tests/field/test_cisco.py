@@ -2,6 +2,8 @@
 
 import asyncio
 
+import pytest
+
 import sdp
 from rtp import rtcp
 from tests.field.far_side import (
@@ -44,6 +46,21 @@ async def test_invite_without_an_offer(world):
     await press(peer, media_address(offer), "3", 101)
 
     assert EVENTS.encode() in offer.body and keys(phone) == "3"
+
+
+@pytest.mark.parametrize("ours", ["telephone-event", "opus"])
+@simulated
+async def test_keys_under_a_number_that_we_gave_to_something_else(world, ours):
+    """A Cisco phone answers with its own payload type for keys, and sends with that one."""
+    phone, peer, call, invite = await calling(world, media__codecs=["PCMU", "opus"])
+    formats = sdp.parse(invite.body).media[0].formats
+    number = next(f.payload_type for f in formats if (f.name, f.clock_rate) == (ours, 48000))
+    peer.reply(invite, 200, peer.sdp(f"0 {number}", f"a=rtpmap:{number} telephone-event/8000"))
+    await call.wait_answered()
+
+    await press(peer, media_address(invite), "8", number)
+
+    assert keys(phone) == "8"
 
 
 @simulated

@@ -99,8 +99,10 @@ def agree(
     """
     listed = tuple(codec for codec in codecs if any(_is(f, codec) for f in ours))
     chosen, codec = _first_common(listed, theirs)
-    # Some peers send with their own numbers, so those count where they clash with none of ours.
-    receive = meanings(codecs, theirs + ours)
+    # Some peers send with their own numbers, so those count too. Where a number has two meanings,
+    # ours holds if the peer has that format at all.
+    shared = tuple(f for f in ours if any(_same(f, other) for other in theirs))
+    receive = meanings(codecs, ours + theirs + shared)
     ptime = max((t for t in codec.packet_times if t <= ptime), default=codec.packet_times[0])
     events = _events_for(codec, theirs)
     return Agreement(codec, chosen.payload_type, events, receive, direction, ptime, rtcp_bandwidth)
