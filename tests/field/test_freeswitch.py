@@ -75,6 +75,23 @@ async def test_re_invite_before_our_ack(world):
 
 
 @simulated
+async def test_glare_is_answered_with_500(world):
+    """FreeSWITCH refuses an offer that crosses its own with 500, where 491 is due."""
+    _, switch, call, invite = await established(world)
+    holding = asyncio.create_task(call.hold())
+    ours = await switch.expect("INVITE")
+    theirs = switch.request("INVITE", invite, switch.sdp())
+    switch.acknowledge_failure(theirs, await switch.expect(491))
+    switch.reply(ours, 500)
+    async with asyncio.timeout(10):
+        again = await switch.expect("INVITE", skip=["ACK"])
+    switch.reply(again, 200, switch.sdp("0", "a=recvonly", version=2))
+    await holding
+
+    assert call.on_hold
+
+
+@simulated
 async def test_answer_has_another_number_for_the_codec(world):
     """FreeSWITCH answers with a payload type of its own for a codec, and not the offer's."""
     _, switch, call, invite = await calling(world, media__codecs="opus")

@@ -65,6 +65,7 @@ class LaterOffers:
         self._waiting: list[Done] = []  # callbacks that wait for the next offer
         self._in_progress: list[Done] = []  # and those that wait for the one under way
         self._retries = 0
+        self._crossed = False  # the peer made an offer while our latest one was under way
         self._closed = False
         self._back_off = Timer(call.env.clock, self.poll)
         self._patience = Timer(call.env.clock, self._cancel)
@@ -205,6 +206,7 @@ class LaterOffers:
         if self._sending and negotiation.phase is Phase.MAKING_OFFER:  # ours has not left yet
             self._postpone()
         if self._sending or (channel.we_called and (too_early or not negotiation.agreed)):
+            self._crossed = True
             received.respond(491)
         elif too_early or negotiation.phase is not Phase.STABLE:
             received.respond(500, [("Retry-After", str(self._call.env.rng.randint(0, 3)))])
@@ -263,6 +265,7 @@ class LaterOffers:
                     acknowledge()
                     self._succeeded(exchange.request, response)
 
+        self._crossed = False
         body = (SDP, str(offer).encode()) if offer else None
         self._exchange = exchange = self._channel.send(
             method, responded, headers, body, dispensable=self._is_dispensable
@@ -332,7 +335,7 @@ class LaterOffers:
     def _retry_delay(self, method: str, response: Response) -> float | None:
         """The seconds to wait before offering again after this refusal, or None to give up."""
         rng, status = self._call.env.rng, response.status
-        if status == 491:  # §14.1
+        if status == 491 or (status == 500 and self._crossed):  # §14.1; FreeSWITCH says 500
             return rng.uniform(2.1, 4.0) if self._channel.we_called else rng.uniform(0.0, 2.0)
         if status == 422 and self.timer.lengthen(response):
             return 0.0
