@@ -113,6 +113,9 @@ class Gate:
                 line.is_associated(request.uri),
                 line.is_associated(to),
                 to.user == address.user,
+                # Carriers differ on whether a number begins with a plus.
+                request.uri.user.lstrip("+") == address.user.lstrip("+"),
+                to.user.lstrip("+") == address.user.lstrip("+"),
             )
 
         return max(self._lines, key=fit, default=None)

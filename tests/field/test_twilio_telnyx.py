@@ -2,6 +2,8 @@
 
 import asyncio
 
+import pytest
+
 from tests.field.far_side import (
     accept,
     challenge,
@@ -72,3 +74,17 @@ async def test_200_comes_again_after_the_ack(world):
 
     assert [message.method for _, message in trunk.repeats] == ["ACK"] * 3
     assert not phone.events("ended")
+
+
+@pytest.mark.parametrize(("ours", "theirs"), [("+", ""), ("", "+")])
+@simulated
+async def test_number_with_or_without_a_plus(world, ours, theirs):
+    """Telnyx leaves out the plus of the number that is called, and Twilio puts it in."""
+    trunk = world.peer()
+    numbers = [f"sip:{ours}1555010{n}@{trunk.ip}" for n in (1, 2)]
+    phone = await world.phone(account=[{"uri": uri, "register": False} for uri in numbers])
+    number = f"{theirs}15550102"
+    trunk.request("INVITE", phone, trunk.sdp(), user=number, To=f"<sip:{number}@{phone.host.ip}>")
+    call, _ = await accept(phone, trunk)
+
+    assert call.account == numbers[1]
