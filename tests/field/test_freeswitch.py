@@ -114,6 +114,39 @@ async def test_later_offer_drops_encryption(world):
 
 
 @simulated
+async def test_keys_in_a_clear_profile_are_refused(world):
+    """FreeSWITCH answers 488 to `a=crypto` under RTP/AVP, where others ignore the line."""
+    _, switch, call, invite = await calling(world, media__srtp="optional")
+    switch.reply(invite, 488)
+    async with asyncio.timeout(5):
+        second = await switch.expect("INVITE", skip=["ACK"])
+    switch.reply(second, 200, switch.sdp())
+    await call.wait_answered()
+    assert await received_rtp(switch)
+
+    holding = asyncio.create_task(call.hold())
+    later = await switch.expect("INVITE", skip=["ACK"])
+    switch.reply(later, 200, switch.sdp("0", "a=recvonly", version=2))
+    await holding
+    assert b"a=crypto" not in second.body + later.body
+
+
+@pytest.mark.parametrize(("policy", "invites"), [("optional", 2), ("sdes", 1), ("accept", 1)])
+@simulated
+async def test_only_optional_keys_are_withdrawn_and_only_once(
+    world, policy, invites
+):
+    """FreeSWITCH gives the same 488 for other reasons, which no further INVITE can mend."""
+    _, switch, call, invite = await calling(world, media__srtp=policy)
+    switch.reply(invite, 488)
+    for _ in range(invites - 1):
+        switch.reply(await switch.expect("INVITE", skip=["ACK"]), 488)
+    await switch.expect("ACK")
+
+    assert (await call.wait_ended()).status == 488 and switch.silent
+
+
+@simulated
 async def test_hold_as_recvonly(world):
     """FreeSWITCH passes on a hold as `a=recvonly`, and later takes it back."""
     _, switch, call, invite = await established(world)

@@ -39,6 +39,7 @@ class Attempts:
         self.redirects = 0
         self.shortest_interval = MIN_INTERVAL
         self.requires_trickle = trickle.assumes_support(call) and not invitation.late_offer
+        self.suggests_keys = call.config.media.srtp == "optional" and not invitation.late_offer
         self._call = call
         self._invitation = invitation
         self._identity = invitation.sender or (call.line.address if call.line else None)
@@ -85,6 +86,10 @@ class Attempts:
         if failure.status == 420 and self.requires_trickle and trickle.PACKAGE in refused:
             self.requires_trickle = False  # RFC 8840 §5.1
             self._call.trace.add("call", "the peer does not trickle, so we gather first")
+            return True
+        if failure.status == 488 and self.suggests_keys:
+            self.suggests_keys = False  # FreeSWITCH refuses a=crypto in a clear profile
+            self._call.trace.add("call", "the offer was refused, so we try one without SRTP keys")
             return True
         if 300 <= failure.status <= 302 and self._call.config.sip.follow_redirects:
             self._add_targets(failure)

@@ -1,6 +1,7 @@
 """The caller's INVITE, from looking up its next hop to its final response (RFC 3261 §13.2)."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 
 from ice.environment import ignore
@@ -180,7 +181,10 @@ class OutgoingInvite:
         problem, line = self._problem, self._call.line
         self._discard_branches()
         self.branches = {}
+        suggested_keys = self._attempts.suggests_keys
         if self._attempts.try_again(response):
+            if suggested_keys and not self._attempts.suggests_keys:
+                self._call = _without_keys(self._call)
             self.start()
         elif problem and response.status == 487:  # the outcome of our own BYE
             self._finish(problem, None)
@@ -215,3 +219,9 @@ class OutgoingInvite:
         self._stop()
         if done:
             done(outcome, response)
+
+
+def _without_keys(call: CallContext) -> CallContext:
+    """The same call, but none of its offers suggests SRTP. It still accepts the peer's."""
+    media = replace(call.config.media, srtp="accept")
+    return replace(call, config=replace(call.config, media=media))
