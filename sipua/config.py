@@ -163,6 +163,7 @@ class SipConfig:
     ca_file: str | None = None
     client_certificate: str | None = None
     client_key: str | None = None
+    public_name: str | None = None
     websocket_path: str = "/"
     accept_from: tuple[str, ...] = ()
     realm: str = "sipua"
@@ -189,6 +190,8 @@ class SipConfig:
             raise ConfigError("listen_tls and listen_wss need a certificate")
         if self.client_key and not self.client_certificate:
             raise ConfigError("client_key needs a client_certificate")
+        if (name := self.public_name) is not None and (parse_ip(name) or not is_host(name)):
+            raise ConfigError(f"public_name is {name!r}, not a host name such as sbc.example.org")
         _check_sources(tuple(entry for entry in self.accept_from if entry != "*"))
         with _checking("user_agent"):
             check_header("User-Agent", self.user_agent)

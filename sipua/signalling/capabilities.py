@@ -56,7 +56,7 @@ def contact_uri(stack: Stack, flow: Flow, user: str, *, secure: bool = False) ->
     # A connection's own port takes no new ones, so it is given only behind an unknown NAT.
     if flow.public and (not flow.reliable or flow.public[0] != address[0]):
         address = flow.public
-    where = format_address(address)
+    where = format_address((stack.config.public_name or address[0], address[1]))
     if transport in ("ws", "wss"):
         transport = "ws"  # RFC 7118 §5.2 has one name for both
         if isinstance(flow, StreamFlow) and not flow.inbound:

@@ -133,9 +133,7 @@ async def test_keys_in_a_clear_profile_are_refused(world):
 
 @pytest.mark.parametrize(("policy", "invites"), [("optional", 2), ("sdes", 1), ("accept", 1)])
 @simulated
-async def test_only_optional_keys_are_withdrawn_and_only_once(
-    world, policy, invites
-):
+async def test_only_optional_keys_are_withdrawn_and_only_once(world, policy, invites):
     """FreeSWITCH gives the same 488 for other reasons, which no further INVITE can mend."""
     _, switch, call, invite = await calling(world, media__srtp=policy)
     switch.reply(invite, 488)

@@ -1,5 +1,8 @@
 """What Microsoft Teams Direct Routing does."""
 
+import pytest
+
+from sipua import Config, ConfigError
 from tests.field.far_side import (
     KEY,
     OTHER_KEY,
@@ -41,6 +44,24 @@ async def test_one_key_in_the_answer_to_a_later_offer(world):
     teams.request("ACK", accepted := await teams.expect(200))
 
     assert accepted.body.count(b"a=crypto:") == 1
+
+
+@simulated
+async def test_contact_has_a_name(world):
+    """Teams refuses a message whose Contact has an address, and not the name in our certificate."""
+    phone, teams = await world.phone(sip__public_name="sbc.example.org"), world.peer()
+    teams.request("INVITE", phone, teams.sdp())
+    _, accepted = await accept(phone, teams)
+    phone.dial(teams.uri)
+    teams.reply(invite := await teams.expect("INVITE"), 486)
+
+    assert {m.addresses("contact")[0].uri.host for m in (accepted, invite)} == {"sbc.example.org"}
+
+
+@pytest.mark.parametrize("name", ["", "192.0.2.1", "sbc.example.org:5061", "a>\r\nX: b"])
+def test_public_name_must_be_a_host_name(name):
+    with pytest.raises(ConfigError, match="public_name"):
+        Config.load(overrides={"sip.public_name": name})
 
 
 @simulated
