@@ -3,7 +3,6 @@
 from dataclasses import dataclass, field, replace
 
 from sipua.sip.fields import NameAddress
-from sipua.sip.lenient import UNKNOWN_HOST
 from sipua.sip.message import Request, Response, SipMessage
 from sipua.sip.uri import Uri
 
@@ -66,8 +65,6 @@ class Dialog:
         if not contacts or not contacts[0].uri.is_sip:
             return
         uri = _with_stray_transport(contacts[0])
-        if uri.host == UNKNOWN_HOST and not uri.spelling:  # it has no URI at all, as in `<>`
-            return
         self.target = _as_request_uri(uri)
 
     def in_order(self, request: Request) -> bool:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, KeysView, Sequence
 from typing import Generic, TypeVar
 
 from sipua.sip.fields import TOKEN, NameAddress, Via, number, on_one_line, split
+from sipua.sip.lenient import UNKNOWN_HOST
 from sipua.sip.status import PHRASES
 from sipua.sip.uri import Uri
 
@@ -125,13 +126,15 @@ class SipMessage:
         return found
 
     def addresses(self, name: str) -> list[NameAddress]:
-        """The addresses in a field such as Contact. Unreadable ones are left out."""
+        """The addresses in a field such as Contact. Unreadable and empty ones are left out."""
         found = []
         for item in self.items(name):
             try:
-                found.append(NameAddress.parse(item))
+                address = NameAddress.parse(item)
             except ValueError:
                 continue
+            if address.uri.host != UNKNOWN_HOST or address.uri.spelling:
+                found.append(address)
         return found
 
     def add(self, name: str, value: str) -> None:
