@@ -6,6 +6,7 @@ SdpError if the value cannot be written as SDP.
 
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
+from functools import lru_cache
 from types import MappingProxyType
 from typing import NamedTuple
 
@@ -31,6 +32,11 @@ _DIRECTIONS = {direction.value: direction for direction in Direction}
 def _host(text: str) -> str | None:
     text = text.removeprefix("[").removesuffix("]")  # some write IPv6 addresses as in a URI
     return canonical(text) if len(text) < 256 and is_host(text) else None  # a cache keeps the text
+
+
+@lru_cache(maxsize=16)
+def _connection_line(host: str) -> str:
+    return grammar.write("c", version=family(host), ip=host)
 
 
 class Origin(NamedTuple):
@@ -68,7 +74,7 @@ class Level(Section):
 
     @connection.setter
     def connection(self, host: str) -> None:
-        self.set_values("c", [grammar.write("c", version=family(host), ip=word(host))])
+        self.set_values("c", [_connection_line(word(host))])
 
     @property
     def direction(self) -> Direction | None:

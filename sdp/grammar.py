@@ -5,11 +5,14 @@ know. Here each rule must match in full, and every field stays text.
 """
 
 import re
+from collections.abc import Mapping
+from functools import lru_cache
 from typing import Any
 
 from sdp_transform.grammar import grammar
 from sdp_transform.writer import makeLine
 
+_LONGEST_CACHED = 256
 _RULES: dict[str, dict[str, Any]] = {
     **{kind: grammar[kind][0] for kind in "ocm"},
     **{
@@ -35,12 +38,22 @@ _WIDER = {
 }
 
 
-def read(name: str, text: str) -> dict[str, str] | None:
-    """The fields of a line's text after `x=`, by the library's names. Absent ones are empty."""
+def read(name: str, text: str) -> Mapping[str, str] | None:
+    """The fields of a line's text after `x=`, by the library's names. Absent ones are empty.
+
+    A call reads each of its `c=` and `m=` lines several times, so recent results are cached.
+    """
+    return _read_cached(name, text) if len(text) <= _LONGEST_CACHED else _read(name, text)
+
+
+def _read(name: str, text: str) -> Mapping[str, str] | None:
     match = _PATTERNS[name].fullmatch(text)
     if match is None and name in _WIDER:
         match = _WIDER[name].fullmatch(text)
     return match and dict(zip(_RULES[name]["names"], match.groups(""), strict=True))
+
+
+_read_cached = lru_cache(maxsize=256)(_read)
 
 
 def write(name: str, **fields: object) -> str:

@@ -12,7 +12,7 @@ MAX_LINES = 2000
 MAX_MEDIA = 128
 MAX_SLIPS = 8  # that are noted for one description
 
-_LINE_END = re.compile(r"\r\n|\r|\n")  # not str.splitlines, which also splits at U+2028 and others
+_PLAIN_STARTS = frozenset(f"{kind}=" for kind in "vosctba")
 _MISSPELLED_KIND = re.compile(r"([vosctbma])[ \t]*=", re.IGNORECASE | re.ASCII)
 # Matches at the start of each line that we use, and that does not follow RFC 4566 §9.
 _SLIP = re.compile(
@@ -56,12 +56,18 @@ def parse_fragment(text: str | bytes) -> SessionDescription:
         raise SdpError(f"the SDP is too large: the limit is {MAX_SIZE} bytes")
     if isinstance(text, bytes):
         text = text.decode(errors="surrogateescape")
-    rows = _LINE_END.split(text.removeprefix("\ufeff").strip("\0"))
+    text = text.removeprefix("\ufeff").strip("\0").replace("\r\n", "\n").replace("\r", "\n")
+    rows = text.split("\n")  # not str.splitlines, which also splits at U+2028 and others
     if (count := len(rows) - rows.count("")) > MAX_LINES:
         raise SdpError(f"the SDP has {count} lines, and the limit is {MAX_LINES}")
     description = SessionDescription()
     lines = description.lines
     for position, row in enumerate(map(str.lstrip, rows), 1):
+        if not row:
+            continue
+        if row[:2] in _PLAIN_STARTS:
+            lines.append(Line(row[0], row[2:]))
+            continue
         if (row[1:2] != "=" or row[0] < "a") and (kind := _MISSPELLED_KIND.match(row)):
             row = f"{kind[1].lower()}={row[kind.end() :]}"
         if row.startswith("m="):
@@ -74,9 +80,8 @@ def parse_fragment(text: str | bytes) -> SessionDescription:
                 raise SdpError(f"the SDP has too many m= lines: the limit is {MAX_MEDIA}")
             description.media.append(Media())
             lines = description.media[-1].lines
-        if row:
-            lines.append(Line(row[0], row[2:]) if row[1:2] == "=" else Line("", row))
-    description.slips = _slips("\n" + "\n".join(rows))
+        lines.append(Line(row[0], row[2:]) if row[1:2] == "=" else Line("", row))
+    description.slips = _slips("\n" + text)
     return description
 
 

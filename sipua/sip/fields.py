@@ -21,6 +21,7 @@ _NUMBER = re.compile(r'\s*["+]?0*([0-9]{1,10})(?![0-9])')
 _BARE_URI = re.compile(r"[A-Za-z][A-Za-z0-9+.-]*+:[^<>;]*+(?:;|$)")
 _ANOTHER_ADDRESS = re.compile(r"<|(?:sips?|tel):", re.IGNORECASE)
 _LEADING_PARAMETER = re.compile(rf"[ \t,]*({TOKEN}=.*)")
+_ONE_PARAMETER = re.compile(rf";({TOKEN})=({TOKEN})")
 _VIA = re.compile(rf"SIP\s*/\s*({TOKEN})\s*/\s*({TOKEN})\s+([^;]+)(.*)", re.IGNORECASE | re.DOTALL)
 
 
@@ -52,6 +53,8 @@ def _read_parameters(text: str) -> tuple[Parameters, str]:
     """The parameters in `;name=value;flag`, and their slip if any. Values keep their quotes."""
     if not text:
         return (), ""
+    if only := _ONE_PARAMETER.fullmatch(text):  # most often a tag or a branch
+        return ((only[1], only[2]),), ""
     slip = ""
     if "," in text and len(members := split(text, ",")) > 1:
         if any(map(_ANOTHER_ADDRESS.search, members[1:])):
@@ -108,6 +111,8 @@ def number(text: str | None) -> int | None:
 
     None if there is no number, or if it does not fit in 32 bits.
     """
+    if text and len(text) < 10 and text.isascii() and text.isdigit():
+        return int(text)
     match = _NUMBER.match(text) if text else None
     return int(match[1]) if match and int(match[1]) < 2**32 else None
 
@@ -125,6 +130,10 @@ class NameAddress:
     parameters: Parameters = ()
     spelling: str = field(default="", init=False, compare=False, repr=False)
     slip: str = field(default="", init=False, compare=False, repr=False)
+    tag: str = field(init=False, compare=False, repr=False)  # the parameter, or empty
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "tag", find_parameter(self.parameters, "tag") or "")
 
     @classmethod
     def parse(cls, text: str) -> "NameAddress":
@@ -164,10 +173,6 @@ class NameAddress:
             return self.spelling
         name = f"{quote(self.name)} " if self.name else ""
         return f"{name}<{self.uri}>{format_parameters(self.parameters)}"
-
-    @property
-    def tag(self) -> str:
-        return find_parameter(self.parameters, "tag") or ""
 
     def parameter(self, name: str) -> str | None:
         return find_parameter(self.parameters, name)

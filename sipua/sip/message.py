@@ -82,12 +82,14 @@ class SipMessage:
     """
 
     slips: Sequence[str] = ()
+    parsed_size: tuple[int, int] | None = None  # its bytes and header lines, if it was received
 
     def __init__(self, headers: Iterable[Header] = (), body: bytes = b"") -> None:
         self.body = body
         # Order matters only among fields of one name (§7.3.1). Each is (spelling, values).
         self._fields: dict[str, tuple[str, list[str]]] = {}
-        self.extend(headers)
+        if headers:
+            self.extend(headers)
 
     @property
     def start_line(self) -> str:
@@ -101,6 +103,26 @@ class SipMessage:
     def keys(self) -> KeysView[str]:
         """The names of the fields that it has, in their long form and in lower case."""
         return self._fields.keys()
+
+    @property
+    def size(self) -> tuple[int, int]:
+        """Roughly its length and its number of header lines, without the cost of encoding it."""
+        if self.parsed_size:
+            return self.parsed_size
+        length, lines = len(self.start_line) + len(self.body), 0
+        for name, values in self._fields.values():
+            for value in values:
+                length += len(name) + len(value)
+                lines += 1
+        return length, lines
+
+    def has_one_each(self, keys: Iterable[str]) -> bool:
+        """Whether each of these fields, named as in `keys`, has one line, which is not empty."""
+        for key in keys:
+            field = self._fields.get(key)
+            if field is None or len(field[1]) != 1 or not field[1][0]:
+                return False
+        return True
 
     def get(self, name: str) -> str | None:
         """The value of the first line with this name, in any case or in its compact form."""
@@ -127,7 +149,9 @@ class SipMessage:
 
     def addresses(self, name: str) -> list[NameAddress]:
         """The addresses in a field such as Contact. Unreadable and empty ones are left out."""
-        found = []
+        found: list[NameAddress] = []
+        if _KEYS[name] not in self._fields:
+            return found
         for item in self.items(name):
             try:
                 address = NameAddress.parse(item)
@@ -138,7 +162,7 @@ class SipMessage:
         return found
 
     def add(self, name: str, value: str) -> None:
-        self.extend([(name, value)])
+        self._fields.setdefault(_KEYS[name], (name, []))[1].append(value)
 
     def extend(self, headers: Iterable[Header]) -> None:
         fields = self._fields
@@ -170,7 +194,8 @@ class SipMessage:
 
     @_Once
     def via(self) -> Via:
-        return Via.parse(split(self.get("via") or "", ",")[0])
+        text = self.get("via") or ""
+        return Via.parse(split(text, ",")[0] if "," in text else text)
 
     @_Once
     def sender(self) -> NameAddress:
@@ -240,7 +265,8 @@ class Request(SipMessage):
             response.set("To", f"{self.get('to')};tag={tag}")
         elif tag and not to.tag:
             response.set("To", str(to.with_tag(tag)))
-        response.extend(headers)
+        if headers:
+            response.extend(headers)
         return response
 
     def companion(self, method: str, to: str) -> "Request":

@@ -7,7 +7,9 @@ belongs to, and who it is from.
 
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
+from functools import lru_cache
 
 from ice.address import is_host
 from sipua.sip.fields import MAX_URI, TOKEN, NameAddress, Via, number, on_one_line, split
@@ -22,19 +24,23 @@ MAX_SLIPS = 8  # that are noted for one message
 
 _TOO_LARGE = f"the message is too large: the limit is {MAX_MESSAGE} bytes"
 _NO_URI = Uri("invalid")
-_BLANK_LINE = re.compile(rb"\r?\n\r?\n")
+_LONGEST_CACHED = 256
+_BLANK_LINE = re.compile(rb"\n\r?\n")  # A search is fast if its pattern begins with a plain byte.
 _HEADER = re.compile(rf"({TOKEN})[ \t]*:(.*)", re.DOTALL)
 _PLAIN_HEADER = re.compile(rf"^({TOKEN}):[ \t]*+([^\r\n]*+)(?<![ \t])(?:\r\n|\Z)", re.MULTILINE)
 _REQUEST_LINE = re.compile(rf"({TOKEN}) +(\S.*?) +SIP/([0-9]+\.[0-9]+) *", re.IGNORECASE)
+_PLAIN_REQUEST_LINE = re.compile(rf"({TOKEN}) ([!-~]+) SIP/2\.0")
 _STATUS_LINE = re.compile(r"SIP/2\.0 +([1-6][0-9]{2})(?: (.*))?", re.IGNORECASE)
 _LOOSE_STATUS_LINE = re.compile(r"\s*SIP/2\.0\s*([1-6][0-9]{2})(?![0-9])\s*(.*)", re.IGNORECASE)
 _LOOSE_CSEQ = re.compile(r"([0-9]+)\s*([A-Za-z]*)")
 _BARE_IPV6 = re.compile(r"(?:^sips?:|@)[0-9a-f]*+:[0-9a-f]*+:", re.IGNORECASE)
 _FIRST_WORD = re.compile(r"[^A-Za-z]*([A-Za-z-]*)")
 _EMPTY_PARAMETER = re.compile(r";[ \t]*+(?:[;,]|$)")
+_ONCE = ("from", "to", "call-id", "cseq")
 _ADDRESS_LISTS = frozenset(
     {"contact", "record-route", "refer-to", "p-asserted-identity", "diversion", "service-route"}
 )
+_CHECKED_FOR_SLIPS = _ADDRESS_LISTS | {"expires", "max-forwards"}
 # A broken line that may be one of these cannot be skipped, as another reader might obey it.
 _DECISIVE = frozenset(
     {"via", "from", "to", "call-id", "cseq", "content-length", "content-type", "content-encoding"}
@@ -64,6 +70,7 @@ def parse(data: bytes) -> Request | Response:
         raise SipSyntaxError(_TOO_LARGE, status=513)
     head, *rest = _BLANK_LINE.split(data.lstrip(b"\r\n"), maxsplit=1)
     start, _, fields = head.decode(errors="surrogateescape").partition("\n")
+    fields = fields.removesuffix("\r")
     start = start.rstrip("\r")
     slips: list[str] = []
     headers, problem = parse_headers(fields, slips)
@@ -75,6 +82,7 @@ def parse(data: bytes) -> Request | Response:
     if problem:
         raise SipSyntaxError(problem, _answerable(message), status)
     _note_slips(message, slips)
+    message.parsed_size = len(data), len(headers)
     if slips:
         message.slips = list(dict.fromkeys(slips))[:MAX_SLIPS]
     return message
@@ -91,6 +99,8 @@ def _from_start_line(
     start: str, headers: list[Header], slips: list[str]
 ) -> tuple[Request | Response, str, int]:
     """The message that this line begins, what is wrong with the line, and the status for that."""
+    if len(start) <= _LONGEST_CACHED and (plain := _plain_request_line(start)):
+        return Request(*plain, headers), "", 400
     match = _STATUS_LINE.fullmatch(start)
     if not match and (match := _LOOSE_STATUS_LINE.fullmatch(start)):
         slips.append("the status line is not spaced properly")
@@ -115,6 +125,17 @@ def _from_start_line(
         except ValueError:
             problem = "the Request-URI is malformed"
     return Request(match[1], uri, headers), problem, status
+
+
+@lru_cache(maxsize=1024)
+def _plain_request_line(start: str) -> tuple[str, Uri] | None:
+    """The method and URI of a request line that has no slip and no fault."""
+    if match := _PLAIN_REQUEST_LINE.fullmatch(start):
+        slips: list[str] = []
+        with suppress(ValueError):
+            uri = _request_uri(match[2], slips)
+            return None if slips else (match[1], uri)
+    return None
 
 
 def _request_uri(text: str, slips: list[str]) -> Uri:
@@ -169,7 +190,7 @@ def _can_skip(line: str) -> bool:
 
 def _check(message: Request | Response, slips: list[str]) -> str:
     """Read the fields that every message needs. Returns what is wrong with them, if anything."""
-    for name in ("From", "To", "Call-ID", "CSeq"):
+    for name in () if message.has_one_each(_ONCE) else ("From", "To", "Call-ID", "CSeq"):
         if len(values := message.get_all(name)) != 1 or not values[0]:
             if len(set(values)) != 1 or not values[0]:
                 return f"there must be exactly one {name}"
@@ -222,10 +243,15 @@ def _note_slips(message: SipMessage, slips: list[str]) -> None:
         slips.append("Via: its host or port is not valid")
     if _EMPTY_PARAMETER.search(message.get("via") or ""):
         slips.append("Via: it has an empty parameter")
-    for name, address in (("From", message.sender), ("To", message.recipient)):
-        if address.slip:
-            slips.append(f"{name}: {address.slip}")
-    for key in sorted(message.keys & _ADDRESS_LISTS):
+    if slip := message.sender.slip:
+        slips.append(f"From: {slip}")
+    if slip := message.recipient.slip:
+        slips.append(f"To: {slip}")
+    for key in filter(_CHECKED_FOR_SLIPS.__contains__, message.keys):
+        if key not in _ADDRESS_LISTS:
+            if not message.get_all(key)[0].isdigit():
+                slips.append(f"{key.title()}: it is not a plain number")
+            continue
         for item in message.items(key):
             try:
                 slip = NameAddress.parse(item).slip if item != "*" else ""
@@ -233,9 +259,6 @@ def _note_slips(message: SipMessage, slips: list[str]) -> None:
                 slip = f"a value is ignored, as {error}"
             if slip:
                 slips.append(f"{key.title()}: {slip}")
-    for name in ("Expires", "Max-Forwards"):
-        if (value := message.get(name)) is not None and not value.isdigit():
-            slips.append(f"{name}: it is not a plain number")
 
 
 def _take_body(message: SipMessage, rest: bytes) -> str:
