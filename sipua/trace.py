@@ -5,7 +5,6 @@ from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from itertools import chain
 
 from sdp import SessionDescription
 from sipua.sip.message import SipMessage
@@ -91,12 +90,15 @@ class Trace:
 def _estimated_size(subject: object) -> int:
     """Estimate the bytes that keeping it takes, without the cost of turning it into text."""
     if isinstance(subject, SipMessage):
-        size, lines = len(subject.start_line) + len(subject.body), subject.headers
-    elif isinstance(subject, SessionDescription):
-        size, lines = 0, [line for level in (subject, *subject.media) for line in level.lines]
-    else:
+        length, count = subject.size
+        return length + _LINE_COST * count
+    if not isinstance(subject, SessionDescription):
         return len(str(subject))
-    return size + _LINE_COST * len(lines) + sum(map(len, chain.from_iterable(lines)))
+    size = 0
+    for level in (subject, *subject.media):
+        for _, value in level.lines:
+            size += _LINE_COST + 1 + len(value)
+    return size
 
 
 def _shortened(text: str) -> str:
