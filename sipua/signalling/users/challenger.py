@@ -9,8 +9,8 @@ from sipua.net.refusal import Grounds
 from sipua.net.stack import Received
 from sipua.sip.digest import compute_response, parse_digest
 from sipua.sip.fields import quote
+from sipua.sip.lenient import read_uri
 from sipua.sip.message import Request
-from sipua.sip.uri import parse_uri
 
 NONCE_LIFE = 300
 MAX_REMEMBERED = 100_000  # answers that must not be played again, and addresses that have guessed
@@ -82,7 +82,7 @@ class Challenger:
 
     def _is_right(self, fields: dict[str, str], request: Request) -> bool:
         try:
-            signed_user = parse_uri(fields["uri"]).name
+            signed_user = read_uri(fields["uri"])[0].name
         except ValueError:
             return False
         if signed_user not in ("", request.uri.name):  # the answer was made for another number

@@ -7,9 +7,11 @@ import pytest
 
 from sipua import Account, CallError, RegistrationError, UsageError
 from sipua.sip.digest import challenges_of
+from sipua.sip.lenient import read_uri
 from sipua.sip.message import Request
 from sipua.sip.uri import parse_uri
 from tests.audio import both_hear
+from tests.sim.wire import raw_request
 from tests.sim.world import simulated
 
 USERS = [{"name": "alice", "password": "right"}, {"name": "bob", "password": "other"}]
@@ -192,3 +194,17 @@ async def test_draining_refuses_new_calls_and_keeps_the_old(world):
     assert await both_hear(*calls) and not draining.done()
     await calls[0].hangup()
     await draining
+
+
+@pytest.mark.parametrize("uri", ["sip:112@0498765", 'sip:112@a.example;x="y"', "sip:112@"])
+@pytest.mark.parametrize(("signed_number", "status"), [("112", 180), ("113", 401)])
+@simulated
+async def test_a_slip_in_the_uri_is_no_wrong_password(world, uri, signed_number, status):
+    ours, peer = await server(world), world.peer()
+    challenge = challenges_of(await refused(peer, ours, 401))[0]
+    signed = Request("INVITE", read_uri(uri.replace("112", signed_number))[0])
+    fields = f"Authorization: {challenge.answer(signed, 'alice', 'right', Random(1))}\r\n"
+
+    peer.send(raw_request("INVITE", uri=uri, fields=fields, body=peer.sdp()))
+
+    assert await peer.expect(status)
