@@ -9,6 +9,8 @@ Format = Literal["e164", "digits", "national"]
 
 _NUMBER = re.compile(r"\+[0-9]{1,15}|[0-9*#]{1,32}")
 _USER = re.compile(r"sips?:([^@;]*)[^@]*@|tel:([^;]*)", re.IGNORECASE)
+_SCHEME = re.compile(r"(?<![A-Za-z0-9:])(?:sips?|tel):", re.IGNORECASE)
+_BRACKETS_IN_VALUE = re.compile(r'="<[^<>"]*+>"')  # as in +sip.instance="<urn:uuid:...>"
 _SEPARATORS = re.compile(r"[\s().\-/\u2010-\u2015]")
 
 
@@ -16,6 +18,13 @@ def user_of(uri: str) -> str:
     """The user part of a SIP URI or the number of a tel URI, without parameters such as `;npdi`."""
     match = _USER.match(uri)
     return unquote(match[1] or match[2] or "") if match else ""
+
+
+def uri_in(address: str) -> str:
+    """The URI in the value of a To field that the parser has accepted, slips included."""
+    text = _BRACKETS_IN_VALUE.sub("", address).rpartition("<")[2].partition(">")[0]
+    scheme = _SCHEME.search(text)
+    return text[scheme.start() :] if scheme else f"sip:{text}"
 
 
 def is_number(text: str) -> bool:

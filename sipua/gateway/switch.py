@@ -16,7 +16,7 @@ from sipua.gateway.config import GatewayConfig, Trunk
 from sipua.gateway.crossing import Crossing
 from sipua.gateway.dialplan import DialPlan, Route
 from sipua.gateway.identity import Caller
-from sipua.gateway.numbers import user_of
+from sipua.gateway.numbers import uri_in, user_of
 
 TRY_LAST_FOR = 30.0  # seconds for which a trunk that did not answer is tried last
 RETRY_AFTER = "5"
@@ -102,7 +102,7 @@ class Switch:
         passage = Passage("inbound", caller.number, trunk=trunk.name)
         dialled = user_of(call.callee)
         if dialled == trunk.user:  # sent to our Contact, so only To has the number
-            dialled = user_of(re.sub(r".*<|>.*", "", call.header("To") or ""))
+            dialled = user_of(uri_in(call.header("To") or ""))
         number = self.plan.numbering.read(dialled, trunk.format)
         route = self.plan.inbound(number) if number else Refusal(404, 28, "no number was dialled")
         if self._is_full(trunk):
