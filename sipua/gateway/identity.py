@@ -1,5 +1,6 @@
 """Who is calling, and how that is told to the other side (RFC 3323, RFC 3325)."""
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -27,7 +28,8 @@ class Caller:
         One of our users is known by its password, whatever its headers claim. Any other call is
         from a trunk or a listed address, whose headers we trust.
         """
-        privacy = {word.strip() for word in (call.header("Privacy") or "").lower().split(";")}
+        asked = " ".join(value for name, value in call.headers if name.lower() == "privacy")
+        privacy = set(re.findall(r"[a-z-]+", asked.lower()))
         withheld = bool(privacy & {"id", "user"}) or user_of(call.peer).lower() == "anonymous"
         if call.user:
             return cls(plan.numbers.get(call.user), call.user, withheld, call.user)

@@ -8,7 +8,7 @@ from urllib.parse import unquote
 Format = Literal["e164", "digits", "national"]
 
 _NUMBER = re.compile(r"\+[0-9]{1,15}|[0-9*#]{1,32}")
-_USER = re.compile(r"sips?:([^@;]*)[^@]*@|tel:([^;]*)", re.IGNORECASE)
+_USER = re.compile(r"sips?:([^@;]*+(?:@[^@;?]*+(?=@))*+)[^@]*@|tel:([^;]*)", re.IGNORECASE)
 _SCHEME = re.compile(r"(?<![A-Za-z0-9:])(?:sips?|tel):", re.IGNORECASE)
 _BRACKETS_IN_VALUE = re.compile(r'="<[^<>"]*+>"')  # as in +sip.instance="<urn:uuid:...>"
 _SEPARATORS = re.compile(r"[\s().\-/\u2010-\u2015]")

@@ -152,7 +152,11 @@ class SipMessage:
         found: list[NameAddress] = []
         if _KEYS[name] not in self._fields:
             return found
-        for item in self.items(name):
+        items = self.items(name)
+        for position, item in enumerate(items, 1):
+            # In `desk@home, Ann <sip:...>`, what comes before the comma is part of the name.
+            if ":" not in item and "<" not in item and position < len(items):
+                continue
             try:
                 address = NameAddress.parse(item)
             except ValueError:

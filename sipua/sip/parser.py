@@ -44,7 +44,7 @@ _CHECKED_FOR_SLIPS = _ADDRESS_LISTS | {"expires", "max-forwards"}
 # A broken line that may be one of these cannot be skipped, as another reader might obey it.
 _DECISIVE = frozenset(
     {"via", "from", "to", "call-id", "cseq", "content-length", "content-type", "content-encoding"}
-    | {"contact", "route", "record-route", "require", "replaces"}
+    | {"contact", "route", "record-route", "require", "replaces", "p-asserted-identity", "privacy"}
 )
 _LINE_ENDS = re.compile(rb"[\r\n]+")
 _LENGTH = re.compile(

@@ -37,3 +37,19 @@ async def from_trunk(world, *, to=f"<sip:{ALICE}@x>", fields=""):
 @simulated
 async def test_the_number_in_to_is_found(world, to):
     assert await from_trunk(world, to=to) == [f"sip:{OUTSIDE}@sipua"]
+
+
+@pytest.mark.parametrize(
+    ("field", "shown"),
+    [
+        ("P-Asserted-Identity: +4930110@x, Doe <sip:+4930222@x>", ["sip:+4930222@sipua"]),
+        ("P-Asserted-Identity: <sip:+4930110@x@y>", ["sip:anonymous@anonymous.invalid"]),
+        ("P-Asserted-Identity <sip:+4930222@x>", []),
+        ("Privacy id", []),
+        ("Privacy: critical, id", ["sip:anonymous@anonymous.invalid"]),
+        ("Privacy: header\r\nPrivacy: id", ["sip:anonymous@anonymous.invalid"]),
+    ],
+)
+@simulated
+async def test_a_slip_shows_no_other_caller_and_no_withheld_one(world, field, shown):
+    assert await from_trunk(world, fields=f"{field}\r\n") == shown
