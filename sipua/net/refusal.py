@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from sipua.net.flow import Flow
+from ice.address import Address
 from sipua.sip.message import Request
 
 
@@ -15,11 +15,14 @@ class Grounds(NamedTuple):
 
 
 class RefusedRequest(NamedTuple):
-    """A refused request. It may be malformed, so reading its fields may raise ValueError."""
+    """A refused request. It may be malformed, so reading its fields may raise ValueError.
 
-    request: Request
-    flow: Flow
-    status: int
+    `request` is None if we closed a connection unread, and `status` is None if we sent no response.
+    """
+
+    request: Request | None
+    source: Address
+    status: int | None
     grounds: Grounds
 
 

@@ -94,7 +94,7 @@ class Received:
         """
         self.send(self.response(status, headers, warning=warning))
         if status >= 400 and (grounds := grounds or fault_of_form(self.request, status, warning)):
-            self._stack.report(RefusedRequest(self.request, self.flow, status, grounds))
+            self._stack.report(RefusedRequest(self.request, self.flow.remote, status, grounds))
 
     def send(self, response: Response, *, again: bool = False) -> None:
         """Send a response. `again` marks a retransmission, which is not recorded in the trace."""
@@ -146,7 +146,9 @@ class Stack:
         self.config = config
         self.trace = Trace("agent", env.unix_time)
         self.locator = Locator(env, dns)
-        self.transports = Transports(env, config, self._receive, self._malformed, self._unreachable)
+        self.transports = Transports(
+            env, config, self._receive, self._malformed, self._unreachable, on_refusal
+        )
         self.unanswered: dict[ServerTransaction, Received] = {}
         self.answered = AnsweredTransactions()
         self.closed = False
@@ -259,7 +261,7 @@ class Stack:
             refusal.add("Retry-After", "5")
             send(refusal.encode())
             grounds = Grounds("overloaded", f"{MAX_UNANSWERED} requests wait for an answer")
-            self.report(RefusedRequest(request, flow, 503, grounds))
+            self.report(RefusedRequest(request, flow.remote, 503, grounds))
             return
         kind = InviteServerTransaction if request.method == "INVITE" else ServerTransaction
         transaction = kind(self.env.clock, send, flow.reliable, partial(self._forget_server, key))
@@ -318,6 +320,7 @@ class Stack:
 
     def _malformed(self, error: SipSyntaxError, flow: Flow) -> None:
         self.trace.add("sip", f"bad message from {format_address(flow.remote)}: {error}")
+        status = None
         if error.request and (via := readable_via(error.request)):
             with suppress(ValueError):
                 via = error.request.via  # with its rport, if that much can be read
@@ -326,9 +329,10 @@ class Stack:
                 partial(self.transmit, flow) if flow.reliable else self._response_sender(via, flow)
             )
             send(_stateless(error.request, error.status, str(error)).encode())
-        if error.request:
+            status = error.status
+        if request := error.request or error.unanswerable:
             grounds = Grounds("malformed", str(error))
-            self.report(RefusedRequest(error.request, flow, error.status, grounds))
+            self.report(RefusedRequest(request, flow.remote, status, grounds))
 
 
 @lru_cache(maxsize=1024)

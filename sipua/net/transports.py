@@ -12,6 +12,7 @@ from ice.stun.message import Attribute, Class, Method, StunError, StunMessage, i
 from sipua.config import SipConfig, listen_address
 from sipua.errors import NetworkError
 from sipua.net.flow import DatagramFlow, Flow, StreamFlow, StreamOwner, Target
+from sipua.net.refusal import Grounds, RefusedRequest
 from sipua.sip.parser import SipSyntaxError
 
 DEFAULT_PORTS = {"udp": 5060, "tcp": 5060, "tls": 5061, "ws": 80, "wss": 443}
@@ -23,8 +24,8 @@ _EVICTION_TRIES = 16
 class Transports(StreamOwner):
     """Owns SIP's sockets and connections, and finds or makes the flow to each peer.
 
-    `receive` gets each message, `malformed` each stream that cannot be cut into messages, and
-    `unreachable` each ICMP error for a UDP flow.
+    `receive` gets each message, `malformed` each stream that cannot be cut into messages,
+    `unreachable` each ICMP error for a UDP flow, and `refused` each connection that finds no room.
     """
 
     def __init__(
@@ -34,6 +35,7 @@ class Transports(StreamOwner):
         receive: Callable[[bytes, Flow], None],
         malformed: Callable[[SipSyntaxError, Flow], None],
         unreachable: Callable[[Flow, str], None],
+        refused: Callable[[RefusedRequest], None],
     ) -> None:
         self.listeners: dict[str, Listener] = {}
         self._env = env
@@ -41,6 +43,7 @@ class Transports(StreamOwner):
         self._receive = receive
         self._malformed = malformed
         self._unreachable = unreachable
+        self._refused = refused
         self._listen = listen_address(config.listen or "0.0.0.0:0")
         self._sockets: dict[int, DatagramSocket] = {}
         self._datagram_flows: WeakValueDictionary[Address, DatagramFlow] = WeakValueDictionary()
@@ -170,6 +173,10 @@ class Transports(StreamOwner):
 
     def _accept(self, transport: str, connection: Connection) -> None:
         if len(self._inbound) >= MAX_INBOUND_CONNECTIONS and not self._make_room():
+            words = f"there are {MAX_INBOUND_CONNECTIONS} connections to us already"
+            self._refused(
+                RefusedRequest(None, connection.remote, None, Grounds("overloaded", words))
+            )
             connection.close()
             return
         target = Target(transport, *connection.remote)

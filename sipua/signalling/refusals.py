@@ -49,19 +49,20 @@ class RefusalReporter:
         self._emit = emit
         self._used: Counter[tuple[_Standing, bool]] = Counter()
         self._reported: dict[Hashable, float] = {}  # when each source was first reported
-        self._silent_invites_out: Counter[str] = Counter()  # by cause
+        self._left_out: Counter[str] = Counter()  # by cause
         self._challenged: dict[str, Timer] = {}  # by Call-ID
         self._period = Timer(clock, self._end_period)
 
     def report(self, refusal: RefusedRequest) -> None:
         """Emit an event for the refusal, or count it. A challenge first gets time for an answer."""
-        call_id = refusal.request.call_id
-        is_challenge = refusal.status == 401 and not refusal.request.get("authorization")
-        if not is_challenge or len(self._challenged) >= MAX_OPEN_CHALLENGES:
+        request = refusal.request
+        is_challenge = request and refusal.status == 401 and not request.get("authorization")
+        if not request or not is_challenge or len(self._challenged) >= MAX_OPEN_CHALLENGES:
             self._report_now(refusal)
-        elif call_id not in self._challenged:
-            self._challenged[call_id] = Timer(self._clock, partial(self._unanswered, refusal))
-            self._challenged[call_id].start(CHALLENGE_PATIENCE)
+        elif (call_id := request.call_id) not in self._challenged:
+            timer = Timer(self._clock, partial(self._unanswered, call_id, refusal))
+            self._challenged[call_id] = timer
+            timer.start(CHALLENGE_PATIENCE)
 
     def challenge_answered(self, call_id: str) -> None:
         """The request has come again with credentials, so its challenge was no refusal."""
@@ -75,8 +76,8 @@ class RefusalReporter:
         self._period.cancel()
         self._end_period()
 
-    def _unanswered(self, refusal: RefusedRequest) -> None:
-        del self._challenged[refusal.request.call_id]
+    def _unanswered(self, call_id: str, refusal: RefusedRequest) -> None:
+        del self._challenged[call_id]
         self._report_now(refusal)
 
     def _report_now(self, refusal: RefusedRequest) -> None:
@@ -87,21 +88,23 @@ class RefusalReporter:
         # A provider's refused OPTIONS must not make its refused call count as a repeat.
         source = (
             standing,
-            _network_of(refusal.flow.target.ip),
-            refusal.request.method == "INVITE",
+            _network_of(refusal.source[0]),
+            refusal.request is not None and refusal.request.method == "INVITE",
             refusal.grounds.cause if standing is _Standing.TRUSTED else "",
         )
         first = source not in self._reported
         if self._used[standing, first] >= (MAX_FIRST_REPORTS if first else MAX_REPEATED_REPORTS):
-            self._silent_invites_out[refusal.grounds.cause] += 1
+            self._left_out[refusal.grounds.cause] += 1
             return
         self._used[standing, first] += 1
         self._reported.setdefault(source, now)
         self._tell(refusal)
 
     def _standing_of(self, refusal: RefusedRequest) -> _Standing:
-        if self._gate.knows(refusal.flow.target.ip):
+        if self._gate.knows(refusal.source[0]):
             return _Standing.TRUSTED
+        if refusal.request is None:
+            return _Standing.STRANGER
         with suppress(ValueError):
             if dialog_id(refusal.request) in self._calls.dialogs:
                 return _Standing.TRUSTED
@@ -110,27 +113,28 @@ class RefusalReporter:
         )
 
     def _tell(self, refusal: RefusedRequest) -> None:
-        request, flow, status, (cause, explanation, key) = refusal
-        sender = call = None
-        with suppress(ValueError):
-            sender = harmless(str(request.sender.uri))[:200]
-            call = self._calls.owner_of(dialog_id(request))
-        method, source = request.method[:20], format_address(flow.remote)
-        what = "a call" if method == "INVITE" and call is None else method
+        request, address, status, (cause, explanation, key) = refusal
+        sender = call = method = None
+        if request:
+            method = request.method[:20]
+            with suppress(ValueError):
+                sender = harmless(str(request.sender.uri))[:200]
+                call = self._calls.owner_of(dialog_id(request))
+        source = format_address(address)
+        what = "a call" if method == "INVITE" and call is None else method or "a connection"
         who = f"{sender} at {source}" if sender else source
-        words = f"refused {what} from {who} with {status}: {harmless(explanation)[:500]}"
+        how = f" with {status}" if status else ""
+        words = f"refused {what} from {who}{how}: {harmless(explanation)[:500]}"
         words += f" (see the key {key})" if key else ""
         details = {"source": source, "sender": sender, "method": method, "status": status}
         self._emit(call, Error, cause=cause, message=words, key=key, **details)
 
     def _end_period(self) -> None:
         self._used.clear()
-        if count := self._silent_invites_out.total():
-            causes = ", ".join(
-                f"{n} {cause}" for cause, n in self._silent_invites_out.most_common()
-            )
+        if count := self._left_out.total():
+            causes = ", ".join(f"{n} {cause}" for cause, n in self._left_out.most_common())
             words = f"{count} more refused request(s) were not reported one by one: {causes}"
-            self._silent_invites_out.clear()
+            self._left_out.clear()
             self._emit(None, Error, cause="more-refused", message=words, left_out=count)
 
 

@@ -56,11 +56,14 @@ class SipSyntaxError(ValueError):
     """A message that cannot be accepted.
 
     `request` is what could be read of it, if that is enough to send a response with `status`.
+    `unanswerable` is a request that gets no response, as it is an ACK or has no Via.
     """
 
     def __init__(self, problem: str, request: Request | None = None, status: int = 400) -> None:
         super().__init__(problem)
-        self.request = request
+        answerable = request is not None and request.method != "ACK" and request.get("via")
+        self.request = request if answerable else None
+        self.unanswerable = None if answerable else request
         self.status = status
 
 
@@ -80,19 +83,12 @@ def parse(data: bytes) -> Request | Response:
     problem = fault or problem
     problem = problem or _check(message, slips) or _take_body(message, rest[0] if rest else b"")
     if problem:
-        raise SipSyntaxError(problem, _answerable(message), status)
+        raise SipSyntaxError(problem, message if isinstance(message, Request) else None, status)
     _note_slips(message, slips)
     message.parsed_size = len(data), len(headers)
     if slips:
         message.slips = list(dict.fromkeys(slips))[:MAX_SLIPS]
     return message
-
-
-def _answerable(message: SipMessage) -> Request | None:
-    """The message, if it is a request that an error response can be sent to."""
-    if isinstance(message, Request) and message.method != "ACK" and message.get("via"):
-        return message
-    return None
 
 
 def _from_start_line(
@@ -338,5 +334,5 @@ class Framer:
         try:
             message = parse(bytes(self._buffer[: min(size, MAX_MESSAGE)]))
         except SipSyntaxError as error:
-            return error.request
-        return _answerable(message)
+            return error.request or error.unanswerable
+        return message if isinstance(message, Request) else None

@@ -5,9 +5,11 @@ import asyncio
 import pytest
 
 from sipua.cli.output import Output
+from sipua.net import transports
 from sipua.signalling.refusals import MAX_FIRST_REPORTS, MAX_REPEATED_REPORTS, PERIOD
 from tests.sim import simulated
 from tests.sim.scripted import called
+from tests.sim.wire import OFFER, Pipe, raw_request
 from tests.sipua.signalling.accounts.test_accounts import registered
 
 USERS = [{"name": "ann", "password": "secret"}]
@@ -88,3 +90,34 @@ async def test_scanners_do_not_hide_the_providers_call(world, scanners, user, ca
     assert (summary.cause, summary.left_out) == ("more-refused", 60 - len(others))
     printed = capsys.readouterr().err
     assert f"at {provider.ip}:5060" in printed and "account.accept_from" in printed
+
+
+@simulated
+async def test_connections_that_find_no_room_are_reported_at_a_bounded_rate(world, monkeypatch):
+    monkeypatch.setattr(transports, "MAX_INBOUND_CONNECTIONS", 1)
+    phone = await world.phone(sip__listen="0.0.0.0:5060")
+    Pipe(phone.host, 1).on_data(raw_request("INVITE", body=OFFER))
+
+    assert all(Pipe(phone.host, port).closed for port in range(2, 52))
+    await asyncio.sleep(PERIOD + 1)
+
+    first, *others, summary = phone.events("error")
+    assert first.message.startswith("refused a connection from 192.0.2.1:2: there are 1 conn")
+    assert (first.cause, first.method, first.status) == ("overloaded", None, None)
+    assert (len(others), summary.left_out) == (MAX_REPEATED_REPORTS, 49 - MAX_REPEATED_REPORTS)
+
+
+@pytest.mark.parametrize(
+    ("method", "good", "bad"),
+    [("INVITE", b"Via:", b"X:"), ("INVITE", b"/UDP ", b""), ("ACK", b"1 ACK", b"one")],
+)
+@simulated
+async def test_a_request_that_cannot_be_answered_is_reported(world, method, good, bad):
+    phone, peer = await world.phone(sip__listen="0.0.0.0:5060"), world.peer()
+
+    peer.send(raw_request(method).replace(good, bad), (phone.host.ip, 5060))
+    await asyncio.sleep(1)
+
+    (error,) = phone.events("error")
+    assert (error.cause, error.method, error.status) == ("malformed", method, None)
+    assert peer.silent
