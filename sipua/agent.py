@@ -10,7 +10,8 @@ from typing import Any, Self, TypeVar
 
 from ice.address import format_address
 from ice.aio.network import SystemNetwork
-from ice.environment import Environment, ignore
+from ice.aio.tls import check_identity
+from ice.environment import Environment, TlsIdentity, ignore
 from sipua import events
 from sipua.call import Call
 from sipua.call.arguments import (
@@ -24,12 +25,13 @@ from sipua.call.arguments import (
 )
 from sipua.config import Account, Config, address_of, find_codec
 from sipua.emitter import Emitter
-from sipua.errors import CallError, RegistrationError, UsageError
+from sipua.errors import CallError, ConfigError, RegistrationError, UsageError
 from sipua.net.capture import captured
 from sipua.net.intercept import Hook
 from sipua.net.locate import Dns
 from sipua.net.pcap import PcapFile
 from sipua.net.system_dns import SystemDns
+from sipua.net.transports import IDENTITY_SETTINGS
 from sipua.signalling.call_session import CallSession
 from sipua.signalling.endpoint import Endpoint
 from sipua.signalling.invite.attempts import Invitation
@@ -133,13 +135,14 @@ class UserAgent(Emitter):
     async def start(self) -> None:
         """Begin to listen, and return once the required accounts are registered.
 
-        Raises NetworkError if we cannot listen, and RegistrationError if such an account fails.
+        Raises NetworkError if we cannot listen, ConfigError if the client certificate cannot be
+        used, and RegistrationError if such an account fails.
         """
         if self._core or self._closing:
             raise UsageError("a UserAgent can be started only once")
         self._loop = asyncio.get_running_loop()
-        self._pcap = PcapFile.open(self._capture) if self._capture else None
         env, dns, self._drain = self._surroundings()
+        self._pcap = PcapFile.open(self._capture) if self._capture else None
         env = captured(env, self._pcap) if self._pcap else env
         self._core = endpoint = Endpoint(
             env, dns, self.config, self._report, self._arrive, self._progressed, self._hooks
@@ -315,6 +318,11 @@ class UserAgent(Emitter):
 
         The simulator overrides this.
         """
+        if certificate := (sip := self.config.sip).client_certificate:
+            try:
+                check_identity(TlsIdentity(certificate, sip.client_key), IDENTITY_SETTINGS)
+            except OSError as error:
+                raise ConfigError(str(error)) from None
         network = SystemNetwork()
         return network.environment(), SystemDns(), network.close
 

@@ -34,6 +34,11 @@ def client_context(tls: Tls) -> ssl.SSLContext:
     return _client_context(tls._replace(server_name=""), tuple(map(_version_of, files)))
 
 
+def check_identity(identity: TlsIdentity, settings: tuple[str, str]) -> None:
+    """Raise OSError, naming one of `settings`, if a client certificate cannot be used."""
+    _load_identity(ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT), identity, settings)
+
+
 def _version_of(path: str) -> tuple[int, int] | None:
     try:
         status = os.stat(path)

@@ -17,6 +17,7 @@ from sipua.sip.parser import SipSyntaxError
 
 DEFAULT_PORTS = {"udp": 5060, "tcp": 5060, "tls": 5061, "ws": 80, "wss": 443}
 SECURE = ("tls", "wss")
+IDENTITY_SETTINGS = "sip.client_certificate", "sip.client_key"
 MAX_INBOUND_CONNECTIONS = 5000
 _EVICTION_TRIES = 16
 
@@ -140,8 +141,7 @@ class Transports(StreamOwner):
     def _tls_for(self, target: Target) -> Tls:
         config, certificate = self._config, self._config.client_certificate
         identity = TlsIdentity(certificate, config.client_key) if certificate else None
-        settings = "sip.client_certificate", "sip.client_key"
-        return Tls(target.name or target.ip, config.ca_file, identity, settings)
+        return Tls(target.name or target.ip, config.ca_file, identity, IDENTITY_SETTINGS)
 
     def _open_udp_and_tcp(self) -> None:
         """Listen on one port for both UDP and TCP, as §18.2.1 requires.

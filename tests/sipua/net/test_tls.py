@@ -13,7 +13,7 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 from websockets.asyncio.server import serve
 
-from sipua import CallError, Config, UserAgent
+from sipua import CallError, Config, ConfigError, UserAgent
 from sipua.gateway.config import GatewayConfig, trunk_side
 from sipua.sip.parser import parse
 from tests.certificates import write_certificate
@@ -154,9 +154,26 @@ async def test_a_server_that_demands_a_certificate(files, server, version):
 async def test_a_file_that_cannot_be_used_is_named(files, certificate, key, setting, why):
     settings = {"client_certificate": certificate} | ({"client_key": key} if key else {})
 
-    words = await outcome(tls_server(context_of(files)), files, **settings)
+    paths = {f"sip.{name}": str(files / file) for name, file in settings.items()}
 
+    with pytest.raises(ConfigError) as error:
+        await UserAgent(Config.load(overrides={"sip.listen": "127.0.0.1:0", **paths})).start()
+
+    words = str(error.value)
     assert f"cannot use sip.{setting} {files / settings[setting]}: " in words and why in words
+
+
+async def test_a_file_that_goes_bad_later_is_named_at_the_next_connection(files, tmp_path):
+    (ours := tmp_path / "ours.pem").write_bytes((files / "client.pem").read_bytes())
+    settings = {"sip.listen": "127.0.0.1:0", "sip.client_certificate": str(ours)}
+
+    async with (
+        tls_server(context_of(files)) as uri,
+        UserAgent(Config.load(overrides=settings)) as agent,
+    ):
+        ours.unlink()
+        with pytest.raises(CallError, match=r"sip\.client_certificate .*no such file"):
+            await agent.send_message(uri, "hello")
 
 
 async def test_a_renewed_certificate_needs_no_restart(files, tmp_path):
