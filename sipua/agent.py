@@ -1,17 +1,14 @@
 """The user agent on asyncio: a thin shell around the core in `sipua.signalling`."""
 
 import asyncio
-import inspect
-from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
+from collections.abc import AsyncIterator, Callable, Sequence
 from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any, Self, TypeVar
 
 from ice.address import format_address
-from ice.aio.network import SystemNetwork
-from ice.aio.tls import check_identity
-from ice.environment import Environment, TlsIdentity, ignore
+from ice.environment import ignore
 from sipua import events
 from sipua.call import Call
 from sipua.call.arguments import (
@@ -23,21 +20,19 @@ from sipua.call.arguments import (
     checked_target,
     checked_text,
 )
+from sipua.call.dialling import find_binding, find_line
+from sipua.call.surroundings import Surroundings, guarded_hook, system_surroundings
 from sipua.config import Account, Config, address_of, find_codec
 from sipua.emitter import Emitter
-from sipua.errors import CallError, ConfigError, RegistrationError, UsageError
+from sipua.errors import CallError, RegistrationError, UsageError
 from sipua.net.capture import captured
 from sipua.net.intercept import Hook
-from sipua.net.locate import Dns
 from sipua.net.pcap import PcapFile
-from sipua.net.system_dns import SystemDns
-from sipua.net.transports import IDENTITY_SETTINGS
 from sipua.signalling.call_session import CallSession
 from sipua.signalling.endpoint import Endpoint
 from sipua.signalling.invite.attempts import Invitation
 from sipua.signalling.outcome import Ending
 from sipua.signalling.requests.account_line import AccountLine
-from sipua.signalling.users.registrar import Binding
 from sipua.sip.body import Part
 from sipua.sip.message import Response
 from sipua.text import harmless
@@ -121,16 +116,7 @@ class UserAgent(Emitter):
         The hook returns None to send the message as it is, another text to send that instead, or ""
         to drop it. It cannot be a coroutine function.
         """
-        if not callable(hook) or inspect.iscoroutinefunction(hook):
-            raise UsageError("a hook must be a plain function, as the message cannot wait")
-
-        def guarded(text: str) -> str | None:
-            try:
-                return hook(text)
-            except asyncio.CancelledError as error:  # from a cancelled task's result
-                raise RuntimeError("the hook was cancelled") from error
-
-        self._hooks.append(guarded)
+        self._hooks.append(guarded_hook(hook))
 
     async def start(self) -> None:
         """Begin to listen, and return once the required accounts are registered.
@@ -197,7 +183,7 @@ class UserAgent(Emitter):
 
     async def remove_account(self, account: str) -> None:
         """Unregister the account with this URI or user name. Its calls go on."""
-        if line := self._line(checked_text(account, "an account")):
+        if line := find_line(self._endpoint, checked_text(account, "an account")):
             self._endpoint.accounts.remove(line)
 
     def dial(
@@ -231,8 +217,8 @@ class UserAgent(Emitter):
         endpoint = self._endpoint
         if endpoint.full:
             raise CallError("full", "there are as many calls as sip.max_calls allows", 503)
-        binding = None if account else self._binding(target)
-        line = None if binding else self._line(account)
+        binding = None if account else find_binding(endpoint, target)
+        line = None if binding else find_line(endpoint, account)
         sender = checked_sender(caller, caller_name, line)
         if direct:  # Only From is the account's: its server, routes and password stay out of it.
             sender = None if anonymous else sender or (line.address if line else None)
@@ -301,10 +287,8 @@ class UserAgent(Emitter):
         self, target: str, text: str, *, account: str | None = None, headers: Headers = ()
     ) -> None:
         """Send an instant message outside any call. Raises CallError if it is not accepted."""
-        line, body = (
-            self._line(account),
-            ("text/plain;charset=utf-8", checked_text(text, "a message").encode(errors="replace")),
-        )
+        line = find_line(self._endpoint, account)
+        body = "text/plain;charset=utf-8", checked_text(text, "a message").encode(errors="replace")
         uri, extra = checked_target(target, line), checked_headers(headers)
         response: Response = await self._result(
             lambda done: self._endpoint.send("MESSAGE", uri, line, done, extra, body)
@@ -313,41 +297,15 @@ class UserAgent(Emitter):
             problem = Ending.refusal(response, has_password=bool(line and line.account.password))
             raise CallError(problem.reason, problem.explanation, problem.status)
 
-    def _surroundings(self) -> tuple[Environment, Dns, Callable[[], Awaitable[None]]]:
-        """Return the real network and DNS, and a function that waits until all sockets close.
-
-        The simulator overrides this.
-        """
-        if certificate := (sip := self.config.sip).client_certificate:
-            try:
-                check_identity(TlsIdentity(certificate, sip.client_key), IDENTITY_SETTINGS)
-            except OSError as error:
-                raise ConfigError(str(error)) from None
-        network = SystemNetwork()
-        return network.environment(), SystemDns(), network.close
+    def _surroundings(self) -> Surroundings:
+        """Return the real network and DNS. The simulator overrides this."""
+        return system_surroundings(self.config.sip)
 
     @property
     def _endpoint(self) -> Endpoint:
         if self._core is None or self._closing:
             raise UsageError("the UserAgent is not running: use it in 'async with'")
         return self._core
-
-    def _binding(self, target: str) -> Binding | None:
-        """If `target` names one of our users, return where that user is registered."""
-        if all(user.name != target for user in self.config.users):
-            return None
-        if binding := self._endpoint.registrar.find(target):
-            return binding
-        raise CallError("not-registered", f"the user {target} is not registered", 480)
-
-    def _line(self, account: str | None) -> AccountLine | None:
-        lines = self._endpoint.accounts.lines
-        if account is None:
-            return lines[0] if lines else None
-        for line in lines:
-            if account in (line.account.uri, str(line.address.uri), line.address.uri.name):
-                return line
-        raise UsageError(f"there is no account {account!r}")
 
     async def _result(self, start: Callable[[Callable[[T], None]], None]) -> T:
         """Start an operation of the core that takes a callback, and await what it reports."""
