@@ -48,3 +48,23 @@ async def test_loopback_and_the_other_ip_version_keep_the_local_address(world):
 
     for peer in ("127.0.0.1", "169.254.1.1", "2001:db8::1"):
         assert phone._core.stack.address_for(peer, "local") == "local"
+
+
+@pytest.mark.parametrize("name", [None, "sbc.example.org"])
+@pytest.mark.parametrize(("transport", "port"), [("tls", 5061), ("ws", 8080), ("wss", 8443)])
+@simulated
+async def test_tls_and_websocket_give_out_the_public_address_or_name(world, transport, port, name):
+    listen = {f"sip__listen_{transport}": f"0.0.0.0:{port}", "sip__certificate": "unread.pem"}
+    public = {"ice__public_address": "203.0.113.5"} | ({"sip__public_name": name} if name else {})
+    ours, theirs = await world.phone(**listen, **public), await world.phone(**listen)
+    reachable = f"@{name or '203.0.113.5'}:{port};transport={transport.replace('wss', 'ws')}>"
+
+    to_us = theirs.dial(f"sip:a@{ours.host.ip}:{port};transport={transport}")
+    await theirs.event("ringing")
+    ours.dial(f"sip:a@{theirs.host.ip}:{port};transport={transport}")
+    from_us = await theirs.next_call()
+
+    assert reachable in to_us.header("Contact")
+    assert f" 203.0.113.5:{port};" in from_us.header("Via")
+    # A WebSocket client is reached only over its connection (RFC 7118 §5).
+    assert (reachable if transport == "tls" else ".invalid;") in from_us.header("Contact")
