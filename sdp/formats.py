@@ -1,5 +1,6 @@
 """RTP payload formats. A phone lists the same ones in every call, so the results are cached."""
 
+from collections.abc import Mapping
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -83,6 +84,6 @@ def write(formats: tuple[Format, ...]) -> tuple[Values, Values, Values]:
     return tuple(str(f.payload_type) for f in formats), tuple(maps), tuple(parameters)
 
 
-def _by_payload_type(name: str, values: Values) -> dict[int | None, dict[str, str]]:
+def _by_payload_type(name: str, values: Values) -> dict[int | None, Mapping[str, str]]:
     found = (grammar.read(name, f"{name}:{value}") for value in values)
     return {number(fields["payload"], 127): fields for fields in found if fields}
