@@ -163,6 +163,7 @@ def trunk_side(config: Config, gateway: GatewayConfig) -> Config:
             ca_file=ours.ca_file,
             client_certificate=ours.client_certificate,
             client_key=ours.client_key,
+            public_name=ours.public_name,
             accept_transfer=False,
             follow_redirects=False,
             auto_ring=False,

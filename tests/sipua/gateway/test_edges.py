@@ -253,3 +253,14 @@ async def test_the_end_comes_during_failover(world, ending, moment):
     await asyncio.sleep(1)
     assert not any(phone.calls for phone in world.phones)
     assert not gateway.switch.trunk_calls.total()
+
+
+@simulated
+async def test_a_trunk_is_given_the_public_name(world):
+    source, trunk = world.peer(), world.peer()
+    keys = {"sip.accept_from": source.ip, "sip.public_name": "sbc.example.org"}
+    gateway = await Gateway.start(world, trunk.ip, keys=keys)
+
+    source.request("INVITE", gateway.clients, source.sdp(), user="112")
+
+    assert "@sbc.example.org:" in (await trunk.expect("INVITE")).get("contact")
