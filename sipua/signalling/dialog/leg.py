@@ -144,6 +144,7 @@ class Leg:
             self.channel.flow.seen_as(None)
             self.offers.moved()
         self.negotiation.network_changed()
+        self.offers.poll_soon()  # an offer may have been waiting for the network
 
     def hang_up(self, ending: Ending) -> None:
         """End the dialog from our side, with a BYE if its state calls for one."""

@@ -1,0 +1,32 @@
+"""Whatever has had to wait goes on as soon as it can, or fails."""
+
+import asyncio
+
+from tests.sim import simulated
+from tests.sim.scripted import calling
+
+
+async def checking(world, **settings):
+    """The scripted peer has answered our call with ICE, but answers no checks."""
+    phone, peer, call, invite = await calling(world, **settings)
+    candidate = f"a=candidate:1 1 UDP 2130706431 {peer.ip} {peer.rtp.address[1]} typ host"
+    ice = "a=ice-ufrag:peer", f"a=ice-pwd:{'p' * 22}", "a=rtcp-mux", candidate
+    peer.reply(invite, 200, peer.sdp("0", *ice))
+    await call.wait_answered()
+    await peer.expect("ACK")
+    return phone, peer, call
+
+
+@simulated
+async def test_an_offer_is_sent_when_the_network_comes_back_with_the_same_address(world):
+    phone, peer, call = await checking(world)
+    address = phone.host.ip
+    phone.host.detach(address)
+    holding = asyncio.create_task(call.hold())
+    await asyncio.sleep(3)
+    phone.host.attach(address)
+    async with asyncio.timeout(1):
+        offer = await peer.expect("INVITE")
+    peer.reply(offer, 200, peer.sdp("0", "a=recvonly", version=2))
+    await holding
+    assert call.on_hold
