@@ -71,7 +71,9 @@ class Leg:
         self.audio = LegAudio(
             call, negotiation, heard, self._media_timeout, lambda *key: self.info.press(*key)
         )
-        self.offers = LaterOffers(call, channel, negotiation, self.hang_up, self.audio)
+        self.offers = LaterOffers(
+            call, channel, negotiation, self.hang_up, self.audio, self._watch_ice
+        )
         self.info: Info = Info(call, channel, negotiation, self.audio.keypad)
         self.transferor: Transferor | None = None
         self.ending: Ending | None = None

@@ -44,7 +44,9 @@ class LaterOffers:
         negotiation: Negotiation,
         end: Callable[[Ending], None],
         audio: LegAudio,
+        on_concluded: Callable[[], None],
     ) -> None:
+        """`on_concluded` is called when a request of ours has succeeded, or failed for good."""
         self.begun = False  # there has been an offer since the first
         self.timer = SessionTimer(
             call.env.clock, call.config.sip.session_timer, self._refresh, self._expire
@@ -54,6 +56,7 @@ class LaterOffers:
         self._negotiation = negotiation
         self._end = end
         self._audio = audio
+        self._on_concluded = on_concluded
         self._automatic = False  # neither the user nor a session timer asked for it
         self._early_updates = False
         self._sending = False
@@ -351,6 +354,7 @@ class LaterOffers:
         self._sending, self._retries = False, 0
         self._report(problem)
         self.poll_soon()
+        self._on_concluded()
 
     def _report(self, problem: Ending | None) -> None:
         served, self._in_progress = self._in_progress, []

@@ -2,6 +2,9 @@
 
 import asyncio
 
+import pytest
+
+from sipua import CallError
 from tests.sim import simulated
 from tests.sim.scripted import calling
 
@@ -30,3 +33,17 @@ async def test_an_offer_is_sent_when_the_network_comes_back_with_the_same_addres
     peer.reply(offer, 200, peer.sdp("0", "a=recvonly", version=2))
     await holding
     assert call.on_hold
+
+
+@simulated
+async def test_a_call_ends_if_ice_has_failed_by_the_time_the_peer_refuses_to_offer(world):
+    _, peer, call = await checking(world, ice__timeout=5)
+    restarting = asyncio.create_task(call.restart_ice(by_peer=True))
+    peer.reply(request := await peer.expect("INVITE"), 100)
+    await asyncio.sleep(10)
+    assert not call.ended
+    peer.reply(request, 488)
+    with pytest.raises(CallError):
+        await restarting
+    async with asyncio.timeout(3):
+        assert (await call.wait_ended()).reason == "ice-failed"
