@@ -184,6 +184,9 @@ class Call(CallAudio):
         else:
             uri = checked_target(target, self._session.context.line)
         await self._outcome(lambda done: self._session.transfer(leg, uri, done))
+        await self._until(lambda: self._session.leg is not leg)
+        if not self._session.ended:
+            raise CallError("transferring", "the peer has transferred us, and the call goes on")
         await self.wait_ended()
 
     async def send_message(self, text: str) -> None:

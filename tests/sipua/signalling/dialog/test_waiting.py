@@ -6,7 +6,7 @@ import pytest
 
 from sipua import CallError
 from tests.sim import simulated
-from tests.sim.scripted import calling
+from tests.sim.scripted import calling, established
 
 
 async def checking(world, **settings):
@@ -47,3 +47,21 @@ async def test_a_call_ends_if_ice_has_failed_by_the_time_the_peer_refuses_to_off
         await restarting
     async with asyncio.timeout(3):
         assert (await call.wait_ended()).reason == "ice-failed"
+
+
+async def transferred_by(peer, invite, target):
+    """The scripted peer sends us to `target`, which answers."""
+    peer.request("REFER", invite, Refer_To=f"<{target.uri}>")
+    target.reply(await target.expect("INVITE"), 200, target.sdp())
+
+
+@simulated
+async def test_our_transfer_fails_if_the_peer_transfers_us_first(world):
+    phone, peer, call, invite = await established(world)
+    transferring = asyncio.create_task(call.transfer(world.peer().uri))
+    peer.reply(await peer.expect("REFER"), 202)
+    await transferred_by(peer, invite, world.peer())
+    await phone.event("transferred")
+    with pytest.raises(CallError) as raised:
+        await asyncio.wait_for(transferring, 1)
+    assert raised.value.cause == "transferring" and call.state == "answered"
