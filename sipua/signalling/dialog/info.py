@@ -74,9 +74,12 @@ class Info:
             body = DTMF_RELAY, f"Signal={digit}\r\nDuration=120\r\n".encode()
             channel.send("INFO", partial(self._key_answered, done), body=body)
 
-    def close(self) -> None:
+    def close(self, ending: Ending) -> None:
+        """Stop trickling, and fail the keys that wait, as the call may go on in another dialog."""
         self._closed = True
         self._back_off.cancel()
+        while self._keys:
+            self._keys.pop(0)[1](ending)
 
     def receive(self, received: Received) -> None:
         """Act on an INFO from the peer, and respond to it."""

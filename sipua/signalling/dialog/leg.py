@@ -176,7 +176,7 @@ class Leg:
         self._no_path.cancel()
         self._offline.cancel()
         self._first_audio.cancel()
-        self.info.close()
+        self.info.close(ending)
         # A step that fails must not keep the microphone open, or the BYE from being sent.
         for step in (self._conclude, self.audio.close, self.negotiation.close):
             self._call.guard.run(step)

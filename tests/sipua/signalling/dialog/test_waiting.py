@@ -6,7 +6,7 @@ import pytest
 
 from sipua import CallError
 from tests.sim import simulated
-from tests.sim.scripted import calling, established
+from tests.sim.scripted import called, calling, established
 
 
 async def checking(world, **settings):
@@ -65,3 +65,31 @@ async def test_our_transfer_fails_if_the_peer_transfers_us_first(world):
     with pytest.raises(CallError) as raised:
         await asyncio.wait_for(transferring, 1)
     assert raised.value.cause == "transferring" and call.state == "answered"
+
+
+@simulated
+async def test_a_key_that_waits_for_its_info_fails_when_a_transfer_ends_the_dialog(world):
+    phone, peer, call, invite = await established(world)
+    first, second = (asyncio.create_task(call.send_dtmf(key)) for key in "12")
+    info = await peer.expect("INFO")
+    await transferred_by(peer, invite, world.peer())
+    await phone.event("transferred")
+    peer.request("BYE", invite)
+    peer.reply(info, 200)
+    await first
+    with pytest.raises(CallError):
+        await asyncio.wait_for(second, 1)
+    assert call.state == "answered"
+
+
+@simulated
+async def test_a_key_that_waits_for_the_ack_fails_when_the_dialog_is_replaced(world):
+    phone, peer, invite = await called(world)
+    await (call := await phone.next_call()).answer()
+    accepted = await peer.expect(200, skip=[180])
+    pressing = asyncio.create_task(call.send_dtmf("1"))
+    replaces = f"{invite.call_id};to-tag={accepted.recipient.tag};from-tag=peer"
+    other = world.peer()
+    other.request("INVITE", phone, other.sdp(), Replaces=replaces)
+    with pytest.raises(CallError, match="replaced"):
+        await asyncio.wait_for(pressing, 1)
