@@ -239,6 +239,8 @@ class CallSession:
             self._inviter.cancel(() if ending.failed else ending.headers)
         for invitee in filter(None, (self.invitee, self._successor)):
             invitee.reject(replace(ending, status=ending.status or 480))
+        if self._successor:  # It has our 200, and its ACK is still to bring the answer.
+            self._successor.leg.hang_up(ending)
         if self.leg and self.leg.ending is None:
             self.leg.hang_up(ending)
             self.ended = self.leg.ending or ending
