@@ -168,8 +168,10 @@ class CallSession:
             if self._inviter:
                 self._inviter.cancel()
                 self._inviter = None
+            current = self.leg  # not `leg`, if that was ringing for a transfer or as a fork
             self._establish(outcome, invite.request, invite.request.sender)
-            leg.hang_up(Ending("replaced", "replaced by another call", failed=False))
+            for old in filter(None, (leg, current)):
+                old.hang_up(Ending("replaced", "replaced by another call", failed=False))
 
         if self._successor:
             invite.respond(491)
