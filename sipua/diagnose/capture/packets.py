@@ -1,6 +1,7 @@
 """From frames to UDP datagrams and TCP segments: link layers, IP, and its fragments."""
 
 import struct
+from collections import Counter
 from collections.abc import Iterator
 from functools import lru_cache
 from ipaddress import ip_address
@@ -9,7 +10,7 @@ from typing import NamedTuple
 from ice.address import Address
 from sipua.diagnose.capture.files import Frame
 
-TCP, UDP = 6, 17
+ICMP, TCP, UDP, ICMPV6 = 1, 6, 17, 58
 MAX_UNFINISHED = 256
 MAX_FRAGMENTS = 64
 
@@ -22,14 +23,32 @@ LINKS: dict[int, tuple[int | None, int]] = {
     **dict.fromkeys((12, 14, 101, 228, 229), (None, 0)),  # raw IP
 }
 _VLANS = (0x8100, 0x88A8, 0x9100)
+_UNREACHABLE = {(ICMP, b"\x03"), (ICMPV6, b"\x01")}  # RFC 792, and RFC 4443 §3.1
 _IPV6_OPTIONS, _IPV6_FRAGMENT = (0, 43, 60), 44
 
 
+class Unreachable(NamedTuple):
+    """An ICMP or ICMPv6 destination-unreachable error, and the host that sent it.
+
+    `protocol` is that of the packet that did not arrive, UDP or TCP.
+    """
+
+    reporter: str
+    code: int
+    protocol: int
+
+    @property
+    def port_closed(self) -> bool:
+        """Whether the code is "port unreachable", which the two versions number differently."""
+        return self.code == (4 if ":" in self.reporter else 3)
+
+
 class CapturedPacket(NamedTuple):
-    """A UDP datagram or a TCP segment.
+    """A UDP datagram, a TCP segment, or an error that says that one of them did not arrive.
 
     `sequence` is the TCP sequence number, or None for UDP. `missing` counts the bytes that the
-    capture's snap length cut off.
+    capture's snap length cut off. `frame` counts from 1, as Wireshark does. With `unreachable`,
+    the addresses are those of the packet that the error quotes, and `data` is empty.
     """
 
     time: float
@@ -41,10 +60,13 @@ class CapturedPacket(NamedTuple):
     fragmented: bool = False
     fragment_lost: bool = False
     missing: int = 0
+    frame: int = 0
+    unreachable: Unreachable | None = None
 
 
 class _Ip(NamedTuple):
     time: float
+    frame: int
     source: bytes
     destination: bytes
     protocol: int
@@ -56,15 +78,27 @@ class _Ip(NamedTuple):
 
 
 class FrameDecoder:
-    """Turns link-layer frames into packets, and reassembles IP fragments."""
+    """Turns link-layer frames into packets, and reassembles IP fragments.
+
+    It must be fed every frame, as it numbers them. `unread` counts those that it did not
+    understand, by a reason that completes the sentence "3 packet(s) ...".
+    """
 
     def __init__(self) -> None:
+        self.frames = 0
+        self.unread: Counter[str] = Counter()
         self._unfinished: dict[tuple[bytes, bytes, int], dict[int, _Ip]] = {}
 
     def feed(self, frame: Frame) -> Iterator[CapturedPacket]:
+        self.frames += 1
+        if frame.link not in LINKS:
+            self.unread[f"are of link type {frame.link}, which cannot be read"] += 1
+            return
         try:
-            ip = _ip(frame.time, _unframe(frame))
+            data = _unframe(frame)
+            ip = _ip(frame.time, self.frames, data) if data else None
         except (struct.error, IndexError):
+            self.unread["have headers that are malformed or cut short"] += 1
             return
         if ip and (ip.offset or ip.more):
             yield from self._reassemble(ip)
@@ -89,7 +123,9 @@ class FrameDecoder:
             if not piece.more:
                 del self._unfinished[key]
                 whole = pieces[0]._replace(data=pieces[0].data if missing else data)
-                yield from _transport(whole._replace(missing=missing), fragmented=True)
+                yield from _transport(
+                    whole._replace(missing=missing, frame=ip.frame), fragmented=True
+                )
                 break
         yield from self.finish(keep=MAX_UNFINISHED)
 
@@ -104,7 +140,7 @@ def _unframe(frame: Frame) -> bytes:
     return data[start:] if kind in (0x0800, 0x86DD) else b""
 
 
-def _ip(time: float, data: bytes) -> _Ip | None:
+def _ip(time: float, frame: int, data: bytes) -> _Ip | None:
     # With segmentation offload, the length is 0.
     if data[0] >> 4 == 4:
         end, identity, flags, protocol, source, to = struct.unpack_from("!2xHHHxB2x4s4s", data)
@@ -121,7 +157,7 @@ def _ip(time: float, data: bytes) -> _Ip | None:
     else:
         return None
     body, missing = data[start : end or None], max(0, end - len(data))
-    return _Ip(time, source, to, protocol, body, missing, identity, offset, more)
+    return _Ip(time, frame, source, to, protocol, body, missing, identity, offset, more)
 
 
 def _transport(
@@ -133,12 +169,26 @@ def _transport(
     elif ip.protocol == TCP and len(data) >= 20:
         start, sequence, syn = (data[12] >> 4) * 4, int.from_bytes(data[4:8]), bool(data[13] & 2)
     else:
+        if (ip.protocol, data[:1]) in _UNREACHABLE:
+            yield from _unreachable(ip)
         return
     source = _text(ip.source), int.from_bytes(data[:2])
     to = _text(ip.destination), int.from_bytes(data[2:4])
     yield CapturedPacket(
-        ip.time, source, to, data[start:], sequence, syn, fragmented, lost, ip.missing
+        ip.time, source, to, data[start:], sequence, syn, fragmented, lost, ip.missing, ip.frame
     )
+
+
+def _unreachable(ip: _Ip) -> Iterator[CapturedPacket]:
+    try:
+        quoted = _ip(ip.time, ip.frame, ip.data[8:])
+    except (struct.error, IndexError):
+        return
+    if quoted and quoted.protocol in (UDP, TCP) and not quoted.offset and len(quoted.data) >= 4:
+        source = _text(quoted.source), int.from_bytes(quoted.data[:2])
+        to = _text(quoted.destination), int.from_bytes(quoted.data[2:4])
+        error = Unreachable(_text(ip.source), ip.data[1], quoted.protocol)
+        yield CapturedPacket(ip.time, source, to, b"", frame=ip.frame, unreachable=error)
 
 
 @lru_cache(maxsize=4096)
