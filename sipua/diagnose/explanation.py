@@ -1,25 +1,42 @@
 """Reads a capture file, and works out the findings for each call in it."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from sipua.diagnose.capture.calls import CapturedCall, calls_in
 from sipua.diagnose.capture.files import NotCaptureError
+from sipua.diagnose.capture.stories import links_between
 from sipua.diagnose.capture.traffic import Traffic
+from sipua.diagnose.capture.uncalled import (
+    BareMedia,
+    CapturedRegistration,
+    bare_media_in,
+    registrations_in,
+)
 from sipua.diagnose.causes import judge
+from sipua.diagnose.causes.connectivity import judge_bare_checks
 from sipua.errors import UsageError
 from sipua.events import Finding
+from sipua.judge.requests import judge_registration
+from sipua.judge.rules import judge_facts
 
 
 @dataclass(frozen=True, slots=True)
 class Explanation:
-    """The calls of a capture, with their `findings` by Call-ID. `remarks` concern the file."""
+    """The calls of a capture, with their `findings` by Call-ID. `remarks` concern the file.
+
+    `links` has each call's related calls. `not_understood` counts the packets that told nothing.
+    """
 
     frames: int
     calls: list[CapturedCall]
     findings: dict[str, list[Finding]]
     remarks: list[Finding]
+    registrations: list[tuple[CapturedRegistration, list[Finding]]] = field(default_factory=list)
+    streams: list[tuple[BareMedia, list[Finding]]] = field(default_factory=list)
+    links: dict[str, dict[str, str]] = field(default_factory=dict)
+    not_understood: int = 0
 
 
 def explain(path: Path, known: Mapping[str, Sequence[Finding]] | None = None) -> Explanation:
@@ -41,7 +58,24 @@ def explain(path: Path, known: Mapping[str, Sequence[Finding]] | None = None) ->
     if traffic.damaged:
         words = f"The file is cut short or damaged after {traffic.frames} packets, which were read."
         remarks.append(Finding("warning", "truncated", words))
+    if strays := len(traffic.sip) - len(calls):
+        words = f"{strays} Call-ID(s) have only responses or an ACK, and are not counted as calls."
+        remarks.append(Finding("note", "stray-messages", words))
     if not findings:
         words = "No INVITE is in the capture. SIP over TLS or WebSocket cannot be read."
         remarks.append(Finding("note", "no-calls", words))
-    return Explanation(traffic.frames, calls, findings, remarks)
+    return Explanation(
+        traffic.frames,
+        calls,
+        findings,
+        remarks,
+        [(r, judge_registration(r.attempts, traffic.end)) for r in registrations_in(traffic)],
+        [(media, _judge_bare(media, traffic.end)) for media in bare_media_in(traffic, calls)],
+        links_between(calls),
+        traffic.unknown + traffic.problems.total(),
+    )
+
+
+def _judge_bare(media: BareMedia, end: float) -> list[Finding]:
+    found = [*judge_bare_checks(media.pairs, end), *judge_facts(media.facts)]
+    return [finding for finding in found if finding.code != "no-media-seen"]

@@ -5,9 +5,17 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from ice.address import Address
+from sipua.diagnose.capture.packets import CapturedPacket
+from sipua.judge.facts import HeardAudio, Pause
 
 MAX_SLICES = 120
 MAX_DROPOUT = 3000  # RFC 3550 §A.1
+MAX_PAUSES = 64
+PAUSE = 0.5  # seconds without a packet
+BURST = 10  # packets lost in a row that count as a pause too
+COMFORT_NOISE = 13
+# The clock rates that hold without an SDP (RFC 3551 §6).
+_STATIC_RATES = dict.fromkeys((0, 3, 4, 8, 9, 18), 8000)
 
 
 @dataclass(slots=True)
@@ -23,12 +31,13 @@ class Slice:
         return 100 * max(0, self.expected - self.packets) / max(1, self.expected)
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False)
 class CapturedFlow:
     """One RTP stream on one path, as statistics for intervals of `step` seconds.
 
     `slices` has the intervals by their number, counted from the time `first`. When there are too
-    many, `step` is doubled.
+    many, `step` is doubled. `rates` has the clock rates by payload type, and `frame` is the number
+    of the last packet.
     """
 
     source: Address
@@ -37,6 +46,11 @@ class CapturedFlow:
     last: float = 0.0
     step: float = 0.5
     slices: dict[int, Slice] = field(default_factory=dict)
+    ssrc: bytes = b""
+    rates: Mapping[int, int] = field(default_factory=lambda: _STATIC_RATES)
+    pauses: list[Pause] = field(default_factory=list)
+    frame: int = 0
+    _payload_type: int = 0
     _highest: int | None = None
     _recent: deque[int] = field(default_factory=lambda: deque(maxlen=32))
     _previous: tuple[float, int] | None = None
@@ -54,26 +68,61 @@ class CapturedFlow:
     def jitter_ms(self) -> float:
         return max(part.jitter for part in self.slices.values())
 
-    def add(self, time: float, header: bytes, rates: Mapping[int, int]) -> None:
+    @property
+    def heard(self) -> HeardAudio:
+        return HeardAudio(
+            self.source,
+            self.destination,
+            self.first,
+            self.last,
+            self.packets,
+            self.lost,
+            self.jitter_ms,
+            self.pauses,
+            self._payload_type == COMFORT_NOISE,
+            self.frame,
+        )
+
+    def add(self, packet: CapturedPacket) -> None:
+        time, header = packet.time, packet.data
         sequence, timestamp = int.from_bytes(header[2:4]), int.from_bytes(header[4:8])
         if sequence in self._recent:  # `tcpdump -i any` sees a packet on each interface
             return
         self._recent.append(sequence)
-        self.last = max(self.last, time)
-        while (index := int(max(0, time - self.first) / self.step)) >= MAX_SLICES:
+        while (index := int((time - self.first) / self.step)) >= MAX_SLICES:
             self._coarsen()
-        part = self.slices.setdefault(index, Slice())
+        if (part := self.slices.get(index := max(0, index))) is None:
+            part = self.slices[index] = Slice()
         part.packets += 1
         advance = 1 if self._highest is None else (sequence - self._highest) & 0xFFFF
         if advance < 0x10000 - MAX_DROPOUT:
-            part.expected += advance if advance < MAX_DROPOUT else 1
+            advance = advance if advance < MAX_DROPOUT else 1
+            part.expected += advance
             self._highest = sequence
-        if rate := rates.get(header[1] & 0x7F):
+        else:
+            advance = 1
+        payload_type, stalled = header[1] & 0x7F, False
+        if rate := self.rates.get(payload_type):
             if self._previous:  # RFC 3550 §6.4.1
-                ticks = (timestamp - self._previous[1] + 2**31) % 2**32 - 2**31
-                self._jitter += (abs(time - self._previous[0] - ticks / rate) - self._jitter) / 16
+                played = ((timestamp - self._previous[1] + 2**31) % 2**32 - 2**31) / rate
+                late = time - self._previous[0] - played
+                # A jump of the timestamp, or a talkspurt after a stopped clock, is no delay.
+                restarted = header[1] > 127 or self._payload_type != payload_type
+                if abs(late) < PAUSE or (late > 0 and 0 <= played < PAUSE and not restarted):
+                    self._jitter += (abs(late) - self._jitter) / 16
+                    stalled = late >= PAUSE and advance == 1 and payload_type != COMFORT_NOISE
+                    part.jitter = max(part.jitter, 1000 * self._jitter)
             self._previous = time, timestamp
-        part.jitter = max(part.jitter, 1000 * self._jitter)
+        if time > self.last:
+            if (time - self.last >= PAUSE or advance > BURST) and self.frame:
+                self._pause(Pause(self.last, time, max(0, advance - 1), stalled, packet.frame))
+            self.last = time
+        self.frame, self._payload_type = packet.frame, payload_type
+
+    def _pause(self, pause: Pause) -> None:
+        self.pauses.append(pause)
+        if len(self.pauses) > MAX_PAUSES:
+            self.pauses.remove(min(self.pauses, key=lambda p: (p.missing, p.stalled, p.start)))
 
     def _coarsen(self) -> None:
         fine, self.slices, self.step = self.slices, {}, 2 * self.step

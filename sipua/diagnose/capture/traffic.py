@@ -1,4 +1,4 @@
-"""Sorts packets into SIP, STUN and RTP, unwrapping what went through a TURN server."""
+"""Sorts packets into SIP, STUN and media, unwrapping what went through a TURN server."""
 
 from collections import Counter, OrderedDict
 from contextlib import suppress
@@ -11,9 +11,9 @@ from ice.stun.message import Attribute, Class, Method, StunError, StunMessage, i
 from rtp import Kind, classify
 from sipua.diagnose.capture.exchanges import Exchanges
 from sipua.diagnose.capture.files import DamagedError, frames
-from sipua.diagnose.capture.flows import CapturedFlow
-from sipua.diagnose.capture.packets import LINKS, CapturedPacket, FrameDecoder
+from sipua.diagnose.capture.packets import CapturedPacket, FrameDecoder
 from sipua.diagnose.capture.streams import SIP_START, CapturedStream
+from sipua.diagnose.capture.tracks import DTLS, ICMP, RTCP, Tracks
 from sipua.sip.body import SDP, find_part
 from sipua.sip.message import Request, Response
 from sipua.sip.parser import SipSyntaxError, parse
@@ -22,7 +22,8 @@ MAX_CALLS = 20_000
 MAX_MESSAGES = 1000  # of one call
 MAX_PATHS = 200_000  # of STUN, and as many of RTP
 MAX_STREAMS = 4096
-MAX_SOURCES = 64  # on one path
+_TLS_RECORDS = b"\x16\x03", b"\x17\x03"
+_ONLY_IN_CALLS = "ACK", "BYE", "CANCEL", "INFO", "PRACK", "REFER", "UPDATE"
 
 
 @dataclass(slots=True, eq=False)
@@ -62,18 +63,18 @@ class Sip:
 class Traffic:
     """Reads a capture file, and holds its SIP messages, STUN exchanges and RTP streams.
 
-    `problems` counts the packets that could not be read, by reason. Raises NotCaptureError.
+    `problems` counts the packets that could not be read, by reason. `unknown` counts those that
+    were read, but are of no protocol that calls use. Raises NotCaptureError.
     """
 
     def __init__(self, file: BinaryIO) -> None:
         self.sip: dict[str, dict[tuple[object, ...], Sip]] = {}
+        self.registers: dict[str, dict[tuple[object, ...], Sip]] = {}
         self.exchanges = Exchanges()
-        self.flows: dict[tuple[Address, Address], dict[bytes, CapturedFlow]] = {}
+        self.tracks = Tracks(MAX_PATHS)
         self.problems: Counter[str] = Counter()
-        self.frames, self.end, self.damaged = 0, 0.0, False
-        # The RTP clock rates by payload type, for every address that may carry media.
-        self._rates: dict[Address, dict[int, int]] = {}
-        self._rates_by_ufrag: dict[str, dict[int, int]] = {}
+        self.frames, self.unknown, self.damaged = 0, 0, False
+        self.start = self.end = 0.0
         self._channels: dict[tuple[Address, Address, bytes], Address] = {}
         self._streams: OrderedDict[tuple[Address, Address], CapturedStream] = OrderedDict()
         self._read(file)
@@ -83,10 +84,8 @@ class Traffic:
         try:
             for frame in frames(file):
                 self.frames += 1
+                self.start = self.start if self.frames > 1 else frame.time
                 self.end = max(self.end, frame.time)
-                if frame.link not in LINKS:
-                    self.problems[f"are of link type {frame.link}, which cannot be read"] += 1
-                    continue
                 for packet in decoder.feed(frame):
                     self._packet(packet)
         except DamagedError:
@@ -96,8 +95,15 @@ class Traffic:
         for stream in self._streams.values():
             for packet in stream.drain():
                 self._sort(packet)
+        self.problems.update(decoder.unread)
+        self.unknown += self.tracks.strays
+        if self.tracks.left_out:
+            self._left_out(f"{MAX_PATHS} paths", self.tracks.left_out)
 
     def _packet(self, packet: CapturedPacket) -> None:
+        if packet.unreachable:
+            self.tracks.other(ICMP, packet)
+            return
         if packet.missing:
             self.problems["were cut short by the snap length: capture with -s 0"] += 1
         if packet.sequence is None:
@@ -110,11 +116,16 @@ class Traffic:
             self._streams.popitem(last=False)
         for frame in stream.feed(packet, packet.sequence):
             self._sort(frame)
+        self.unknown += packet.data[:2] in _TLS_RECORDS
 
     def _sort(self, packet: CapturedPacket, relay: Address | None = None) -> None:
         data, source, to = packet.data, packet.source, packet.destination
-        if classify(data) is Kind.RTP:
-            self._rtp(packet)
+        if (kind := classify(data)) is Kind.RTP:
+            self.tracks.rtp(packet)
+        elif kind is Kind.RTCP and 200 <= data[1] <= 207:
+            self.tracks.other(RTCP, packet)
+        elif kind is Kind.DTLS and data[1] == 0xFE:
+            self.tracks.other(DTLS, packet)
         elif is_stun(data):
             with suppress(StunError):
                 self._stun(packet, StunMessage.decode(data), relay)
@@ -126,6 +137,10 @@ class Traffic:
                 self._sort(packet._replace(destination=peer, data=inner), to)
             elif peer := self._channels.get((to, source, data[:2])):
                 self._sort(packet._replace(source=peer, data=inner), source)
+            else:
+                self.unknown += 1
+        elif data.strip(b"\r\n\0"):  # anything less is a keepalive
+            self.unknown += 1
 
     def _stun(self, packet: CapturedPacket, message: StunMessage, relay: Address | None) -> None:
         peer = None if relay else message.address(Attribute.XOR_PEER_ADDRESS)
@@ -145,34 +160,23 @@ class Traffic:
                 return
             exchange = self.exchanges.add(packet, message, relay)
             for ufrag in exchange.ufrags if exchange else ():
-                if (rates := self._rates_by_ufrag.get(ufrag)) is not None:
-                    self._rates[packet.source] = self._rates[packet.destination] = rates
-
-    def _rtp(self, packet: CapturedPacket) -> None:
-        rates = self._rates.get(packet.destination, self._rates.get(packet.source))
-        if rates is None or len(packet.data) < 12:
-            return
-        path, ssrc = (packet.source, packet.destination), packet.data[8:12]
-        if path not in self.flows and len(self.flows) >= MAX_PATHS:
-            self._left_out(f"{MAX_PATHS} paths")
-            return
-        flows = self.flows.setdefault(path, {})
-        if ssrc not in flows and len(flows) < MAX_SOURCES:
-            flows[ssrc] = CapturedFlow(*path, packet.time)
-        if flow := flows.get(ssrc):
-            flow.add(packet.time, packet.data, rates)
+                self.tracks.check(packet, ufrag)
 
     def _sip(self, packet: CapturedPacket) -> None:
         message, whole = _parse(packet)
         if message is None:
             self.problems["look like SIP, but are malformed or incomplete"] += 1
             return
-        if message.call_id not in self.sip and message.cseq[1] != "INVITE":
-            return
-        if message.call_id not in self.sip and len(self.sip) >= MAX_CALLS:
-            self._left_out(f"{MAX_CALLS} calls")
-            return
-        seen = self.sip.setdefault(message.call_id, {})
+        method = message.cseq[1]
+        table = self.registers if method == "REGISTER" else self.sip
+        if message.call_id not in table:
+            within = method in _ONLY_IN_CALLS and message.recipient.tag
+            if method not in ("INVITE", "REGISTER") and not within:
+                return
+            if len(table) >= MAX_CALLS:
+                self._left_out(f"{MAX_CALLS} calls")
+                return
+        seen = table.setdefault(message.call_id, {})
         identity = message.start_line, message.cseq, message.get("via"), message.get("to")
         key = packet.source, packet.destination, *identity, message.body, whole
         if earlier := seen.get(key):
@@ -180,24 +184,35 @@ class Traffic:
                 earlier.repeats += 1
                 earlier.last = packet.time
         elif len(seen) < MAX_MESSAGES:
-            seen[key] = Sip(packet, message, self._description(message), whole, packet.time)
+            description = self._description(message, packet.time)
+            seen[key] = Sip(packet, message, description, whole, packet.time)
+            if method == "BYE":
+                self.tracks.end(message.call_id)
         else:
             self._left_out(f"{MAX_MESSAGES} messages in one call")
 
-    def _left_out(self, limit: str) -> None:
-        self.problems[f"are left out, as the limit is {limit}: filter or split the file"] += 1
+    def _left_out(self, limit: str, count: int = 1) -> None:
+        self.problems[f"are left out, as the limit is {limit}: filter or split the file"] += count
 
-    def _description(self, message: Request | Response) -> sdp.SessionDescription | None:
+    def _description(
+        self, message: Request | Response, time: float
+    ) -> sdp.SessionDescription | None:
         try:
             description = sdp.parse(find_part(message, SDP) or b"")
         except sdp.SdpError:
             return None
+        continues = isinstance(message, Request) and bool(message.recipient.tag)
         for media in description.media:
             formats = (f for f in media.formats if f.name.lower() != "telephone-event")
-            rates = {f.payload_type: f.clock_rate for f in formats}
-            self._rates |= dict.fromkeys(addresses_of(description, media), rates)
-            if ice := description.ice_of(media):
-                self._rates_by_ufrag[ice.credentials.ufrag] = rates
+            ice = description.ice_of(media)
+            self.tracks.describe(
+                message.call_id,
+                addresses_of(description, media) | rtcp_addresses_of(description, media),
+                ice.credentials.ufrag if ice else None,
+                {f.payload_type: f.clock_rate for f in formats},
+                time=time,
+                continues=continues,
+            )
         return description
 
 
@@ -206,6 +221,12 @@ def addresses_of(description: sdp.SessionDescription, media: sdp.Media) -> set[A
     found = {c.transport_address for c in media.candidates} | {description.destination_of(media)}
     found |= {(c.related_address or "", c.related_port or 0) for c in media.candidates}
     return {address for address in found if address and address[1] not in (0, 9)}
+
+
+def rtcp_addresses_of(description: sdp.SessionDescription, media: sdp.Media) -> set[Address]:
+    """Where a stream's RTCP goes if it is not multiplexed, as a set of one address or none."""
+    address = description.destination_of(media, 2)
+    return {address} if address and media.port not in (0, 9) else set()
 
 
 def _parse(packet: CapturedPacket) -> tuple[Request | Response | None, bool]:

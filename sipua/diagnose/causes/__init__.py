@@ -3,11 +3,12 @@
 from collections.abc import Sequence
 
 from sipua.diagnose.capture.calls import CapturedCall
+from sipua.diagnose.capture.facts import facts_of
 from sipua.diagnose.causes.connectivity import judge_connectivity
-from sipua.diagnose.causes.media import judge_media
 from sipua.diagnose.causes.offers import judge_offers
 from sipua.diagnose.causes.signalling import judge_signalling
 from sipua.events import Finding
+from sipua.judge.rules import judge_facts
 
 _ORDER = "error", "warning", "note"
 
@@ -17,7 +18,8 @@ def judge(call: CapturedCall, known: Sequence[Finding] = ()) -> list[Finding]:
 
     Those that are `known` already come before them, and replace any that has the same code.
     """
-    judges = judge_signalling, judge_offers, judge_connectivity, judge_media
+    judges = judge_signalling, judge_offers, judge_connectivity
+    verdicts = [*(v for each in judges for v in each(call)), *judge_facts(facts_of(call))]
     codes = {verdict.code for verdict in known}
-    found = dict.fromkeys(v for each in judges for v in each(call) if v.code not in codes)
+    found = dict.fromkeys(verdict for verdict in verdicts if verdict.code not in codes)
     return [*known, *sorted(found, key=lambda verdict: _ORDER.index(verdict.severity))]

@@ -1,14 +1,15 @@
 """Findings from a captured call's STUN and TURN requests and its ICE checks."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from ice.address import Address, family, format_address, is_private, parse_ip
 from ice.candidate import RELAY, SRFLX, Candidate
-from sipua.diagnose.capture.calls import CALLEE, CALLER, OTHER, SIDES, CapturedCall
+from sipua.diagnose.capture.calls import CapturedCall
 from sipua.diagnose.capture.exchanges import CapturedExchange
 from sipua.events import Finding
+from sipua.judge.facts import CALLEE, CALLER, OTHER, SIDES
 
 # Seconds before a lack of answers means anything. baresip spends over 2 on a dead pair.
 PATIENCE = 5
@@ -35,6 +36,23 @@ def judge_connectivity(call: CapturedCall) -> Iterator[Finding]:
         yield failure
     elif with_ice and works:
         yield from _nomination(call)
+
+
+def judge_bare_checks(pairs: Sequence[CapturedExchange], end: float) -> Iterator[Finding]:
+    """The finding for ICE checks that belong to no call, if none worked by the time `end`."""
+    if not pairs or any(pair.answered is not None for pair in pairs):
+        return
+    sent = sum(pair.sent for pair in pairs)
+    silence = f"None of {sent} checks on {len(pairs)} pairs worked"
+    if refusal := next((p.refusal for p in pairs if p.refusal.startswith(("401", "431"))), ""):
+        words = f"{silence}, and some were refused with {refusal}. Check ice-ufrag and ice-pwd."
+        yield Finding("warning", "ice-credentials", words)
+    elif sent > 2 * len(pairs) and end - min(pair.first for pair in pairs) >= PATIENCE:
+        yield Finding(
+            "warning", "no-path", f"{silence}. Check the firewalls, or use a TURN server."
+        )
+    else:
+        yield Finding("note", "ice-unfinished", f"{silence}, but too few are seen to say more.")
 
 
 def _servers(call: CapturedCall, side: str) -> Iterator[Finding]:

@@ -10,6 +10,12 @@ from sipua.events import Finding, Severity
 
 def judge_offers(call: CapturedCall) -> Iterator[Finding]:
     yield from _rewritten(call)
+    if call.unnamed_host:
+        words = (
+            f"RTP goes to and comes from {call.unnamed_host}, which no SDP names. It may be a "
+            "relay or a NAT, so which side sent what is a guess."
+        )
+        yield Finding("note", "unnamed-media-host", words)
     for bodies in call.agreed:
         yield from _agreement(call, *bodies.values())
     for before, after in pairwise(call.agreed):
@@ -21,7 +27,7 @@ def codecs_of(body: Body) -> set[str]:
     return names - {"TELEPHONE-EVENT", "CN"}
 
 
-def encrypts(body: Body) -> bool:
+def _encrypts(body: Body) -> bool:
     return "SAVP" in body.media.protocol.upper()
 
 
@@ -93,7 +99,7 @@ def _agreement(call: CapturedCall, offer: Body, answer: Body) -> Iterator[Findin
 
 
 def _keys_differ(offer: Body, answer: Body) -> bool:
-    keyed = any(encrypts(body) and _keying(body) for body in (offer, answer))
+    keyed = any(_encrypts(body) and _keying(body) for body in (offer, answer))
     return keyed and not _keying(offer) & _keying(answer)
 
 

@@ -1,30 +1,27 @@
-"""Findings from a captured call's SIP messages: lost messages and refusals."""
+"""Findings from a captured call's SIP messages: those that got lost."""
 
-import re
 from collections.abc import Iterator
 
 from ice.address import format_address
 from sipua.diagnose.capture.calls import CapturedCall
-from sipua.diagnose.capture.traffic import Sip
-from sipua.diagnose.causes.offers import codecs_of, encrypts
 from sipua.events import Finding, Severity
+from sipua.judge.facts import see
 
 MAX_UNFRAGMENTED = 1472
-# The caller or the callee chose not to talk, so these are not faults.
-_NOT_FAULTS = (480, 486, 487, 600, 603)
 
 
 def judge_signalling(call: CapturedCall) -> Iterator[Finding]:
     yield from _unanswered(call)
     yield from _unacknowledged(call)
-    if call.refusal:
-        yield _refused(call, call.refusal)
 
 
 def _unanswered(call: CapturedCall) -> Iterator[Finding]:
     invites = [m for m in call.messages if m.method == "INVITE"]
     answered = {m.message.via.branch for m in invites if m.status}
-    for sip in (m for m in invites if not m.status and m.message.via.branch not in answered):
+    # If another large INVITE got through, fragments are not the likely cause.
+    carried = any(m.packet.fragmented and m.message.via.branch in answered for m in invites)
+    first = (m for m in invites if not m.status and not m.message.recipient.tag)
+    for sip in (m for m in first if m.message.via.branch not in answered):
         packet = sip.packet
         recovered = call.answer and call.answer.time > sip.time
         severity: Severity = "warning" if recovered else "error"
@@ -32,8 +29,20 @@ def _unanswered(call: CapturedCall) -> Iterator[Finding]:
             f"An INVITE to {format_address(packet.destination)} was sent {sip.repeats + 1} "
             "time(s) and got no response"
         )
-        large = packet.fragmented or len(packet.data) > MAX_UNFRAGMENTED
-        if packet.fragment_lost or (large and packet.sequence is None and sip.repeats):
+        large = (packet.fragmented or len(packet.data) > MAX_UNFRAGMENTED) and not carried
+        bounces = [
+            track
+            for track in call.bounced
+            if track.destination == packet.destination
+            if track.first <= sip.last + 1 and track.last >= sip.time
+        ]
+        if bounces:
+            words = (
+                f"{sent} but ICMP {bounces[0].reason}. Check the address and the port, and that "
+                f"the server runs.{see(bounces[0].frame)}"
+            )
+            yield Finding(severity, "no-response", words)
+        elif packet.fragment_lost or (large and packet.sequence is None and sip.repeats):
             evidence = (
                 "It was split into IP fragments, and only the first is in the capture."
                 if packet.fragment_lost
@@ -47,7 +56,7 @@ def _unanswered(call: CapturedCall) -> Iterator[Finding]:
                 f"{sent}. The capture does not show whether it or the response was lost. Check "
                 "the address, that something listens there, and the firewalls between."
             )
-            yield Finding(severity, "no-response", words)
+            yield Finding(severity, "no-response", words + see(packet.frame))
 
 
 def _unacknowledged(call: CapturedCall) -> Iterator[Finding]:
@@ -69,35 +78,5 @@ def _unacknowledged(call: CapturedCall) -> Iterator[Finding]:
             f"sent {sip.repeats + 1} times. {evidence}. Check that the answer's Contact, "
             f"{sip.message.get('contact')}, and its Record-Route can be reached."
         )
-        yield Finding("error", "no-ack", words)
+        yield Finding("error", "no-ack", words + see(sip.packet.frame))
         return
-
-
-def _refused(call: CapturedCall, sip: Sip) -> Finding:
-    why = " ".join(sip.message.get_all("warning") + sip.message.get_all("reason"))
-    said = f"{format_address(sip.packet.source)} refused the call with {sip.label}"
-    said += f" ({why})." if why else "."
-    if sip.status in _NOT_FAULTS or sip.status < 400:
-        return Finding("note", "not-answered", f"The call ended with {sip.label}.")
-    if sip.status in (401, 407):
-        words = f"{said} No later INVITE was accepted. Check the user name and password."
-        return Finding("error", "sip-credentials", words)
-    if sip.status not in (488, 606) or not call.rounds:
-        return Finding("error", "rejected", f"{said} Its log should say why.")
-    offer = call.rounds[-1].offer
-    blames_keys = re.search(r"(?i)srtp|crypt|savp|secur|dtls|^302 ", f"{why} {sip.label}")
-    blames_codec = re.search(r"(?i)codec|^30[45] ", f"{why} {sip.label}")
-    doubt = "" if blames_keys or blames_codec else " The refusal gives no reason, so it may be"
-    if blames_keys or (encrypts(offer) and not blames_codec):
-        words = (
-            f"The two sides disagree about encryption. {said} The offer was "
-            f"{offer.media.protocol}. Set both to the same kind of SRTP, or to none."
-        )
-        return Finding("error", "srtp-mismatch", words + (doubt and f"{doubt} the codecs instead."))
-    words = (
-        f"The callee takes none of the offered codecs. {said} The offer had "
-        f"{', '.join(sorted(codecs_of(offer)))}. Enable one codec on both sides."
-    )
-    return Finding(
-        "error", "no-common-codec", words + (doubt and f"{doubt} that SRTP is required.")
-    )

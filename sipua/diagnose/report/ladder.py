@@ -4,9 +4,10 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from ice.address import Address
-from sipua.diagnose.capture.calls import CALLER, OTHER, SIDES, CapturedCall
+from sipua.diagnose.capture.calls import CapturedCall
 from sipua.diagnose.capture.exchanges import CapturedExchange
 from sipua.diagnose.report.escape import escape
+from sipua.judge.facts import CALLER, OTHER, SIDES
 
 MAX_ROWS = 300
 

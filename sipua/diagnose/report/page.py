@@ -6,14 +6,19 @@ from importlib.resources import files
 
 from ice.address import Address, format_address
 from sipua.diagnose.capture.calls import Body, CapturedCall
+from sipua.diagnose.capture.facts import facts_of
+from sipua.diagnose.capture.flows import CapturedFlow
+from sipua.diagnose.document import causes_in, document_of, reach_in_words
 from sipua.diagnose.explanation import Explanation
 from sipua.diagnose.report.escape import escape
 from sipua.diagnose.report.ladder import ladder
-from sipua.diagnose.report.plots import plots
+from sipua.diagnose.report.plots import plots, timeline
 from sipua.events import Finding
+from sipua.judge.facts import CallFacts
+from sipua.judge.rules import reach_of
 
 POLICY = "default-src 'none'; style-src 'unsafe-inline'; base-uri 'none'; form-action 'none'"
-FINE = '<div class="verdict fine"><b>Nothing is wrong with it</b></div>'
+FINE = '<div class="verdict fine"><b>No fault found</b></div>'
 
 
 def page(explanation: Explanation, name: str) -> str:
@@ -25,8 +30,37 @@ def page(explanation: Explanation, name: str) -> str:
         headline = "The call went wrong" if failed else "No fault found" if findings else "No calls"
     order = dict.fromkeys([*failed, *findings])
     articles = (f"<article>{''.join(_call(i, calls.get(i), findings[i]))}</article>" for i in order)
-    body = finding_boxes(explanation.remarks) + "\n".join(articles)
-    return document(headline, f"{name} · {explanation.frames} packets", body)
+    listed = document_of(explanation)
+    body = finding_boxes(explanation.remarks)
+    if len(calls) > 1 and (causes := causes_in(listed)):
+        body += table(("Severity", "Cause", "How many"), (("", cause) for cause in causes))
+    body += "\n".join([*articles, *_besides_calls(explanation)])
+    read = f"{explanation.frames} packets, {explanation.not_understood} not understood"
+    return document(headline, f"{name} · {read}", body)
+
+
+def _besides_calls(explanation: Explanation) -> Iterator[str]:
+    for registration, found in explanation.registrations:
+        yield f"<article><h2>Registration of {escape(registration.user)}</h2>"
+        yield f'<p class="quiet">{escape(registration.outcome)} · from {escape(registration.host)}'
+        yield f"</p>{finding_boxes(found)}</article>"
+    for media, found in explanation.streams:
+        ends = " → ".join(map(format_address, (media.opener, media.peer)))
+        yield f"<article><h2>Media without SIP: {escape(ends)}</h2>{finding_boxes(found)}"
+        yield f"{_reach(media.facts)}{_flows(media.flows)}</article>"
+
+
+def _reach(facts: CallFacts) -> str:
+    return f'<p class="quiet">{escape(reach_in_words(*reach_of(facts)))}</p>'
+
+
+def _flows(flows: dict[str, list[CapturedFlow]]) -> str:
+    rows = [
+        ("", (side, *map(format_address, (f.source, f.destination)), f.packets, f.lost))
+        for side, sent in flows.items()
+        for f in sent
+    ]
+    return table(("Sender", "From", "To", "Packets", "Lost"), rows) if rows else ""
 
 
 def document(headline: str, subject: str, body: str) -> str:
@@ -58,20 +92,15 @@ def _call(call_id: str, call: CapturedCall | None, verdicts: Sequence[Finding]) 
     yield f"<h2>{escape(message.sender.uri.bare)} → {escape(message.recipient.uri.bare)}</h2>"
     yield f'<p class="quiet">{escape(call.outcome)} · {call.end - call.start:.1f} s · '
     yield f"Call-ID {escape(call_id)}</p>"
-    yield finding_boxes(verdicts) or FINE
+    facts = facts_of(call)
+    yield (finding_boxes(verdicts) or FINE) + _reach(facts)
     yield f"<h3>What was sent</h3>{ladder(call)}"
     if call.pairs:
         yield f"<h3>Candidate pairs</h3>{_pairs(call)}"
     if changes := "".join(_changes(call)):
         yield f"<h3>What changed between SDPs</h3>{changes}"
     if any(call.flows.values()):
-        rows = (
-            (s, *map(format_address, (f.source, f.destination)), f.packets, f.lost)
-            for s, flows in call.flows.items()
-            for f in flows
-        )
-        heads = "Sender", "From", "To", "Packets", "Lost"
-        yield f"<h3>Media</h3>{plots(call)}{table(heads, (('', row) for row in rows))}"
+        yield f"<h3>Media</h3>{timeline(facts)}{plots(call)}{_flows(call.flows)}"
 
 
 def table(heads: Sequence[str], rows: Iterable[tuple[str, Sequence[object]]]) -> str:

@@ -1,11 +1,41 @@
-"""Loss and jitter over time, as inline SVG."""
+"""Audio, loss and jitter over time, as inline SVG."""
 
 from collections.abc import Callable
 
 from sipua.diagnose.capture.calls import CapturedCall
 from sipua.diagnose.capture.flows import Slice
+from sipua.judge.facts import SIDES, CallFacts
 
 _LEFT, _TOP, _WIDTH, _HEIGHT = 40, 10, 420, 120
+
+
+def timeline(facts: CallFacts) -> str:
+    """A bar for each direction: pale where the SDP promised audio, and solid where it arrived."""
+    span, left, width = max(1.0, facts.end - facts.start), 70, 880
+
+    def bar(side: str, start: float, end: float, y: int, opacity: float) -> str:
+        a, b = (min(1, max(0, (time - facts.start) / span)) * width for time in (start, end))
+        return (
+            f'<rect class="{side}" x="{left + a:.1f}" y="{y}" width="{max(1, b - a):.1f}" '
+            f'height="16" fill="currentColor" opacity="{opacity}"/>'
+        )
+
+    parts = []
+    for y, side in zip((4, 28), SIDES, strict=True):
+        parts.append(f'<text x="{left - 8}" y="{y + 12}" text-anchor="end">{side}</text>')
+        parts += [bar(side, p.start, p.end, y, 0.2) for p in facts.sides[side].promises]
+        for stream in facts.sides[side].audio:
+            edges = [stream.first, *(t for p in stream.pauses for t in p[:2]), stream.last]
+            parts += [bar(side, a, b, y, 1) for a, b in zip(edges[::2], edges[1::2], strict=True)]
+    parts += [
+        f'<text x="{left + share * width}" y="62" text-anchor="middle">{share * span:.1f} s</text>'
+        for share in (0, 0.25, 0.5, 0.75, 1)
+    ]
+    return (
+        "<figure><figcaption>Audio from each side: pale where it was promised, solid where it "
+        'arrived</figcaption><svg viewBox="0 0 980 70" role="img" aria-label="Audio over time">'
+        f"{''.join(parts)}</svg></figure>"
+    )
 
 
 def plots(call: CapturedCall) -> str:

@@ -1,0 +1,199 @@
+"""Turns the packets of a captured call into the facts that `sipua.judge` rules on."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+
+from ice.address import is_unspecified
+from sdp import SessionDescription
+from sipua.diagnose.capture.calls import Body, CapturedCall
+from sipua.diagnose.capture.flows import CapturedFlow
+from sipua.diagnose.capture.tracks import DTLS, ICMP, RTCP, Track
+from sipua.diagnose.capture.traffic import Sip
+from sipua.judge.facts import (
+    OTHER,
+    SIDES,
+    Bounces,
+    CallFacts,
+    DtlsProgress,
+    FinalReply,
+    Goodbye,
+    OfferedMedia,
+    Promise,
+    ReceiverReports,
+    SentRequest,
+    SideFacts,
+)
+
+RETRY_DUE = 2  # seconds in which a caller answers a challenge
+# An IMS phone sends an empty digest response before it has been challenged.
+_DIGEST_RESPONSE = re.compile(r'(?i)\bresponse\s*=\s*"?\w')
+
+
+def facts_of(call: CapturedCall) -> CallFacts:
+    """The facts of a call, as far as the capture shows them."""
+    refusal, bye = call.refusal, call.bye
+    first = call.rounds[-1 if refusal else 0].offer if call.rounds else None
+    acknowledged = refusal and any(
+        m.method == "ACK" and m.transaction == refusal.transaction for m in call.messages
+    )
+    return CallFacts(
+        call.start,
+        call.end,
+        {side: _side(call, side) for side in SIDES},
+        answered=call.answered,
+        agreed=[r.answer.sip.time for r in call.rounds if r.answer],
+        offer=_offered(first.sdp) if first and not call.joined else None,
+        refusal=_reply(refusal, call.messages) if refusal else None,
+        settled=bool(acknowledged) or call.capture_end - call.end >= RETRY_DUE,
+        later_offers=list(_later_offers(call)),
+        goodbye=_goodbye(call.sender_of(bye), bye) if bye else None,
+        dtls=dtls_of(call.tracks),
+        uses_ice=bool(call.pairs),
+    )
+
+
+def _side(call: CapturedCall, side: str) -> SideFacts:
+    body = call.agreed[-1].get(side) if call.agreed else None
+    address = body.default if body and not body.ice else None
+    promises = list(_promises(call, side))
+    flows = [flow for flow in call.flows[side] if call.is_audio(flow)]
+    others = {flow.destination for flow in call.flows[side]} - {f.destination for f in flows}
+    tracks = [t for t in call.tracks[side] if call.is_audio(t) and t.destination not in others]
+    return side_facts(promises, flows, tracks, address)
+
+
+def side_facts(
+    promises: Sequence[Promise],
+    flows: Sequence[CapturedFlow],
+    tracks: Sequence[Track],
+    address: tuple[str, int] | None = None,
+) -> SideFacts:
+    """The facts of one side, from the packets that it sent."""
+    rtcp = max((t for t in tracks if t.kind == RTCP and t.reports), key=_last, default=None)
+    paths = {(flow.source, flow.destination) for flow in flows}
+    return SideFacts(
+        promises,
+        [flow.heard for flow in flows],
+        _reports(rtcp) if rtcp else None,
+        [
+            Bounces(t.destination, t.reason, t.packets, t.first, t.last, t.frame)
+            for t in tracks
+            if t.kind == ICMP and (t.source, t.destination) in paths
+        ],
+        address,
+    )
+
+
+def _reports(rtcp: Track) -> ReceiverReports:
+    loss = rtcp.loss / rtcp.reports
+    return ReceiverReports(rtcp.reports, rtcp.last, rtcp.empty, loss, rtcp.frame)
+
+
+def _goodbye(side: str, bye: Sip) -> Goodbye:
+    return Goodbye(side, bye.time, _detail(bye), bye.packet.frame)
+
+
+def _last(track: Track) -> float:
+    return track.last
+
+
+def dtls_of(tracks: dict[str, list[Track]]) -> DtlsProgress | None:
+    """How far the handshake got, from the tracks of each side."""
+    sent = [(side, t) for side in SIDES for t in tracks[side] if t.kind == DTLS]
+    if not sent:
+        return None
+    return DtlsProgress(
+        min(track.first for _, track in sent),
+        frozenset(side for side, _ in sent),
+        finished=len({side for side, track in sent if track.keyed}) == 2,
+        alerted=any(track.alerted for _, track in sent),
+        frame=max(track.frame for _, track in sent),
+    )
+
+
+def _promises(call: CapturedCall, side: str) -> Iterator[Promise]:
+    """What each answer promised, from then until the next offer that was answered."""
+    if call.answered is None:
+        return
+    rounds = [(r.offer, r.answer) for r in call.rounds if r.answer]
+    ends = [offer.sip.time for offer, _ in rounds[1:]] + [call.end]
+    for (offer, answer), end in zip(rounds, ends, strict=False):
+        bodies = {offer.side: offer, answer.side: answer}
+        ours, theirs = bodies[side], bodies[OTHER[side]]
+        start, end = max(answer.sip.time, call.answered), min(end, call.end)
+        if start < end and _may_send(ours, theirs):
+            yield Promise(start, end, _may_send(theirs, ours))
+
+
+def _may_send(sender: Body, receiver: Body) -> bool:
+    reachable = receiver.ice or (receiver.default and not is_unspecified(receiver.default[0]))
+    return (
+        all(body.media.kind == "audio" and body.media.port for body in (sender, receiver))
+        and sender.sdp.direction_of(sender.media).sends
+        and receiver.sdp.direction_of(receiver.media).receives
+        and bool(reachable)
+    )
+
+
+def _offered(description: SessionDescription) -> OfferedMedia:
+    live = [media for media in description.media if media.port]
+    main = min(description.media, key=lambda media: (not media.port, media.kind != "audio"))
+    names = {f.name.upper() or str(f.payload_type) for f in main.formats}
+    codecs = sorted(names - {"TELEPHONE-EVENT", "CN"})
+    return OfferedMedia(main.protocol, codecs, bool(live), any(m.kind == "image" for m in live))
+
+
+def _detail(sip: Sip) -> str:
+    return " ".join(sip.message.get_all("warning") + sip.message.get_all("reason"))
+
+
+def _reply(sip: Sip, messages: Iterable[Sip]) -> FinalReply:
+    key = sip.transaction, sip.method
+    signed = any(
+        _DIGEST_RESPONSE.search(value)
+        for m in messages
+        if not m.status and (m.transaction, m.method) == key
+        for value in m.message.get_all("authorization") + m.message.get_all("proxy-authorization")
+    )
+    phrase, packet = sip.label.partition(" ")[2], sip.packet
+    return FinalReply(
+        sip.time, sip.status, phrase, packet.source, _detail(sip), signed, packet.frame
+    )
+
+
+def requests_in(messages: Iterable[Sip]) -> Iterator[tuple[Sip, list[Sip]]]:
+    """Each request as first seen, with all the messages of its transaction on every hop."""
+    groups: dict[object, list[Sip]] = defaultdict(list)
+    for sip in messages:
+        groups[sip.message.call_id, sip.transaction, sip.method].append(sip)
+    for group in groups.values():
+        if request := next((sip for sip in group if not sip.status), None):
+            yield request, group
+
+
+def sent_request(side: str, request: Sip, group: Sequence[Sip]) -> SentRequest:
+    """A request with its outcome. Success on any hop or fork counts."""
+    finals = [sip for sip in group if sip.status >= 200]
+    final = next((sip for sip in finals if sip.status < 300), finals[-1] if finals else None)
+    description = request.description
+    return SentRequest(
+        side,
+        request.method,
+        request.time,
+        request.packet.destination,
+        1 + max(sip.repeats for sip in group if not sip.status),
+        _reply(final, group) if final else None,
+        _offered(description) if description and description.media else None,
+        request.packet.frame,
+    )
+
+
+def _later_offers(call: CapturedCall) -> Iterator[SentRequest]:
+    acknowledged = {m.transaction for m in call.messages if m.method == "ACK"}
+    for request, group in requests_in(m for m in call.messages if m.method in ("INVITE", "UPDATE")):
+        later = request.method == "UPDATE" or call.answered is not None
+        if later and request.message.recipient.tag:
+            sent = sent_request(call.sender_of(request), request, group)
+            if sent.reply or request.transaction not in acknowledged:
+                yield sent

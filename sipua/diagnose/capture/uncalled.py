@@ -1,0 +1,121 @@
+"""What a capture holds besides calls: registrations, and media with no SIP."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+
+from ice.address import Address
+from sipua.diagnose.capture.calls import CapturedCall
+from sipua.diagnose.capture.exchanges import CapturedExchange
+from sipua.diagnose.capture.facts import dtls_of, requests_in, sent_request, side_facts
+from sipua.diagnose.capture.flows import CapturedFlow
+from sipua.diagnose.capture.tracks import Track
+from sipua.diagnose.capture.traffic import Traffic
+from sipua.judge.facts import CALLEE, CALLER, SIDES, CallFacts, Promise, SentRequest
+
+MIN_PACKETS = 5  # with fewer and no SDP, a flow may be some other protocol
+
+
+@dataclass(frozen=True, slots=True)
+class CapturedRegistration:
+    """The REGISTERs that one host sent for one user, in order."""
+
+    user: str
+    host: str
+    attempts: list[SentRequest]
+
+    @property
+    def outcome(self) -> str:
+        """The latest final response, or "registered" if it was a success."""
+        reply = next((a.reply for a in reversed(self.attempts) if a.reply), None)
+        if not reply:
+            return "unanswered"
+        return "registered" if reply.status < 300 else f"{reply.status} {reply.phrase}"
+
+
+def registrations_in(traffic: Traffic) -> list[CapturedRegistration]:
+    """Group the REGISTERs by user and host, as a phone may use a new Call-ID for each."""
+    found: dict[tuple[str, str], list[SentRequest]] = defaultdict(list)
+    for seen in traffic.registers.values():
+        host = ""  # later requests may be seen only past a proxy, as when IPsec hides the first hop
+        for request, group in requests_in(seen.values()):
+            host = host or request.packet.source[0]
+            key = str(request.message.recipient.uri.bare), host
+            found[key].append(sent_request(CALLER, request, group))
+    return [
+        CapturedRegistration(*key, sorted(attempts, key=lambda attempt: attempt.time))
+        for key, attempts in found.items()
+    ]
+
+
+@dataclass(slots=True)
+class BareMedia:
+    """The RTP and ICE checks between two hosts that belong to no call in the capture.
+
+    With no SIP to tell, the caller is the host that was seen to send first.
+    """
+
+    opener: Address
+    peer: Address
+    flows: dict[str, list[CapturedFlow]] = field(default_factory=lambda: {s: [] for s in SIDES})
+    tracks: dict[str, list[Track]] = field(default_factory=lambda: {s: [] for s in SIDES})
+    checks: dict[str, list[CapturedExchange]] = field(
+        default_factory=lambda: {s: [] for s in SIDES}
+    )
+
+    @property
+    def pairs(self) -> list[CapturedExchange]:
+        return self.checks[CALLER] + self.checks[CALLEE]
+
+    @property
+    def facts(self) -> CallFacts:
+        """The facts, on the guess that both sides were to send for as long as anything is seen."""
+        seen: list[CapturedFlow | Track] = [f for side in SIDES for f in self.flows[side]]
+        seen += [track for side in SIDES for track in self.tracks[side]]
+        times = [t for x in seen for t in (x.first, x.last)] + [p.first for p in self.pairs]
+        start, end = min(times), max(times)
+        sides = {
+            side: side_facts([Promise(start, end)], self.flows[side], self.tracks[side])
+            for side in SIDES
+        }
+        dtls, ice = dtls_of(self.tracks), bool(self.pairs)
+        return CallFacts(start, end, sides, start, dtls=dtls, uses_ice=ice, signalled=False)
+
+
+def bare_media_in(traffic: Traffic, calls: Sequence[CapturedCall]) -> list[BareMedia]:
+    """Group what no call owns: by ICE's ufrags, else by its two addresses."""
+    found: dict[object, BareMedia] = {}
+    ends: dict[tuple[Address, Address], tuple[BareMedia, str]] = {}
+    owned = {id(x) for call in calls for x in _media_of(call)}
+    openers: dict[object, str] = {}
+    for check in (e for e in traffic.exchanges.all.values() if e.ufrags and id(e) not in owned):
+        key = frozenset(check.ufrags)
+        media = found.setdefault(key, BareMedia(check.source, check.destination))
+        ours = openers.setdefault(key, check.ufrags[1]) == check.ufrags[1]
+        side, other = SIDES if ours else SIDES[::-1]
+        media.checks[side].append(check)
+        ends[check.source, check.destination] = media, side
+        ends[check.destination, check.source] = media, other
+    flows = [f for f in traffic.tracks.flows if id(f) not in owned and f.packets >= MIN_PACKETS]
+    paths = {(flow.source, flow.destination) for flow in flows}
+    # Some devices send from another port than they receive on.
+    lone = {(a[0], b[0]): (a, b) for a, b in paths if (b, a) not in paths}
+    for flow in flows:
+        a, b = path = flow.source, flow.destination
+        if path not in ends:
+            media = found[path] = BareMedia(a, b)
+            ends[path], ends[b, a] = (media, CALLER), (media, CALLEE)
+            if a[0] != b[0] and lone.get((a[0], b[0])) == path and (back := lone.get((b[0], a[0]))):
+                ends.setdefault(back, (media, CALLEE))
+        media, side = ends[path]
+        media.flows[side].append(flow)
+    for track in (track for track in traffic.tracks.others if id(track) not in owned):
+        a, b = track.source, track.destination
+        if end := ends.get((a, b)) or ends.get(((a[0], a[1] - 1), (b[0], b[1] - 1))):
+            end[0].tracks[end[1]].append(track)
+    return list(found.values())
+
+
+def _media_of(call: CapturedCall) -> Iterator[object]:
+    for side in SIDES:
+        yield from (*call.flows[side], *call.tracks[side], *call.checks[side])

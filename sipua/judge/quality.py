@@ -1,0 +1,73 @@
+"""Findings about audio that arrived, but with gaps, stalls or loss."""
+
+from collections.abc import Iterator
+
+from sipua.events import Finding
+from sipua.judge.audio import ENOUGH_PACKETS, promised
+from sipua.judge.facts import OTHER, SIDES, CallFacts, HeardAudio, Pause, see
+
+HIGH_LOSS = 0.05
+OUTAGE = 0.5  # seconds; what is lost in a longer gap is not lost to congestion
+STALL = 1.0
+
+
+def judge_quality(facts: CallFacts) -> Iterator[Finding]:
+    """For each side, the first stream that shows each fault. A relay's copy adds nothing."""
+    if facts.answered is None:
+        return
+    for side in SIDES:
+        found: dict[str, Finding] = {}
+        for stream in sorted(facts.sides[side].audio, key=lambda stream: -stream.packets):
+            for finding in _stream(facts, side, stream):
+                found.setdefault(finding.code, finding)
+        yield from found.values()
+        reports = facts.sides[OTHER[side]].reports
+        if not found and reports and reports.count >= 2 and reports.loss > HIGH_LOSS:
+            words = (
+                f"The {OTHER[side]}'s RTCP reports {reports.loss:.0%} of the {side}'s RTP as lost. "
+                f"Look for a congested link near the {OTHER[side]}."
+            )
+            yield Finding("warning", "packet-loss", words + see(reports.frame))
+
+
+def _stream(facts: CallFacts, side: str, stream: HeardAudio) -> Iterator[Finding]:
+    promises = facts.sides[side].promises
+    # One packet lost beside a silence does not make the silence an outage.
+    bursts = [pause for pause in stream.pauses if pause.missing >= max(1, 5 * _length(pause))]
+    outages = bursts if any(_length(burst) >= OUTAGE for burst in bursts) else []
+    if gaps := [p for p in outages if promised(promises, p.start, p.end) >= _length(p) / 2]:
+        worst = max(gaps, key=_length)
+        words = (
+            f"{sum(gap.missing for gap in gaps)} of the {side}'s packets are missing, in "
+            f"{len(gaps)} gap(s) of up to {_length(worst):.1f} s, the longest at "
+            f"{worst.start - facts.start:.1f} s. Either the path was down or led elsewhere for "
+            "that time, or the capture leaves them out."
+        )
+        yield Finding("warning", "audio-gap", words + see(worst.frame))
+    # A sender may stop its clock while it waits for an offer to be answered.
+    stalls = [
+        pause
+        for pause in stream.pauses
+        if pause.stalled and promised(promises, pause.start, pause.end) >= STALL
+        if not any(pause.start - 1 < t < pause.end + 1 for t in facts.agreed[1:])
+    ]
+    if stalls:
+        worst = max(stalls, key=_length)
+        words = (
+            f"The {side}'s audio stalled {len(stalls)} time(s), for up to {_length(worst):.1f} s, "
+            f"with up to {stream.jitter_ms:.0f} ms of jitter. The packets came late, and were not "
+            "lost. Look for an overloaded sender, or a link that queues them, such as Wi-Fi."
+        )
+        yield Finding("warning", "audio-stalled", words + see(worst.frame))
+    lost = stream.lost - sum(pause.missing for pause in outages)
+    if stream.packets >= ENOUGH_PACKETS and lost > HIGH_LOSS * (lost + stream.packets):
+        words = (
+            f"{lost / (lost + stream.packets):.0%} of the {side}'s RTP is missing ({lost} "
+            "packets), lost before the point of capture or by the capture itself. Look for a "
+            "congested link."
+        )
+        yield Finding("warning", "packet-loss", words)
+
+
+def _length(pause: Pause) -> float:
+    return pause.end - pause.start

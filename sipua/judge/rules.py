@@ -1,0 +1,39 @@
+"""The verdict on a call's facts, and how far it reaches."""
+
+from collections.abc import Iterator
+
+from sipua.events import Finding
+from sipua.judge.audio import judge_audio
+from sipua.judge.facts import CallFacts
+from sipua.judge.quality import judge_quality
+from sipua.judge.requests import judge_requests
+
+
+def judge_facts(facts: CallFacts) -> Iterator[Finding]:
+    """Every finding that the facts of a call support."""
+    for rules in (judge_requests, judge_audio, judge_quality):
+        yield from rules(facts)
+
+
+def reach_of(facts: CallFacts) -> tuple[list[str], list[str]]:
+    """What the rules could check in a call, and what its facts do not show."""
+    sides = facts.sides.values()
+    heard, talked = any(side.audio for side in sides), facts.answered is not None
+    reported = any(side.reports for side in sides)
+    checks = {
+        "SIP": facts.signalled,
+        "offers and answers": bool(facts.agreed),
+        "ICE": facts.uses_ice,
+        "DTLS": bool(facts.dtls),
+        "RTP in each direction": heard,
+        "RTCP reports": reported,
+    }
+    blind = {
+        "SIP and SDP": not facts.signalled,
+        "whether it was answered": facts.signalled and not talked and not facts.refusal,
+        "its end": facts.signalled and talked and not facts.goodbye,
+        "any audio": talked and not heard,
+        "whether the audio arrived (no readable RTCP)": heard and not reported,
+        "how the audio sounded": heard,
+    }
+    return [name for name in checks if checks[name]], [name for name in blind if blind[name]]
