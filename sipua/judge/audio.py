@@ -89,7 +89,7 @@ def _undelivered(facts: CallFacts, side: str) -> Finding | None:
     said = f"The {other}'s RTCP reports no source" if unheard else ""
     # A few errors are usual as a call begins or ends, when a port is not open yet or any more.
     for bounce in ours.bounces:
-        if bounce.count >= 3 and promised(ours.promises, bounce.first, bounce.last) >= 1:
+        if bounce.occasions >= 3 and promised(ours.promises, bounce.first, bounce.last) >= 1:
             to = bounce.destination
             sources = [s.source for s in facts.sides[other].audio if s.source != to]
             origin = f" Its own audio comes from {format_address(sources[0])}." if sources else ""

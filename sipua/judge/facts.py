@@ -67,11 +67,15 @@ class ReceiverReports:
 
 @dataclass(frozen=True, slots=True)
 class Bounces:
-    """The ICMP errors that came back for packets to one address."""
+    """The ICMP errors that came back for packets to one address.
+
+    `occasions` counts only those that came half a second or more apart.
+    """
 
     destination: Address
     reason: str
     count: int
+    occasions: int
     first: float
     last: float
     frame: int = 0

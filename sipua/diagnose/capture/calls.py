@@ -78,7 +78,10 @@ class CapturedCall:
         latest = max((m.transaction[1] for m in invites), default=0)
         refusals = [m for m in finals if m.transaction[1] == latest and not self.answer]
         self.refusal = refusals[-1] if refusals else None
-        self.bye = next((m for m in self.messages if m.method == "BYE"), None)
+        # A fork that answered too late gets a BYE of its own, which does not end the call.
+        winner = self.answer.message.recipient.tag if self.answer else None
+        byes = (m for m in self.messages if m.method == "BYE")
+        self.bye = next((m for m in byes if not winner or winner in _tags(m)), None)
         self.ending = self.refusal or self.bye
         self.end = self.ending.time if self.ending else capture_end
         self.bodies = [
@@ -113,7 +116,7 @@ class CapturedCall:
         winner = self.answer and self.answer.message.recipient.tag
         rounds: dict[object, Round] = {}
         for body in self.bodies:
-            tags = body.sip.message.sender.tag, body.sip.message.recipient.tag
+            tags = _tags(body.sip)
             if winner and all(tags) and winner not in tags:
                 continue
             found = rounds.get(body.sip.transaction)
@@ -148,6 +151,10 @@ class CapturedCall:
 
     def _from_caller(self, sip: Sip) -> bool:
         return sip.message.sender.tag == self.first.message.sender.tag
+
+
+def _tags(sip: Sip) -> tuple[str | None, str | None]:
+    return sip.message.sender.tag, sip.message.recipient.tag
 
 
 class _Claims:

@@ -77,7 +77,7 @@ def side_facts(
         [flow.heard for flow in flows],
         _reports(rtcp) if rtcp else None,
         [
-            Bounces(t.destination, t.reason, t.packets, t.first, t.last, t.frame)
+            Bounces(t.destination, t.reason, t.packets, t.occasions, t.first, t.last, t.frame)
             for t in tracks
             if t.kind == ICMP and (t.source, t.destination) in paths
         ],

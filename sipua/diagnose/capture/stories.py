@@ -9,7 +9,7 @@ from urllib.parse import unquote
 from sipua.diagnose.capture.calls import TOGETHER, CapturedCall
 
 TRANSFER_DUE = 10  # seconds after a REFER in which its INVITE is expected
-MAX_NEIGHBOURS = 200  # later calls that are looked at for a call's other leg
+MAX_NEIGHBOURS = 50  # earlier calls that are looked at for a call's other leg
 _USER = re.compile(r"(?i)(?:sips?|tel):([^@;>?]+)")
 
 
@@ -32,25 +32,33 @@ def _users(call: CapturedCall) -> tuple[str | None, str | None]:
 
 
 def _legs(calls: Sequence[CapturedCall]) -> Iterator[tuple[str, str]]:
-    """A second leg leaves the host that the first came to, before that one is answered."""
+    """A second leg begins while the first waits for its answer, and is most like it."""
     fresh = [call for call in calls if not call.joined]
-    for index in range(1, len(fresh)):
-        second, best = fresh[index], None
-        out = second.first.packet
-        for first in (fresh[n] for n in islice(range(index - 1, -1, -1), MAX_NEIGHBOURS)):
-            if second.start - first.start > TOGETHER:
-                break
-            into = first.first.packet
-            waiting = second.start <= (first.answered or first.end)
-            onward = into.destination[0] == out.source[0] and into.source != out.source
-            if waiting and onward and into.destination != out.destination:
-                same = sum(
-                    bool(a) and a == b for a, b in zip(_users(first), _users(second), strict=True)
-                )
-                if same and (not best or same > best[0]):
-                    best = same, first.id
-        if best:
-            yield best[1], second.id
+    taken: set[str] = set()
+    for index, second in enumerate(fresh):
+        recent = [
+            first
+            for first in fresh[max(0, index - MAX_NEIGHBOURS) : index]
+            if second.start <= min(first.start + TOGETHER, first.answered or first.end)
+        ]
+        scores = {first.id: score for first in recent if (score := _likeness(first, second))}
+        if scores:
+            best = max(scores, key=lambda call_id: (scores[call_id], call_id not in taken))
+            taken.add(best)
+            yield best, second.id
+
+
+def _likeness(first: CapturedCall, second: CapturedCall) -> int:
+    """How sure it is that `second` carries `first` onward, or 0 if it does not."""
+    into, out = first.first.packet, second.first.packet
+    if into.source == out.source or into.destination == out.destination:
+        return 0
+    same = sum(bool(a) and a == b for a, b in zip(_users(first), _users(second), strict=True))
+    if same and into.destination[0] == out.source[0]:
+        return same + 1
+    # A border controller sends from another address, so then both users must be the same.
+    hosts = {into.source[0], into.destination[0]}
+    return int(same == 2 and not hosts & {out.source[0], out.destination[0]})
 
 
 def _transfers(calls: Sequence[CapturedCall]) -> Iterator[tuple[str, str]]:

@@ -11,6 +11,7 @@ from sipua.diagnose.capture.packets import CapturedPacket
 
 RTCP, DTLS, ICMP = "rtcp", "dtls", "icmp"
 MAX_UNPROVEN = 4096
+OCCASION = 0.5
 IDLE = 1.0  # seconds without a packet, after which a new call may take over a path
 
 _Key = tuple[Address, Address, bytes | str]  # a path, with an SSRC or one of the three names
@@ -23,6 +24,7 @@ class Track:
 
     For RTCP, `reports` counts the readable ones, `empty` the latest of them that name no source,
     and `loss` adds up the shares that they say were lost. DTLS is `keyed` once it is encrypted.
+    `occasions` counts the ICMP errors that came half a second or more apart.
     """
 
     kind: str
@@ -38,6 +40,8 @@ class Track:
     keyed: bool = False
     alerted: bool = False
     reason: str = ""
+    occasions: int = 0
+    _occasion: float = 0.0
 
     def add(self, packet: CapturedPacket) -> None:
         again = self.packets and packet.time - self.last < 0.001  # seen on a second interface
@@ -45,6 +49,8 @@ class Track:
         self.packets += not again
         if packet.unreachable:
             self.reason = _UNREACHABLE[packet.unreachable.port_closed]
+            if not self.occasions or packet.time - self._occasion >= OCCASION:
+                self.occasions, self._occasion = self.occasions + 1, packet.time
         elif self.kind == DTLS:
             self._records(packet.data)
         elif not again:
