@@ -1,25 +1,19 @@
 """Finds the SDP in pasted or saved text, and keeps the line numbers that it has there."""
 
-import codecs
 import re
 
 import sdp
 from sdp import Line, Media, SdpError, SessionDescription
+from sipua.diagnose.reading.logs import COLOUR, encoding_of
+from sipua.diagnose.reading.ngrep import NGREP_HEADING, ngrep_payload
 
 Level = SessionDescription | Media
 
-_MARKS = (  # UTF-32 comes first, as its byte order mark begins with that of UTF-16.
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_COLOUR = re.compile(r"\x1b\[[0-9;]*[mK]")
 _WHAT_FOLLOWS = re.compile(r"--|```|v=|SIP/2\.0 |[A-Z]+ \S+ SIP/2\.0$")
 
 
 class Pasted:
-    """The first SDP in a text, which may be a SIP message, a log, JSON or a quoted email.
+    """The first SDP in a text, which may be a SIP message, a log, ngrep's output, JSON or an email.
 
     `more` is the number of the line on which another SDP begins, if one does. Raises SdpError.
     """
@@ -58,9 +52,8 @@ class Pasted:
 
 
 def _decode(data: bytes) -> str:
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
-            return data.decode(encoding, errors="replace")
+    if (encoding := encoding_of(data[:4])) in ("utf-16", "utf-32"):
+        return data.decode(encoding, errors="replace")
     if b"v\0=\x000" in data:
         odd = data.index(b"v\0=\x000") % 2
         return data.decode("utf-16-be" if odd else "utf-16-le", errors="replace")
@@ -68,12 +61,31 @@ def _decode(data: bytes) -> str:
 
 
 def _rows(text: str) -> list[str]:
-    text = _COLOUR.sub("", text)
+    text = COLOUR.sub("", text)
     if quoted := re.search(r'v=0(?:\\r)?\\n[^"\'\r\n]*', text):  # from JSON or a console
         text = re.sub(r"(\\r)?\\n", "\n", quoted[0]).replace("\\/", "/")
     text = text.replace("\xa0", " ").replace("\0", "").replace("\x1a", "")
-    rows = (row for line in text.split("\n") for row in line.rstrip("\r").split("\r"))
-    return [row.lstrip("> \t").strip() for row in rows]
+    printed = [row for line in text.split("\n") for row in line.rstrip("\r").split("\r")]
+    rows = [row.lstrip("> \t").strip() for row in printed]
+    if "v=0" in rows:
+        return rows
+    if "v=0." in rows:  # ngrep -W byline prints each CR as a dot
+        return ["" if row.startswith("#") else row.removesuffix(".") for row in rows]
+    return _unwrapped(printed) or rows
+
+
+def _unwrapped(rows: list[str]) -> list[str]:
+    """The lines from the first SDP on, where ngrep has run them together with two dots between."""
+    packets: list[tuple[str, list[str]]] = [("", [])]
+    for row in rows:
+        if heading := NGREP_HEADING.match(row):
+            packets.append((heading["payload"] or "", []))
+        elif row.startswith("  "):
+            packets[-1][1].append(row)
+        elif "v=0.." in row:
+            packets.append((row, []))
+    lines = "\n\n".join(ngrep_payload(*packet) for packet in packets).split("\n")
+    return [line.strip() for line in lines[lines.index("v=0") :]] if "v=0" in lines else []
 
 
 def _ends_at(rows: list[str], n: int) -> bool:

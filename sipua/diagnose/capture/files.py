@@ -1,8 +1,14 @@
-"""The frames of a pcap or pcapng file."""
+"""The frames of a pcap or pcapng file, or the messages of a text log, plain or in gzip."""
 
 import struct
 from collections.abc import Iterator
 from typing import BinaryIO, NamedTuple
+
+from sipua.diagnose.reading.errors import DamagedError, NotCaptureError
+from sipua.diagnose.reading.logs import LoggedMessage, encoding_of, logged_messages
+from sipua.diagnose.reading.sources import unpacked
+
+__all__ = ["DamagedError", "Frame", "NotCaptureError", "frames"]
 
 MAX_RECORD = 1 << 24
 
@@ -15,33 +21,40 @@ _SECTION = b"\n\r\r\n"
 _ORDERS = {b"\x4d\x3c\x2b\x1a": "<", b"\x1a\x2b\x3c\x4d": ">"}
 _INTERFACE, _OLD_PACKET, _SIMPLE_PACKET, _PACKET = 1, 2, 3, 6
 _RESOLUTION = 9
-
-
-class NotCaptureError(ValueError):
-    """The file is of some other kind."""
-
-
-class DamagedError(ValueError):
-    """Nothing more can be read, but the frames so far are good."""
+_RAW_IP = 101
+_UNKNOWN = "it is neither pcap nor pcapng, nor a SIP log of Asterisk, FreeSWITCH, pjsua or ngrep"
 
 
 class Frame(NamedTuple):
+    """A frame of the link type `link`, or with `logged`, a bare SIP message from a log."""
+
     time: float
     link: int
     data: bytes
+    logged: LoggedMessage | None = None
 
 
 def frames(file: BinaryIO) -> Iterator[Frame]:
-    magic = file.read(4)
+    """Read a file or a pipe to its end. Raises NotCaptureError and DamagedError."""
+    head, file = unpacked(file)
+    magic = head[:4]
     try:
         if magic in _PCAP:
             yield from _pcap(file, *_PCAP[magic])
-        elif magic == _SECTION:
+        elif magic == _SECTION and (b"\0" in head or len(head) < 12):  # or it is blank lines
             yield from _pcapng(file)
         else:
-            raise NotCaptureError("it is neither pcap nor pcapng")
+            yield from _log(file, encoding_of(head))
     except (struct.error, IndexError, KeyError):
         raise DamagedError from None
+
+
+def _log(file: BinaryIO, encoding: str | None) -> Iterator[Frame]:
+    message = None
+    for message in logged_messages(file, encoding) if encoding else ():
+        yield Frame(message.time, _RAW_IP, message.data, message)
+    if message is None:
+        raise NotCaptureError(_UNKNOWN)
 
 
 def _take(file: BinaryIO, size: int) -> bytes:
@@ -51,15 +64,19 @@ def _take(file: BinaryIO, size: int) -> bytes:
 
 
 def _pcap(file: BinaryIO, order: str, ticks: float, size: int) -> Iterator[Frame]:
-    link = struct.unpack(order + "16xI", _take(file, 20))[0] & 0xFFFF
-    while header := file.read(size):
-        seconds, fraction, length = struct.unpack_from(order + "III", header)
-        yield Frame(seconds + fraction / ticks, link, _take(file, length))
+    link = struct.unpack(order + "20xI", _take(file, 24))[0] & 0xFFFF
+    # This loop runs for each packet, so it calls no Python function.
+    read, unpack, new = file.read, struct.Struct(order + "III").unpack_from, tuple.__new__
+    while header := read(size):
+        seconds, fraction, length = unpack(header)
+        if length > MAX_RECORD or len(data := read(length)) < length:
+            raise DamagedError
+        yield new(Frame, (seconds + fraction / ticks, link, data, None))
 
 
 def _pcapng(file: BinaryIO) -> Iterator[Frame]:
     interfaces: list[tuple[int, int]] = []
-    head, order, time = _SECTION + _take(file, 8), "<", 0.0
+    head, order, time = _take(file, 12), "<", 0.0
     while head:
         if head[:4] == _SECTION:
             order, interfaces = _ORDERS[head[8:]], []
@@ -72,7 +89,7 @@ def _pcapng(file: BinaryIO) -> Iterator[Frame]:
             index, high, low, size = struct.unpack_from(order + layout, body)
             link, ticks = interfaces[index]
             time = (high << 32 | low) / ticks
-            yield Frame(time, link, body[20 : 20 + size])
+            yield tuple.__new__(Frame, (time, link, body[20 : 20 + size], None))
         elif kind == _SIMPLE_PACKET:
             yield Frame(time, interfaces[0][0], body[4:])
         head = file.read(12)

@@ -1,0 +1,1 @@
+"""Takes off what is wrapped around packets and messages: compression, tunnels and logs."""
