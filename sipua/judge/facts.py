@@ -159,7 +159,8 @@ class CallFacts:
 
     `agreed` has the times at which an offer was answered. `refusal` is the response that ended an
     unanswered call, and it is `settled` once the caller has had the time to try again. Without
-    `signalled`, no SIP was seen, and the promises are guesses.
+    `signalled`, no SIP was seen, and the promises are guesses. The times may be wrong by
+    `resolution` seconds, as those of a log are.
     """
 
     start: float
@@ -177,6 +178,7 @@ class CallFacts:
     dtls: DtlsProgress | None = None
     uses_ice: bool = False
     signalled: bool = True
+    resolution: float = 0.0
 
 
 def see(frame: int) -> str:

@@ -64,7 +64,9 @@ def _later_offer(facts: CallFacts, request: SentRequest, *, retried: bool) -> Fi
 
 def _ended_at_once(facts: CallFacts) -> Iterator[Finding]:
     bye, answered = facts.goodbye, facts.answered
-    if not bye or answered is None or not facts.offer or not 0 <= bye.time - answered < AT_ONCE:
+    if not bye or answered is None or not facts.offer:
+        return
+    if not 0 <= bye.time - answered < AT_ONCE - facts.resolution:
         return
     scripted = bye.side == CALLER and answered - facts.start < SCRIPTED and not bye.detail
     cause = (

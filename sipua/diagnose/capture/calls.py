@@ -38,7 +38,7 @@ class Body:
     def ice(self) -> Description | None:
         return self.sdp.ice_of(self.media)
 
-    @property
+    @cached_property
     def default(self) -> Address | None:
         return self.sdp.destination_of(self.media)
 
@@ -59,10 +59,8 @@ class CapturedCall:
     first INVITE is not in the capture. Its caller may then be just the side that sent first.
     """
 
-    def __init__(
-        self, call_id: str, messages: list[Sip], capture_start: float, capture_end: float
-    ) -> None:
-        self.id, self.capture_end = call_id, capture_end
+    def __init__(self, call_id: str, messages: list[Sip], traffic: Traffic) -> None:
+        self.id, self.capture_end, self.resolution = call_id, traffic.end, traffic.resolution
         self.messages = sorted(messages, key=lambda sip: sip.time)
         self.first = self.messages[0]
         self.start = self.first.time
@@ -74,7 +72,7 @@ class CapturedCall:
         self.answer = next((m for m in finals if m.status < 300), None)
         self.answered = self.start if established else self.answer.time if self.answer else None
         # The media of a call that was already up may be older than its first message.
-        self.media_start = min(capture_start, self.start) if established else self.start
+        self.media_start = min(traffic.start, self.start) if established else self.start
         latest = max((m.transaction[1] for m in invites), default=0)
         refusals = [m for m in finals if m.transaction[1] == latest and not self.answer]
         self.refusal = refusals[-1] if refusals else None
@@ -83,7 +81,7 @@ class CapturedCall:
         byes = (m for m in self.messages if m.method == "BYE")
         self.bye = next((m for m in byes if not winner or winner in _tags(m)), None)
         self.ending = self.refusal or self.bye
-        self.end = self.ending.time if self.ending else capture_end
+        self.end = self.ending.time if self.ending else traffic.end
         self.bodies = [
             Body(self.sender_of(m), m, m.description)
             for m in self.messages
@@ -230,7 +228,7 @@ class _Owners:
 def calls_in(traffic: Traffic) -> list[CapturedCall]:
     """Group the SIP messages into calls, and give each call its STUN and RTP."""
     calls = [
-        CapturedCall(call_id, list(seen.values()), traffic.start, traffic.end)
+        CapturedCall(call_id, list(seen.values()), traffic)
         for call_id, seen in traffic.sip.items()
         # A response or an ACK with no other request is a stray.
         if any(not sip.status and sip.method != "ACK" for sip in seen.values())

@@ -45,11 +45,13 @@ def facts_of(call: CapturedCall) -> CallFacts:
         agreed=[r.answer.sip.time for r in call.rounds if r.answer],
         offer=_offered(first.sdp) if first and not call.joined else None,
         refusal=_reply(refusal, call.messages) if refusal else None,
-        settled=bool(acknowledged) or call.capture_end - call.end >= RETRY_DUE,
+        settled=not call.joined
+        and (bool(acknowledged) or call.capture_end - call.end >= RETRY_DUE),
         later_offers=list(_later_offers(call)),
         goodbye=_goodbye(call.sender_of(bye), bye) if bye else None,
         dtls=dtls_of(call.tracks),
         uses_ice=bool(call.pairs),
+        resolution=call.resolution,
     )
 
 

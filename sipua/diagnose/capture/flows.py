@@ -1,5 +1,6 @@
 """Loss and jitter of a captured RTP stream, in a fixed amount of memory however long it runs."""
 
+import struct
 from collections import deque
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -14,6 +15,7 @@ MAX_PAUSES = 64
 PAUSE = 0.5  # seconds without a packet
 BURST = 10  # packets lost in a row that count as a pause too
 COMFORT_NOISE = 13
+_HEADER = struct.Struct("!xBHI").unpack_from
 # The clock rates that hold without an SDP (RFC 3551 §6).
 _STATIC_RATES = dict.fromkeys((0, 3, 4, 8, 9, 18), 8000)
 
@@ -54,6 +56,8 @@ class CapturedFlow:
     _highest: int | None = None
     _recent: deque[int] = field(default_factory=lambda: deque(maxlen=32))
     _previous: tuple[float, int] | None = None
+    _part: Slice = field(default_factory=Slice)  # the slice of the last packet
+    _part_ends: float = -1.0
     _jitter: float = 0.0
 
     @property
@@ -84,8 +88,32 @@ class CapturedFlow:
         )
 
     def add(self, packet: CapturedPacket) -> None:
-        time, header = packet.time, packet.data
-        sequence, timestamp = int.from_bytes(header[2:4]), int.from_bytes(header[4:8])
+        time = packet.time
+        second, sequence, timestamp = _HEADER(packet.data)
+        # Nearly every packet just follows the one before, which takes far less work to count.
+        if (
+            sequence - 1 == self._highest
+            and second == self._payload_type
+            and self.last <= time < self._part_ends
+            and (previous := self._previous)
+            and (rate := self.rates.get(second))
+            and (late := abs(time - previous[0] - (timestamp - previous[1]) / rate)) < PAUSE
+            and time - self.last < PAUSE
+        ):
+            self._recent.append(sequence)
+            self._highest, self._previous = sequence, (time, timestamp)
+            self.last, self.frame = time, packet.frame
+            self._jitter = jitter = self._jitter + (late - self._jitter) / 16
+            part = self._part
+            part.packets += 1
+            part.expected += 1
+            if 1000 * jitter > part.jitter:
+                part.jitter = 1000 * jitter
+        else:
+            self._add_any(packet, second, sequence, timestamp)
+
+    def _add_any(self, packet: CapturedPacket, second: int, sequence: int, timestamp: int) -> None:
+        time = packet.time
         if sequence in self._recent:  # `tcpdump -i any` sees a packet on each interface
             return
         self._recent.append(sequence)
@@ -93,6 +121,7 @@ class CapturedFlow:
             self._coarsen()
         if (part := self.slices.get(index := max(0, index))) is None:
             part = self.slices[index] = Slice()
+        self._part, self._part_ends = part, self.first + (index + 1) * self.step
         part.packets += 1
         advance = 1 if self._highest is None else (sequence - self._highest) & 0xFFFF
         if advance < 0x10000 - MAX_DROPOUT:
@@ -101,13 +130,13 @@ class CapturedFlow:
             self._highest = sequence
         else:
             advance = 1
-        payload_type, stalled = header[1] & 0x7F, False
+        payload_type, stalled = second & 0x7F, False
         if rate := self.rates.get(payload_type):
             if self._previous:  # RFC 3550 §6.4.1
                 played = ((timestamp - self._previous[1] + 2**31) % 2**32 - 2**31) / rate
                 late = time - self._previous[0] - played
                 # A jump of the timestamp, or a talkspurt after a stopped clock, is no delay.
-                restarted = header[1] > 127 or self._payload_type != payload_type
+                restarted = second > 127 or self._payload_type != payload_type
                 if abs(late) < PAUSE or (late > 0 and 0 <= played < PAUSE and not restarted):
                     self._jitter += (abs(late) - self._jitter) / 16
                     stalled = late >= PAUSE and advance == 1 and payload_type != COMFORT_NOISE

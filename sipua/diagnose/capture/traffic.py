@@ -74,20 +74,27 @@ class Traffic:
         self.tracks = Tracks(MAX_PATHS)
         self.problems: Counter[str] = Counter()
         self.frames, self.unknown, self.damaged = 0, 0, False
-        self.start = self.end = 0.0
+        self.start = self.end = self.resolution = 0.0
         self._channels: dict[tuple[Address, Address, bytes], Address] = {}
         self._streams: OrderedDict[tuple[Address, Address], CapturedStream] = OrderedDict()
         self._read(file)
 
     def _read(self, file: BinaryIO) -> None:
-        decoder = FrameDecoder()
+        decoder, rtp = FrameDecoder(), self.tracks.rtp
         try:
             for frame in frames(file):
-                self.frames += 1
-                self.start = self.start if self.frames > 1 else frame.time
-                self.end = max(self.end, frame.time)
+                if not decoder.frames:
+                    self.start = frame.time
+                if frame.time > self.end:
+                    self.end = frame.time
                 for packet in decoder.feed(frame):
-                    self._packet(packet)
+                    data = packet.data
+                    # Most packets are whole RTP over UDP, which needs no sorting.
+                    plain = packet.sequence is None and not packet.missing and len(data) >= 12
+                    if plain and data[0] == 0x80 and data[1] < 192:
+                        rtp(packet)
+                    else:
+                        self._packet(packet)
         except DamagedError:
             self.damaged = True
         for packet in decoder.finish():
@@ -95,6 +102,7 @@ class Traffic:
         for stream in self._streams.values():
             for packet in stream.drain():
                 self._sort(packet)
+        self.frames, self.resolution = decoder.frames, decoder.resolution
         self.problems.update(decoder.unread)
         self.unknown += self.tracks.strays
         if self.tracks.left_out:
