@@ -22,6 +22,7 @@ _IP, _VLANS, _MPLS = (0x0800, 0x86DD), (0x8100, 0x88A8, 0x9100), (0x8847, 0x8848
 _PPPOE, _PPP, _BRIDGED, _ERSPAN_2, _ERSPAN_3 = 0x8864, 0x880B, 0x6558, 0x88BE, 0x22EB
 # ARP, RARP, flow control, LACP, PPPoE discovery, 802.1X, LLDP, PTP, and loop detection.
 _CONTROL = {0x0806, 0x8035, 0x8808, 0x8809, 0x8863, 0x888E, 0x88CC, 0x88F7, 0x8899, 0x9000}
+_PPPOE_DISCOVERY = 0x8863
 _LARGEST_LENGTH = 1500  # up to here the field is the length of a frame such as spanning tree's
 _PPP_TYPES = {0x21: 0x0800, 0x57: 0x86DD, 0x281: 0x8847}
 _GTP_PORT, _GENEVE_PORT = 2152, 6081
@@ -128,13 +129,7 @@ def _in_type(kind: int, data: bytes) -> bytes:
         elif kind == _PPPOE:
             kind, data = _PPP, data[6:]
         elif kind == _PPP:
-            data = data.removeprefix(b"\xff\x03")
-            protocol, size = (data[0], 1) if data[0] & 1 else (_short(data, 0), 2)
-            if protocol >= 0x8000:  # these set the link up
-                return b""
-            if protocol not in _PPP_TYPES:
-                raise UnreadFrameError("are compressed or encrypted PPP, which cannot be read")
-            kind, data = _PPP_TYPES[protocol], data[size:]
+            kind, data = _in_ppp(data)
         elif kind in _MPLS:
             last, data = data[2] & 1, data[4:]
             if last and data[0] >> 4 in (4, 6):
@@ -146,6 +141,17 @@ def _in_type(kind: int, data: bytes) -> bytes:
         else:
             raise UnreadFrameError("are of a protocol other than IP, which cannot be read")
     raise too_deep()
+
+
+def _in_ppp(data: bytes) -> tuple[int, bytes]:
+    """The EtherType that stands for a PPP frame's protocol, and the frame's payload."""
+    data = data.removeprefix(b"\xff\x03")
+    protocol, size = (data[0], 1) if data[0] & 1 else (_short(data, 0), 2)
+    if protocol >= 0x8000:  # these set the link up
+        return _PPPOE_DISCOVERY, b""
+    if protocol not in _PPP_TYPES:
+        raise UnreadFrameError("are compressed or encrypted PPP, which cannot be read")
+    return _PPP_TYPES[protocol], data[size:]
 
 
 def too_deep() -> UnreadFrameError:
