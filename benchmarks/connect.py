@@ -6,7 +6,7 @@ from functools import partial
 
 from benchmarks import wire
 from benchmarks.rig import Case, Figures, Settings, new_lab, note_event_loop
-from sipua.diagnose.capture.packets import CapturedPacket
+from sipua.diagnose.reading.packets import CapturedPacket
 from tests.lab.network import Host
 from tests.lab.phones import Baresip, Linphone, Phone, Pjsua, Sipua
 from tests.lab.process import poll

@@ -7,8 +7,9 @@ from functools import cache
 from pathlib import Path
 from random import Random
 
-from sipua.diagnose.capture.files import DamagedError, NotCaptureError, frames
-from sipua.diagnose.capture.packets import CapturedPacket, FrameDecoder
+from sipua.diagnose.reading.errors import DamagedError, NotCaptureError
+from sipua.diagnose.reading.files import frames
+from sipua.diagnose.reading.packets import CapturedPacket, FrameDecoder
 
 RATE, FRAME = 8000, 160
 ON_TIME = 0.010

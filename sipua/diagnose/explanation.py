@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from sipua.diagnose.capture.calls import CapturedCall, calls_in
-from sipua.diagnose.capture.files import NotCaptureError
 from sipua.diagnose.capture.stories import links_between
 from sipua.diagnose.capture.traffic import Traffic
 from sipua.diagnose.capture.uncalled import (
@@ -16,6 +15,7 @@ from sipua.diagnose.capture.uncalled import (
 )
 from sipua.diagnose.causes import judge
 from sipua.diagnose.causes.connectivity import judge_bare_checks
+from sipua.diagnose.reading.errors import NotCaptureError
 from sipua.errors import UsageError
 from sipua.events import Finding
 from sipua.judge.requests import judge_registration
@@ -39,11 +39,16 @@ class Explanation:
     not_understood: int = 0
 
 
-def explain(path: Path, known: Mapping[str, Sequence[Finding]] | None = None) -> Explanation:
-    """Read and judge a capture. `known` has findings of a live agent. Raises UsageError."""
+def explain(
+    path: Path, known: Mapping[str, Sequence[Finding]] | None = None, *, keep_rtp: bool = False
+) -> Explanation:
+    """Read and judge a capture. `known` has findings of a live agent. Raises UsageError.
+
+    With `keep_rtp`, the flows hold their packets, so that their audio can be written.
+    """
     try:
         with path.open("rb") as file:
-            traffic = Traffic(file)
+            traffic = Traffic(file, keep_rtp=keep_rtp)
     except OSError as error:
         raise UsageError(f"cannot read {path}: {error.strerror}") from None
     except NotCaptureError as error:

@@ -7,10 +7,10 @@ from pathlib import Path
 
 from sipua import Config, ConfigError
 from sipua.diagnose.capture.calls import calls_in
-from sipua.diagnose.capture.files import NotCaptureError
 from sipua.diagnose.capture.traffic import Traffic
 from sipua.diagnose.causes import judge
 from sipua.diagnose.explanation import Explanation
+from sipua.diagnose.reading.errors import NotCaptureError
 from sipua.diagnose.report.page import page
 from tests.fuzz.recorded import datagrams, sip_messages
 from tests.fuzz.target import target

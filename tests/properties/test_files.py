@@ -7,9 +7,10 @@ from pathlib import Path
 from hypothesis import strategies as st
 
 from sipua import Config, ConfigError
-from sipua.diagnose.capture.files import DamagedError, frames
-from sipua.diagnose.capture.packets import CapturedPacket, FrameDecoder
-from sipua.diagnose.capture.streams import CapturedStream
+from sipua.diagnose.reading.errors import DamagedError
+from sipua.diagnose.reading.files import frames
+from sipua.diagnose.reading.packets import CapturedPacket, FrameDecoder
+from sipua.diagnose.reading.streams import CapturedStream
 from sipua.net.pcap import PcapFile
 from tests.properties import for_all
 from tests.properties.test_sip import bodies, request

@@ -37,7 +37,7 @@ _WORD = re.compile(r"[a-z]+(-[a-z]+)*")
 _OTHER_WORDS = """
     address-changed answer-timeout bad-method busy failed forbidden late-candidates
     media-path-timeout no-route not-found peer record-lost requested slow-client slow-output
-    cannot-listen port-in-use
+    cannot-listen port-in-use sip-credentials rejected no-common-codec srtp-mismatch
     silence starting stun-unreachable turn-unreachable unreachable
 """
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from ice.address import Address
 from ice.stun.message import Attribute, Class, Method, StunMessage
-from sipua.diagnose.capture.packets import CapturedPacket
+from sipua.diagnose.reading.packets import CapturedPacket
 
 MAX_PENDING = 20_000
 MAX_COPIES = 16  # of one request, on different paths

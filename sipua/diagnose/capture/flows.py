@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from ice.address import Address
-from sipua.diagnose.capture.packets import CapturedPacket
+from sipua.diagnose.reading.packets import CapturedPacket
 from sipua.judge.facts import HeardAudio, Pause
 
 MAX_SLICES = 120
@@ -39,7 +39,7 @@ class CapturedFlow:
 
     `slices` has the intervals by their number, counted from the time `first`. When there are too
     many, `step` is doubled. `rates` has the clock rates by payload type, and `frame` is the number
-    of the last packet.
+    of the last packet. If `kept` is a list, it gets each packet with its time.
     """
 
     source: Address
@@ -52,6 +52,7 @@ class CapturedFlow:
     rates: Mapping[int, int] = field(default_factory=lambda: _STATIC_RATES)
     pauses: list[Pause] = field(default_factory=list)
     frame: int = 0
+    kept: list[tuple[float, bytes]] | None = None
     _payload_type: int = 0
     _highest: int | None = None
     _recent: deque[int] = field(default_factory=lambda: deque(maxlen=32))
@@ -90,6 +91,8 @@ class CapturedFlow:
     def add(self, packet: CapturedPacket) -> None:
         time = packet.time
         second, sequence, timestamp = _HEADER(packet.data)
+        if self.kept is not None:
+            self.kept.append((time, packet.data))
         # Nearly every packet just follows the one before, which takes far less work to count.
         if (
             sequence - 1 == self._highest

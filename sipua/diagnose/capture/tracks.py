@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from ice.address import Address
 from sipua.diagnose.capture.flows import CapturedFlow
-from sipua.diagnose.capture.packets import CapturedPacket
+from sipua.diagnose.reading.packets import CapturedPacket
 
 RTCP, DTLS, ICMP = "rtcp", "dtls", "icmp"
 MAX_UNPROVEN = 4096
@@ -89,11 +89,11 @@ class Tracks:
     `strays` counts the packets that only began like RTP, and `left_out` those over the limit.
     """
 
-    def __init__(self, limit: int) -> None:
+    def __init__(self, limit: int, *, keep_rtp: bool = False) -> None:
         self.flows: list[CapturedFlow] = []
         self.others: list[Track] = []
         self.strays = self.left_out = 0
-        self._limit = limit
+        self._limit, self._keep_rtp = limit, keep_rtp
         self._open: dict[_Key, CapturedFlow | Track] = {}
         self._owners: dict[_Key, str] = {}
         self._keys_at: dict[Address, set[_Key]] = defaultdict(set)
@@ -178,6 +178,7 @@ class Tracks:
             return None
         flow = CapturedFlow(key[0], key[1], (earlier or packet).time, ssrc=packet.data[8:12])
         flow.rates = use.rates if use else flow.rates
+        flow.kept = [] if self._keep_rtp else None
         if earlier:
             flow.add(earlier)
         self.flows.append(flow)

@@ -10,10 +10,11 @@ from ice.address import Address
 from ice.stun.message import Attribute, Class, Method, StunError, StunMessage, is_stun
 from rtp import Kind, classify
 from sipua.diagnose.capture.exchanges import Exchanges
-from sipua.diagnose.capture.files import DamagedError, frames
-from sipua.diagnose.capture.packets import CapturedPacket, FrameDecoder
-from sipua.diagnose.capture.streams import SIP_START, CapturedStream
 from sipua.diagnose.capture.tracks import DTLS, ICMP, RTCP, Tracks
+from sipua.diagnose.reading.errors import DamagedError
+from sipua.diagnose.reading.files import frames
+from sipua.diagnose.reading.packets import CapturedPacket, FrameDecoder
+from sipua.diagnose.reading.streams import SIP_START, CapturedStream
 from sipua.sip.body import SDP, find_part
 from sipua.sip.message import Request, Response
 from sipua.sip.parser import SipSyntaxError, parse
@@ -67,11 +68,11 @@ class Traffic:
     were read, but are of no protocol that calls use. Raises NotCaptureError.
     """
 
-    def __init__(self, file: BinaryIO) -> None:
+    def __init__(self, file: BinaryIO, *, keep_rtp: bool = False) -> None:
         self.sip: dict[str, dict[tuple[object, ...], Sip]] = {}
         self.registers: dict[str, dict[tuple[object, ...], Sip]] = {}
         self.exchanges = Exchanges()
-        self.tracks = Tracks(MAX_PATHS)
+        self.tracks = Tracks(MAX_PATHS, keep_rtp=keep_rtp)
         self.problems: Counter[str] = Counter()
         self.frames, self.unknown, self.damaged = 0, 0, False
         self.start = self.end = self.resolution = 0.0

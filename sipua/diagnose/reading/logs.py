@@ -147,7 +147,7 @@ def _printed(entries: Iterable[_Entry]) -> Iterator[_Printed]:
     for entry in entries:
         heading = entry.heading
         if heading.re is NGREP_HEADING:
-            text = ngrep_payload(heading["payload"] or "", entry.rows)
+            text = ngrep_payload(heading["payload"] or "", entry.rows + ["", ""] * entry.last)
             ends = _address(heading["source"]), _address(heading["to"])
             this = _Printed(entry.when, *ends, text, entry.last)
             same = held is not None and ends == (held.source, held.destination)

@@ -1,6 +1,8 @@
 """Each kind of fault that real captures have, and each thing that only looks like one."""
 
 import json
+import wave
+from dataclasses import replace
 
 import pytest
 from click.testing import CliRunner
@@ -8,6 +10,9 @@ from click.testing import CliRunner
 from ice.stun.message import Attribute, Class, Method, StunMessage
 from sipua.cli.main import sipua
 from sipua.diagnose.report import write_report
+from sipua.errors import UsageError
+from sipua.judge.facts import CallFacts, Goodbye, OfferedMedia
+from sipua.judge.rules import judge_facts
 from tests.sim.pcap import pcap
 from tests.sipua.diagnose.written import (
     SIGNED,
@@ -268,3 +273,34 @@ def test_report_draws_promised_and_arrived_audio(run, tmp_path):
     page = (tmp_path / "out.html").read_text()
     assert (page.count('<rect class="caller"'), page.count('<rect class="callee"')) == (2, 3)
     assert "Registration of sip:bob@example.org" in page and "Checked: SIP" in page
+
+
+def test_audio_is_written_on_request_with_silence_for_a_gap(run, tmp_path):
+    frames, folder = KINDS["one long gap"][0], tmp_path / "heard"
+
+    run(frames, "--audio", str(folder))
+
+    assert (folder / "frame1-caller-1.wav").stat().st_mode & 0o077 == 0
+    with wave.open(str(folder / "frame1-callee-1.wav")) as file:
+        pcm = file.readframes(10**6)
+    seconds = [any(pcm[n : n + 16000]) for n in range(0, len(pcm), 16000)]
+    assert seconds == [True] * 3 + [False] * 5 + [True] * 2
+    with pytest.raises(UsageError, match="exists"):
+        run(frames, "--audio", str(folder))
+
+
+def test_encrypted_audio_is_not_written(run, tmp_path):
+    line = "m=audio 4000 RTP/SAVP 0"
+    frames = CALL.request(0, "INVITE", body=offer(A, line=line)) + both_ways(1, 2)
+    frames += CALL.response(1, "200 OK", body=offer(B, line=line))
+
+    assert "it is encrypted" in run(frames, "--audio", str(tmp_path / "heard")).stdout
+    assert not (tmp_path / "heard").exists()
+
+
+def test_log_with_whole_seconds_does_not_show_a_hasty_bye():
+    offered, bye = OfferedMedia("RTP/AVP", ["PCMU"]), Goodbye("callee", 5)
+    facts = CallFacts(0, 5, answered=5, offer=offered, goodbye=bye)
+
+    assert "ended-at-once" in [finding.code for finding in judge_facts(facts)]
+    assert "ended-at-once" not in [f.code for f in judge_facts(replace(facts, resolution=1))]

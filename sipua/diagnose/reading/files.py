@@ -8,8 +8,6 @@ from sipua.diagnose.reading.errors import DamagedError, NotCaptureError
 from sipua.diagnose.reading.logs import LoggedMessage, encoding_of, logged_messages
 from sipua.diagnose.reading.sources import unpacked
 
-__all__ = ["DamagedError", "Frame", "NotCaptureError", "frames"]
-
 MAX_RECORD = 1 << 24
 
 _PCAP = {  # byte order, ticks in a second, and the size of a record's header

@@ -8,9 +8,9 @@ from ipaddress import ip_address
 from typing import NamedTuple
 
 from ice.address import Address
-from sipua.diagnose.capture.files import Frame
 from sipua.diagnose.reading import tunnels
 from sipua.diagnose.reading.errors import UnreadFrameError
+from sipua.diagnose.reading.files import Frame
 from sipua.diagnose.reading.hep import is_hep, read_hep
 
 ICMP, TCP, UDP, ICMPV6 = 1, 6, 17, 58

@@ -8,9 +8,9 @@ from collections.abc import Iterator
 from contextlib import suppress
 
 from ice.stun.message import HEADER_SIZE, is_stun
-from sipua.diagnose.capture.packets import CapturedPacket
 from sipua.diagnose.reading.errors import UnreadFrameError
 from sipua.diagnose.reading.hep import read_hep
+from sipua.diagnose.reading.packets import CapturedPacket
 from sipua.diagnose.reading.websocket import CapturedWebSocket, first_words
 from sipua.sip.parser import Framer, SipSyntaxError
 
