@@ -42,6 +42,7 @@ if TYPE_CHECKING:
     _OnIceFailed = TypeVar("_OnIceFailed", bound=Callable[[events.IceFailed], object])
     _OnIceMismatch = TypeVar("_OnIceMismatch", bound=Callable[[events.IceMismatch], object])
     _OnIceDialect = TypeVar("_OnIceDialect", bound=Callable[[events.IceDialect], object])
+    _OnFound = TypeVar("_OnFound", bound=Callable[[events.Found], object])
     _OnDtmf = TypeVar("_OnDtmf", bound=Callable[[events.Dtmf], object])
     _OnMessage = TypeVar("_OnMessage", bound=Callable[[events.Message], object])
     _OnVoicemail = TypeVar("_OnVoicemail", bound=Callable[[events.Voicemail], object])
@@ -167,6 +168,12 @@ class Emitter:
             self, event: Literal["ice.dialect"], listener: _Listener[events.IceDialect, _R]
         ) -> _Listener[events.IceDialect, _R]: ...
         @overload
+        def on(self, event: Literal["finding"]) -> Callable[[_OnFound], _OnFound]: ...
+        @overload
+        def on(
+            self, event: Literal["finding"], listener: _Listener[events.Found, _R]
+        ) -> _Listener[events.Found, _R]: ...
+        @overload
         def on(self, event: Literal["dtmf"]) -> Callable[[_OnDtmf], _OnDtmf]: ...
         @overload
         def on(
@@ -279,6 +286,10 @@ class Emitter:
         @overload
         def off(
             self, event: Literal["ice.dialect"], listener: _Listener[events.IceDialect, object]
+        ) -> None: ...
+        @overload
+        def off(
+            self, event: Literal["finding"], listener: _Listener[events.Found, object]
         ) -> None: ...
         @overload
         def off(self, event: Literal["dtmf"], listener: _Listener[events.Dtmf, object]) -> None: ...

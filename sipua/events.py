@@ -13,6 +13,7 @@ __all__ = [
     "Error",
     "Event",
     "Finding",
+    "Found",
     "Held",
     "IceDialect",
     "IceFailed",
@@ -266,6 +267,19 @@ class IceDialect(Event):
     event = "ice.dialect"
     dialect: str
     explanation: str
+
+
+@dataclass(frozen=True, kw_only=True)
+class Found(Event):
+    """Something is wrong with a call that goes on. The fields are those of a `Finding`.
+
+    It comes once for each `code`, and `Ended.findings` has the last word on it.
+    """
+
+    event = "finding"
+    severity: Severity
+    code: str
+    message: str
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -3,10 +3,11 @@
 import logging
 from collections import deque
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 from sdp import SessionDescription
+from sipua.events import Finding
 from sipua.sip.message import SipMessage
 from sipua.text import harmless, redacted
 
@@ -51,7 +52,7 @@ class Trace:
     """A bounded list of entries. It keeps the first ones, which show the set-up, and the latest."""
 
     def __init__(self, name: str, unix_time: Callable[[], float]) -> None:
-        self.findings: dict[str, str] = {}  # the first explanation of each cause
+        self.findings: dict[str, Finding] = {}  # by code
         self._name = name
         self._unix_time = unix_time
         self._first: list[TraceEntry] = []
@@ -76,11 +77,13 @@ class Trace:
         for slip in slips:
             self.add(layer, f"forgave a slip: {slip}")
 
-    def find(self, cause: str, explanation: str) -> None:
-        """Record a finding, unless there is one with this cause already."""
-        if cause not in self.findings:
-            self.findings[cause] = harmless(explanation)
-            self.add("call", f"found {cause}: {explanation}")
+    def find(self, finding: Finding) -> Finding | None:
+        """Keep a finding, in place of any with its code. Returns it as kept, if the code is new."""
+        is_new = finding.code not in self.findings
+        self.findings[finding.code] = kept = replace(finding, message=harmless(finding.message))
+        if is_new:
+            self.add("call", f"found {kept.code}: {kept.message}")
+        return kept if is_new else None
 
     def note(self, layer: str) -> Callable[[str], None]:
         """Make a function that adds entries for one layer."""

@@ -27,6 +27,7 @@ _WORDING = {
     "ice.failed": "ICE failed ({cause}): {explanation}",
     "ice.mismatch": "{explanation}",
     "ice.dialect": "{explanation}",
+    "finding": "Found {severity} {code}: {message}",
     "dtmf": "Key {digit}",
     "message": "Message from {sender}: {text}",
     "voicemail": "Voicemail for {account}: {new} new, {old} old",

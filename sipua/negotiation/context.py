@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from ice.environment import Environment
 from rtp.codecs import Codec
 from sipua.config import Config
-from sipua.events import Emit
+from sipua.events import Emit, Finding, Found
 from sipua.trace import Trace
 
 if TYPE_CHECKING:
@@ -40,3 +40,8 @@ class NegotiationContext:
     identity: "Callable[[], Identity]"
     trace: Trace
     emit: Emit
+
+    def report(self, finding: Finding) -> None:
+        """Keep a finding for the call's end, and tell the user now if its code is new."""
+        if new := self.trace.find(finding):
+            self.emit(Found, severity=new.severity, code=new.code, message=new.message)

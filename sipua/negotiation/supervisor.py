@@ -9,7 +9,7 @@ from ice.sessions.failure import RECOVERABLE, IceFailure
 from ice.sessions.session import IceSession, Named, SessionState
 from ice.streams.inflow import InflowState
 from sdp import Direction
-from sipua.events import CandidateInfo, IceFailed, IceSelected
+from sipua.events import CandidateInfo, Finding, IceFailed, IceSelected
 from sipua.negotiation.context import NegotiationContext
 from sipua.negotiation.streams.media_stream import MediaStream
 from sipua.negotiation.wishes import Wishes
@@ -135,7 +135,8 @@ class Supervisor:
     def report(self, failure: IceFailure, stream: int) -> None:
         if failure is not self._reported:
             self._reported = failure
-            self._context.trace.find(failure.cause, failure.explanation)
+            finding = Finding("warning", failure.cause, failure.explanation)
+            self._context.trace.find(finding)
             self._context.emit(
                 IceFailed, stream=stream, cause=failure.cause, explanation=failure.explanation
             )

@@ -250,12 +250,12 @@ class CallSession:
     def _announce(self, ending: Ending, stats: events.Stats) -> None:
         self._step("end")
         if ending.failed and ending.reason in _OWN_CAUSES:
-            self.context.trace.find(ending.reason, ending.explanation)
+            self.context.trace.find(events.Finding("error", ending.reason, ending.explanation))
         self.context.trace.add("call", f"ended: {ending.explanation}")
         findings = []
-        for code, message in self.context.trace.findings.items():
-            is_error = ending.failed or code in _SPOILS_THE_CALL
-            findings.append(events.Finding("error" if is_error else "warning", code, message))
+        for finding in self.context.trace.findings.values():
+            is_error = ending.failed or finding.code in _SPOILS_THE_CALL
+            findings.append(replace(finding, severity="error") if is_error else finding)
         self.context.emit(
             events.Ended,
             reason=ending.reason,

@@ -6,6 +6,7 @@ from typing import Protocol
 
 from ice.clock import Timer
 from ice.sessions.session import SessionState
+from sipua.events import Finding
 from sipua.negotiation import events
 from sipua.negotiation.negotiation import Negotiation
 from sipua.negotiation.streams.media_stream import MediaStream
@@ -201,7 +202,7 @@ class Leg:
         if self.audio.main:
             findings += diagnosis.of_audio(self.audio.main)
         for finding in findings:
-            self._call.trace.find(*finding)
+            self._call.trace.find(Finding("warning", *finding))
 
     def _report(self) -> None:
         assert self.ending

@@ -6,6 +6,7 @@ from functools import partial
 
 from ice.clock import Timer
 from ice.environment import ignore
+from sipua.events import Finding
 from sipua.net.flow import Flow
 from sipua.signalling.requests.client import Destination, UserAgentClient, target_of
 from sipua.sip.digest import Authenticator, challenges_of
@@ -287,7 +288,9 @@ class OutgoingRequest:
             words += "and its fragments may have been dropped"
             if self.request.method == "INVITE":
                 advice = "Or the server is down. To tell, use TCP, or offer fewer candidates."
-                self._trace.find("invite-fragmented", f"There was {words}. {advice}")
+                self._trace.find(
+                    Finding("warning", "invite-fragmented", f"There was {words}. {advice}")
+                )
         self._trace.add("sip", words)
         if not self._fail_over():
             self._fail_soon(words, status)

@@ -84,9 +84,15 @@ async def test_credentials_changed_without_a_restart(world):
     assert await both_hear(*calls)
     bob.intercept(lambda text: re.sub(r"ice-ufrag:\S+", "ice-ufrag:another", text))
 
-    await calls[0].hold()
+    told = []
+    calls[0].on("finding", told.append)
 
-    assert list(await findings(calls[0])) == ["credentials-changed"]
+    await calls[0].hold()
+    await calls[0].resume()
+
+    assert (
+        [event.code for event in told] == list(await findings(calls[0])) == ["credentials-changed"]
+    )
 
 
 @simulated
