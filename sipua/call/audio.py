@@ -1,34 +1,28 @@
-"""A call's audio: frames in and out, files, keys and devices."""
+"""A call's audio: the frames that it hears, recordings, keys and devices."""
 
 import asyncio
-from collections import defaultdict, deque
+from collections import deque
 from collections.abc import AsyncIterator, Callable, Iterator
 from contextlib import contextmanager
 from os import PathLike
-from typing import Any, TypeVar
 
 from rtp.dtmf import DIGITS
 from rtp.resample import Converter
 from sipua import events
 from sipua.call.arguments import checked_path, checked_rate, checked_text
-from sipua.call.state import CallProperties
+from sipua.call.speech import CallSpeech, opened
 from sipua.errors import AudioError, CallError, UsageError
 from sipua.media.devices import Devices
-from sipua.media.files import Sound, open_sound
 from sipua.media.keys import KeyForm
 from sipua.media.port import AudioPort, Feed, Sink
 from sipua.media.recording import Recording
 from sipua.signalling.call_session import CallSession
 
-Opened = TypeVar("Opened", Sound, Devices)
-
-SEND_AHEAD = 0.2  # seconds that `send_audio` lets its caller be ahead
-READ_AHEAD = 1.0  # seconds of a file that are read before they are due
 MAX_UNREAD_FRAMES = 500
 PAUSE = 0.5  # seconds that a comma among the keys waits
 
 
-class CallAudio(CallProperties):
+class CallAudio(CallSpeech):
     """The methods of `Call` that deal with audio and key presses.
 
     Audio is 16-bit little-endian mono PCM. In a call with several audio streams, `stream` chooses
@@ -39,7 +33,6 @@ class CallAudio(CallProperties):
     def __init__(self, session: CallSession, report: Callable[[events.Event], None]) -> None:
         super().__init__(session, report)
         self._recordings: list[Recording] = []
-        self._turns: defaultdict[int, asyncio.Lock] = defaultdict(asyncio.Lock)
 
     async def audio(self, rate: int = 8000, *, stream: int = 0) -> AsyncIterator[bytes]:
         """Yield the peer's audio as 16-bit mono PCM at `rate` Hz, in frames of 20 ms.
@@ -64,43 +57,6 @@ class CallAudio(CallProperties):
                 await self._until(lambda: frames or over())
                 if frames:
                     yield converter.convert(*frames.popleft(), rate)
-
-    async def send_audio(self, pcm: Any, rate: int = 8000, *, stream: int = 0) -> None:
-        """Queue 16-bit mono PCM at `rate` Hz, as bytes or an int16 array of any length.
-
-        It returns when at most 0.2 s is left in the queue, so a loop that calls it runs in real
-        time. Once the call has ended it does nothing, so a loop over `audio` needs no guard. Raises
-        UsageError if `pcm` is not whole samples of one channel.
-        """
-        port, data = self._port(stream), _as_pcm(pcm)
-        if self.state != "ended":
-            port.enqueue(data, checked_rate(rate))
-            await self._until(lambda: port.queued <= SEND_AHEAD)
-
-    async def wait_sent(self, *, stream: int = 0) -> None:
-        """Wait until all queued audio has been sent, or the call has ended."""
-        port = self._port(stream)
-        await self._until(lambda: port.idle)
-
-    def interrupt(self, *, stream: int = 0) -> None:
-        """Drop the audio that is queued, and stop any `play` that is running or waiting."""
-        self._port(stream).interrupt()
-
-    async def play(self, path: str | PathLike[str], *, stream: int = 0) -> bool:
-        """Play a sound file to the peer, after any files that are already playing.
-
-        Returns True once it has all been sent, or False if `interrupt` or the end of the call cut
-        it short. Raises AudioError if the file cannot be read.
-        """
-        port, name = self._port(stream), checked_path(path)
-        interruptions = port.interruptions
-
-        def cut_short() -> bool:
-            return port.interruptions != interruptions or self.state == "ended"
-
-        async with self._turns[stream]:
-            await self._send_file(name, port, cut_short)
-        return not cut_short()
 
     async def record(
         self, path: str | PathLike[str], rate: int | None = None, *, stream: int = 0
@@ -150,7 +106,7 @@ class CallAudio(CallProperties):
         Each device is given by its number or name, and None is the system's default. It needs the
         extra "devices". Raises AudioError if a device cannot be opened.
         """
-        devices = await _opened(lambda: Devices(microphone, speaker))
+        devices = await opened(lambda: Devices(microphone, speaker))
         try:
             with self._attached(self._port(0), sink=devices.heard.put, feed=devices.spoken):
                 await self._until(lambda: False)
@@ -164,28 +120,6 @@ class CallAudio(CallProperties):
             await recording.stop()
         assert self.ended
         return self.ended
-
-    async def _send_file(self, path: str, port: AudioPort, cut_short: Callable[[], bool]) -> None:
-        sound = await _opened(lambda: open_sound(path))
-        reading: asyncio.Future[bytes] | None = None
-        try:
-            while not cut_short():
-                reading = self._loop.run_in_executor(None, sound.read, READ_AHEAD)
-                pcm = await asyncio.shield(reading)
-                if not pcm or cut_short():
-                    break
-                port.enqueue(pcm, sound.rate)
-                await self._until(lambda: port.queued <= READ_AHEAD)
-            await self._until(lambda: port.idle or cut_short())
-        except asyncio.CancelledError:
-            if not cut_short():
-                port.clear()
-            raise
-        finally:
-            if reading and not reading.done():
-                reading.add_done_callback(lambda _: sound.close())
-            else:
-                sound.close()
 
     async def _press(self, key: str) -> None:
         leg = self._leg(early=True)
@@ -207,14 +141,6 @@ class CallAudio(CallProperties):
         self._raise_if_ended()
         if outcome == [False]:
             raise CallError("on-hold", "keys cannot be sent while the peer has us on hold")
-
-    def _port(self, stream: int) -> AudioPort:
-        self._session.drop_removed_ports()
-        leg = self._session.leg
-        known = [s.index for s in leg.negotiation.agreed[1:]] if leg else []
-        if stream and stream not in known and stream not in self._session.ports:
-            raise UsageError(f"the call has no stream {stream!r}")
-        return self._session.port(stream)
 
     @contextmanager
     def _attached(self, port: AudioPort, sink: Sink, feed: Feed | None = None) -> Iterator[None]:
@@ -242,26 +168,3 @@ def checked_keys(digits: str) -> str:
             f"{wrong!r} is not a key: there are 0 to 9, *, #, A to D, and , for a pause"
         )
     return keys
-
-
-def _as_pcm(pcm: Any) -> bytes:
-    try:
-        view = memoryview(pcm)
-    except TypeError:
-        raise UsageError(
-            f"audio must be bytes or an int16 array, not {type(pcm).__name__}"
-        ) from None
-    mono = view.ndim <= 1 or (view.shape is not None and view.shape[1:] == (1,))
-    if view.format.lstrip("<=@") not in ("B", "b", "c", "h") or view.nbytes % 2 or not mono:
-        raise UsageError("audio must be whole 16-bit samples of one channel")
-    return pcm if type(pcm) is bytes else view.tobytes()
-
-
-async def _opened(open_it: Callable[[], Opened]) -> Opened:
-    """Open something in a thread, and close it again if we are cancelled meanwhile."""
-    future = asyncio.get_running_loop().run_in_executor(None, open_it)
-    try:
-        return await asyncio.shield(future)
-    except asyncio.CancelledError:
-        future.add_done_callback(lambda _: None if future.exception() else future.result().close())
-        raise

@@ -237,6 +237,10 @@ class AudioStream:
             self._send_report(rtcp.Bye(self._session.ssrc).encode())
 
     @property
+    def started(self) -> bool:
+        return self._started
+
+    @property
     def packets_heard(self) -> int:
         """How many RTP and RTCP packets have come. Any of them shows that the peer is alive."""
         return self._reception.received + self._unknown + self.reports_heard

@@ -91,9 +91,33 @@ class _AnyFormat(Sound):
         return frames * 32768
 
 
-def open_sound(path: str | os.PathLike[str]) -> Sound:
+class _Loop(Sound):
+    """A file that begins again at its end, without a gap. One without samples ends at once."""
+
+    def __init__(self, path: str) -> None:
+        self._path = path
+        self._sound = open_sound(path)
+        self.rate = self._sound.rate
+
+    def close(self) -> None:
+        self._sound.close()
+
+    def _frames(self, count: int) -> NDArray[np.floating]:
+        if len(frames := self._sound._frames(count)):
+            return frames
+        self._sound.close()
+        self._sound = open_sound(self._path)  # not every format can seek
+        self.rate = self._sound.rate
+        frames = self._sound._frames(count)
+        repeats = count // max(1, len(frames))  # so that a very short file is not opened too often
+        return np.tile(frames, (repeats, 1))
+
+
+def open_sound(path: str | os.PathLike[str], *, loop: bool = False) -> Sound:
     """Open a sound file. Raises AudioError if it is missing, damaged or of an unknown format."""
     name = os.fspath(path)
+    if loop:
+        return _Loop(name)
     try:
         sound = _open_wave(name) or _AnyFormat(name)
     except OSError as error:

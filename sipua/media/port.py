@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
@@ -14,6 +15,11 @@ from sipua.media.clock import TICKS_A_SECOND
 from sipua.media.keys import Keypad
 
 Sink = Callable[[bytes, int], None]  # takes 20 ms of PCM, and its rate
+
+UTTERANCE_GAP = 1.0  # seconds without queued audio, after which what comes is a new utterance
+MAX_LIVE_BACKLOG = 0.2  # seconds of live audio that may wait, besides the latest chunk
+MAX_LIVE_CHUNK = 1.0  # seconds
+LIVE_WINDOW = TICKS_A_SECOND  # ticks over which live audio's spare backlog is measured
 
 
 class Feed:
@@ -48,10 +54,62 @@ class Feed:
         return pcm if its_rate == rate else self._converter.convert(pcm, its_rate, rate)
 
 
+class LiveFeed(Feed):
+    """A feed that takes chunks of any length, which come in real time but not evenly.
+
+    Running dry lengthens the backlog to what the source needs. Whatever has not been needed for a
+    second is dropped, so neither a stall nor a fast clock leaves a delay behind.
+    """
+
+    __slots__ = ("_pcm", "_rate", "_spare", "_ticks", "dry_ticks")
+
+    def __init__(self, rate: int) -> None:
+        super().__init__()
+        self.dry_ticks = 0
+        self._pcm, self._rate = b"", rate
+        self._spare = self._ticks = 0  # the fewest bytes left over at a tick of this window
+
+    def put(self, pcm: bytes, rate: int) -> None:
+        chunk = self._converter.convert(pcm[-2 * int(MAX_LIVE_CHUNK * rate) :], rate, self._rate)
+        self._pcm = self._pcm[-2 * int(MAX_LIVE_BACKLOG * self._rate) :] + chunk
+        self.dry_ticks = 0
+
+    def take(self, rate: int) -> bytes:
+        if rate != self._rate:  # the codec has changed
+            self._pcm, self._rate = Converter().convert(self._pcm, self._rate, rate), rate
+        size = 2 * rate // TICKS_A_SECOND
+        if len(self._pcm) < size:
+            self.dry_ticks += 1
+            self._flowing, self._ticks = False, 0
+            if not self._pcm or self.dry_ticks < 3:  # the rest of the frame may be on its way
+                return b""
+        elif not self._flowing:
+            self._flowing = True  # a tick's wait, so that the next chunk may be a little late
+            return b""
+        pcm, self._pcm = self._pcm[:size], self._pcm[size:]
+        self._spare = min(self._spare, len(self._pcm)) if self._ticks else len(self._pcm)
+        self._ticks = (self._ticks + 1) % LIVE_WINDOW
+        if not self._ticks and self._spare > 3 * size:
+            self._pcm = self._pcm[self._spare - 2 * size :]
+        return pcm.ljust(size, b"\0")
+
+
+@dataclass(slots=True)
+class Mark:
+    """A place in a port's queue. `played` is None until it has been reached, or dropped."""
+
+    ends_utterance: bool
+    played: bool | None = None
+
+
 class Outlet(Protocol):
     """The stream that sends a port's audio."""
 
     keypad: Keypad
+
+    @property
+    def started(self) -> bool:
+        """Whether it has had a path, and so takes audio from its port."""
 
     def relay(
         self, codec: Codec, ptime: int, step: int, timestamp: int, payload: bytes, marker: bool
@@ -65,12 +123,19 @@ class AudioPort:
     The audio to send is the queue (files and `send_audio`) mixed with the live `feeds`. Received
     audio goes to each of the `sinks`. In a bridge, `relay_to` is the other call's port, and packets
     go straight to that port's `outlet` whenever it can send them unchanged.
+
+    The queue is a series of utterances. Between `begin_utterance` and `end_utterance` all is one.
+    Otherwise one ends at a mark, or when the queue has been empty for a second.
     """
 
     __slots__ = (
         "_converted",
         "_converter",
+        "_gap_ticks",
+        "_in_utterance",
+        "_live",
         "_on_progress",
+        "_played",
         "_queue",
         "feeds",
         "interruptions",
@@ -89,7 +154,11 @@ class AudioPort:
         self.queued = 0.0  # seconds
         self.interruptions = 0
         self._on_progress = on_progress
-        self._queue: deque[tuple[memoryview, int]] = deque()
+        self._queue: deque[tuple[memoryview, int] | Mark] = deque()
+        self._played = 0.0  # seconds of the present utterance
+        self._in_utterance = False
+        self._gap_ticks = 0  # left until the queue counts as at rest, and is no longer looked at
+        self._live: LiveFeed | None = None
         self._converted = b""
         self._converter = Converter()
 
@@ -102,39 +171,90 @@ class AudioPort:
         if pcm:
             self._queue.append((memoryview(pcm), rate))
             self.queued += len(pcm) / 2 / rate
+            self._gap_ticks = int(UTTERANCE_GAP * TICKS_A_SECOND)
 
-    def interrupt(self) -> None:
-        """Drop the queued audio, and count that so that a `play` in progress stops too."""
+    def put_live(self, pcm: bytes, rate: int) -> None:
+        """Mix in audio that is of use only now. It is dropped if there is no path yet."""
+        if not (pcm and self.outlet and self.outlet.started):
+            return
+        if self._live is None:
+            self._live = LiveFeed(rate)
+            self.feeds += (self._live,)
+        self._live.put(pcm, rate)
+
+    def mark(self) -> Mark:
+        """Put a mark behind all that is queued."""
+        mark = Mark(ends_utterance=not self._in_utterance)
+        self._queue.append(mark)
+        self._pass_marks()
+        return mark
+
+    def begin_utterance(self) -> None:
+        self.mark()
+        self._in_utterance = True
+
+    def end_utterance(self) -> Mark:
+        self._in_utterance = False
+        return self.mark()
+
+    def interrupt(self) -> float:
+        """Like `clear`, and counted, so that whatever is still feeding the queue stops too."""
         self.interruptions += 1
-        self.clear()
+        return self.clear()
 
-    def clear(self) -> None:
+    def clear(self) -> float:
+        """Drop the queued audio. Returns the seconds of the present utterance that were played."""
+        for item in self._queue:
+            if isinstance(item, Mark):
+                item.played = False
         self._queue.clear()
         self._converted, self._converter, self.queued = b"", Converter(), 0.0
+        played, self._played = self._played, 0.0
         self._on_progress()
+        return played
 
     def take(self, rate: int) -> bytes:
         """Return the next 20 ms to send, or nothing if there is only silence."""
-        pcm = self._dequeue(rate) if self.queued or self._converted else b""
+        pcm = self._dequeue(rate) if self._gap_ticks else b""
         for feed in self.feeds:
-            live = feed.take(rate)
-            pcm = _mix(pcm, live) if pcm and live else pcm or live
+            if live := feed.take(rate):
+                pcm = _mix(pcm, live) if pcm else live
+            elif self._live and self._live.dry_ticks > LIVE_WINDOW:  # a bridge may relay again
+                self.feeds = tuple(other for other in self.feeds if other is not self._live)
+                self._live = None
         return pcm
 
     def _dequeue(self, rate: int) -> bytes:
+        if self.idle:
+            self._gap_ticks -= 1
+            if not self._gap_ticks and not self._in_utterance:
+                self._played = 0.0
+            return b""
         size = 2 * rate // TICKS_A_SECOND
         pcm = self._converted
         while len(pcm) < size and self._queue:
-            clip, its_rate = self._queue.popleft()
+            item = self._queue.popleft()
+            assert not isinstance(item, Mark)
+            clip, its_rate = item
             portion = 2 * -(-(size - len(pcm)) // 2 * its_rate // rate)
             if len(clip) > portion:
                 self._queue.appendleft((clip[portion:], its_rate))
-            self.queued -= len(clip[:portion]) / 2 / its_rate
+            seconds = len(clip[:portion]) / 2 / its_rate
+            self.queued -= seconds
+            self._played += seconds
             pcm += self._converter.convert(bytes(clip[:portion]), its_rate, rate)
+            self._pass_marks()
         self.queued = max(self.queued, 1e-9) if self._queue else 0.0  # rounding must not empty it
         self._converted = pcm[size:]
         self._on_progress()
         return pcm[:size].ljust(size, b"\0")
+
+    def _pass_marks(self) -> None:
+        while self._queue and isinstance(mark := self._queue[0], Mark):
+            self._queue.popleft()
+            mark.played = True
+            if mark.ends_utterance:
+                self._played = 0.0
 
 
 def _mix(one: bytes, other: bytes) -> bytes:

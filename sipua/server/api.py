@@ -132,13 +132,14 @@ async def restart_ice(entry: Entry) -> CallState:
 async def play(service: Service, entry: Entry, body: schemas.Play) -> schemas.Played:
     """Send a sound file, after any that are playing. Returns when it is over."""
     path = await asyncio.to_thread(service.folder.existing, body.file)
-    return schemas.Played(await _answered(entry).play(path))
+    return schemas.Played(await _answered(entry).play(path, loop=body.loop))
 
 
 @route("DELETE /calls/{id}/play", status=204)
-async def stop_playing(entry: Entry) -> None:
-    """Stop every file, and drop the audio that is queued."""
-    entry.call.interrupt()
+async def stop_playing(service: Service, entry: Entry) -> None:
+    """Stop every file, and drop all audio that WebSockets have sent."""
+    service.clear_audio(entry)
+    await asyncio.gather(*(socket.skip_unread() for socket in entry.sockets))
 
 
 @route("POST /calls/{id}/record", status=204)

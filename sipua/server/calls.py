@@ -1,12 +1,24 @@
 """The calls of all the service's agents: those in progress, and the latest to have ended."""
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
+from typing import Protocol
 
 from sipua import Call, Recording, UserAgent, events
 from sipua.gateway.switch import Passage
+from sipua.server.audio.playlist import Playlist
+
+
+class AudioSocket(Protocol):
+    """A WebSocket that sends audio for a call."""
+
+    def skip_unread(self) -> Awaitable[None]:
+        """Begin to drop the audio that is not read yet. Await the result for the end."""
+
+    def cleared(self, seconds: float) -> None:
+        """Note that the call's audio was dropped, that far into an utterance."""
 
 
 @dataclass(eq=False)
@@ -22,6 +34,11 @@ class Entry:
     held_by_peer: bool = False
     recordings: list[Recording] = field(default_factory=list)
     passage: Passage | None = None
+    sockets: list[AudioSocket] = field(default_factory=list)
+
+    @cached_property
+    def playlist(self) -> Playlist:
+        return Playlist(self.call)
 
     def note(self, event: events.Event) -> None:
         if isinstance(event, events.Answered):

@@ -11,6 +11,7 @@ from aiohttp import web
 from prometheus_client import generate_latest
 
 from sipua.server import api, sockets
+from sipua.server.audio import pcm
 from sipua.server.errors import RefusedError
 from sipua.server.openapi import document
 from sipua.server.routing import HttpRoute, Routes
@@ -21,7 +22,7 @@ route = Routes()
 
 
 def all_routes() -> list[HttpRoute]:
-    return [*api.route, *sockets.route, *route]
+    return [*api.route, *sockets.route, *pcm.route, *route]
 
 
 @route("GET /", media_type="text/html", public=True)

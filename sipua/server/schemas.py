@@ -65,6 +65,7 @@ class Keys(Input):
 
 class Play(Input):
     file: Name
+    loop: Annotated[bool, Meta(description="Repeat it until it is stopped")] = False
 
 
 class Record(Input):
@@ -82,6 +83,9 @@ class Hangup(Input):
 
 class Pcm(Input):
     rate: Rate = 8000
+    live: Annotated[
+        bool, Meta(description="Drop audio that is early or late, as for a microphone")
+    ] = False
 
 
 class Failure(Struct):

@@ -8,7 +8,7 @@ from typing import Any
 
 from sipua import Call, UserAgent, events
 from sipua.gateway.switch import Passage, Switch
-from sipua.server.calls import CallRegistry
+from sipua.server.calls import CallRegistry, Entry
 from sipua.server.config import ServerConfig
 from sipua.server.files import Folder
 from sipua.server.metrics import Metrics
@@ -93,6 +93,16 @@ class Service:
     def tell(self, event: str, **fields: Any) -> None:
         """Publish an event that comes from the service itself, and not from an agent."""
         self._publish({"event": event, "time": time.time(), **fields})
+
+    def clear_audio(self, entry: Entry) -> None:
+        """Stop what a call is playing, and tell its sockets and the events how far it had got."""
+
+        def cleared(seconds: float) -> None:
+            self.tell("cleared", call=entry.call.id, seconds=seconds)
+            for socket in entry.sockets:
+                socket.cleared(seconds)
+
+        entry.playlist.clear(cleared)
 
     def _note(self, call: Call, passage: Passage) -> None:
         self.calls.entry(call).passage = passage

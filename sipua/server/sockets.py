@@ -1,4 +1,4 @@
-"""The WebSockets for events and for a call's audio. A slow client never holds a call up."""
+"""Serving a WebSocket, and the one for events. A slow client never holds a call up."""
 
 import asyncio
 import json
@@ -7,14 +7,11 @@ from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from typing import Any
 
-from aiohttp import WSCloseCode, WSMsgType, web
+from aiohttp import WSCloseCode, WSMessage, WSMsgType, web
 
-from sipua.server.api import in_progress
-from sipua.server.calls import Entry
 from sipua.server.errors import RefusedError
 from sipua.server.guard import SUBPROTOCOL, subprotocols
 from sipua.server.routing import Routes
-from sipua.server.schemas import Pcm
 from sipua.server.service import Service
 
 MAX_MESSAGE = 1 << 20
@@ -22,6 +19,8 @@ MAX_MESSAGE = 1 << 20
 SEND_BUFFER = 1 << 15
 HEARTBEAT = 30.0
 CLOSE_PATIENCE = 1.0
+
+Consumer = Callable[[WSMessage], Awaitable[None]]
 
 route = Routes()
 
@@ -36,6 +35,7 @@ class WebSocketClient:
         self.socket = web.WebSocketResponse(
             protocols=[SUBPROTOCOL],
             compress=False,
+            autoping=False,  # which would hide pongs from us
             max_msg_size=MAX_MESSAGE,
             heartbeat=heartbeat,
             timeout=CLOSE_PATIENCE,
@@ -49,16 +49,19 @@ class WebSocketClient:
 
     def send(self, message: str | bytes | None) -> None:
         """None closes the socket, after what was sent before."""
-        self._outbox.put_nowait((self._loop.time() + self._service.config.http.max_lag, message))
+        if not self.socket.closed:
+            deadline = self._loop.time() + self._service.config.http.max_lag
+            self._outbox.put_nowait((deadline, message))
 
     async def run(
         self,
         produce: Callable[[], Awaitable[object]],
-        consume: Callable[[bytes], Awaitable[None]] | None = None,
+        consume: Consumer | None = None,
     ) -> web.WebSocketResponse:
         """Serve the socket until `produce` returns or the client leaves.
 
-        `produce` calls `send`, and `consume` is given each binary message from the client.
+        `produce` calls `send`. `consume` is given each message and pong from the client, and its
+        ValueError closes the socket with that reason.
         """
 
         async def produce_and_close() -> None:
@@ -113,14 +116,16 @@ class WebSocketClient:
             pass
         return WSCloseCode.OK, ""
 
-    async def _read(self, consume: Callable[[bytes], Awaitable[None]] | None) -> tuple[int, str]:
+    async def _read(self, consume: Consumer | None) -> tuple[int, str]:
         with suppress(OSError):
             async for message in self.socket:
-                if consume is None or message.type is WSMsgType.ERROR:
-                    continue
-                if message.type is not WSMsgType.BINARY or len(message.data) % 2:
-                    return WSCloseCode.UNSUPPORTED_DATA, "send whole 16-bit samples, as binary"
-                await consume(message.data)
+                if message.type is WSMsgType.PING:
+                    await self.socket.pong(message.data)
+                elif consume and message.type is not WSMsgType.ERROR:
+                    try:
+                        await consume(message)
+                    except ValueError as error:
+                        return WSCloseCode.UNSUPPORTED_DATA, str(error)
         return WSCloseCode.OK, ""
 
 
@@ -137,18 +142,3 @@ async def stream_events(service: Service, request: web.Request) -> web.WebSocket
         return await client.run(service.closed.wait)
     finally:
         service.listeners.remove(listener)
-
-
-@route("GET /calls/{id}/audio", status=101)
-async def stream_audio(
-    service: Service, request: web.Request, entry: Entry, query: Pcm
-) -> web.WebSocketResponse:
-    """Open a WebSocket with the call's audio both directions, as 16-bit little-endian mono PCM."""
-    call = in_progress(entry)
-    client = WebSocketClient(service, request, None)  # a pong could wait behind minutes of audio
-
-    async def hear() -> None:
-        async for frame in call.audio(query.rate):
-            client.send(frame)
-
-    return await client.run(hear, lambda pcm: call.send_audio(pcm, query.rate))

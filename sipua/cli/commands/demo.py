@@ -124,7 +124,9 @@ async def _demo(as_json: bool) -> None:
 async def _talk(calls: dict[str, Call], tell: Narrator) -> None:
     alice, bob = calls.values()
     ears = {"Bob": Ear(TONES["Alice"]), "Alice": Ear(TONES["Bob"])}
-    tasks = [asyncio.create_task(ears[name].listen(call)) for name, call in calls.items()]
+    tasks: list[asyncio.Task[object]] = [
+        asyncio.create_task(ears[name].listen(call)) for name, call in calls.items()
+    ]
     tasks += [
         asyncio.create_task(call.send_audio(_tone(TONES[name]))) for name, call in calls.items()
     ]

@@ -1,0 +1,219 @@
+"""What a call says: queued audio, files, marks, and stopping them."""
+
+import asyncio
+from collections import defaultdict
+from collections.abc import AsyncGenerator, AsyncIterable, Callable, Coroutine
+from contextlib import aclosing
+from os import PathLike
+from typing import Any, TypeVar
+
+from sipua import events
+from sipua.call.arguments import checked_path, checked_rate
+from sipua.call.state import CallProperties
+from sipua.errors import UsageError
+from sipua.media.devices import Devices
+from sipua.media.files import Sound, open_sound
+from sipua.media.port import AudioPort, Mark
+from sipua.signalling.call_session import CallSession
+
+Opened = TypeVar("Opened", Sound, Devices)
+Chunks = AsyncGenerator[tuple[bytes, int], None]  # PCM, and its rate
+
+SEND_AHEAD = 0.2  # seconds that `send_audio` lets its caller be ahead
+READ_AHEAD = 5.0  # seconds of a file or an iterator that are read before they are due
+FILE_CHUNK = 1.0  # seconds
+
+
+class CallSpeech(CallProperties):
+    """The methods of `Call` that send audio."""
+
+    def __init__(self, session: CallSession, report: Callable[[events.Event], None]) -> None:
+        super().__init__(session, report)
+        self._turns: defaultdict[int, asyncio.Lock] = defaultdict(asyncio.Lock)
+
+    async def send_audio(
+        self, pcm: Any, rate: int = 8000, *, live: bool = False, stream: int = 0
+    ) -> bool:
+        """Send 16-bit mono PCM at `rate` Hz: bytes, an int16 array, or an async iterator of them.
+
+        Bytes and arrays are queued, and it returns when at most 0.2 s is left, so a loop that
+        calls it runs in real time. An iterator is one utterance, which is played like a file: in
+        its turn, until it has all been sent or `interrupt` closes it.
+
+        `live` is for a source that runs in real time, such as a microphone. Its audio is mixed
+        with the queue and never waited for. What comes before there is a path, or too late, is
+        dropped.
+
+        Returns False if `interrupt` or the end of the call came first. After the end it does
+        nothing. Raises UsageError if `pcm` is not whole samples of one channel.
+        """
+        port, rate = self._port(stream), checked_rate(rate)
+        if isinstance(pcm, AsyncIterable):
+            chunks = _chunks_of(pcm, rate)
+            return await (self._send_live(chunks, stream) if live else self._utter(chunks, stream))
+        data, cut_short = _as_pcm(pcm), self._watch(port)
+        if cut_short():
+            return False
+        if live:
+            port.put_live(data, rate)
+        else:
+            port.enqueue(data, rate)
+            await self._until(lambda: port.queued <= SEND_AHEAD or cut_short())
+        return not cut_short()
+
+    async def play(self, path: str | PathLike[str], *, loop: bool = False, stream: int = 0) -> bool:
+        """Play a sound file to the peer, after any files that are already playing.
+
+        With `loop` it repeats until it is interrupted or cancelled. Returns True once it has all
+        been sent, or False if `interrupt` or the end of the call cut it short. Raises AudioError if
+        the file cannot be read.
+        """
+        return await self._utter(_chunks_of_file(checked_path(path), loop), stream)
+
+    def mark(self, *, stream: int = 0) -> "asyncio.Future[bool]":
+        """Put a mark behind the audio that is queued now, and return a future for it.
+
+        The result is True when all before the mark has been sent, or False if `interrupt` or the
+        end of the call came first. An iterator given to `send_audio` can mark between its chunks.
+        """
+        return self._loop.create_task(self._reached(self._port(stream).mark()))
+
+    async def wait_sent(self, *, stream: int = 0) -> None:
+        """Wait until all queued audio has been sent, or the call has ended."""
+        port = self._port(stream)
+        await self._until(lambda: port.idle)
+
+    def interrupt(self, *, stream: int = 0) -> float:
+        """Drop the queued audio, and stop every file and iterator that is playing or waiting.
+
+        Returns how many seconds of the present utterance had been sent, or 0 if there is none.
+        An utterance is a file or an iterator. For other audio it is what has followed the last
+        mark, interruption or pause of a second.
+        """
+        return round(self._port(stream).interrupt(), 3)
+
+    async def _utter(self, chunks: Chunks, stream: int) -> bool:
+        """Queue the chunks as one utterance, in its turn. Returns whether all were sent."""
+        port = self._port(stream)
+        cut_short = self._watch(port)
+
+        async def enqueue() -> None:
+            async with aclosing(chunks):
+                async for pcm, rate in chunks:
+                    if cut_short():
+                        break
+                    port.enqueue(pcm, rate)
+                    await self._until(lambda: port.queued <= READ_AHEAD)
+
+        async with self._turns[stream]:
+            try:
+                port.begin_utterance()
+                try:
+                    await self._run_until(enqueue, cut_short)
+                finally:
+                    end = port.end_utterance()
+                return not cut_short() and await self._reached(end)
+            except asyncio.CancelledError:
+                if not cut_short():
+                    port.clear()
+                raise
+
+    async def _send_live(self, chunks: Chunks, stream: int) -> bool:
+        port = self._port(stream)
+
+        def over() -> bool:
+            return self.state == "ended" or self._session.ports.get(stream) is not port
+
+        async def put() -> None:
+            async with aclosing(chunks):
+                async for pcm, rate in chunks:
+                    port.put_live(pcm, rate)
+
+        await self._run_until(put, over)
+        return not over()
+
+    async def _run_until(
+        self, job: Callable[[], Coroutine[Any, Any, None]], condition: Callable[[], bool]
+    ) -> None:
+        """Run a job, but cancel it, wherever it waits, once `condition` holds or the call ends."""
+        task = self._loop.create_task(job())
+        task.add_done_callback(lambda _: self._wake())
+        try:
+            await self._until(lambda: task.done() or condition())
+        finally:
+            task.cancel()
+        await asyncio.wait([task])
+        if not task.cancelled():
+            task.result()
+
+    async def _reached(self, mark: Mark) -> bool:
+        await self._until(lambda: mark.played is not None)
+        return bool(mark.played)
+
+    def _watch(self, port: AudioPort) -> Callable[[], bool]:
+        """Return a test of whether the port has been interrupted since now, or the call is over."""
+        interruptions = port.interruptions
+        return lambda: port.interruptions != interruptions or self.state == "ended"
+
+    def _port(self, stream: int) -> AudioPort:
+        self._session.drop_removed_ports()
+        leg = self._session.leg
+        known = [s.index for s in leg.negotiation.agreed[1:]] if leg else []
+        if stream and stream not in known and stream not in self._session.ports:
+            raise UsageError(f"the call has no stream {stream!r}")
+        return self._session.port(stream)
+
+
+async def _chunks_of(source: AsyncIterable[Any], rate: int) -> Chunks:
+    """Check an application's chunks. One may end in mid-sample, as those of a download do."""
+    iterator, rest = aiter(source), b""
+    try:
+        async for chunk in iterator:
+            pcm = rest + _as_pcm(chunk, whole=False)
+            pcm, rest = (pcm[:-1], pcm[-1:]) if len(pcm) % 2 else (pcm, b"")
+            yield pcm, rate
+            await asyncio.sleep(0)  # a source that never waits must not hold up the loop
+    finally:
+        if isinstance(iterator, AsyncGenerator):
+            await iterator.aclose()
+
+
+async def _chunks_of_file(path: str, loop: bool) -> Chunks:
+    sound = await opened(lambda: open_sound(path, loop=loop))
+    reading: asyncio.Future[bytes] | None = None
+    try:
+        while True:
+            reading = asyncio.get_running_loop().run_in_executor(None, sound.read, FILE_CHUNK)
+            if not (pcm := await asyncio.shield(reading)):
+                break
+            yield pcm, sound.rate
+    finally:
+        if reading and not reading.done():
+            reading.add_done_callback(lambda _: sound.close())
+        else:
+            sound.close()
+
+
+def _as_pcm(pcm: Any, *, whole: bool = True) -> bytes:
+    try:
+        view = memoryview(pcm)
+    except TypeError:
+        raise UsageError(
+            "audio must be bytes, an int16 array or an async iterator of them, "
+            f"not {type(pcm).__name__}"
+        ) from None
+    mono = view.ndim <= 1 or (view.shape is not None and view.shape[1:] == (1,))
+    samples = view.format.lstrip("<=@") in ("B", "b", "c", "h")
+    if not samples or not mono or (whole and view.nbytes % 2):
+        raise UsageError("audio must be whole 16-bit samples of one channel")
+    return pcm if type(pcm) is bytes else view.tobytes()
+
+
+async def opened(open_it: Callable[[], Opened]) -> Opened:
+    """Open something in a thread, and close it again if we are cancelled meanwhile."""
+    future = asyncio.get_running_loop().run_in_executor(None, open_it)
+    try:
+        return await asyncio.shield(future)
+    except asyncio.CancelledError:
+        future.add_done_callback(lambda _: None if future.exception() else future.result().close())
+        raise

@@ -1,0 +1,215 @@
+"""Speech that can be stopped and placed, and live audio."""
+
+import asyncio
+
+import numpy as np
+import pytest
+import soundfile
+
+from sipua import UsageError
+from tests.audio import frames_with, listen, tone, write_wav
+from tests.manual import block
+from tests.sim import simulated
+
+
+async def connected(world, **settings):
+    one, other = await world.connect(*await world.pair(**settings))
+    await asyncio.gather(one.wait_connected(), other.wait_connected())
+    return one, other
+
+
+@pytest.mark.parametrize("delay", [0, 0.09, 60], ids=["eager", "in real time", "stuck"])
+@simulated
+async def test_interrupt_stops_an_utterance_that_is_still_being_fed(world, delay):
+    one, other = await connected(world)
+    closed = []
+
+    async def synthesise():
+        try:
+            yield tone(440, 2)
+            while True:
+                await asyncio.sleep(delay)
+                yield tone(440, 0.1)
+        finally:
+            closed.append(world.loop.time())
+
+    await one.send_audio(tone(700, 0.2))
+    hearing = asyncio.create_task(listen(other, 4))
+    speaking = asyncio.create_task(one.send_audio(synthesise()))
+    await asyncio.sleep(1.5)
+
+    played, now = one.interrupt(), world.loop.time()
+
+    assert await speaking is False and closed == [now]
+    assert played == pytest.approx(1.3, abs=0.03)
+    assert frames_with(440, await hearing).sum() / 50 == pytest.approx(played, abs=0.03)
+    assert one.interrupt() == 0
+
+
+@simulated
+async def test_an_utterance_counts_on_through_pauses_and_marks_and_split_samples(world):
+    one, other = await connected(world)
+    pcm, marks = tone(440, 1, 24000).tobytes(), []
+
+    async def download():
+        for _ in range(2):
+            for start in range(0, len(pcm), 4097):
+                yield pcm[start : start + 4097]
+            marks.append(one.mark())
+            await asyncio.sleep(3)
+
+    speaking = asyncio.create_task(one.send_audio(download(), 24000))
+    heard = await listen(other, 3.5)
+
+    assert one.interrupt() == pytest.approx(1.5, abs=0.03)
+    assert frames_with(440, heard)[:60].sum() >= 49
+    assert await asyncio.gather(speaking, *marks) == [False, True, False]
+
+
+@simulated
+async def test_marks_tell_when_they_are_reached_or_dropped(world):
+    one, _ = await connected(world)
+    assert await one.mark()
+    start, marks = world.loop.time(), []
+    for _ in range(3):
+        await one.send_audio(tone(440, 0.06))
+        marks.append(one.mark())
+
+    for count, mark in enumerate(marks[:2], 1):
+        assert await mark and world.loop.time() - start == pytest.approx(0.06 * count, abs=0.021)
+    await one.hangup()
+
+    assert await marks[2] is False
+    assert await one.send_audio(tone(440, 1)) is False
+
+
+@pytest.mark.parametrize(("between", "played"), [("nothing", 1.5), ("mark", 0.5), ("pause", 0.5)])
+@simulated
+async def test_where_an_utterance_of_plain_audio_begins(world, between, played):
+    one, _ = await connected(world)
+    await one.send_audio(tone(440, 1))
+    await (one.mark() if between == "mark" else one.wait_sent())
+    await asyncio.sleep(1.1 if between == "pause" else 0.5)
+    sending = asyncio.create_task(one.send_audio(tone(440, 5)))
+    await asyncio.sleep(0.5)
+
+    assert one.interrupt() == pytest.approx(played, abs=0.021)
+    assert await sending is False
+
+
+@simulated
+async def test_utterances_take_turns_and_one_that_fails_harms_no_other(world):
+    one, other = await connected(world)
+
+    async def chunks(pitch, last):
+        for _ in range(5):
+            await asyncio.sleep(0.1)
+            yield tone(pitch, 0.2)
+        yield last
+
+    hearing = asyncio.create_task(listen(other, 3))
+    first, second = await asyncio.gather(
+        one.send_audio(chunks(400, "text")),
+        one.send_audio(chunks(1000, b"")),
+        return_exceptions=True,
+    )
+
+    assert isinstance(first, UsageError) and second is True
+    low, high = [np.flatnonzero(frames_with(pitch, await hearing)) for pitch in (400, 1000)]
+    assert min(len(low), len(high)) >= 49 and low[-1] < high[0]
+
+
+@pytest.mark.parametrize(("name", "seconds"), [("a.wav", 0.005), ("a.wav", 1.305), ("a.flac", 0.7)])
+@simulated
+async def test_a_file_loops_without_a_gap(world, tmp_path, name, seconds):
+    soundfile.write(tmp_path / name, tone(400, seconds + 1e-6), 8000)
+    one, other = await connected(world)
+    playing = asyncio.create_task(one.play(tmp_path / name, loop=True))
+
+    assert frames_with(400, await listen(other, 8))[5:].all()
+
+    assert one.interrupt() == pytest.approx(8, abs=0.05)
+    assert await playing is False
+
+
+@simulated
+async def test_a_loop_of_nothing_ends(world, tmp_path):
+    one, _ = await connected(world)
+
+    assert await one.play(write_wav(tmp_path / "a.wav", tone(400, 0)), loop=True)
+
+
+async def microphone(world, sound, chunk, rate, stall_at=None):
+    """Yield `sound` in real time. A stall of 1.5 s is followed by all that was held up."""
+    start, size = world.loop.time(), int(chunk * rate)
+    for at in range(0, len(sound), size):
+        due = (at + size) / rate
+        if stall_at and stall_at <= due < stall_at + 1.5:
+            due = stall_at + 1.5
+        await asyncio.sleep(start + due - world.loop.time())
+        yield sound[at : at + size]
+
+
+@pytest.mark.parametrize(("chunk", "rate"), [(128 / 48000, 48000), (0.02, 8000), (0.256, 11025)])
+@simulated
+async def test_a_stall_of_live_audio_leaves_no_delay(world, chunk, rate):
+    one, other = await connected(world)
+    sound = np.concatenate([tone(400, 5, rate), tone(1000, 2, rate)])
+    hearing = asyncio.create_task(listen(other, 7))
+
+    assert await one.send_audio(microphone(world, sound, chunk, rate, 1), rate, live=True)
+
+    low, high = [frames_with(pitch, await hearing) for pitch in (400, 1000)]
+    assert np.flatnonzero(high)[0] / 50 - 5 < chunk + 0.12
+    assert low[25:40].all() and high[-50:].all()
+
+
+@simulated
+async def test_live_audio_from_before_the_answer_is_not_heard(world):
+    alice, bob = await world.pair()
+    one, sound = alice.dial(bob.uri), np.concatenate([tone(400, 4.98), tone(1000, 9)])
+    speaking = asyncio.create_task(one.send_audio(microphone(world, sound, 0.02, 8000), live=True))
+    other = await bob.next_call()
+    await asyncio.sleep(5)
+
+    await other.answer()
+
+    heard = await listen(other, 1)
+    assert not frames_with(400, heard).any() and frames_with(1000, heard)[15:].all()
+    one.interrupt()
+    assert frames_with(1000, await listen(other, 1)).all()
+    await other.hangup()
+    assert await speaking is False
+
+
+@simulated
+async def test_a_bridge_relays_again_after_live_audio(world):
+    alice, bob = await world.pair()
+    (one, other), (_, third) = await world.connect(alice, bob), await world.connect(alice, bob)
+    bridging = asyncio.create_task(other.bridge(third))
+    await other.wait_connected()
+    await other.send_audio(tone(400, 0.51), live=True)
+    assert frames_with(400, await listen(one, 2)).sum() >= 24
+    before = other.stats.packets_relayed
+
+    await asyncio.sleep(1)
+
+    assert other.stats.packets_relayed - before >= 49
+    bridging.cancel()
+
+
+@simulated
+async def test_the_manuals_example(world, capsys):
+    exec(block("audio.md", "on_barge_in"), example := {})
+    one, _ = await connected(world)
+
+    async def synthesise(_):
+        return tone(440, 1, 24000)
+
+    speaking = asyncio.create_task(example["speak"](one, ["One.", "Two."], synthesise))
+    await asyncio.sleep(1.5)
+    example["on_barge_in"](one)
+    await speaking
+
+    said = capsys.readouterr().out.splitlines()
+    assert set(said) == {"One. True", "1.5 seconds of it were played", "Two. False", "cut short"}
