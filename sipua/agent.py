@@ -1,7 +1,7 @@
 """The user agent on asyncio: a thin shell around the core in `sipua.signalling`."""
 
 import asyncio
-from collections.abc import AsyncIterator, Callable, Sequence
+from collections.abc import AsyncGenerator, AsyncIterator, Callable, Sequence
 from functools import partial
 from os import PathLike
 from pathlib import Path
@@ -10,6 +10,7 @@ from typing import Any, Self, TypeVar
 from ice.address import format_address
 from ice.environment import ignore
 from sipua import events
+from sipua.boundary import Boundary, application_side, public
 from sipua.call import Call
 from sipua.call.arguments import (
     Headers,
@@ -41,28 +42,36 @@ from sipua.trace import TraceEntry
 T = TypeVar("T")
 
 
+@public
 class UserAgent(Emitter):
     """A SIP user agent, which registers accounts, and makes and takes calls.
 
     Use it in `async with`, which starts and closes it. Its listeners get the events of all its
     calls as well as its own. Most methods raise UsageError while it is not running.
+
+    With `thread=True`, SIP, ICE and media run on a thread of their own, so that calls go on while
+    the application blocks its loop. Either way, the agent and its calls are used from the loop that
+    started it, and their listeners run there.
     """
 
-    def __init__(self, config: Config | None = None) -> None:
+    def __init__(self, config: Config | None = None, *, thread: bool = False) -> None:
         super().__init__()
         if not isinstance(config, Config | None):
             raise UsageError("UserAgent takes a Config, such as Config.load('phone.toml')")
         self.config = config or Config()
+        self._thread = thread
         self._core: Endpoint | None = None
         self._hooks: list[Hook] = []
         self._capture: Path | None = None
         self._pcap: PcapFile | None = None
         self._closing: asyncio.Task[None] | None = None
         self._calls: dict[str, Call] = {}
+        self._pending: set[asyncio.Future[Any]] = set()
+        self._finishing: set[asyncio.Task[object]] = set()  # the recordings of ended calls
+        # These belong to the application's loop, and so does the removal of a call from `_calls`.
         self._unclaimed: dict[str, Call] = {}
         self._arrival = asyncio.Event()
         self._departure = asyncio.Event()
-        self._pending: set[asyncio.Future[Any]] = set()
 
     async def __aenter__(self) -> Self:
         """Start the agent, as `start` does."""
@@ -114,10 +123,12 @@ class UserAgent(Emitter):
         """Have `hook` called with the text of each SIP message before it is sent.
 
         The hook returns None to send the message as it is, another text to send that instead, or ""
-        to drop it. It cannot be a coroutine function.
+        to drop it. It cannot be a coroutine function. With `thread=True` it runs on the agent's
+        thread, as the message cannot wait for the application's loop.
         """
         self._hooks.append(guarded_hook(hook))
 
+    @application_side
     async def start(self) -> None:
         """Begin to listen, and return once the required accounts are registered.
 
@@ -126,35 +137,33 @@ class UserAgent(Emitter):
         """
         if self._core or self._closing:
             raise UsageError("a UserAgent can be started only once")
-        self._loop = asyncio.get_running_loop()
-        env, dns, self._drain = self._surroundings()
-        self._pcap = PcapFile.open(self._capture) if self._capture else None
-        env = captured(env, self._pcap) if self._pcap else env
-        self._core = endpoint = Endpoint(
-            env, dns, self.config, self._report, self._arrive, self._progressed, self._hooks
-        )
-
-        def start(done: Callable[[tuple[AccountLine | None, Ending | None]], None]) -> None:
-            endpoint.start(lambda line, problem: done((line, problem)))
-
+        self._boundary = boundary = Boundary.join(thread=self._thread)
         try:
-            line, problem = await self._result(start)
-            if line and problem:
-                raise _not_registered(line, problem)
+            await boundary.cross(self._start)
         except BaseException:
-            await self.close()
+            if self._core:
+                await self.close()
+            else:
+                self._boundary = None
+                boundary.leave()
             raise
+        if self._thread:
+            self._lifetime = self._until_the_loop_ends()
+            await anext(self._lifetime)
 
+    @application_side
     async def close(self) -> None:
         """Hang up, unregister, free TURN allocations and finish recordings."""
         if self._core and not self._closing:
-            self._closing = self._loop.create_task(self._shut_down(self._core))
+            self._closing = asyncio.create_task(self._close(self._core))
         if self._closing:
             await asyncio.shield(self._closing)
 
+    @application_side
     async def drain(self) -> None:
         """Refuse new calls from now on, and return when those in progress have ended."""
-        self._endpoint.drain()
+        endpoint = self._endpoint
+        self._sides.call(endpoint.drain)
         while self._calls:
             self._departure.clear()
             await self._departure.wait()
@@ -234,6 +243,7 @@ class UserAgent(Emitter):
         favourite = find_codec(codec) if codec else None
         return self._wrap(endpoint.call(invitation, line, anonymous=anonymous, favourite=favourite))
 
+    @application_side
     async def call(
         self,
         target: str,
@@ -267,10 +277,11 @@ class UserAgent(Emitter):
         try:
             await call.wait_answered()
         except asyncio.CancelledError:
-            call._session.hang_up()
+            self._sides.call(call._session.hang_up)
             raise
         return call
 
+    @application_side
     async def incoming(self) -> AsyncIterator[Call]:
         """Yield each call that rings here, until the agent closes. A call is yielded only once."""
         self._endpoint  # noqa: B018 (raises unless it is running)
@@ -302,6 +313,12 @@ class UserAgent(Emitter):
         return system_surroundings(self.config.sip)
 
     @property
+    def _sides(self) -> Boundary:
+        """The boundary of an agent that has been started."""
+        assert self._boundary
+        return self._boundary
+
+    @property
     def _endpoint(self) -> Endpoint:
         if self._core is None or self._closing:
             raise UsageError("the UserAgent is not running: use it in 'async with'")
@@ -317,15 +334,48 @@ class UserAgent(Emitter):
         finally:
             self._pending.discard(future)
 
+    async def _start(self) -> None:
+        self._loop = asyncio.get_running_loop()
+        env, dns, self._drain = self._surroundings()
+        self._pcap = PcapFile.open(self._capture) if self._capture else None
+        env = captured(env, self._pcap) if self._pcap else env
+        self._core = endpoint = Endpoint(
+            env, dns, self.config, self._report, self._arrive, self._progressed, self._hooks
+        )
+
+        def start(done: Callable[[tuple[AccountLine | None, Ending | None]], None]) -> None:
+            endpoint.start(lambda line, problem: done((line, problem)))
+
+        line, problem = await self._result(start)
+        if line and problem:
+            raise _not_registered(line, problem)
+
+    async def _until_the_loop_ends(self) -> AsyncGenerator[None, None]:
+        """Close the agent when `asyncio.run` ends, which closes each generator that is left.
+
+        Otherwise its thread would keep up calls that nobody can attend to.
+        """
+        try:
+            yield
+        finally:
+            await self.close()
+
+    async def _close(self, endpoint: Endpoint) -> None:
+        self._arrival.set()
+        try:
+            await self._sides.cross(partial(self._shut_down, endpoint))
+        finally:
+            self._sides.leave()
+
     async def _shut_down(self, endpoint: Endpoint) -> None:
         calls = list(self._calls.values())
-        self._arrival.set()
         try:
             closed = asyncio.Event()
             endpoint.close(closed.set)
             await closed.wait()
             for call in calls:
                 await call.wait_ended()
+            await asyncio.gather(*self._finishing)
         finally:
             for future in self._pending:
                 if not future.done():
@@ -340,9 +390,13 @@ class UserAgent(Emitter):
 
     def _arrive(self, session: CallSession) -> None:
         call = self._calls.get(session.id) or self._wrap(session)
-        if session.state == "ringing":
-            self._unclaimed[session.id] = call
-            self._loop.call_soon(self._arrival.set)  # after its `incoming` event
+        if session.state == "ringing":  # It is offered after its `incoming` event.
+            self._loop.call_soon(self._sides.tell, self._offer, call)
+
+    def _offer(self, call: Call) -> None:
+        if call.id in self._calls:
+            self._unclaimed[call.id] = call
+            self._arrival.set()
 
     def _progressed(self, call_id: str) -> None:
         if call := self._calls.get(call_id):
@@ -356,10 +410,17 @@ class UserAgent(Emitter):
         if call := self._calls.get(event.call or ""):
             call._dispatch(event)
         self._dispatch(event)
-        if call and call.ended:
-            del self._calls[call.id]
-            self._unclaimed.pop(call.id, None)
-            self._departure.set()
+        if call and event is call.ended:
+            self._sides.tell(self._forget, call)
+            if call._recordings:
+                self._finishing.add(task := self._loop.create_task(call.wait_ended()))
+                task.add_done_callback(self._finishing.discard)
+
+    def _forget(self, call: Call) -> None:
+        """Drop an ended call, now that no listener is left that could look it up in `calls`."""
+        del self._calls[call.id]
+        self._unclaimed.pop(call.id, None)
+        self._departure.set()
 
 
 def _not_registered(line: AccountLine, problem: Ending) -> RegistrationError:

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any, Literal, TypeAlias, TypeVar, overload
 
 from pyee.asyncio import AsyncIOEventEmitter
 
+from sipua.boundary import Boundary, application_side
 from sipua.errors import UsageError
 from sipua.events import EVENTS, Event
 
@@ -58,9 +59,13 @@ _running: set[asyncio.Future[object]] = set()
 
 
 class Emitter:
-    """The base of `UserAgent` and `Call` that keeps their listeners and calls them."""
+    """The base of `UserAgent` and `Call` that keeps their listeners and calls them.
+
+    Listeners are kept and called on the application's loop, wherever the cores run.
+    """
 
     def __init__(self) -> None:
+        self._boundary: Boundary | None = None
         self._pyee: AsyncIOEventEmitter | None = None  # most calls never get a listener
         self._wanted: set[str] = set()
         self._guards: dict[tuple[str, object], Callable[[Event], object]] = {}
@@ -210,6 +215,7 @@ class Emitter:
             self, event: Literal["*"], listener: _Listener[events.Event, _R]
         ) -> _Listener[events.Event, _R]: ...
 
+    @application_side
     def on(self, event: str, listener: Callable[[Any], object] | None = None) -> object:
         """Call `listener`, a function or coroutine function, with each event of this name.
 
@@ -312,6 +318,7 @@ class Emitter:
         @overload
         def off(self, event: Literal["*"], listener: _Listener[events.Event, object]) -> None: ...
 
+    @application_side
     def off(self, event: str, listener: Callable[[Any], object]) -> None:
         """Stop calling a listener that `on` added under this name. An unknown one is ignored."""
         self._remove_listener(event, listener)
@@ -331,6 +338,12 @@ class Emitter:
             self._pyee.remove_listener(_channel(event), guard)
 
     def _dispatch(self, event: Event) -> None:
+        if self._boundary:
+            self._boundary.tell(self._call_listeners, event)
+        else:
+            self._call_listeners(event)
+
+    def _call_listeners(self, event: Event) -> None:
         if self._pyee:
             for name in (event.event, "*"):
                 if name in self._wanted:

@@ -1,7 +1,31 @@
 import compileall
 import gc
 
+import pytest
+
 from tests.lab.process import CHECKOUT
+from tests.sim.world import Mode
+
+# The simulated tests in these places run twice: as they are, and with `thread=True`.
+IN_BOTH_MODES = ("tests/sipua/call/",)
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--thread", action="store_true", help="give thread=True to the agents of every simulation"
+    )
+
+
+def pytest_generate_tests(metafunc):
+    simulated = getattr(metafunc.function, "simulated", False)
+    if simulated and metafunc.definition.nodeid.startswith(IN_BOTH_MODES):
+        metafunc.parametrize("mode", ["loop", "thread"], indirect=True)
+
+
+@pytest.fixture(autouse=True)
+def mode(request):
+    everywhere = "thread" if request.config.getoption("--thread") else "loop"
+    Mode.thread = getattr(request, "param", everywhere) == "thread"
 
 
 def pytest_sessionstart():

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Self
 
 from ice.sessions.session import SessionState
+from sipua.boundary import public
 from sipua.call.arguments import (
     Headers,
     checked_cause,
@@ -23,6 +24,7 @@ from sipua.signalling.outcome import Ending
 from sipua.sip.message import Response
 
 
+@public
 class Call(CallAudio):
     """One call, as returned by `UserAgent.call`, `dial` and `incoming`.
 
@@ -180,6 +182,7 @@ class Call(CallAudio):
         if target is self:
             raise UsageError("a call cannot be transferred to itself")
         if isinstance(target, Call):
+            self._boundary.check_shared(target._boundary)
             uri = replacing(target._leg().channel.dialog)
         else:
             uri = checked_target(target, self._session.context.line)
@@ -218,12 +221,10 @@ class Call(CallAudio):
                 await self._until(lambda: False)
             return
 
-        def wake(_: object) -> None:
-            self._wake()
-
+        self._boundary.check_shared(other._boundary)
         ours, theirs = self._port(0), other._port(0)
         ours.relay_to, theirs.relay_to = theirs, ours
-        other.on("ended", wake)
+        other._at_end.append(self._wake)
         try:
             with (
                 self._attached(ours, sink=there.put, feed=back),
@@ -231,7 +232,7 @@ class Call(CallAudio):
             ):
                 await self._until(lambda: other.ended)
         finally:
-            other.off("ended", wake)
+            other._at_end.remove(self._wake)
             ours.relay_to = None if ours.relay_to is theirs else ours.relay_to
             theirs.relay_to = None if theirs.relay_to is ours else theirs.relay_to
 

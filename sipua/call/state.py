@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Literal
 
 from sipua import events
+from sipua.boundary import Boundary, reading
 from sipua.emitter import Emitter
 from sipua.errors import CallEndedError, CallError, UsageError
 from sipua.signalling.call_session import CallSession, State
@@ -23,13 +24,16 @@ class CallProperties(Emitter):
     `id` names the call in events. `ended` is its `ended` event, or None while it lasts.
     """
 
+    _boundary: Boundary
+
     def __init__(self, session: CallSession, report: Callable[[events.Event], None]) -> None:
         super().__init__()
         self.id = session.id
         self.ended: events.Ended | None = None
         self._session = session
         self._report = report
-        self._loop = asyncio.get_running_loop()
+        self._boundary = Boundary.here()
+        self._at_end: list[Callable[[], object]] = []  # Unlike listeners, they run with the cores.
         self._waiters: dict[asyncio.Future[None], Callable[[], object]] = {}
 
     def __repr__(self) -> str:
@@ -89,6 +93,7 @@ class CallProperties(Emitter):
         message = self._session.message
         return [h for h in message.headers if h[0].lower() not in _SECRET] if message else []
 
+    @reading
     def header(self, name: str) -> str | None:
         """Return the first value of that name among `headers`, or None. Case does not matter."""
         message = self._session.message
@@ -129,9 +134,15 @@ class CallProperties(Emitter):
         await self._until(lambda: self._session.leg and self._session.leg.connected)
         self._raise_if_ended()
 
+    @property
+    def _loop(self) -> asyncio.AbstractEventLoop:
+        return self._boundary.loop
+
     def _dispatch(self, event: events.Event) -> None:
         if isinstance(event, events.Ended):
             self.ended = event
+            for callback in tuple(self._at_end):
+                callback()
         super()._dispatch(event)
         self._wake()
 

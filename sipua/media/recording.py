@@ -10,6 +10,7 @@ from contextlib import suppress
 from io import FileIO
 
 from rtp.resample import Converter
+from sipua.boundary import Boundary, public
 from sipua.errors import AudioError
 from sipua.media.port import AudioPort
 
@@ -73,6 +74,7 @@ class WaveFile:
         return AudioError("cannot-record", f"cannot record to {self._path}: {why}")
 
 
+@public
 class Recording:
     """A recording in progress, which `Call.record` returns.
 
@@ -81,6 +83,7 @@ class Recording:
     """
 
     def __init__(self, port: AudioPort, rate: int, on_error: Callable[[AudioError], None]) -> None:
+        self._boundary = Boundary.here()
         self._loop = asyncio.get_running_loop()
         self._port = port
         self._rate = rate

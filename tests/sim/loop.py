@@ -3,6 +3,7 @@
 import asyncio
 import heapq
 import itertools
+from types import SimpleNamespace
 
 MAX_SPINS = 20_000
 
@@ -48,10 +49,13 @@ class VirtualLoop(asyncio.BaseEventLoop):
         return future
 
     def _run_once(self):
+        if not self._ready and not self._stopping:
+            self._jump()
+        self._run_due()
+
+    def _run_due(self):
         heap, ready = self._heap, self._ready
         self._spins += 1
-        if not ready and not self._stopping:
-            self._jump()
         if self._spins == MAX_SPINS:
             heap.clear()
             raise StuckError("something runs again and again, and time does not pass")
@@ -77,3 +81,55 @@ class VirtualLoop(asyncio.BaseEventLoop):
 
     def _write_to_self(self):
         pass
+
+
+class ApplicationLoop(VirtualLoop):
+    """The loop of an application whose agents have `thread=True`.
+
+    Their thread is a second loop, `cores`, which also runs the network. The two take turns on one
+    clock, so that a seed still replays every packet.
+    """
+
+    def __init__(self, limit):
+        super().__init__(limit)
+        self.cores = VirtualLoop(limit)
+        self.thread = SimpleNamespace(loop=self.cores, wait_for=self._wait_for, stop=self._turn)
+
+    def block(self, seconds):
+        """Let that time pass for the cores alone, as `time.sleep` would."""
+        over = []
+        self.cores.call_later(seconds, over.append, True)
+        while not over:
+            if not self.cores._ready:
+                self.cores._jump()
+            self._turn()
+        self._now = self.cores._now
+
+    def close(self):
+        self.cores.close()
+        super().close()
+
+    def _wait_for(self, future):
+        while not future.done():
+            self._turn()
+        return future.result()
+
+    def _turn(self):
+        asyncio._set_running_loop(self.cores)
+        try:
+            self.cores._run_due()
+        finally:
+            asyncio._set_running_loop(self)
+
+    def _run_once(self):
+        cores = self.cores
+        if not (self._ready or cores._ready or self._stopping):
+            first = min(self, cores, key=lambda loop: loop._heap[0][0] if loop._heap else 1e99)
+            if first._heap and first._heap[0][2]._cancelled:
+                heapq.heappop(first._heap)
+                return
+            first._jump()
+            self._now = cores._now = first._now
+            self._spins = cores._spins = first._spins
+        self._turn()
+        self._run_due()

@@ -6,12 +6,13 @@ import inspect
 import itertools
 import logging
 from random import Random
+from unittest.mock import patch
 
 from ice.environment import Environment
 from ice.pacer import Pacer
 from sipua import Config, UserAgent
 from sipua.media.clock import MediaClock
-from tests.sim.loop import VirtualLoop
+from tests.sim.loop import ApplicationLoop, VirtualLoop
 from tests.sim.network import NATS, Host, Internet, Nat
 from tests.sim.peer import ScriptedPeer
 from tests.sim.proxy import Proxy
@@ -25,7 +26,7 @@ class Phone(UserAgent):
     """A real agent on a virtual host. It keeps its events."""
 
     def __init__(self, world, host, config):
-        super().__init__(config)
+        super().__init__(config, thread=world.threaded)
         self.host = host
         self.log = []
         self._world = world
@@ -61,7 +62,9 @@ class Phone(UserAgent):
 
 class World:
     def __init__(self, loop, seed):
-        self.loop = loop
+        self.application = loop
+        self.threaded = isinstance(loop, ApplicationLoop)
+        self.loop = loop = loop.cores if self.threaded else loop
         self.rng = Random(seed)
         self.internet = Internet(loop, self.rng)
         self.dns = self.internet.dns
@@ -216,6 +219,12 @@ class _Faults(logging.Handler):
         self.records.append(self.format(record))
 
 
+class Mode:
+    """Whether simulated agents have `thread=True`. tests/conftest.py sets it for each test."""
+
+    thread = False
+
+
 def simulate(scenario, seed=1, limit=1000):
     """Run `scenario(world)`. Anything logged as an error fails it, as does anything left open."""
     faults = _Faults()
@@ -229,7 +238,11 @@ def simulate(scenario, seed=1, limit=1000):
 
     logging.getLogger().addHandler(faults)
     try:
-        with asyncio.Runner(loop_factory=lambda: VirtualLoop(limit + 200)) as runner:
+        loop = (ApplicationLoop if Mode.thread else VirtualLoop)(limit + 200)
+        with (
+            patch("sipua.boundary.loops.AgentThread", lambda: loop.thread),
+            asyncio.Runner(loop_factory=lambda: loop) as runner,
+        ):
             return runner.run(main())
     finally:
         logging.getLogger().removeHandler(faults)
@@ -247,4 +260,5 @@ def simulated(test=None, *, limit=1000):
     signature = inspect.signature(test)
     run.__signature__ = signature.replace(parameters=list(signature.parameters.values())[1:])
     run.__name__, run.__doc__ = test.__name__, test.__doc__
+    run.simulated = True
     return run

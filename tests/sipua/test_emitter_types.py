@@ -35,7 +35,7 @@ def test_each_event_has_its_overloads():
     overloads = {
         f"{node.name}({ast.unparse(node.args)}) -> {ast.unparse(node.returns)}"
         for node in nodes
-        if isinstance(node, ast.FunctionDef) and node.decorator_list
+        if isinstance(node, ast.FunctionDef) and "overload" in map(ast.unparse, node.decorator_list)
     }
     assignments = {ast.unparse(node) for node in nodes if isinstance(node, ast.Assign)}
 
