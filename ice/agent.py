@@ -10,6 +10,7 @@ from ice.dialects import DIALECTS
 from ice.environment import Environment, Note, ignore
 from ice.events import Event
 from ice.gathering.gatherer import Gatherer
+from ice.gathering.shared_port import SharedPort
 from ice.sessions.session import AgentContext, SessionState
 from ice.streams.data_stream import DataStream
 
@@ -40,9 +41,9 @@ class Agent:
         self._met = False
         self._controlling_before = False
 
-    def new_gatherer(self) -> Gatherer:
+    def new_gatherer(self, shared_port: SharedPort | None = None) -> Gatherer:
         context = self._context
-        return Gatherer(context.env, context.config, self._offered, context.note)
+        return Gatherer(context.env, context.config, self._offered, context.note, shared_port)
 
     def add_stream(
         self,

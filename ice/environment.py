@@ -64,6 +64,9 @@ class DatagramSocket(Protocol):
     def report_unreachable(self, callback: Callable[[Address, str], None], /) -> None:
         """Call back with the destination and reason of each ICMP error, if the system tells."""
 
+    def expect_many(self) -> None:
+        """Prepare for the packets of many calls, and not just of one."""
+
     def send(self, data: bytes, destination: Address, /) -> None:
         """Send a datagram. It never raises: one that cannot be sent counts as lost."""
 

@@ -233,6 +233,7 @@ class IceConfig(AgentConfig):
     required: bool = False
     handover: bool = True
     shared_pacing: bool = True
+    shared_port: int | None = None
 
     def __post_init__(self) -> None:
         _check_fields(self)
@@ -240,6 +241,15 @@ class IceConfig(AgentConfig):
             super().__post_init__()
         if self.mode == "off" and (self.required or self.precondition):
             raise ConfigError("required and precondition need ICE, and mode is off")
+        if self.shared_port is None:
+            return
+        if not 1 <= self.shared_port <= 65535:
+            raise ConfigError(f"shared_port is {self.shared_port}, not from 1 to 65535")
+        if self.mode == "off" or self.dialect == "draft-03":
+            lacks = "mode off" if self.mode == "off" else "the dialect draft-03"
+            raise ConfigError(f"shared_port tells calls apart by ice-ufrag, which {lacks} lacks")
+        if self.relay_only or not self.udp:
+            raise ConfigError("shared_port is of no use with relay_only, or with udp = false")
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -7,15 +7,20 @@ import socket
 import sys
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import Protocol
 
 from ice.address import Address
 from ice.aio.clock import LoopClock
 from ice.aio.interfaces import socket_family
-from ice.aio.poller import Poller
+from ice.aio.poller import MAX_DATAGRAM, Poller
 from ice.environment import ignore
 
 _IP_RECVERR, _IPV6_RECVERR = 11, 25  # Linux
+_SO_SNDBUFFORCE, _SO_RCVBUFFORCE = 32, 33  # Linux
+# The kernel's default holds 250 packets, which 100 calls send in 50 ms.
+BUSY_BUFFER = 4 * 1024 * 1024
+BUSY_BURST = 1024  # datagrams in one go, so that a flood does not keep the timers waiting
 _UNREACHABLE = (errno.ECONNREFUSED, errno.EHOSTUNREACH, errno.ENETUNREACH)
 
 
@@ -119,6 +124,15 @@ class UdpSocket:
             else:
                 self.socket.setsockopt(socket.IPPROTO_IP, _IP_RECVERR, 1)
 
+    def expect_many(self) -> None:
+        self.receive = partial(self._receive_all, self.receive)
+        options = [socket.SO_RCVBUF, socket.SO_SNDBUF]
+        if sys.platform == "linux":  # With privileges, these pass the system's limit.
+            options += [_SO_RCVBUFFORCE, _SO_SNDBUFFORCE]
+        for option in options:
+            with suppress(OSError):
+                self.socket.setsockopt(socket.SOL_SOCKET, option, BUSY_BUFFER)
+
     def send(self, data: bytes, destination: Address) -> None:
         try:
             self.socket.sendto(data, destination)
@@ -143,3 +157,15 @@ class UdpSocket:
             closed = code == errno.ECONNREFUSED
             self._on_unreachable(destination[:2], "port closed" if closed else "host unreachable")
         return True
+
+    def _receive_all(
+        self, receive: Callable[[bytes, Address], None], data: bytes, source: Address
+    ) -> None:
+        """Take what waits behind a datagram too, as the poller reads few from each socket."""
+        receive(data, source)
+        for _ in range(BUSY_BURST):
+            try:
+                data, source = self.socket.recvfrom(MAX_DATAGRAM)
+            except OSError:
+                return
+            receive(data, source[:2])

@@ -50,6 +50,28 @@ class Responder:
         self.decode = wire.decode
         self.sessions: list[Checked] = []
         self._early: list[InboundCheck] = []
+        self._directory: dict[str, Responder] = {}
+
+    def list_in(self, directory: "dict[str, Responder]") -> None:
+        """Be in `directory` under the ufrag of each session from now on, for a shared port."""
+        self._directory = directory
+
+    def add(self, session: Checked) -> None:
+        self.sessions.append(session)
+        self._directory[session.local.ufrag] = self
+
+    def remove(self, session: Checked) -> None:
+        self.sessions.remove(session)
+        if all(other.local.ufrag != session.local.ufrag for other in self.sessions):
+            self._directory.pop(session.local.ufrag, None)
+
+    def will_answer(self, request: StunMessage) -> bool:
+        """Whether a request is a check for one of the sessions, signed with its password."""
+        local_ufrag, remote_ufrag = ufrags_of(request)
+        session = self._find(local_ufrag, remote_ufrag)
+        if session is None or (session.remote and session.remote.ufrag != remote_ufrag):
+            return False
+        return request.method == Method.BINDING and session.wire.verify(request, session.local.key)
 
     def take_early(self, local_ufrag: str, remote_ufrag: str) -> list[InboundCheck]:
         """Remove and return the checks that came before the peer's description did."""
@@ -76,8 +98,7 @@ class Responder:
     def receive_request(self, base: Base, request: StunMessage, source: Address) -> None:
         if request.method != Method.BINDING or not self.sessions:
             return
-        username = request.attributes.get(Attribute.USERNAME, b"").rstrip(b"\0")
-        local_ufrag, _, remote_ufrag = username.decode(errors="replace").partition(":")
+        local_ufrag, remote_ufrag = ufrags_of(request)
         session = self._find(local_ufrag, remote_ufrag)
         if session is None or not session.wire.verify(request, session.local.key):
             self._refuse(base, request, source, session)
@@ -127,6 +148,13 @@ class Responder:
             key=lambda s: 1 if s.remote is None else 2 * (s.remote.ufrag == remote_ufrag),
             default=None,
         )
+
+
+def ufrags_of(request: StunMessage) -> tuple[str, str]:
+    """Our ufrag and the peer's, as a check's USERNAME has them."""
+    username = request.attributes.get(Attribute.USERNAME, b"").rstrip(b"\0")
+    local, _, remote = username.decode(errors="replace").partition(":")
+    return local, remote
 
 
 def _refusal(session: Checked, request: StunMessage) -> StunMessage | None:

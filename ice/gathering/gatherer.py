@@ -16,6 +16,7 @@ from ice.gathering.allocate_mapping import Mappings
 from ice.gathering.associated import Associated
 from ice.gathering.hosts import host_addresses, host_candidate, open_base, ranked
 from ice.gathering.reflexive import ReflexiveBinding
+from ice.gathering.shared_port import SharedBase, SharedPort
 from ice.gathering.waiters import Waiters
 from ice.srv import Draw
 from ice.turn.relay import Relay
@@ -44,13 +45,22 @@ class GatheringRules(Protocol):
 class Gatherer:
     """Gathers one stream's local candidates, and owns their sockets and TURN allocations.
 
-    Streams `join` it as its users, and it closes everything when the last of them leaves.
+    Streams `join` it as its users, and it closes everything when the last of them leaves. With a
+    `shared_port`, its UDP host candidates are on that.
     """
 
     def __init__(
-        self, env: Environment, config: IceConfig, rules: GatheringRules, note: Note
+        self,
+        env: Environment,
+        config: IceConfig,
+        rules: GatheringRules,
+        note: Note,
+        shared_port: SharedPort | None = None,
     ) -> None:
         self.responder = rules.responder()
+        self.shared_port = shared_port
+        if shared_port:
+            self.responder.list_in(shared_port.responders)
         self._rules = rules
         self._env = env
         self._config = config
@@ -165,11 +175,12 @@ class Gatherer:
 
     @property
     def problems(self) -> list[tuple[str, str]]:
-        """A cause and an explanation for each server that gave us no candidate."""
+        """A cause and an explanation for each server or shared port that let us down."""
         answered = {b.server for b in self._bindings.values() if b.mapped or b.excused}
         relays = [r.problem for r in self._relays.values()]
         bindings = [b.problem for b in self._bindings.values() if b.server not in answered]
-        return list(dict.fromkeys(problem for problem in relays + bindings if problem))
+        hosts = [host.problem for host in self._hosts.values() if isinstance(host, SharedBase)]
+        return list(dict.fromkeys(problem for problem in hosts + relays + bindings if problem))
 
     @property
     def udp_silent(self) -> int:
@@ -274,12 +285,8 @@ class Gatherer:
                 if base := self._hosts.get((ip, component, kind)):
                     port = base.candidate.port
                 else:
-                    before = self._hosts.get((ip, component - 1, kind))
-                    after = before.candidate.port if before else None
                     try:
-                        base, port = open_base(
-                            self._env, self._config, self.responder, ip, kind, after
-                        )
+                        base, port = self._open_host(ip, component, kind)
                     except OSError as error:
                         failure = f"cannot open a socket on {ip}: {error.strerror}"
                         self._note(failure)
@@ -290,6 +297,15 @@ class Gatherer:
                 )
         if {component for component, _ in wanted} - {key[1] for key in self._hosts}:
             raise IceError("no-socket", failure)
+
+    def _open_host(self, ip: str, component: int, kind: str) -> tuple[Base, int]:
+        env, config, shared = self._env, self._config, self.shared_port
+        if shared and kind == UDP:
+            base = SharedBase(env, config, self.responder, shared.socket_on(ip), self._note)
+            return base, shared.number
+        before = self._hosts.get((ip, component - 1, kind))
+        after = before.candidate.port if before else None
+        return open_base(env, config, self.responder, ip, kind, after)
 
     def _close_host(self, key: tuple[str, int, str]) -> list[Base]:
         bases = self._associated.release(self._hosts.pop(key))

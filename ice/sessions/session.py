@@ -116,7 +116,7 @@ class IceSession(ABC):
         self._on_change = on_change
         self._lookups = Lookups(context.env.network, context.scheduler.allowance, context.note)
         self._checks_timer = Timer(context.env.clock, self._time_is_up)
-        gatherer.responder.sessions.append(self)
+        gatherer.responder.add(self)
 
     @property
     def narrowed(self) -> bool:
@@ -211,7 +211,7 @@ class IceSession(ABC):
         self.stop_checking()
         if self.state is not SessionState.FAILED:
             self._step("end")
-        self._gatherer.responder.sessions.remove(self)
+        self._gatherer.responder.remove(self)
 
     def in_role_conflict(self, request: StunMessage) -> bool:
         # Later checks only test consent, and may straddle a restart that swapped the roles.

@@ -109,6 +109,12 @@ class StunTransaction:
         self._timer.cancel()
         self._table.pending.pop(self._request.transaction_id, None)
 
+    def is_signed_answer(self, response: StunMessage, source: Address) -> bool:
+        """Whether a response comes from where the request went, and is signed with the key."""
+        if self._key is None or source != self._destination:
+            return False
+        return self._format.verify(response, self._key)
+
     def receive(self, response: StunMessage, source: Address) -> None:
         if response.method != self._request.method:
             return

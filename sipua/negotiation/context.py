@@ -1,10 +1,11 @@
 """The settings and services that the parts of a negotiation share, and the error they raise."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 from ice.environment import Environment
+from ice.gathering.shared_port import SharedPort
 from rtp.codecs import Codec
 from sipua.config import Config
 from sipua.events import Emit, Finding, Found
@@ -40,6 +41,7 @@ class NegotiationContext:
     identity: "Callable[[], Identity]"
     trace: Trace
     emit: Emit
+    shared_port: SharedPort | None = field(default=None, kw_only=True)
 
     def report(self, finding: Finding) -> None:
         """Keep a finding for the call's end, and tell the user now if its code is new."""

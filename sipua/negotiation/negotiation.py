@@ -135,7 +135,9 @@ class Negotiation:
             self._outbox.post(events.OfferNeeded())
 
     def review(self) -> None:
-        """Find out whether ICE needs a restart or a final offer."""
+        """Find out whether ICE needs a restart or a final offer, or a stream another port."""
+        if self.phase is Phase.STABLE and self._context.shared_port:
+            self.wish(self.supervisor.for_own_ports(self.agreed))
         if self.phase is Phase.STABLE and self.agent.streams:
             self.wish(self.supervisor.review(self.agreed, self.trickle.stranded_from))
             if self.offer_needed:

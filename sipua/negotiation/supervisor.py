@@ -43,6 +43,7 @@ class Supervisor:
         self._restarts: list[float] = []  # the times of the restarts in the last minute
         # For each stream, the last session that we restarted because of late candidates.
         self._late: dict[int, IceSession] = {}
+        self._asked_to_move: set[int] = set()
         self._timer = Timer(self._clock, on_due)
 
     @property
@@ -94,6 +95,15 @@ class Supervisor:
         `stranded` gives the time from which a stream has had candidates unknown to the peer.
         """
         return self._for_late_candidates(streams, stranded) or self._for_silence(streams)
+
+    def for_own_ports(self, streams: list[MediaStream]) -> Wishes:
+        """Return a wish to move each stream without ICE off the shared port. It is made once."""
+        moving = {s.index for s in streams if s.transport.needs_own_port} - self._asked_to_move
+        self._asked_to_move |= moving
+        if moving:
+            words = "the peer has no ICE and cannot use ice.shared_port: offering another port"
+            self._context.trace.add("ice", words)
+        return Wishes(restart=dict.fromkeys(moving, "address-changed"))
 
     def unconfirmed(self, stream: MediaStream, named: Named) -> Wishes:
         """Decide on a restart when a final offer names an invalid pair (RFC 8839 §4.4.2)."""

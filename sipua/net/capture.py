@@ -69,6 +69,9 @@ class _Socket:
     def report_unreachable(self, callback: Callable[[Address, str], None], /) -> None:
         self._inner.report_unreachable(callback)
 
+    def expect_many(self) -> None:
+        self._inner.expect_many()
+
     def send(self, data: bytes, destination: Address, /) -> None:
         if len(data) < 65_528:
             self._net.file.udp(self._net.now(), self._facing(destination), destination, data)

@@ -48,7 +48,8 @@ class Trial:
         self._cleanup = cleanup
 
     def set_ice(self, **settings: Any) -> None:
-        self.config = replace(self.config, ice=replace(self.config.ice, **settings))
+        ice = replace(self.config.ice, shared_port=None, **settings)  # Some settings rule it out.
+        self.config = replace(self.config, ice=ice)
 
     def set_media(self, **settings: Any) -> None:
         self.config = replace(self.config, media=replace(self.config.media, **settings))

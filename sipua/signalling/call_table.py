@@ -1,5 +1,6 @@
 """An agent's calls: creating each one, and deciding whether an INVITE begins one."""
 
+import errno
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
@@ -8,10 +9,13 @@ from typing import TYPE_CHECKING
 from weakref import WeakValueDictionary
 
 from ice.environment import Environment
+from ice.gathering.shared_port import SharedPort
 from ice.pacer import Pacer
 from rtp.codecs import Codec
 from sipua.config import Config, enabled_codecs
+from sipua.errors import NetworkError
 from sipua.negotiation.context import UnacceptableError
+from sipua.negotiation.dialect import named_in
 from sipua.net.flow import Flow
 from sipua.net.refusal import Grounds
 from sipua.net.stack import Received
@@ -61,11 +65,28 @@ class CallTable:
         self._on_incoming = on_incoming
         self._on_progress = on_progress
         self._codecs = enabled_codecs(config.media)
+        self.shared_port: SharedPort | None = None
+        if number := config.ice.shared_port:
+            decode = named_in(config).wire().decode
+            self.shared_port = SharedPort(self._env, config.ice, number, decode)
         self._invites: WeakValueDictionary[_InviteId, CallSession] = WeakValueDictionary()
 
     @property
     def full(self) -> bool:
         return len(self.sessions) >= self._config.sip.max_calls
+
+    def open_shared_port(self) -> None:
+        """Take `ice.shared_port`, if it is set. Raises NetworkError."""
+        try:
+            if self.shared_port:
+                self.shared_port.open()
+        except OSError as error:
+            in_use = error.errno == errno.EADDRINUSE
+            raise NetworkError(
+                "port-in-use" if in_use else "cannot-listen",
+                f"cannot open UDP port {self._config.ice.shared_port}, the ice.shared_port: "
+                f"{'the port is in use' if in_use else error.strerror}",
+            ) from None
 
     def load_ahead(self) -> None:
         """Load the codecs and libraries now, or they would delay the first call by tens of ms."""
@@ -185,6 +206,7 @@ class CallTable:
             anonymous,
             guard,
             with_user=bool(user or to_user),
+            shared_port=self.shared_port,
         )
         return CallSession(name, context, peer, user, partial(self._on_progress, name))
 

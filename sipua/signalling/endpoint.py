@@ -91,6 +91,7 @@ class Endpoint:
         `done` is called when the required accounts work, or one has failed.
         """
         self.stack.transports.open()
+        self.calls.open_shared_port()
         self.calls.load_ahead()
         self._emit(None, events.Ready, listen=format_address(self.stack.transports.address))
         if self.config.ice.handover:
@@ -163,6 +164,8 @@ class Endpoint:
         def finish() -> None:
             self.client.when_idle(ignore)
             self.stack.close()
+            if self.calls.shared_port:
+                self.calls.shared_port.close()
             self._refusals.close()
             done()
 

@@ -168,6 +168,9 @@ class Socket:
     def report_unreachable(self, _callback):
         pass
 
+    def expect_many(self):
+        pass
+
     def send(self, data, destination):
         ip, port = self.address
         ip = self._host.route(destination[0]) if is_unspecified(ip) else ip

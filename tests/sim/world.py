@@ -186,7 +186,11 @@ class World:
         for phone in running:
             assert not phone._core.calls.dialogs, "a dialog is left"
             sip_sockets = 1 + sum(other.host is phone.host for other in running)
-            assert len(phone.host.udp) <= sip_sockets, "a media socket is left"
+            shared = phone._core.calls.shared_port
+            sockets = shared.sockets.values() if shared else ()
+            assert len(phone.host.udp) <= sip_sockets + len(sockets), "a media socket is left"
+            left = [(s.bases, s.tenancies, s.askers, shared.responders) for s in sockets]
+            assert not any(map(any, left)), f"the shared port remembers a call: {left}"
         for phone in self.phones:
             await phone.close()
         await asyncio.sleep(LINGERING)

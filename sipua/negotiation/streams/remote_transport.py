@@ -59,6 +59,8 @@ def read_transport(
     ice = None if settings.mode == "off" else dialect.read(lines, usual)
     if ice and ice.lite and not dialect.checks_lite_peers:
         ice = None
+    if ice and ice.lite and settings.mode == "lite" and settings.shared_port:
+        ice = None  # Neither side would send a check, and only checks tell the calls apart.
     if ice and usual and len(usual.candidates) < len(lines):
         for line, problem in media.unusable_candidates[:10]:
             context.trace.add("sdp", f"skipped a=candidate:{line[:200]}: {problem}")

@@ -12,6 +12,7 @@ from ice.description import Credentials, Description
 from ice.environment import ignore
 from ice.errors import IceError
 from ice.gathering.gatherer import Gatherer
+from ice.gathering.shared_port import SharedBase
 from ice.sessions.session import IceSession, SessionState
 from ice.streams.data_stream import DataStream
 from ice.streams.inflow import FREE_AFTER, InflowState
@@ -56,7 +57,9 @@ class StreamTransport:
         self._gathered: Callable[[], None] = ignore
         self._forked = original is not None
         self._final_offer_made: IceSession | None = None
-        self.gatherer: Gatherer = original.gatherer if original else agent.new_gatherer()
+        self.gatherer: Gatherer = (
+            original.gatherer if original else agent.new_gatherer(context.shared_port)
+        )
         self._settle = Timer(context.env.clock, self.gatherer.free_unused)
         self.gatherer.join(self)
         if original and original.ice:
@@ -75,6 +78,8 @@ class StreamTransport:
     def propose(self, credentials: Credentials | None = None) -> IceSession:
         """Begin ICE, or a restart of it."""
         if self.ice is None:
+            if self.needs_own_port:
+                self._leave_shared_port()
             self.ice = self._agent.add_stream(
                 self._index, self.gatherer, credentials, self._rtp.receive, self._path_changed
             )
@@ -88,6 +93,8 @@ class StreamTransport:
             self._drop_ice()
         elif self.ice:
             self.ice.withdraw()
+        if self.remote and self.needs_own_port and 1 in self._bases:
+            self.start(self.remote)  # A peer that refuses our new port may still latch on to it.
 
     def gather(
         self, done: Callable[[], None], towards: str, offer: RemoteTransport | None, *, wait: bool
@@ -105,6 +112,10 @@ class StreamTransport:
         self._bases = {}
         self.gatherer.withdraw(self._gathered)
         self._gathered = done
+        if plain:
+            self._leave_shared_port()
+        elif self.ice:
+            self._use_gatherer(self.ice.gatherer)
         self.gatherer.gather(
             [1, 2] if self._forked else self.components,  # another fork may be using RTCP's
             done,
@@ -260,7 +271,12 @@ class StreamTransport:
         other_version = offer.ip_version not in (None, family(self.default.address))
         if other_version and self._context.env.network.route(offer.destinations[1][0]):
             return False
-        return not self.has_lost_its_address()
+        return not self.has_lost_its_address() and not self.needs_own_port
+
+    @property
+    def needs_own_port(self) -> bool:
+        """Whether we have offered the shared port to a peer that turned out to have no ICE."""
+        return any(isinstance(path.base, SharedBase) for path in self._plain.values())
 
     def has_lost_its_address(self) -> bool:
         return any(path.base.closed for path in self._plain.values())
@@ -281,6 +297,18 @@ class StreamTransport:
 
     def gathered_more(self) -> None:
         """Do nothing: only ICE can use late candidates, and the gatherer tells it directly."""
+
+    def _leave_shared_port(self) -> None:
+        if self.gatherer.shared_port:
+            self._use_gatherer(self._agent.new_gatherer())
+
+    def _use_gatherer(self, gatherer: Gatherer) -> None:
+        if gatherer is not self.gatherer:
+            gatherer.join(self)
+            self.gatherer.leave(self)
+            self.gatherer = gatherer
+            self._settle.cancel()
+            self._settle = Timer(self._context.env.clock, gatherer.free_unused)
 
     def _start_without_ice(self, remote: RemoteTransport) -> None:
         if self.ice and self._agent.dialect.block_for_each_family:
