@@ -36,6 +36,14 @@ def read_wav(path):
         return np.frombuffer(file.readframes(file.getnframes()), np.int16), file.getframerate()
 
 
+def read_stereo(path):
+    """The left and the right channel, and the rate."""
+    with wave.open(str(path)) as file:
+        assert file.getnchannels() == 2
+    samples, rate = read_wav(path)
+    return samples[::2], samples[1::2], rate
+
+
 def seconds_of(pitch, path):
     return frames_with(pitch, *read_wav(path)).sum() / 50
 

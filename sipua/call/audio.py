@@ -59,12 +59,18 @@ class CallAudio(CallSpeech):
                     yield converter.convert(*frames.popleft(), rate)
 
     async def record(
-        self, path: str | PathLike[str], rate: int | None = None, *, stream: int = 0
+        self,
+        path: str | PathLike[str],
+        rate: int | None = None,
+        *,
+        both: bool = False,
+        stream: int = 0,
     ) -> Recording:
         """Begin to write the peer's audio to a WAV file, at `rate` Hz or else the codec's rate.
 
-        It goes on until `stop` is called on the result, or the call ends. Raises AudioError if the
-        file cannot be created.
+        With `both` it is in stereo: the peer on the left, and what we send on the right. It goes on
+        until `stop` is called on the result, or the call ends. Raises AudioError if the file
+        cannot be created.
         """
         session, name = self._session, checked_path(path)
 
@@ -76,7 +82,7 @@ class CallAudio(CallSpeech):
 
         codecs = session.context.codecs
         usual = max(c.sample_rate for c in codecs if self.codec in (None, c.name))
-        recording = Recording(self._port(stream), checked_rate(rate or usual), failed)
+        recording = Recording(self._port(stream), checked_rate(rate or usual), failed, both)
         self._recordings.append(recording)
         await recording._start(name)
         if self.ended:

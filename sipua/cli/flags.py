@@ -59,6 +59,7 @@ _AGENT_OPTIONS = (
     ),
     click.option("--play", metavar="FILE", help="A sound file to send."),
     click.option("--record", metavar="FILE", help="Write what is heard to a WAV file."),
+    click.option("--record-both", is_flag=True, help="Record in stereo: the peer left, we right."),
     click.option("--json", "as_json", is_flag=True, help="Print events as JSON, one a line."),
     click.option("--pcap", metavar="FILE", help="Capture our packets, for Wireshark."),
     click.option("--report", metavar="FILE", help="Write an HTML report."),

@@ -7,7 +7,16 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from sipua import AudioError, Call, CallEndedError, CallError, Config, SipuaError, UserAgent
+from sipua import (
+    AudioError,
+    Call,
+    CallEndedError,
+    CallError,
+    Config,
+    SipuaError,
+    UsageError,
+    UserAgent,
+)
 from sipua.cli.evidence import EvidenceFiles
 from sipua.cli.output import Output
 from sipua.cli.process import cancel_on_signal, is_writable, run_for_many_calls, show_log
@@ -27,10 +36,13 @@ class Runner(ABC):
         self.status = 0
         self._play: str | None = options["play"]
         self._record: str | None = options["record"]
+        self._record_both: bool = options["record_both"]
         self._recorded = 0
         self._evidence = EvidenceFiles(options["pcap"], options["report"])
         self._tasks: set[asyncio.Task[None]] = set()
         show_log(options["verbose"], "sipua", "ice")
+        if self._record_both and not self._record:
+            raise UsageError("--record-both needs --record FILE")
         if self._play:
             open_sound(self._play).close()
         if self._record:
@@ -83,7 +95,7 @@ class Runner(ABC):
             path = Path(self._record.replace("{call}", call.id))
             if self._recorded > 1 and "{call}" not in self._record:
                 path = path.with_stem(f"{path.stem}-{self._recorded}")
-            await self.reporting(call.record(path))
+            await self.reporting(call.record(path, both=self._record_both))
         if self._play:
             with suppress(CallError):
                 await call.wait_answered()

@@ -152,6 +152,7 @@ class AudioStream:
             and not self._muted
             and port
             and port.idle
+            and not port.taps
             and len(port.feeds) == 1  # only the bridge's feed, so there is nothing to mix in
         ):
             return self._sender.relay(step, timestamp, payload, marker)
@@ -217,6 +218,9 @@ class AudioStream:
                 for sink in port.sinks:
                     sink(heard, codec.sample_rate)
         pcm = b"" if port is None else port.take(sender.rate)
+        if port is not None and port.taps:
+            for tap in port.taps:
+                tap(pcm if self._sending and not self._muted else b"", sender.rate)
         if sender.relaying and (port is None or port.idle):
             sender.relaying -= 1
             sender.tick(now, None)

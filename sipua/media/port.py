@@ -121,8 +121,9 @@ class AudioPort:
     """Connects a stream to everything that speaks into it or listens to it.
 
     The audio to send is the queue (files and `send_audio`) mixed with the live `feeds`. Received
-    audio goes to each of the `sinks`. In a bridge, `relay_to` is the other call's port, and packets
-    go straight to that port's `outlet` whenever it can send them unchanged.
+    audio goes to each of the `sinks`, and what is sent to each of the `taps`, which get no bytes
+    for silence. In a bridge, `relay_to` is the other call's port, and packets go straight
+    to that port's `outlet` whenever it can send them unchanged.
 
     The queue is a series of utterances. Between `begin_utterance` and `end_utterance` all is one.
     Otherwise one ends at a mark, or when the queue has been empty for a second.
@@ -143,11 +144,13 @@ class AudioPort:
         "queued",
         "relay_to",
         "sinks",
+        "taps",
     )
 
     def __init__(self, on_progress: Callable[[], None] = ignore) -> None:
         """`on_progress` is called whenever the queue has become shorter."""
         self.sinks: tuple[Sink, ...] = ()
+        self.taps: tuple[Sink, ...] = ()
         self.feeds: tuple[Feed, ...] = ()
         self.relay_to: AudioPort | None = None
         self.outlet: Outlet | None = None

@@ -9,9 +9,12 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from io import FileIO
 
+import numpy as np
+
 from rtp.resample import Converter
 from sipua.boundary import Boundary, public
 from sipua.errors import AudioError
+from sipua.media.clock import TICKS_A_SECOND
 from sipua.media.port import AudioPort
 
 FLUSH_AFTER = 0.5
@@ -28,9 +31,10 @@ def _open_at_once(path: str, flags: int) -> int:
 
 
 class WaveFile:
-    """A 16-bit mono WAV file that is being written. Its methods block, and raise AudioError."""
+    """A 16-bit WAV file that is being written. Its methods block, and raise AudioError."""
 
-    def __init__(self, path: str, rate: int) -> None:
+    def __init__(self, path: str, rate: int, channels: int = 1) -> None:
+        self._channels = channels
         self._path = path
         self._rate = rate
         self._size = 0
@@ -50,7 +54,8 @@ class WaveFile:
                 raise OSError(0, "a WAV file holds no more than 4 GB")
             self._write(_HEADER.size + self._size, pcm)
             self._size += len(pcm)
-            layout = (16, 1, 1, self._rate, 2 * self._rate, 2, 16)
+            block = 2 * self._channels
+            layout = (16, 1, self._channels, self._rate, block * self._rate, block, 16)
             self._write(
                 0,
                 _HEADER.pack(
@@ -74,21 +79,57 @@ class WaveFile:
         return AudioError("cannot-record", f"cannot record to {self._path}: {why}")
 
 
+class Stereo:
+    """Sets each frame that was heard beside the one that was sent at the same tick.
+
+    Where a tick has only one of them, the other is silence, so the two never drift apart.
+    """
+
+    def __init__(self, rate: int, write: Callable[[bytes], None]) -> None:
+        self._rate = rate
+        self._write = write
+        self._converters = Converter(), Converter()
+        self._channels = bytearray(), bytearray()  # a resampler may be a sample ahead of the other
+        self._heard: tuple[bytes, int] | None = None
+        self._rates = [8000, 8000]  # of the latest frames, so that silence goes the same way
+
+    def hear(self, pcm: bytes, rate: int) -> None:
+        if self._heard:
+            self.say(b"", self._rates[1])
+        self._heard = pcm, rate
+
+    def say(self, pcm: bytes, rate: int) -> None:
+        frames, self._heard = (self._heard or (b"", self._rates[0]), (pcm, rate)), None
+        for side, (frame, its_rate) in enumerate(frames):
+            self._rates[side] = its_rate
+            frame = frame or bytes(2 * its_rate // TICKS_A_SECOND)
+            self._channels[side].extend(self._converters[side].convert(frame, its_rate, self._rate))
+        size = min(map(len, self._channels))
+        samples = [np.frombuffer(channel[:size], np.int16) for channel in self._channels]
+        for channel in self._channels:
+            del channel[:size]
+        self._write(np.column_stack(samples).tobytes())
+
+
 @public
 class Recording:
     """A recording in progress, which `Call.record` returns.
 
-    It writes what the call receives to a WAV file, until `stop` or the end of the call. If a write
+    It writes the call's audio to a WAV file, until `stop` or the end of the call. If a write
     fails, the recording ends and the call emits an `error` event.
     """
 
-    def __init__(self, port: AudioPort, rate: int, on_error: Callable[[AudioError], None]) -> None:
+    def __init__(
+        self, port: AudioPort, rate: int, on_error: Callable[[AudioError], None], both: bool = False
+    ) -> None:
         self._boundary = Boundary.here()
         self._loop = asyncio.get_running_loop()
         self._port = port
         self._rate = rate
         self._on_error = on_error
         self._converter = Converter()
+        self._stereo = Stereo(rate, self._add) if both else None
+        self._channels = 2 if both else 1
         self._file: WaveFile | None = None
         self._unwritten = bytearray()
         self._backlog: set[asyncio.Future[None]] = set()
@@ -96,9 +137,10 @@ class Recording:
 
     async def _start(self, path: str | os.PathLike[str]) -> None:
         def create() -> None:
-            self._file = WaveFile(os.fspath(path), self._rate)
+            self._file = WaveFile(os.fspath(path), self._rate, self._channels)
 
         self._port.sinks += (self._hear,)  # before the file is there, so as to miss nothing
+        self._port.taps += (self._stereo.say,) if self._stereo else ()
         try:
             await asyncio.shield(self._loop.run_in_executor(_writer, create))
         except BaseException:
@@ -115,14 +157,22 @@ class Recording:
         if not self._stopped:
             self._stopped = True
             self._port.sinks = tuple(sink for sink in self._port.sinks if sink != self._hear)
+            if stereo := self._stereo:
+                self._port.taps = tuple(tap for tap in self._port.taps if tap != stereo.say)
             self._flush(last=True)
 
     def _hear(self, pcm: bytes, rate: int) -> None:
-        self._unwritten += self._converter.convert(pcm, rate, self._rate)
+        if self._stereo:
+            self._stereo.hear(pcm, rate)
+        else:
+            self._add(self._converter.convert(pcm, rate, self._rate))
+
+    def _add(self, pcm: bytes) -> None:
+        self._unwritten += pcm
         if len(self._backlog) > MAX_BACKLOG:
             self._on_error(AudioError("cannot-record", "the disk is too slow: recording stopped"))
             self._finish()
-        elif len(self._unwritten) >= 2 * self._rate * FLUSH_AFTER:
+        elif len(self._unwritten) >= 2 * self._channels * self._rate * FLUSH_AFTER:
             self._flush()
 
     def _flush(self, *, last: bool = False) -> None:

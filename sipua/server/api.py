@@ -147,13 +147,26 @@ async def record(service: Service, entry: Entry, body: schemas.Record) -> None:
     """Begin to write what is heard to a new WAV file."""
     call = in_progress(entry)
     path = await asyncio.to_thread(service.folder.create, body.file)
-    entry.recordings.append(await call.record(path, body.rate))
+    entry.recordings.append(await call.record(path, body.rate, both=body.both))
 
 
 @route("DELETE /calls/{id}/record", status=204)
 async def stop_recording(entry: Entry) -> None:
     """Stop the recordings. Returns once their files are complete."""
     await asyncio.gather(*(recording.stop() for recording in entry.recordings))
+
+
+@route("POST /calls/{id}/media-stream", status=204)
+async def start_media_stream(service: Service, entry: Entry, body: schemas.VoiceAgent) -> None:
+    """Hand the call to a voice agent's WebSocket, and answer it if it rings here."""
+    in_progress(entry)
+    await service.voice_agents.start(entry, body.url, body.parameters, hang_up=body.hang_up)
+
+
+@route("DELETE /calls/{id}/media-stream", status=204)
+async def stop_media_stream(service: Service, entry: Entry) -> None:
+    """Take the call back from its voice agent. The call goes on."""
+    service.voice_agents.stop(entry)
 
 
 @route("GET /calls/{id}/stats")

@@ -3,6 +3,7 @@
 import math
 import re
 from dataclasses import dataclass, field, fields
+from urllib.parse import urlsplit
 
 from ice.address import is_host, parse_address, parse_ip
 from sipua import Config, ConfigError
@@ -10,6 +11,7 @@ from sipua.gateway.config import GatewayConfig, client_side, trunk_side
 from sipua.gateway.dialplan import DialPlan
 
 DEFAULT_ADDRESS = "127.0.0.1", 8080
+_SEGMENTS = re.compile(r"[\w~-][\w.~-]*(/[\w~-][\w.~-]*)*", re.ASCII)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,6 +58,42 @@ class HttpConfig:
 
 
 @dataclass(frozen=True, kw_only=True)
+class MediaStreamsConfig:
+    url: str | None = field(default=None, repr=False)  # a path or query may hold a secret
+    allow: tuple[str, ...] = field(default=(), repr=False)
+
+    def __post_init__(self) -> None:
+        if self.url is not None:
+            _check_url("url", self.url)
+        for url in self.allow:
+            _check_url("allow", url.removesuffix("*") if re.fullmatch(r"[^?]*/\*", url) else url)
+
+    def allows(self, url: str) -> bool:
+        """Whether it is a configured URL, or has only plain segments in the place of a `*`.
+
+        The text is compared, so there is no way for two parsers to disagree about the host.
+        """
+        if "*" not in url and url in (self.url, *self.allow):
+            return True
+        starts = [allowed[:-1] for allowed in self.allow if allowed.endswith("/*")]
+        return any(url.startswith(s) and _SEGMENTS.fullmatch(url, len(s)) for s in starts)
+
+
+def _check_url(key: str, url: str) -> None:
+    try:
+        parts = urlsplit(url)
+        good = parts.scheme in ("ws", "wss") and parts.hostname and parts.port != 0
+    except ValueError:
+        good = False
+    if not good or not re.fullmatch(r"[!-~]+", url) or "#" in url or "\\" in url:
+        raise ConfigError(f"{key} must be like wss://agent.example.org/calls")
+    if "@" in parts.netloc:
+        raise ConfigError(f"{key} cannot have a user or password: put a secret in its query")
+    if "*" in url:
+        raise ConfigError(f"{key}: a * can only stand for the end of a path in allow, as /calls/*")
+
+
+@dataclass(frozen=True, kw_only=True)
 class RecordsConfig:
     file: str | None = None
 
@@ -72,6 +110,7 @@ class DrainConfig:
 @dataclass(frozen=True, kw_only=True)
 class ServerConfig(Config):
     http: HttpConfig = field(default_factory=HttpConfig)
+    media_streams: MediaStreamsConfig = field(default_factory=MediaStreamsConfig)
     records: RecordsConfig = field(default_factory=RecordsConfig)
     drain: DrainConfig = field(default_factory=DrainConfig)
     gateway: GatewayConfig = field(default_factory=GatewayConfig)
@@ -79,6 +118,8 @@ class ServerConfig(Config):
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.gateway != GatewayConfig():
+            if self.media_streams.url:
+                raise ConfigError("media_streams.url would take the calls of the [gateway]")
             DialPlan(self, self.gateway)
             self.sides()
 

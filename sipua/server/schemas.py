@@ -71,6 +71,15 @@ class Play(Input):
 class Record(Input):
     file: Name
     rate: Rate | None = None
+    both: Annotated[bool, Meta(description="In stereo: the peer left, and we right")] = False
+
+
+class VoiceAgent(Input):
+    """Where a call is handed to. Without a URL, that is `media_streams.url`."""
+
+    url: Name | None = None
+    parameters: Annotated[Fields, Meta(description="For customParameters in `start`")] = {}
+    hang_up: Annotated[bool, Meta(description="End the call when the WebSocket ends")] = True
 
 
 class Listing(Input):

@@ -8,6 +8,7 @@ from typing import Any
 
 from sipua import Call, UserAgent, events
 from sipua.gateway.switch import Passage, Switch
+from sipua.server.audio.voice_agents import VoiceAgents
 from sipua.server.calls import CallRegistry, Entry
 from sipua.server.config import ServerConfig
 from sipua.server.files import Folder
@@ -30,6 +31,7 @@ class Service:
         self.folder = Folder(config.http.files)
         self.calls = CallRegistry(agents, config.http.keep_ended)
         self.metrics = Metrics(agents, lambda: self.state == "ready")
+        self.voice_agents = VoiceAgents(config, self.tell, self.clear_audio)
         self.state = "starting"
         self.listeners: list[Listener] = []
         self.closed = asyncio.Event()
@@ -67,6 +69,7 @@ class Service:
             await asyncio.gather(*starts, return_exceptions=True)
         if self._switch:
             self._switching = asyncio.create_task(self._switch.run())
+        self.voice_agents.take_calls(self.agent, self.calls)
         self.state = "ready"
 
     async def drain(self) -> None:
@@ -85,6 +88,7 @@ class Service:
             await asyncio.gather(*(agent.close() for agent in self.agents))
             if self._switching:
                 await self._switching
+            await self.voice_agents.wait_closed()
         finally:
             if self._records:
                 await self._records.close()

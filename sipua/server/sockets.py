@@ -2,23 +2,19 @@
 
 import asyncio
 import json
-import socket
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from typing import Any
 
 from aiohttp import WSCloseCode, WSMessage, WSMsgType, web
 
+from sipua.server.audio.limits import CLOSE_PATIENCE, MAX_MESSAGE, MAX_UNSENT, keep_buffer_small
 from sipua.server.errors import RefusedError
 from sipua.server.guard import SUBPROTOCOL, subprotocols
 from sipua.server.routing import Routes
 from sipua.server.service import Service
 
-MAX_MESSAGE = 1 << 20
-# Kept small, or the kernel would buffer minutes of data and hide that a client lags.
-SEND_BUFFER = 1 << 15
 HEARTBEAT = 30.0
-CLOSE_PATIENCE = 1.0
 
 Consumer = Callable[[WSMessage], Awaitable[None]]
 
@@ -73,9 +69,7 @@ class WebSocketClient:
         transport = self._request.transport
         await self.socket.prepare(self._request)
         assert transport
-        with suppress(OSError):
-            raw = transport.get_extra_info("socket")
-            raw.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, SEND_BUFFER)
+        keep_buffer_small(transport)
         producing = asyncio.create_task(produce_and_close())
         directions = (
             asyncio.create_task(self._write(transport)),
@@ -107,6 +101,7 @@ class WebSocketClient:
                         await self.socket.send_str(message)
                     else:
                         await self.socket.send_bytes(message)
+                self._outbox.task_done()
         except TimeoutError:
             transport.abort()
             self._service.metrics.slow_clients.inc()
@@ -126,6 +121,8 @@ class WebSocketClient:
                         await consume(message)
                     except ValueError as error:
                         return WSCloseCode.UNSUPPORTED_DATA, str(error)
+                    if self._outbox.qsize() > MAX_UNSENT:
+                        await self._outbox.join()
         return WSCloseCode.OK, ""
 
 

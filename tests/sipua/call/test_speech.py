@@ -1,4 +1,4 @@
-"""Speech that can be stopped and placed, and live audio."""
+"""Speech that can be stopped and placed, live audio, and recordings of both sides."""
 
 import asyncio
 
@@ -7,7 +7,7 @@ import pytest
 import soundfile
 
 from sipua import UsageError
-from tests.audio import frames_with, listen, tone, write_wav
+from tests.audio import frames_with, listen, read_stereo, tone, write_wav
 from tests.manual import block
 from tests.sim import simulated
 
@@ -213,3 +213,60 @@ async def test_the_manuals_example(world, capsys):
 
     said = capsys.readouterr().out.splitlines()
     assert set(said) == {"One. True", "1.5 seconds of it were played", "Two. False", "cut short"}
+
+
+@simulated
+async def test_an_iterator_runs_in_one_task_of_the_applications_loop(world):
+    one, _ = await connected(world)
+    places = set()
+
+    async def chunks():
+        for _ in range(3):
+            places.add((asyncio.get_running_loop(), asyncio.current_task()))
+            yield tone(440, 0.1)
+
+    assert await one.send_audio(chunks())
+    assert [loop for loop, _ in places] == [asyncio.get_running_loop()]
+
+
+@pytest.mark.parametrize(("codec", "rate"), [("PCMU", None), ("opus", 11025), ("G722", 48000)])
+@simulated
+async def test_a_recording_of_both_sides_stays_in_step(world, tmp_path, codec, rate):
+    one, other = await connected(world, media__codecs=codec)
+    await one.record(tmp_path / "a.wav", rate, both=True)
+    for _ in range(2):
+        await asyncio.gather(one.send_audio(tone(400, 1)), other.send_audio(tone(1000, 1)))
+        await asyncio.sleep(1)
+        await one.hold()
+        await one.send_audio(tone(700, 2))
+        await one.wait_sent()
+        await one.resume()
+    await one.hangup()
+
+    left, right, its_rate = read_stereo(tmp_path / "a.wav")
+    theirs, ours = frames_with(1000, left, its_rate), frames_with(400, right, its_rate)
+    assert its_rate == (rate or 8000) and min(theirs.sum(), ours.sum()) >= 96
+    for end in (0, -1):
+        assert 0 <= np.flatnonzero(theirs)[end] - np.flatnonzero(ours)[end] <= 4
+    assert not frames_with(700, right, its_rate).any(), "nothing is sent on hold"
+    assert len(left) / its_rate == pytest.approx(7.7, abs=0.2)
+
+
+@simulated
+async def test_a_recording_of_both_sides_holds_a_bridged_call(world, tmp_path):
+    alice, bob = await world.pair()
+    (one, other), (far, third) = await world.connect(alice, bob), await world.connect(alice, bob)
+    bridging = asyncio.create_task(other.bridge(third))
+    speaking = asyncio.gather(one.send_audio(tone(1000, 4)), far.send_audio(tone(400, 4)))
+    await asyncio.sleep(1)
+
+    recording = await other.record(tmp_path / "a.wav", both=True)
+    await asyncio.sleep(2)
+    await recording.stop()
+
+    left, right, _ = read_stereo(tmp_path / "a.wav")
+    assert frames_with(1000, left)[10:].all() and frames_with(400, right)[10:].all()
+    before = other.stats.packets_relayed
+    await speaking
+    assert len(left) == pytest.approx(16000, abs=320) and other.stats.packets_relayed > before
+    bridging.cancel()

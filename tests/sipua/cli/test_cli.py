@@ -7,7 +7,7 @@ from contextlib import ExitStack
 
 import pytest
 
-from tests.audio import read_wav, seconds_of, tone, write_wav
+from tests.audio import frames_with, read_stereo, read_wav, seconds_of, tone, write_wav
 from tests.certificates import write_certificate
 from tests.lab.process import CHECKOUT, PYTHON, SIPUA, Process, poll
 
@@ -173,6 +173,17 @@ def test_recording_is_whole_however_the_process_ends(sipua, tmp_path, number):
         assert status == 0 and callee.event("ended")["reason"] == "remote-hangup"
 
 
+def test_recording_of_both_sides(sipua, tmp_path):
+    write_wav(tmp_path / "hello.wav", tone(440, 10))
+    callee = sipua("answer", *LOOPBACK, "--json")
+    files = "--play", "hello.wav", "--record", "both.wav", "--record-both"
+
+    assert sipua("call", listening(callee), *LOOPBACK, *files, "--duration", 1).wait() == 0
+
+    left, right, rate = read_stereo(tmp_path / "both.wav")
+    assert frames_with(440, right, rate).any() and not frames_with(440, left, rate).any()
+
+
 def test_busy_callee(sipua):
     callee = sipua("phone", *LOOPBACK, "--json")
     callee.type("reject")
@@ -235,6 +246,7 @@ def test_port_in_use(sipua):
         ("answer --set ice.timout=3", "did you mean ice.timeout?"),
         ("answer --password x", "need an --account"),
         ("answer --play missing.wav", "cannot read missing.wav"),
+        ("answer --record-both", "needs --record"),
         ("answer --record no/such.wav", "cannot record to no/such.wav"),
     ],
 )

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from sipua.server.audio import playlist
-from tests.audio import frames_with, listen, tone, write_wav
+from tests.audio import frames_with, listen, read_stereo, tone, write_wav
 from tests.sipua.server import serving
 
 stack, agent, serve = serving.stack, serving.agent, serving.serve
@@ -112,10 +112,13 @@ async def test_live_audio_is_dropped_while_it_rings_and_when_it_is_late(serve, a
         assert frames_with(700, await hearing).sum() < 100
 
 
-async def test_a_file_loops_until_it_is_stopped(serve, agent, tmp_path):
+async def test_a_file_loops_until_it_is_stopped_and_is_recorded_on_the_right(
+    serve, agent, tmp_path
+):
     write_wav(tmp_path / "beep.wav", tone(400, 0.02))
     api = await serve({"http.files": str(tmp_path)})
     path, far = await api.call(await agent())
+    await api(f"POST {path}/record", {"file": "both.wav", "rate": 8000, "both": True}, status=204)
     playing = asyncio.create_task(api(f"POST {path}/play", {"file": "beep.wav", "loop": True}))
     for _ in range(10):
         await heard_until(400, far)
@@ -124,6 +127,9 @@ async def test_a_file_loops_until_it_is_stopped(serve, agent, tmp_path):
 
     assert await playing == {"complete": False}
     assert (await api.event("cleared"))["seconds"] > 0.1
+    await api(f"DELETE {path}/record", status=204)
+    left, right, _ = read_stereo(tmp_path / "both.wav")
+    assert frames_with(400, right).sum() > 5 and not frames_with(400, left).any()
 
 
 @pytest.mark.parametrize(

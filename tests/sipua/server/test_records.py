@@ -87,7 +87,7 @@ async def test_full_disk_is_an_event_and_leaves_no_half_line(serve, agent, tmp_p
 
 
 def test_configurations_that_are_shown_load(tmp_path):
-    (shown,) = re.findall(r"(?s)```toml\n(.*?)```", MANUAL)
+    shown = "".join(re.findall(r"(?s)```toml\n(.*?)```", MANUAL))
     (tmp_path / "shown.toml").write_text(shown)
 
     for path in (tmp_path / "shown.toml", CHECKOUT / "configs/serve.toml"):
@@ -96,7 +96,7 @@ def test_configurations_that_are_shown_load(tmp_path):
         assert config.http.files == str(path.with_name("sounds"))
         assert config.records.file == str(path.with_name("calls.jsonl"))
     assert "sesame" not in repr(config)
-    for table in ("http", "records", "drain"):
+    for table in ("http", "media_streams", "records", "drain"):
         keys = [f"`{table}.{key.name}`" for key in dataclasses.fields(getattr(config, table))]
         assert [key for key in keys if key not in MANUAL] == []
 
