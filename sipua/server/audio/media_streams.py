@@ -68,7 +68,7 @@ class MediaStreamsClient:
         self._url = url
         self._where = urlsplit(url).netloc  # the rest may hold a secret
         self._max_lag = max_lag
-        self._tell = tell
+        self.tell = tell
         self._clear_audio = clear_audio
         self._sid = "MZ" + secrets.token_hex(16)
         self._numbers = itertools.count(1)
@@ -117,9 +117,9 @@ class MediaStreamsClient:
             await self._close()
         if failure:
             words = f"the agent at {self._where} {failure}"
-            self._tell("error", call=call.id, cause="agent-failed", message=words)
+            self.tell("error", call=call.id, cause="agent-failed", message=words)
             self._clear_audio(self._entry)
-        self._tell("media_stream.ended", call=call.id, failed=bool(failure))
+        self.tell("media_stream.ended", call=call.id, failed=bool(failure))
         if hang_up and not self._stopped.is_set():
             await call.hangup(q850=TEMPORARY_FAILURE if failure else None)
 
@@ -226,7 +226,7 @@ class MediaStreamsClient:
         if not self._complained:
             self._complained = True
             words = f"the agent at {self._where} sent a bad message: {printable(why)[:200]}"
-            self._tell("error", call=self._call.id, cause="bad-message", message=words)
+            self.tell("error", call=self._call.id, cause="bad-message", message=words)
 
     def _send(self, event: str, **body: Any) -> None:
         number = str(next(self._numbers))
