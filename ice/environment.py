@@ -5,7 +5,7 @@ before it has returned, so a core is never re-entered from below.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from random import Random
 from typing import Any, NamedTuple, Protocol
 
@@ -146,7 +146,8 @@ class Environment:
     """The outside world as a core sees it.
 
     `clock` is monotonic and runs timers, while `unix_time` gives the date. `pacer` spaces out the
-    STUN transactions of all agents on one clock.
+    STUN transactions of all agents on one clock. `waited` gives the seconds for which the packet
+    that is being handled lay unread, or 0 if that is not known.
     """
 
     clock: Clock
@@ -154,3 +155,4 @@ class Environment:
     rng: Random
     pacer: Pacer
     unix_time: Callable[[], float]
+    waited: Callable[[], float] = field(default=float)

@@ -102,6 +102,10 @@ class JitterBuffer:
         """The seconds that the fastest packets wait before they are played."""
         return 0.0 if self._lag is None else min(max(0.0, self._lag - self._fastest), MAX_DELAY)
 
+    @property
+    def empty(self) -> bool:
+        return not self._packets
+
     def put(self, timestamp: int, step: int, payload: bytes, now: float) -> None:
         """Add a packet that arrived at `now`. `step` is what `Reception.update` returned for it."""
         if self._newest is None:

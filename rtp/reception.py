@@ -53,6 +53,11 @@ class Reception:
     def lost(self) -> int:
         return self._lost_before + max(0, self._highest - self._first + 1 - self._count)
 
+    @property
+    def transit(self) -> float:
+        """What `measure` was last given."""
+        return self._transit
+
     def update(self, ssrc: int, sequence: int, timestamp: int = 0) -> int | None:
         """Count a packet, and return how far its number is ahead of the highest so far.
 

@@ -77,3 +77,18 @@ async def both_hear(one, other, at_least=0.95, **options):
         share_heard(one, other, 440, **options), share_heard(other, one, 700, **options)
     )
     return min(shares) >= at_least
+
+
+def numbered(count):
+    """Frames of 20 ms that each tell their number, as the signs of sixteen loud stretches."""
+    numbers = np.arange(count)[:, None]
+    bits = (numbers | (numbers % 13 + 1) << 12) >> np.arange(16) & 1
+    return np.repeat(np.where(bits, 8000, -8000), 10).astype(np.int16)
+
+
+def numbers_in(pcm):
+    """The numbers of the frames of `numbered` that came whole. What is concealed has none."""
+    frames = np.frombuffer(pcm, np.int16).astype(int).reshape(-1, 16, 10)
+    whole = (abs(abs(frames) - 8000) < 300).all(axis=(1, 2))
+    words = (frames[whole, :, 0] > 0) @ (1 << np.arange(16))
+    return [int(word & 0xFFF) for word in words if word >> 12 == (word & 0xFFF) % 13 + 1]

@@ -10,6 +10,7 @@ from typing import Any
 from weakref import WeakValueDictionary
 
 SWEEP_AT = 1024
+HELD_UP = 0.03  # seconds of lateness after which packets may have piled up
 
 # A clock keeps its loop alive, so the id stays valid for as long as the entry does.
 _clocks: "WeakValueDictionary[int, LoopClock]" = WeakValueDictionary()
@@ -28,7 +29,7 @@ class LoopClock:
     """The timers of one event loop, and the time that they go by.
 
     It reads `time.monotonic` itself, because uvloop's time has steps of 1 ms, which would show up
-    in the jitter that we measure.
+    in the jitter that we measure. `read_at` is when a poller last read the sockets.
     """
 
     @classmethod
@@ -39,6 +40,8 @@ class LoopClock:
     def __init__(self, loop: asyncio.AbstractEventLoop) -> None:
         self.loop = loop
         self.time = time.monotonic
+        self.read_at = -math.inf
+        self._gave_way = False
         self._heap: list[_Entry] = []
         self._order = itertools.count()
         self._sweep_at = SWEEP_AT
@@ -71,10 +74,16 @@ class LoopClock:
         """Run the timers that are due.
 
         Those that fall due meanwhile wait for the loop's next turn, so that sockets are not
-        starved.
+        starved. If the loop has been held up, the sockets are read first: otherwise a timeout
+        would blame the peer for an answer that lies there.
         """
         heap, now, due = self._heap, self.time(), []
         self._handle, self._armed_for = None, -math.inf
+        late = now - HELD_UP
+        if heap and heap[0][0] < late and self.read_at < late and not self._gave_way:
+            self._gave_way, self._handle = True, self.loop.call_later(0.001, self._run)
+            return
+        self._gave_way = False
         while heap and heap[0][0] <= now:
             due.append(heapq.heappop(heap))
         try:

@@ -45,9 +45,9 @@ class SystemNetwork:
         self._cached_at = 0.0
 
     def environment(self) -> Environment:
-        clock = self._registry.clock
+        clock, poller = self._registry.clock, self._registry.poller
         pacer = _pacers.setdefault(id(clock), Pacer(clock))
-        return Environment(clock, self, SystemRandom(), pacer, time.time)
+        return Environment(clock, self, SystemRandom(), pacer, time.time, lambda: poller.waited)
 
     def interfaces(self) -> list[Interface]:
         self._expire(CACHE_TIME)

@@ -2,23 +2,31 @@
 
 Being woken costs more than a packet does. So with many sockets, all that have something are read
 together every 5 ms, at the moments when the media clock wakes us anyway.
+
+When the loop has been held up, all that has piled up is read at once, and handled in the order in
+which it came. So a BYE does not overtake the last words, nor the first words their 200 OK.
 """
 
 import math
 import select
 import socket
+import struct
 import sys
-from collections.abc import Callable
+import time
+from collections.abc import Callable, Iterator
 from typing import Protocol
 
 from ice.address import Address
-from ice.aio.clock import LoopClock
+from ice.aio.clock import HELD_UP, LoopClock
 from ice.clock import Timer
 
 MANY = 48
 ROUND = 0.005
 BURST = 64  # datagrams in one round, from a socket that also had one in the round before
 MAX_DATAGRAM = 65535
+MAX_BACKLOG = 12_000  # datagrams from one socket, when the loop has been held up
+
+_TIMEVAL = struct.Struct("ll")  # what SO_TIMESTAMP adds to a datagram
 
 
 class Reader(Protocol):
@@ -26,6 +34,7 @@ class Reader(Protocol):
 
     socket: socket.socket
     last_round: int
+    burst: int  # if not 0, how many datagrams to read from it each time
     receive: Callable[[bytes, Address], None]
 
     def read_error(self) -> bool:
@@ -35,10 +44,13 @@ class Reader(Protocol):
 class Poller:
     """Watches all UDP sockets with one epoll object, which is a reader of the event loop.
 
-    On systems without epoll, each socket is a reader of the loop itself.
+    On systems without epoll, each socket is a reader of the loop itself. `waited` is how long the
+    datagram that is being handled lay in its socket, or 0 if that is little or unknown.
     """
 
     def __init__(self, clock: LoopClock) -> None:
+        self.waited = 0.0
+        self._read_at = -math.inf
         self._clock = clock
         self._loop = clock.loop
         self._readers: dict[int, Reader] = {}
@@ -49,7 +61,7 @@ class Poller:
     def add(self, reader: Reader) -> None:
         descriptor = reader.socket.fileno()
         if sys.platform != "linux":
-            self._loop.add_reader(descriptor, self._read, [(descriptor, 0)])
+            self._loop.add_reader(descriptor, self._take, [(descriptor, 0)])
         else:
             if self._epoll is None:
                 self._epoll = select.epoll()
@@ -70,12 +82,17 @@ class Poller:
             self._epoll.close()
             self._epoll, self._in_rounds = None, False
 
+    def catch_up(self) -> None:
+        """Do a round that is overdue, so that its datagrams come before what TCP has brought."""
+        if self._in_rounds and self._clock.time() - self._read_at > HELD_UP:
+            self._poll()
+
     def _poll(self) -> None:
         """Read the ready sockets, and choose between waking for each packet and rounds."""
         epoll = self._epoll
         assert epoll
         ready = epoll.poll(0, len(self._readers))
-        self._read(ready)
+        self._take(ready)
         if self._epoll is not epoll:
             return
         before, self._in_rounds = self._in_rounds, len(self._readers) >= MANY and bool(ready)
@@ -86,6 +103,45 @@ class Poller:
         elif before:
             self._loop.add_reader(epoll.fileno(), self._poll)
 
+    def _take(self, ready: list[tuple[int, int]]) -> None:
+        clock = self._clock
+        now = clock.time()
+        if now - self._read_at > HELD_UP:
+            self._read_backlog(ready)
+            now = clock.time()
+        else:
+            self._read(ready)
+        self._read_at = clock.read_at = now
+
+    def _read_backlog(self, ready: list[tuple[int, int]]) -> None:
+        readers = [self._readers[descriptor] for descriptor, _ in ready]
+        backlog = [(*each, reader) for reader in readers for each in self._backlog_of(reader)]
+        backlog.sort(key=lambda each: each[0])
+        try:
+            for came, data, source, reader in backlog:
+                self.waited = max(0.0, time.time() - came) if came else 0.0
+                try:
+                    reader.receive(data, source[:2])
+                except Exception as error:
+                    self._report(error)
+        finally:
+            self.waited = 0.0
+
+    def _backlog_of(self, reader: Reader) -> Iterator[tuple[float, bytes, Address]]:
+        """Yield what a socket holds, each with the Unix time at which it came, or else 0."""
+        for _ in range(MAX_BACKLOG):
+            try:
+                if sys.platform == "linux":
+                    data, details, _, source = reader.socket.recvmsg(MAX_DATAGRAM, 64)
+                else:
+                    (data, source), details = reader.socket.recvfrom(MAX_DATAGRAM), []
+            except OSError:
+                if not self._read_error(reader):
+                    return
+            else:
+                seconds, micro = _TIMEVAL.unpack(details[0][2]) if details else (0, 0)
+                yield seconds + micro / 1e6, data, source
+
     def _read(self, ready: list[tuple[int, int]]) -> None:
         """Read one datagram from each socket, or a burst from one that was busy last round."""
         readers, last = self._readers, self._round if self._in_rounds else None
@@ -93,7 +149,7 @@ class Poller:
         for descriptor, _ in ready:
             if (reader := readers.get(descriptor)) is None:  # an earlier datagram has closed it
                 continue
-            left = BURST if reader.last_round == last else 1
+            left = reader.burst or (BURST if reader.last_round == last else 1)
             reader.last_round = this
             while left:
                 try:

@@ -7,16 +7,16 @@ import socket
 import sys
 from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
 from typing import Protocol
 
 from ice.address import Address
 from ice.aio.clock import LoopClock
 from ice.aio.interfaces import socket_family
-from ice.aio.poller import MAX_DATAGRAM, Poller
+from ice.aio.poller import Poller
 from ice.environment import ignore
 
-_IP_RECVERR, _IPV6_RECVERR = 11, 25  # Linux
+RECEIVE_BUFFER = 512 * 1024  # bytes, for what comes while the loop is held up
+_IP_RECVERR, _IPV6_RECVERR, _SO_TIMESTAMP = 11, 25, 29  # Linux
 _SO_SNDBUFFORCE, _SO_RCVBUFFORCE = 32, 33  # Linux
 # The kernel's default holds 250 packets, which 100 calls send in 50 ms.
 BUSY_BUFFER = 4 * 1024 * 1024
@@ -91,7 +91,15 @@ class UdpSocket:
     packets that had better be dropped.
     """
 
-    __slots__ = ("_on_unreachable", "_registry", "address", "last_round", "receive", "socket")
+    __slots__ = (
+        "_on_unreachable",
+        "_registry",
+        "address",
+        "burst",
+        "last_round",
+        "receive",
+        "socket",
+    )
 
     def __init__(
         self, registry: Registry, sock: socket.socket, receive: Callable[[bytes, Address], None]
@@ -100,8 +108,12 @@ class UdpSocket:
         self._registry = registry
         self.socket = sock
         self.receive = receive
-        self.last_round = -1
+        self.last_round, self.burst = -1, 0
         self._on_unreachable: Callable[[Address, str], None] | None = None
+        with suppress(OSError):  # Neither is needed while the loop keeps up.
+            sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, RECEIVE_BUFFER)
+            if sys.platform == "linux":
+                sock.setsockopt(socket.SOL_SOCKET, _SO_TIMESTAMP, 1)
         try:
             registry.poller.add(self)
         except OSError:
@@ -125,7 +137,7 @@ class UdpSocket:
                 self.socket.setsockopt(socket.IPPROTO_IP, _IP_RECVERR, 1)
 
     def expect_many(self) -> None:
-        self.receive = partial(self._receive_all, self.receive)
+        self.burst = BUSY_BURST
         options = [socket.SO_RCVBUF, socket.SO_SNDBUF]
         if sys.platform == "linux":  # With privileges, these pass the system's limit.
             options += [_SO_RCVBUFFORCE, _SO_SNDBUFFORCE]
@@ -152,20 +164,8 @@ class UdpSocket:
             _, details, _, destination = self.socket.recvmsg(0, 256, socket.MSG_ERRQUEUE)
         except OSError:
             return False
-        code = int.from_bytes(details[0][2][:4], sys.byteorder) if details else 0
+        code = int.from_bytes(details[-1][2][:4], sys.byteorder) if details else 0
         if code in _UNREACHABLE and destination:
             closed = code == errno.ECONNREFUSED
             self._on_unreachable(destination[:2], "port closed" if closed else "host unreachable")
         return True
-
-    def _receive_all(
-        self, receive: Callable[[bytes, Address], None], data: bytes, source: Address
-    ) -> None:
-        """Take what waits behind a datagram too, as the poller reads few from each socket."""
-        receive(data, source)
-        for _ in range(BUSY_BURST):
-            try:
-                data, source = self.socket.recvfrom(MAX_DATAGRAM)
-            except OSError:
-                return
-            receive(data, source[:2])

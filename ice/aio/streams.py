@@ -136,6 +136,7 @@ class TcpConnection(asyncio.Protocol):
 
     def data_received(self, data: bytes) -> None:
         self._unproven = None
+        self._registry.poller.catch_up()
         self._on_data(data)
 
     def connection_lost(self, exc: Exception | None) -> None:

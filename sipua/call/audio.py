@@ -18,7 +18,7 @@ from sipua.media.port import AudioPort, Feed, Sink
 from sipua.media.recording import Recording
 from sipua.signalling.call_session import CallSession
 
-MAX_UNREAD_FRAMES = 500
+MAX_UNREAD_FRAMES = 1500
 PAUSE = 0.5  # seconds that a comma among the keys waits
 
 
@@ -37,7 +37,7 @@ class CallAudio(CallSpeech):
     async def audio(self, rate: int = 8000, *, stream: int = 0) -> AsyncIterator[bytes]:
         """Yield the peer's audio as 16-bit mono PCM at `rate` Hz, in frames of 20 ms.
 
-        The iteration ends with the call, or when `stream` is removed. Up to 10 s wait to be read,
+        The iteration ends with the call, or when `stream` is removed. Up to 30 s wait to be read,
         and then the oldest frames are dropped. Raises UsageError for a bad rate or stream.
         """
         frames: deque[tuple[bytes, int]] = deque(maxlen=MAX_UNREAD_FRAMES)

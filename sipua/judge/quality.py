@@ -30,6 +30,17 @@ def judge_quality(facts: CallFacts) -> Iterator[Finding]:
             yield Finding("warning", "packet-loss", words + see(reports.frame))
 
 
+def loop_stalled(longest: float) -> Finding:
+    """The finding for a fault on our own side: the loop that runs the call has stood still."""
+    words = (
+        f"Our event loop stood still for up to {longest:.1f} s, so the peer heard a gap, and its "
+        "audio came late. Use UserAgent(config, thread=True), or move blocking work to "
+        "asyncio.to_thread. If that is done already, the machine is overloaded, or something holds "
+        "the interpreter's lock: move that work to another process."
+    )
+    return Finding("warning", "loop-stalled", words)
+
+
 def _stream(facts: CallFacts, side: str, stream: HeardAudio) -> Iterator[Finding]:
     promises = facts.sides[side].promises
     # One packet lost beside a silence does not make the silence an outage.

@@ -1,5 +1,6 @@
 """A running audio stream: RTP and RTCP between a transport and an audio port."""
 
+import math
 from typing import Protocol
 
 from ice.environment import Environment, ignore
@@ -10,7 +11,7 @@ from rtp.packet import HEADER, MARKER, VERSION_2, payload_of
 from rtp.session import RtpSession
 from sipua.events import Stats
 from sipua.media.agreement import EVENTS, Agreement
-from sipua.media.clock import MediaClock
+from sipua.media.clock import NEXT_IS_LATE, TICK, MediaClock, Playhead
 from sipua.media.keys import Done, KeyForm, Keypad, KeyReceiver
 from sipua.media.port import AudioPort
 from sipua.media.rtp_transport import RtpTransport
@@ -18,9 +19,10 @@ from sipua.media.sender import RELAY_TICKS, Sender
 
 
 class AudioOwner(Protocol):
-    """The owner of a stream, which is told when audio first arrives and if the stream fails."""
+    """The owner of a stream, which is told when audio first arrives, and of stalls and faults."""
 
     def first_audio(self) -> None: ...
+    def stalled(self, seconds: float) -> None: ...
     def stream_failed(self) -> None: ...
 
 
@@ -44,6 +46,7 @@ class AudioStream:
         "_meanings",
         "_muted",
         "_owner",
+        "_playhead",
         "_receiving",
         "_reception",
         "_relay_only_ticks",
@@ -80,6 +83,7 @@ class AudioStream:
         self._reception = self._session.reception
         self._sender = Sender(self._session, agreement, env.rng)
         self._buffer = JitterBuffer(agreement.codec)
+        self._playhead = Playhead(self._clock.time() - env.waited())
         self._late_in_old_buffers = self._unknown = 0
         self._heard_at = float("-inf")
         self.keypad = keypad
@@ -119,6 +123,13 @@ class AudioStream:
 
     def transport_changed(self) -> None:
         self._sender.send_by(self._transport.rtp_sender() if self._sending else ignore)
+
+    def skip(self, ticks: int) -> None:
+        self._sender.skip(ticks)
+        for feed in self.port.feeds if self.port else ():
+            feed.drop_backlog()
+        if self._started:
+            self._owner.stalled(ticks * TICK)
 
     def fail(self) -> None:
         """The media clock has stopped the stream, as its tick raised an exception."""
@@ -170,7 +181,10 @@ class AudioStream:
         step = reception.update(ssrc, sequence, timestamp)
         if meaning is None or step is None:
             return
-        self._heard_at = now = self._clock.time()
+        now, playhead = self._clock.time(), self._playhead
+        if now > playhead.limit:
+            now = self._catch_up(now, timestamp)
+        self._heard_at = now
         codec = self._buffer.codec
         if meaning is not codec:
             if isinstance(meaning, str):
@@ -190,7 +204,7 @@ class AudioStream:
         if self._receiving:
             if self._detects_tones:
                 payload = self._keys.receive_audio(codec, timestamp, step, payload)
-            to = None if self.port is None else self.port.relay_to
+            to = None if self.port is None or playhead.behind else self.port.relay_to
             if to is None or not self._try_relay(to, step, timestamp, payload, second >= MARKER):
                 self._relay_only_ticks = 0
                 self._buffer.put(timestamp, step, payload, now)
@@ -201,22 +215,22 @@ class AudioStream:
     def receive_rtcp(self, data: bytes) -> None:
         self.reports_heard += 1
         self._heard_at = self._clock.time()
-        self._session.receive_rtcp(data, self._env.unix_time())
+        now, came = self._clock.time(), self._env.unix_time()
+        if now > self._playhead.limit:  # Our own lateness is no part of the round trip.
+            came -= now - self._playhead.arrival(now, self._env.waited(), -math.inf)
+        self._session.receive_rtcp(data, came)
         if block := self._session.peer_block:
             self._sender.expect_loss(block.fraction_lost / 256)
 
     def tick(self, now: float) -> None:
+        if now > (playhead := self._playhead).limit:
+            playhead.tick(now, self._play)
+        else:
+            playhead.limit = now + NEXT_IS_LATE
+            self._play(now)
         # Queued audio waits until there is a first path. From then on it is used up in real
         # time, even while the call is on hold.
         sender, port = self._sender, self.port if self._started else None
-        if self._relay_only_ticks:
-            self._relay_only_ticks -= 1
-        else:
-            codec = self._buffer.codec
-            heard = self._buffer.get(codec.frame_size, now)
-            if port is not None:
-                for sink in port.sinks:
-                    sink(heard, codec.sample_rate)
         pcm = b"" if port is None else port.take(sender.rate)
         if port is not None and port.taps:
             for tap in port.taps:
@@ -236,6 +250,10 @@ class AudioStream:
     def close(self) -> None:
         self._ticks.remove(self)
         self._sending = False
+        if self.port and self.port.sinks:  # The peer's last words are still in the buffer.
+            for tick in range(int(2 * MAX_DELAY / TICK)):
+                if not self._buffer.empty:
+                    self._play(self._playhead.due + tick * TICK)
         self.attach(None)
         if self._session.packets_sent:
             self._send_report(rtcp.Bye(self._session.ssrc).encode())
@@ -289,6 +307,23 @@ class AudioStream:
     @property
     def _late(self) -> int:
         return self._late_in_old_buffers + self._buffer.discarded
+
+    def _play(self, now: float) -> None:
+        if self._relay_only_ticks:
+            self._relay_only_ticks -= 1
+            return
+        codec = self._buffer.codec
+        heard = self._buffer.get(codec.frame_size, now)
+        if self._started and self.port is not None:
+            for sink in self.port.sinks:
+                sink(heard, codec.sample_rate)
+
+    def _catch_up(self, now: float, timestamp: int) -> float:
+        """Play what precedes a packet that we are late in reading, and return when it came."""
+        expected = self._reception.transit + timestamp / self._buffer.clock_rate
+        arrival = self._playhead.arrival(now, self._env.waited(), expected)
+        self._playhead.make_room(now, arrival, self._play)
+        return arrival
 
     def _fraction_of_sent(self, packets: int) -> float:
         """That many packets as a fraction of all that the peer has sent."""

@@ -2,6 +2,7 @@
 
 import logging
 import math
+from collections.abc import Callable
 from typing import Protocol
 from weakref import WeakValueDictionary
 
@@ -11,7 +12,11 @@ TICKS_A_SECOND = 50
 TICK = 1 / TICKS_A_SECOND
 PHASES = 4  # streams are spread over the tick, so that their packets do not leave in one burst
 CROWD = 4  # streams by which one phase may be fuller than another
-MAX_CATCH_UP = 0.2
+MAX_CATCH_UP = 0.2  # seconds; ticks that are later still are skipped, as stale audio helps nobody
+MAX_STALL = 30  # seconds of a stall that are played afterwards
+LATE = 1.5 * TICK
+NEXT_IS_LATE = TICK + LATE
+PATIENCE = 5  # ticks to wait after a stall for more of what has piled up
 
 log = logging.getLogger("sipua")
 
@@ -24,6 +29,9 @@ class Ticker(Protocol):
 
     def tick(self, now: float) -> None:
         """Do 20 ms of work. `now` is when the tick was due, which may be a little in the past."""
+
+    def skip(self, ticks: int) -> None:
+        """Called in place of that many ticks, when the loop has stalled."""
 
     def fail(self) -> None:
         """Called when `tick` has raised an exception. No more ticks follow."""
@@ -85,12 +93,16 @@ class MediaClock:
     def _run(self) -> None:
         """Run the steps that are due, but at most one round before the sockets are read again."""
         step: int | None = self._due
+        now = self._clock.time()
         for _ in range(PHASES):
             assert step is not None
+            if (behind := now - step * TICK / PHASES) > MAX_CATCH_UP:
+                skipped = int(behind * TICKS_A_SECOND)
+                step += skipped * PHASES
+                for ticker in [ticker for phase in self._phases for ticker in phase]:
+                    ticker.skip(skipped)
             self._tick(step)
             now = self._clock.time()
-            if (behind := now - step * TICK / PHASES) > MAX_CATCH_UP:
-                step += int(behind * TICKS_A_SECOND) * PHASES  # a burst of stale audio helps nobody
             later = range(step + 1, step + PHASES + 1)
             step = next((s for s in later if self._phases[s % PHASES]), None)
             if step is None or step * TICK / PHASES > now:
@@ -109,3 +121,66 @@ class MediaClock:
                 phase.pop(ticker, None)
                 ticker.fail()
         self._ticking = False
+
+
+class Playhead:
+    """How far a stream has played what it receives, which falls behind when the loop stalls.
+
+    The packets that have piled up are each given the time at which they came, and between them the
+    skipped ticks are played. So the jitter buffer sees what it would have seen without the stall.
+
+    While all is well the stream plays at each tick, and sets `limit` to the time from which the
+    next one is late. It calls `arrival` and `tick` only for what happens after `limit`.
+    """
+
+    __slots__ = ("_due", "_patience", "_seen", "behind", "limit")
+
+    def __init__(self, now: float) -> None:
+        self.limit = now + NEXT_IS_LATE
+        self.behind = False  # whether ticks have been skipped that are still to be played
+        self._due = self._seen = now  # when the next frame was due: now, and as of the last tick
+        self._patience = 0
+
+    @property
+    def due(self) -> float:
+        """When the next frame is, or was, to be played."""
+        return self._due if self.behind else self.limit - LATE
+
+    def arrival(self, now: float, waited: float, expected: float) -> float:
+        """When a packet came that is read at `now`.
+
+        If the system cannot say how long it has `waited`, it is taken to have been on time.
+        """
+        earliest = self.due - TICK
+        if waited:
+            expected = now - waited
+        elif not expected < now + MAX_CATCH_UP:  # It is the first, or its timestamp has jumped.
+            expected = earliest
+        return min(max(expected, earliest), now)
+
+    def make_room(self, now: float, arrival: float, play: Callable[[float], None]) -> None:
+        """Play what was due before a packet's arrival, unless the clock is going to."""
+        if self.behind or now - self.due > MAX_CATCH_UP:
+            self._play_until(arrival, play)
+
+    def tick(self, now: float, play: Callable[[float], None]) -> None:
+        """Play up to `now`, once the packets have brought us near it or no more seem to come."""
+        self._fall_behind()
+        self._patience = PATIENCE if self._due - self._seen > LATE else self._patience - 1
+        self._seen = self._due
+        if now - self._due < LATE or not self._patience:
+            self._play_until(now + TICK / 2, play)
+            if self._due < now + LATE:  # or else this tick is itself an old one
+                self.behind, self.limit = False, self._due + LATE
+
+    def _fall_behind(self) -> None:
+        if not self.behind:
+            self._due = self._seen = self.due
+            self.behind, self.limit, self._patience = True, -math.inf, PATIENCE
+
+    def _play_until(self, time: float, play: Callable[[float], None]) -> None:
+        self._fall_behind()
+        self._due += TICK * max(0, int((time - MAX_STALL - self._due) / TICK))
+        while self._due < time:
+            self._due += TICK
+            play(self._due - TICK)

@@ -43,6 +43,10 @@ class Feed:
         if len(frames) > self._cushion + 3:
             del frames[: -self._cushion - 3]  # a device's thread may have taken some meanwhile
 
+    def drop_backlog(self) -> None:
+        """Drop what has piled up in a stall, which would otherwise stay as delay."""
+        del self._frames[: -self._cushion - 1]
+
     def take(self, rate: int) -> bytes:
         """Return the next 20 ms at that sample rate, or nothing if no audio is ready."""
         frames = self._frames

@@ -6,7 +6,7 @@ from random import Random
 from ice.environment import ignore
 from rtp.session import RtpSession
 from sipua.media.agreement import Agreement
-from sipua.media.clock import TICKS_A_SECOND
+from sipua.media.clock import TICK, TICKS_A_SECOND
 from sipua.media.keys import KeyForm, KeySender
 
 RELAY_TICKS = 10  # after this many ticks without a packet to relay, we send our own audio again
@@ -98,6 +98,13 @@ class Sender:
         payload, send = self._encoder.encode(pcm), self._send
         send(self._session.packet(self._payload_type, self.timestamp, payload, self._marker))
         self._marker = False
+
+    def skip(self, ticks: int) -> None:
+        """Let the timestamp count ticks in which we sent nothing, before any packet is relayed."""
+        if self._at is not None:
+            self._at += ticks * TICK
+            self.timestamp += ticks * self._step
+        self.pause()
 
     def pause(self) -> None:
         """Note a break in the audio: the next audio packet will have the marker bit."""

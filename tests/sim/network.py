@@ -244,11 +244,13 @@ class Connection:
         if data is None:
             peer.reset("the other end closed the connection")
         else:
-            peer.on_data(data)
+            peer._host.take(lambda: peer.on_data(data))
 
 
 class Host:
     """The `Network` of one machine. Its latest interface of a family has the default route."""
+
+    stalls = None  # or a `Stalls`, given before its agent starts
 
     def __init__(self, internet):
         self.internet = internet
@@ -277,7 +279,14 @@ class Host:
 
     def deliver(self, source, destination, data):
         if socket := self._find(self.udp, destination):
-            socket.callback(data, source)
+            self.take(lambda: socket.callback(data, source))
+
+    def take(self, arrival):
+        """Hand over what has come: now, or when the host's stall is over."""
+        if self.stalls:
+            self.stalls.take(arrival)
+        else:
+            arrival()
 
     def interfaces(self):
         return [Interface(name, ip) for ip, (name, _) in self.links.items()]

@@ -75,7 +75,8 @@ class World:
 
     def environment(self, host):
         rng = Random(self.rng.getrandbits(64))
-        return Environment(self.loop, host, rng, Pacer(self.loop), lambda: EPOCH + self.loop.time())
+        clock = host.stalls or self.loop
+        return Environment(clock, host, rng, Pacer(clock), lambda: EPOCH + self.loop.time())
 
     def nat(self, kind):
         if NATS[kind] is None:
@@ -169,10 +170,12 @@ class World:
         clock, streams = MediaClock.of(self.loop), [call._session.leg.audio.main for call in calls]
         for stream in streams:
             clock.remove(stream)
+            stream._playhead.limit = float("inf")
         for _ in range(seconds):
             await asyncio.sleep(1)
             for stream in streams:
                 stream.tick(self.loop.time())
+                stream._playhead.limit = float("inf")  # or it would make up for the missing ticks
         for stream in streams:
             clock.add(stream)
 

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from ice.clock import Timer
 from ice.streams.inflow import SILENT_AFTER
 from sipua.events import Dtmf, Stats
+from sipua.judge.quality import loop_stalled
 from sipua.media.agreement import Agreement
 from sipua.media.audio_stream import AudioStream
 from sipua.media.keys import Done, KeyForm, Keypad
@@ -38,6 +39,7 @@ class LegAudio:
         self.keypad = Keypad(call.config.media.dtmf, call.env.clock, self)
         self._send_info = send_info
         self._open = False
+        self._longest_stall = 0.0
         self._call = call
         self._negotiation = negotiation
         self._on_first_audio = on_first_audio
@@ -129,6 +131,10 @@ class LegAudio:
             self.main.press(digit, form, done)
         else:
             done(False)
+
+    def stalled(self, seconds: float) -> None:
+        self._longest_stall = max(self._longest_stall, seconds)
+        self._call.guard.run(self._call.report, loop_stalled(self._longest_stall))
 
     def stream_failed(self) -> None:
         self._call.guard.fail()
