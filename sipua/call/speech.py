@@ -4,13 +4,10 @@ import asyncio
 from collections import defaultdict
 from collections.abc import AsyncGenerator, AsyncIterable, Callable, Coroutine
 from contextlib import aclosing
-from functools import partial
 from os import PathLike
 from typing import Any, TypeVar
 
 from sipua import events
-from sipua.boundary import application_side
-from sipua.boundary.pipe import piped
 from sipua.call.arguments import checked_path, checked_rate
 from sipua.call.state import CallProperties
 from sipua.errors import UsageError
@@ -34,7 +31,6 @@ class CallSpeech(CallProperties):
         super().__init__(session, report)
         self._turns: defaultdict[int, asyncio.Lock] = defaultdict(asyncio.Lock)
 
-    @application_side
     async def send_audio(
         self, pcm: Any, rate: int = 8000, *, live: bool = False, stream: int = 0
     ) -> bool:
@@ -51,11 +47,19 @@ class CallSpeech(CallProperties):
         Returns False if `interrupt` or the end of the call came first. After the end it does
         nothing. Raises UsageError if `pcm` is not whole samples of one channel.
         """
-        checked_rate(rate)
-        if not isinstance(pcm, AsyncIterable):
-            return await self._boundary.cross(partial(self._send, _as_pcm(pcm), rate, live, stream))
-        consume = partial(self._send_live if live else self._utter, stream=stream)
-        return await piped(self._boundary, _chunks_of(pcm, rate), consume)
+        port, rate = self._port(stream), checked_rate(rate)
+        if isinstance(pcm, AsyncIterable):
+            chunks = _chunks_of(pcm, rate)
+            return await (self._send_live(chunks, stream) if live else self._utter(chunks, stream))
+        data, cut_short = _as_pcm(pcm), self._watch(port)
+        if cut_short():
+            return False
+        if live:
+            port.put_live(data, rate)
+        else:
+            port.enqueue(data, rate)
+            await self._until(lambda: port.queued <= SEND_AHEAD or cut_short())
+        return not cut_short()
 
     async def play(self, path: str | PathLike[str], *, loop: bool = False, stream: int = 0) -> bool:
         """Play a sound file to the peer, after any files that are already playing.
@@ -66,16 +70,13 @@ class CallSpeech(CallProperties):
         """
         return await self._utter(_chunks_of_file(checked_path(path), loop), stream)
 
-    @application_side
     def mark(self, *, stream: int = 0) -> "asyncio.Future[bool]":
         """Put a mark behind the audio that is queued now, and return a future for it.
 
         The result is True when all before the mark has been sent, or False if `interrupt` or the
         end of the call came first. An iterator given to `send_audio` can mark between its chunks.
         """
-        boundary = self._boundary
-        mark = boundary.call(lambda: self._port(stream).mark())
-        return boundary.application.create_task(boundary.cross(partial(self._reached, mark)))
+        return self._loop.create_task(self._reached(self._port(stream).mark()))
 
     async def wait_sent(self, *, stream: int = 0) -> None:
         """Wait until all queued audio has been sent, or the call has ended."""
@@ -90,18 +91,6 @@ class CallSpeech(CallProperties):
         mark, interruption or pause of a second.
         """
         return round(self._port(stream).interrupt(), 3)
-
-    async def _send(self, pcm: bytes, rate: int, live: bool, stream: int) -> bool:
-        port = self._port(stream)
-        cut_short = self._watch(port)
-        if cut_short():
-            return False
-        if live:
-            port.put_live(pcm, rate)
-        else:
-            port.enqueue(pcm, rate)
-            await self._until(lambda: port.queued <= SEND_AHEAD or cut_short())
-        return not cut_short()
 
     async def _utter(self, chunks: Chunks, stream: int) -> bool:
         """Queue the chunks as one utterance, in its turn. Returns whether all were sent."""
@@ -183,6 +172,7 @@ async def _chunks_of(source: AsyncIterable[Any], rate: int) -> Chunks:
             pcm = rest + _as_pcm(chunk, whole=False)
             pcm, rest = (pcm[:-1], pcm[-1:]) if len(pcm) % 2 else (pcm, b"")
             yield pcm, rate
+            await asyncio.sleep(0)  # a source that never waits must not hold up the loop
     finally:
         if isinstance(iterator, AsyncGenerator):
             await iterator.aclose()
