@@ -151,7 +151,8 @@ class SharedSocket:
         priority = request.integer(Attribute.PRIORITY)
         if priority is None:  # Some peers leave it out of their consent checks.
             return next((base for base in bases if source in base.proved), None)
-        component = 2 if priority & 0xFF == 256 - 2 else 1  # RFC 8445 §5.1.2.1
+        # A priority ends in 256 less the component (RFC 8445 §5.1.2.1), and linphone's in 128 less.
+        component = 2 if -priority % 128 == 2 else 1
         return next((base for base in bases if base.candidate.component == component), None)
 
 

@@ -8,6 +8,7 @@ import pytest
 
 import sdp
 from ice import Credentials
+from ice.aio.network import SystemNetwork
 from ice.gathering.shared_port import LAPSE, MAX_IDLE_ADDRESSES
 from ice.stun.message import Class
 from sipua import Config, ConfigError, NetworkError, UserAgent
@@ -242,6 +243,21 @@ async def test_an_address_goes_to_another_call_only_after_it_has_been_silent(wor
     assert len({data[8:12] for data in phone.data if data[1] < 200}) == 1  # one SSRC
 
 
+@pytest.mark.parametrize("top", [256, 128])
+@simulated
+async def test_the_priority_tells_rtcp_from_rtp_at_an_address_that_was_not_signalled(world, top):
+    server = await world.phone(**SHARED, ice__mode="lite")
+    _, ours = await scripted_call(world, server, [Checker(world, component=n) for n in (1, 2)])
+    outer = {n: Checker(world, priority=(110 << 24) + top - n) for n in (2, 1)}
+
+    for checker in outer.values():
+        checker.check(ours, (server.host.ip, PORT), nominate=True)
+    await asyncio.sleep(0.1)
+
+    selected = {e.component: e.remote.address for e in server.events("ice.selected")}
+    assert selected == {n: checker.address[0] for n, checker in outer.items()}
+
+
 @simulated
 async def test_checks_from_many_addresses_fill_no_table(world):
     server, checker = await world.phone(**SHARED, ice__max_pairs=2), Checker(world)
@@ -310,3 +326,17 @@ async def test_a_port_in_use_is_an_error_at_start():
 
         with pytest.raises(NetworkError, match=f"{port}, the ice.shared_port: the port is in use"):
             await UserAgent(Config.load(overrides=keys)).start()
+
+
+async def test_a_busy_socket_keeps_and_reads_what_comes_while_the_loop_is_held_up():
+    network, got, woken = SystemNetwork(), [], asyncio.Event()
+    udp = network.bind(("127.0.0.1", 0), lambda data, _: (got.append(data), woken.set()))
+    udp.expect_many()
+
+    with socket.socket(type=socket.SOCK_DGRAM) as sender:
+        for _ in range(300):  # An ordinary socket holds about 250 of them.
+            sender.sendto(bytes(172), udp.address)
+    await woken.wait()
+
+    udp.close()
+    assert len(got) == 300
