@@ -41,7 +41,7 @@ def kamailio(host, *, tls_name=None, websocket=False, alias=None, **defines):
     return process
 
 
-def coturn(host, *options, secret=None):
+def coturn(host, *options, secret=None, config=CONFIGS / "turnserver.conf"):
     login = (
         ["--use-auth-secret", "--static-auth-secret", secret]
         if secret
@@ -54,7 +54,7 @@ def coturn(host, *options, secret=None):
         "-oL",
         "turnserver",
         "-c",
-        CONFIGS / "turnserver.conf",
+        config,
         "-v",
         "-m",
         "1",

@@ -139,10 +139,10 @@ def test_the_deployment_loads():
 
 def test_under_systemd_a_relative_path_is_in_the_state_directory(tmp_path):
     unit = (CHECKOUT / "configs/sipua.service").read_text()
-    unit = unit.replace("%d", f"{tmp_path}/credentials").replace("%S", str(tmp_path))
-    for folder in ("credentials", "sipua"):
+    unit = unit.replace("/etc/sipua", f"{tmp_path}/etc").replace("%S", str(tmp_path))
+    for folder in ("etc", "sipua"):
         (tmp_path / folder).mkdir()
-    shutil.copy(CHECKOUT / "configs/gateway.toml", tmp_path / "credentials/sipua.toml")
+    shutil.copy(CHECKOUT / "configs/gateway.toml", tmp_path / "etc/sipua.toml")
 
     for command in re.findall(r"ExecStartPre=/bin/(.*)", unit):
         subprocess.run(shlex.split(command), check=True)
