@@ -44,6 +44,7 @@ if TYPE_CHECKING:
     _OnIceMismatch = TypeVar("_OnIceMismatch", bound=Callable[[events.IceMismatch], object])
     _OnIceDialect = TypeVar("_OnIceDialect", bound=Callable[[events.IceDialect], object])
     _OnFound = TypeVar("_OnFound", bound=Callable[[events.Found], object])
+    _OnDevice = TypeVar("_OnDevice", bound=Callable[[events.DeviceChanged], object])
     _OnDtmf = TypeVar("_OnDtmf", bound=Callable[[events.Dtmf], object])
     _OnMessage = TypeVar("_OnMessage", bound=Callable[[events.Message], object])
     _OnVoicemail = TypeVar("_OnVoicemail", bound=Callable[[events.Voicemail], object])
@@ -179,6 +180,12 @@ class Emitter:
             self, event: Literal["finding"], listener: _Listener[events.Found, _R]
         ) -> _Listener[events.Found, _R]: ...
         @overload
+        def on(self, event: Literal["device"]) -> Callable[[_OnDevice], _OnDevice]: ...
+        @overload
+        def on(
+            self, event: Literal["device"], listener: _Listener[events.DeviceChanged, _R]
+        ) -> _Listener[events.DeviceChanged, _R]: ...
+        @overload
         def on(self, event: Literal["dtmf"]) -> Callable[[_OnDtmf], _OnDtmf]: ...
         @overload
         def on(
@@ -296,6 +303,10 @@ class Emitter:
         @overload
         def off(
             self, event: Literal["finding"], listener: _Listener[events.Found, object]
+        ) -> None: ...
+        @overload
+        def off(
+            self, event: Literal["device"], listener: _Listener[events.DeviceChanged, object]
         ) -> None: ...
         @overload
         def off(self, event: Literal["dtmf"], listener: _Listener[events.Dtmf, object]) -> None: ...

@@ -6,6 +6,7 @@ from typing import Any, ClassVar, Literal, Protocol
 __all__ = [
     "Answered",
     "CandidateInfo",
+    "DeviceChanged",
     "Diversion",
     "Dtmf",
     "EarlyMedia",
@@ -280,6 +281,19 @@ class Found(Event):
     severity: Severity
     code: str
     message: str
+
+
+@dataclass(frozen=True, kw_only=True)
+class DeviceChanged(Event):
+    """The call's `microphone` or `speaker` is now `open`, `closed`, `missing` or `lost`.
+
+    `detail` is the name of one that is open, or says why one is missing or lost.
+    """
+
+    event = "device"
+    device: str
+    state: str
+    detail: str
 
 
 @dataclass(frozen=True, kw_only=True)

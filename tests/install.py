@@ -22,6 +22,7 @@ PHONE = ("phone", "--listen", "127.0.0.1:0")
 NEEDS_EXTRA = (
     ("codecs", (*PHONE, "--codec", "opus")),
     ("codecs", (*PHONE, "--codec", "G722")),
+    ("devices", (*PHONE, "--devices")),
     ("files", (*PHONE, "--play", "a.flac")),
     ("server", ("serve", "--listen", "127.0.0.1:0")),
 )
@@ -76,9 +77,6 @@ def check_commands(folder, requirement):
     for extra, arguments in NEEDS_EXTRA:
         if f"[{extra}]" not in (output := run(sipua, *arguments, cwd=folder, status=2)):
             sys.exit(f"{output}\nsipua {' '.join(arguments)} does not name the extra {extra}")
-    opening = "from sipua.media.devices import Devices; Devices(None, None)"  # as a call does
-    if "[devices]" not in (output := run("bin/python", "-c", opening, cwd=folder, status=1)):
-        sys.exit(f"{output}\nopening the microphone does not name the extra devices")
 
 
 def check_lowest(folder, tools, source):

@@ -10,9 +10,10 @@ from rtp.dtmf import DIGITS
 from rtp.resample import Converter
 from sipua import events
 from sipua.call.arguments import checked_path, checked_rate, checked_text
-from sipua.call.speech import CallSpeech, opened
+from sipua.call.devices import DeviceWatch
+from sipua.call.speech import CallSpeech
 from sipua.errors import AudioError, CallError, UsageError
-from sipua.media.devices import Devices
+from sipua.media.devices.handset import Handset
 from sipua.media.keys import KeyForm
 from sipua.media.port import AudioPort, Feed, Sink
 from sipua.media.recording import Recording
@@ -110,14 +111,27 @@ class CallAudio(CallSpeech):
         """Talk through a microphone and speaker, until the call ends or this is cancelled.
 
         Each device is given by its number or name, and None is the system's default. It needs the
-        extra "devices". Raises AudioError if a device cannot be opened.
+        extra "devices". It cancels echo, gives ringback, and closes the microphone on hold. One
+        device is enough to go on with, and `device` events tell as they come and go. Raises
+        AudioError if neither opens or a chosen one does not, and at the call's end if one has
+        vanished and not come back.
         """
-        devices = await opened(lambda: Devices(microphone, speaker))
+        watch = DeviceWatch(self._session, self._wake)
+        handset = Handset(microphone, speaker, watch)
+
+        async def follow_hold() -> None:
+            held = watch.held
+            handset.listen(not held)
+            await self._until(lambda: watch.held != held or watch.failure)
+
         try:
-            with self._attached(self._port(0), sink=devices.heard.put, feed=devices.spoken):
-                await self._until(lambda: False)
+            await handset.start()
+            with self._attached(self._port(0), sink=handset.hear, feed=handset.spoken):
+                while not (self.ended or watch.failure):
+                    await follow_hold()
         finally:
-            await asyncio.shield(self._loop.run_in_executor(None, devices.close))
+            await handset.close()
+        watch.raise_if_failed()
 
     async def wait_ended(self) -> events.Ended:
         """Wait until the call is over and its recordings are complete. Returns `ended`."""

@@ -5,18 +5,16 @@ from collections import defaultdict
 from collections.abc import AsyncGenerator, AsyncIterable, Callable, Coroutine
 from contextlib import aclosing
 from os import PathLike
-from typing import Any, TypeVar
+from typing import Any
 
 from sipua import events
 from sipua.call.arguments import checked_path, checked_rate
 from sipua.call.state import CallProperties
 from sipua.errors import UsageError
-from sipua.media.devices import Devices
 from sipua.media.files import Sound, open_sound
 from sipua.media.port import AudioPort, Mark
 from sipua.signalling.call_session import CallSession
 
-Opened = TypeVar("Opened", Sound, Devices)
 Chunks = AsyncGenerator[tuple[bytes, int], None]  # PCM, and its rate
 
 SEND_AHEAD = 0.2  # seconds that `send_audio` lets its caller be ahead
@@ -179,7 +177,7 @@ async def _chunks_of(source: AsyncIterable[Any], rate: int) -> Chunks:
 
 
 async def _chunks_of_file(path: str, loop: bool) -> Chunks:
-    sound = await opened(lambda: open_sound(path, loop=loop))
+    sound = await _opened(lambda: open_sound(path, loop=loop))
     reading: asyncio.Future[bytes] | None = None
     try:
         while True:
@@ -209,7 +207,7 @@ def _as_pcm(pcm: Any, *, whole: bool = True) -> bytes:
     return pcm if type(pcm) is bytes else view.tobytes()
 
 
-async def opened(open_it: Callable[[], Opened]) -> Opened:
+async def _opened(open_it: Callable[[], Sound]) -> Sound:
     """Open something in a thread, and close it again if we are cancelled meanwhile."""
     future = asyncio.get_running_loop().run_in_executor(None, open_it)
     try:

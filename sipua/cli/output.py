@@ -6,6 +6,7 @@ import sys
 import threading
 import time
 from collections.abc import Mapping
+from contextlib import suppress
 from queue import SimpleQueue
 from typing import Any, TextIO
 
@@ -62,6 +63,12 @@ class Output:
         """Print a line for people. With JSON it goes to standard error."""
         _write(sys.stderr if self._as_json else sys.stdout, text)
 
+    def bell(self) -> None:
+        """Sound the terminal's bell, if there is a terminal."""
+        with suppress(OSError):
+            if sys.stderr.isatty():
+                print("\a", end="", file=sys.stderr, flush=True)
+
     def failure(self, cause: str, message: str) -> None:
         """Report that the command has failed: on standard error, and with JSON also as an event."""
         message = harmless(message)
@@ -106,6 +113,9 @@ class PatientOutput(Output):
 def _in_words(fields: dict[str, Any]) -> str:
     if fields["event"] == "ready" and "http" in fields:
         return "Listening on {listen} for SIP, and on {http}".format_map(fields)
+    if fields["event"] == "device":
+        words = "The {device} is {state}" + (" ({detail})" if fields["detail"] else "")
+        return words.format_map(fields)
     if fields.get("diversions"):
         latest = fields["diversions"][0]
         by = "" if latest["private"] else f" by {latest['uri']}"

@@ -23,25 +23,22 @@ LIVE_WINDOW = TICKS_A_SECOND  # ticks over which live audio's spare backlog is m
 
 
 class Feed:
-    """A short queue of live audio, such as another call's or a microphone's.
+    """A short queue of live audio, such as another call's.
 
     When it is full it drops the oldest frame, so that delay cannot build up.
     """
 
-    __slots__ = ("_converter", "_cushion", "_flowing", "_frames")
+    __slots__ = ("_converter", "_frames")
 
-    def __init__(self, cushion: int = 0) -> None:
-        """`cushion` is how many frames to buffer first, for a source with a clock of its own."""
+    def __init__(self) -> None:
         self._frames: list[tuple[bytes, int]] = []
-        self._cushion = cushion
-        self._flowing = False
         self._converter = Converter()
 
     def put(self, pcm: bytes, rate: int) -> None:
         frames = self._frames
         frames.append((pcm, rate))
-        if len(frames) > self._cushion + 3:
-            del frames[: -self._cushion - 3]  # a device's thread may have taken some meanwhile
+        if len(frames) > 3:
+            del frames[0]
 
     def drop_backlog(self) -> None:
         """Drop what has piled up in a stall, which would otherwise stay as delay."""
@@ -50,10 +47,8 @@ class Feed:
     def take(self, rate: int) -> bytes:
         """Return the next 20 ms at that sample rate, or nothing if no audio is ready."""
         frames = self._frames
-        if not frames or not (self._flowing or len(frames) > self._cushion):
-            self._flowing = False
+        if not frames:
             return b""
-        self._flowing = True
         pcm, its_rate = frames.pop(0)
         return pcm if its_rate == rate else self._converter.convert(pcm, its_rate, rate)
 

@@ -11,7 +11,10 @@ from typing import Any
 
 from sipua import AudioError, Call, CallEndedError, SipuaError, UsageError, UserAgent
 from sipua.cli.runner import Runner
-from sipua.media.devices import load_sounddevice
+from sipua.events import Ended
+from sipua.media.devices.device import NoLibraryError, check_library
+from sipua.media.devices.handset import RETRY
+from sipua.media.devices.ringer import Signal, ring
 
 
 class Phone(Runner):
@@ -22,15 +25,16 @@ class Phone(Runner):
         self._auto_answer = auto_answer
         self._interactive = sys.stdin is not None and sys.stdin.isatty()
         self._insists_on_devices = bool(devices)
-        if devices:
-            load_sounddevice()
         self._devices = self._interactive and not options["play"] if devices is None else devices
         self._calls: list[Call] = []  # the current one is last
         self._ringing: list[Call] = []
         self._rings = asyncio.Event()
+        self._ringer = asyncio.Lock()
 
     async def work(self, agent: UserAgent) -> None:
         self._agent = agent
+        if self._insists_on_devices:
+            await check_library()
         self.spawn(self._take_calls())
         if self._interactive:
             self.output.say("Type 'call TARGET', or 'help'.")
@@ -159,6 +163,25 @@ class Phone(Runner):
             else:
                 self._ringing = [*_live(self._ringing), call]
                 self._rings.set()
+                self.spawn(self._ring(call))
+
+    async def _ring(self, call: Call) -> None:
+        """Ring while the call waits, by the terminal's bell if there is no speaker."""
+
+        def wanted() -> Signal | None:
+            if call not in self._ringing or call.state != "ringing":
+                return None
+            return "waiting" if _live(self._calls) else "ring"
+
+        async with self._ringer:
+            while wanted():
+                with suppress(AudioError):
+                    if self._devices:
+                        await ring(wanted)
+                if wanted():
+                    if self._interactive:
+                        self.output.bell()
+                    await asyncio.sleep(RETRY)
 
     async def _ringing_call(self) -> Call:
         """The call that has been ringing longest. A script waits for one if there is none."""
@@ -209,13 +232,26 @@ class Phone(Runner):
                 self.status = 1
 
     async def _talk(self, call: Call) -> None:
-        try:
-            await call.use_devices()
-        except AudioError as error:
-            if self._insists_on_devices:
-                raise
-            self._devices = False
-            self.output.say(f"Going on without sound: {error}")
+        """Use the devices. If there are none, go on without them until one appears."""
+        call.on("ended", self._judge_devices)
+        told = False
+        while self._devices and call.state != "ended":
+            try:
+                await call.use_devices()
+            except AudioError as error:
+                if error.cause == "device-lost":  # the call's findings have told of it
+                    return
+                if self._insists_on_devices:
+                    raise
+                self._devices = not isinstance(error, NoLibraryError)
+                if not told:
+                    self.output.say(f"Going on without sound: {error}")
+                told = True
+            await asyncio.sleep(RETRY)
+
+    def _judge_devices(self, ended: Ended) -> None:
+        if any((f.code, f.severity) == ("device-lost", "error") for f in ended.findings):
+            self.status = 1
 
 
 def _live(calls: list[Call]) -> list[Call]:

@@ -1,8 +1,6 @@
 """A call's audio from Python: frames, files, bridges and devices."""
 
 import asyncio
-import sys
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -237,42 +235,6 @@ async def test_conference(world):
     assert await pitches_heard(members[0]) == {700} and len(conference.calls) == 2
     for speaker in speakers:
         speaker.cancel()
-
-
-@simulated
-async def test_microphone_and_speaker(world, monkeypatch):
-    streams = {}
-
-    def stream(kind):
-        def make(callback, samplerate, blocksize, **_):
-            streams[kind] = callback
-            assert (samplerate, blocksize) == (48000, 960)
-            return SimpleNamespace(start=lambda: None, close=lambda: streams.pop(kind))
-
-        return make
-
-    fake = SimpleNamespace(
-        RawInputStream=stream("in"), RawOutputStream=stream("out"), PortAudioError=OSError
-    )
-    monkeypatch.setitem(sys.modules, "sounddevice", fake)
-    one, other = await world.connect(*await world.pair())
-    using, speaking = (
-        asyncio.create_task(one.use_devices()),
-        asyncio.create_task(other.send_audio(tone(700, 5))),
-    )
-    hearing, played = asyncio.create_task(listen(other, 2)), bytearray()
-
-    for frame in tone(440, 2, 48000).reshape(-1, 960):
-        await asyncio.sleep(world.rng.choice([0.015, 0.025]) if played else 0.02)
-        streams["in"](frame.tobytes())
-        streams["out"](buffer := bytearray(1920))
-        played += buffer
-
-    assert frames_with(440, await hearing).mean() > 0.8
-    assert frames_with(700, np.frombuffer(played, np.int16), 48000).mean() > 0.8
-    await one.hangup()
-    await asyncio.gather(using, speaking)
-    assert not streams
 
 
 @simulated

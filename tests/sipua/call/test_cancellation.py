@@ -4,6 +4,7 @@ import asyncio
 import inspect
 import itertools
 import types
+from contextlib import asynccontextmanager
 from types import SimpleNamespace
 
 import pytest
@@ -11,7 +12,6 @@ import pytest
 from sipua import Account, Call, Conference, Recording, UserAgent
 from sipua.config import address_of
 from sipua.media import files, recording
-from sipua.media.port import Feed
 from tests.audio import both_hear, tone, write_wav
 from tests.sim.world import simulated
 
@@ -142,21 +142,24 @@ def opened(monkeypatch):
     """The files and devices that are open."""
     still_open = set()
 
-    class Devices:
-        def __init__(self, *_):
-            self.heard, self.spoken = Feed(), Feed()
-
-        def close(self):
-            pass
+    @asynccontextmanager
+    async def open_device(*_):
+        never = asyncio.Event().wait
+        still_open.add(never)
+        try:
+            await asyncio.sleep(0.03)
+            yield SimpleNamespace(report={"name": ""}, play=len, wait_lost=never)
+        finally:
+            still_open.discard(never)
 
     def watch(kind):
         create, close = kind.__init__, kind.close
         monkeypatch.setattr(kind, "__init__", lambda it, *a: still_open.add(it) or create(it, *a))
         monkeypatch.setattr(kind, "close", lambda it: still_open.discard(it) or close(it))
 
-    for kind in (Devices, files._Wave, recording.WaveFile):
+    for kind in (files._Wave, recording.WaveFile):
         watch(kind)
-    monkeypatch.setattr("sipua.call.audio.Devices", Devices)
+    monkeypatch.setattr("sipua.media.devices.handset.open_device", open_device)
     return still_open
 
 

@@ -1,7 +1,6 @@
 """What the commands do before they open a socket."""
 
 import subprocess
-import sys
 
 import click
 import pytest
@@ -37,8 +36,9 @@ def test_help_imports_nothing_slow():
     assert "click" in imported and not imported & {"asyncio", "numpy", "rich", "ice"}
 
 
-def test_missing_sound_extra_is_named_at_the_start(monkeypatch):
-    monkeypatch.setitem(sys.modules, "sounddevice", None)
+def test_missing_sound_extra_is_named_at_the_start(tmp_path, monkeypatch):
+    (tmp_path / "sounddevice.py").write_text("raise ImportError")
+    monkeypatch.syspath_prepend(tmp_path)
 
     with pytest.raises(AudioError, match='the extra "devices"'):
         sipua.main(["phone", "--devices", "--listen", "127.0.0.1:0"], standalone_mode=False)

@@ -11,7 +11,6 @@ import soundfile
 
 from rtp.resample import Converter
 from sipua import AudioError
-from sipua.media.devices import Devices
 from sipua.media.files import open_sound
 from sipua.media.recording import WaveFile
 from tests.audio import frames_with, tone, write_wav
@@ -175,22 +174,14 @@ def test_a_pipe_holds_nothing_up(tmp_path):
         WaveFile(str(tmp_path / "pipe"), 8000)
 
 
-@pytest.mark.parametrize(
-    ("module", "error", "words"),
-    [
-        ("soundfile", "OSError()", "libsndfile1"),
-        ("sounddevice", "OSError()", "libportaudio2"),
-        ("sounddevice", "Exception('no host')", "cannot start the sound system: no host"),
-    ],
-)
-def test_extra_whose_library_does_not_load(tmp_path, monkeypatch, module, error, words):
+def test_extra_whose_library_does_not_load(tmp_path, monkeypatch):
     path = save(tmp_path / "a.flac", kind="FLAC")
-    (tmp_path / f"{module}.py").write_text(f"raise {error}")
+    (tmp_path / "soundfile.py").write_text("raise OSError()")
     monkeypatch.syspath_prepend(tmp_path)
-    monkeypatch.delitem(sys.modules, module, raising=False)
+    monkeypatch.delitem(sys.modules, "soundfile", raising=False)
 
-    with pytest.raises(AudioError, match=words):
-        open_sound(path) if module == "soundfile" else Devices(None, None)
+    with pytest.raises(AudioError, match="libsndfile1"):
+        open_sound(path)
 
 
 @pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs /dev/full")
