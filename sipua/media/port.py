@@ -42,7 +42,7 @@ class Feed:
 
     def drop_backlog(self) -> None:
         """Drop what has piled up in a stall, which would otherwise stay as delay."""
-        del self._frames[: -self._cushion - 1]
+        del self._frames[:-1]
 
     def take(self, rate: int) -> bytes:
         """Return the next 20 ms at that sample rate, or nothing if no audio is ready."""
@@ -60,12 +60,13 @@ class LiveFeed(Feed):
     second is dropped, so neither a stall nor a fast clock leaves a delay behind.
     """
 
-    __slots__ = ("_pcm", "_rate", "_spare", "_ticks", "dry_ticks")
+    __slots__ = ("_flowing", "_pcm", "_rate", "_spare", "_ticks", "dry_ticks")
 
     def __init__(self, rate: int) -> None:
         super().__init__()
         self.dry_ticks = 0
         self._pcm, self._rate = b"", rate
+        self._flowing = False
         self._spare = self._ticks = 0  # the fewest bytes left over at a tick of this window
 
     def put(self, pcm: bytes, rate: int) -> None:

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from sipua.media.devices.cushion import RATE, SILENCE
+from sipua.media.devices.cushion import BLOCK, RATE, SILENCE
 
 if TYPE_CHECKING:
     import pywebrtc_audio
@@ -15,14 +15,15 @@ NO_CANCELLER = (
     'or install the extra "devices".'
 )
 MAX_UNMATCHED_BLOCKS = 200
-WINDOW = 50  # blocks of the microphone over which the speaker's lead is judged
+WINDOW = 25  # blocks of the microphone over which the speaker's lead is judged
 
 
 class EchoCanceller:
     """Pairs each block of the microphone with one that the speaker has played.
 
     The library finds the echo's delay by itself, as long as that is steady and the played block
-    does not come after its echo.
+    does not come after its echo. So a block that is merely late is waited for, and the pairing is
+    moved only when one device stays ahead: its clock is faster, or the other has skipped.
     """
 
     @classmethod
@@ -37,26 +38,41 @@ class EchoCanceller:
     def __init__(self, library: "pywebrtc_audio.EchoCanceller") -> None:
         self._library = library
         self._played: deque[bytes] = deque(maxlen=MAX_UNMATCHED_BLOCKS)
+        self._recorded: deque[bytes] = deque()
         self._leads: list[int] = []
-
-    def played(self, block: bytes) -> None:
-        self._played.append(block)
+        self._counted_at = float("-inf")
 
     def restart(self) -> None:
-        """A device has been opened, and what was played before that is of no use."""
+        """A device has been opened, and what came before that is of no use."""
         self._played.clear()
+        self._recorded.clear()
         self._leads.clear()
 
-    def clean(self, block: bytes) -> bytes:
-        """Return the microphone's next block without the echo."""
-        played = self._played.popleft() if self._played else SILENCE
-        self._leads.append(len(self._played))
+    def played(self, block: bytes) -> bytes:
+        """Take a block of the speaker. Returns the microphone's that waited for it, cleaned."""
+        self._played.append(block)
+        return self._clean()
+
+    def recorded(self, block: bytes, now: float) -> bytes:
+        """Take a block of the microphone. Returns those that are ready, cleaned."""
+        self._recorded.append(block)
+        # After a stall, one device's whole backlog comes before the other's. That counts once.
+        if now - self._counted_at > BLOCK / 4:
+            self._leads.append(len(self._played) - len(self._recorded))
+            self._counted_at = now
         if len(self._leads) == WINDOW:
-            # Blocks that are never used up come of a faster clock, or of a microphone that has
-            # skipped. One is let be, so that jitter does not move the delay to and fro.
-            if (lead := min(self._leads)) > 1:
-                for _ in range(lead):
-                    self._played.popleft()
+            lead = sorted(self._leads)[WINDOW // 2]
             self._leads.clear()
-        near, far = np.frombuffer(block, np.int16), np.frombuffer(played, np.int16)
-        return self._library.process(near, far).tobytes()
+            self._played.extend([SILENCE] * -lead)
+            # A lead of one is let be, so that jitter does not move the pairing to and fro.
+            for _ in range(min(lead, len(self._played)) if lead > 1 else 0):
+                self._played.popleft()
+        return self._clean()
+
+    def _clean(self) -> bytes:
+        cleaned = b""
+        while self._recorded and self._played:
+            near = np.frombuffer(self._recorded.popleft(), np.int16)
+            far = np.frombuffer(self._played.popleft(), np.int16)
+            cleaned += self._library.process(near, far).tobytes()
+        return cleaned

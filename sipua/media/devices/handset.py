@@ -65,11 +65,11 @@ class Handset:
         self._microphone: asyncio.Task[None] | None = None
         self._converter = Converter()
         self._canceller: EchoCanceller | None = None
-        self._loop = asyncio.get_running_loop()
 
     async def start(self) -> None:
         """Begin to open the speaker. `listen` does so for the microphone."""
-        self._canceller = await self._loop.run_in_executor(None, EchoCanceller.if_installed)
+        loop = asyncio.get_running_loop()
+        self._canceller = await loop.run_in_executor(None, EchoCanceller.if_installed)
         self._spawn(self._keep_open("speaker"))
         self._spawn(sound(self._play_ringback, self._signal))
 
@@ -155,15 +155,11 @@ class Handset:
             speaker.play(pcm)
 
     def _played(self, block: bytes) -> None:
-        if self._canceller:
-            self._canceller.played(block)
+        if self._canceller and len(self._open) == 2:
+            self.spoken.cushion.put(self._canceller.played(block), time.monotonic())
 
     def _recorded(self, block: bytes) -> None:
-        # After a stall both pipes are full, and the speaker's must be read first.
-        self._loop.call_soon(self._clean, block)
-
-    def _clean(self, block: bytes) -> None:
-        if "microphone" in self._open:
-            if self._canceller and "speaker" in self._open:
-                block = self._canceller.clean(block)
+        if self._canceller and len(self._open) == 2:
+            block = self._canceller.recorded(block, time.monotonic())
+        if self._microphone:
             self.spoken.cushion.put(block, time.monotonic())
