@@ -153,12 +153,10 @@ class FullSession(IceSession):
     def _may_still_win(self, pair: Pair) -> bool:
         """Whether the pair could still be selected.
 
-        Once one has been, only a better pair can replace it, which a peer that uses aggressive
-        nomination has nominated too (§8.1.1).
+        Once one has been, only another that an aggressive peer has nominated can replace it
+        (§8.1.1). That may be a lesser pair, if the peer's own check of the better one was lost.
         """
-        selected = self.checklist.selected(pair.component)
-        priority = self.checklist.priority
-        return selected is None or (pair.use_candidate and priority(pair) > priority(selected))
+        return pair.use_candidate or self.checklist.selected(pair.component) is None
 
     def _update(self) -> None:
         if self._nomination:

@@ -187,6 +187,12 @@ class IceSession(ABC):
             return Named.PENDING
         return Named.UNKNOWN if all(pair.valid for pair in pairs) else Named.FAILED
 
+    def follow(self, path: Path) -> None:
+        """Select the pair that the peer's data comes along, if the peer has nominated it too."""
+        pair = self.checklist.find(*path)
+        if pair and pair.valid and pair.nominated and not self._context.role.controlling:
+            self._adopt(pair)
+
     def explain(self) -> IceFailure:
         return explain(
             Evidence(

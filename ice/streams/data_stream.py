@@ -215,7 +215,9 @@ class DataStream:
         self._on_path()
 
     def _inflow_sampled(self, news: bool) -> None:
-        """Act on what `Inflow` has found: check a doubtful pair, or free what is no longer used."""
+        """Act on what `Inflow` has found: follow the data, test a pair, or free what is unused."""
+        if self.inflow.flow is InflowState.DETOUR and self.session:
+            self.session.follow(self.inflow.sources[1])
         keeper = self._keepalives.get(1)
         if self.inflow.flow is InflowState.DETOUR and isinstance(keeper, Consent):
             keeper.doubt()

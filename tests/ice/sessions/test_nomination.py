@@ -188,7 +188,7 @@ async def test_refused_nomination_fails_the_stream(world):
 
 @simulated
 async def test_selection_ends_the_other_checks(world):
-    """§8.1.2. The peer's checks are still answered, and trigger none."""
+    """§8.1.2. The peer's checks are still answered, and trigger none unless they nominate."""
     async with subject(world) as side:
         better, chosen, worse = silent(world), Checker(world, "srflx"), silent(world, "relay")
         side.meet([better, chosen, worse], controlling=False)
@@ -196,7 +196,7 @@ async def test_selection_ends_the_other_checks(world):
 
         await side.checked_by(chosen, nominate=True)
         await side.checked_by(better)
-        await side.checked_by(worse, nominate=True)
+        await side.checked_by(worse)
         await asyncio.sleep(3)
 
         for peer in (better, worse):

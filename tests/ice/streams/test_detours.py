@@ -260,3 +260,55 @@ async def test_silence_counts_from_the_last_packet_of_a_detour(world):
     await scene.peer.expect("INVITE")
 
     assert 28 <= world.loop.time() < 30
+
+
+class NominatedTwice:
+    """A caller that nominates aggressively, as pjsua does, and has itself taken the lesser pair."""
+
+    @classmethod
+    async def made(cls, world, lesser_first):
+        self = cls()
+        self.phone, self.peer = await world.phone(), world.peer()
+        self.better, self.lesser = Checker(world), Checker(world, "relay")
+        self.lesser.answers = False
+        self.peer.request("INVITE", self.phone, ice_sdp(self.peer, [self.better, self.lesser]))
+        answering = asyncio.create_task((await self.phone.next_call()).answer())
+        self.answer = await self.peer.expect(200, skip=(100, 180))
+        self.peer.request("ACK", self.answer)
+        await answering
+        ours = description_in(self.answer)
+        self.at = ours.candidates[0].transport_address
+        for checker in [self.better, self.lesser][:: -1 if lesser_first else 1]:
+            checker.check(ours, self.at, nominate=True)
+            await asyncio.sleep(0.1)
+        assert await self.sends_to() == [self.better]
+        self.lesser.answers = True
+        return self
+
+    async def sends_to(self):
+        await asyncio.sleep(0.1)
+        before = {checker: len(checker.data) for checker in (self.better, self.lesser)}
+        await asyncio.sleep(0.1)
+        return [checker for checker, count in before.items() if len(checker.data) > count]
+
+
+@pytest.mark.parametrize("lesser_first", [True, False])
+@simulated
+async def test_a_final_offer_may_name_the_lesser_of_two_nominated_pairs(world, lesser_first):
+    scene = await NominatedTwice.made(world, lesser_first)
+    named = "a=remote-candidates:1 {} {}".format(*scene.at)
+    scene.peer.request(
+        "UPDATE", scene.answer, ice_sdp(scene.peer, [scene.lesser], named, version=2)
+    )
+    await scene.peer.expect(200)
+
+    assert await scene.sends_to() == [scene.lesser]
+
+
+@pytest.mark.parametrize("lesser_first", [True, False])
+@simulated
+async def test_audio_on_the_lesser_of_two_nominated_pairs_selects_it(world, lesser_first):
+    scene = await NominatedTwice.made(world, lesser_first)
+    await scene.lesser.talk(scene.at, 3)
+
+    assert await scene.sends_to() == [scene.lesser]
