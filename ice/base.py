@@ -36,7 +36,7 @@ class Base(ABC):
     """
 
     __slots__ = (
-        "_on_closed_port",
+        "_on_icmp",
         "_on_stray",
         "_owner",
         "candidate",
@@ -51,7 +51,7 @@ class Base(ABC):
     def __init__(self, clock: Clock, owner: BaseOwner) -> None:
         self.routes: dict[Address, Receiver] = {}
         self._on_stray: Callable[[bytes, Address], None] = ignore
-        self._on_closed_port: Callable[[Address], None] | None = None
+        self._on_icmp: Callable[[Address, str], None] | None = None
         self.transactions = StunTransactions(clock, self.send)
         self.closed = False
         self._owner = owner
@@ -71,13 +71,13 @@ class Base(ABC):
         if self._on_stray == on_stray:  # another fork may have taken them since
             self._on_stray = ignore
 
-    def watch_closed_ports(self, on_closed_port: Callable[[Address], None]) -> None:
-        """Call back with each destination that ICMP reports as closed, if this base can tell."""
-        self._on_closed_port = on_closed_port
+    def watch_icmp(self, on_icmp: Callable[[Address, str], None]) -> None:
+        """Call back with the destination and reason of each ICMP error, if this base can tell."""
+        self._on_icmp = on_icmp
 
-    def unwatch_closed_ports(self, on_closed_port: Callable[[Address], None]) -> None:
-        if self._on_closed_port == on_closed_port:  # Another fork may be watching by now.
-            self._on_closed_port = ignore
+    def unwatch_icmp(self, on_icmp: Callable[[Address, str], None]) -> None:
+        if self._on_icmp == on_icmp:  # Another fork may be watching by now.
+            self._on_icmp = ignore
 
     def admit(self, remote: Address) -> None:  # noqa: B027
         """Prepare for packets from `remote`. A relay creates a TURN permission."""
@@ -99,7 +99,7 @@ class Base(ABC):
         self.closed = True
         self.transactions.cancel()
         self.routes.clear()
-        self._on_stray, self._on_closed_port = ignore, None
+        self._on_stray, self._on_icmp = ignore, None
 
     def receive(self, data: bytes, source: Address) -> None:
         if (not data or data[0] < 4) and self._receive_stun(data, source):
@@ -141,16 +141,16 @@ class UdpBase(Base):
     def sender(self, destination: Address) -> Receiver:
         return self.socket.sender(destination)
 
-    def watch_closed_ports(self, on_closed_port: Callable[[Address], None]) -> None:
-        super().watch_closed_ports(on_closed_port)
+    def watch_icmp(self, on_icmp: Callable[[Address, str], None]) -> None:
+        super().watch_icmp(on_icmp)
         self.socket.report_unreachable(self._icmp)
 
     def close(self) -> None:
-        if self._on_closed_port:
+        if self._on_icmp:
             self.socket.report_unreachable(ignore)  # so that the socket no longer refers to us
         super().close()
         self.socket.close()
 
     def _icmp(self, destination: Address, reason: str) -> None:
-        if reason == "port closed" and self._on_closed_port:
-            self._on_closed_port(destination)
+        if self._on_icmp:
+            self._on_icmp(destination, reason)

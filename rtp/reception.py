@@ -5,6 +5,7 @@ from rtp.rtcp import Block
 MAX_DROPOUT = 3000
 MAX_MISORDER = 100
 RESTART_AFTER = 3  # packets in a row that are behind, and yet are not late
+BURST = 10  # more packets lost in a row are a break in the stream
 MIN_STRAY = 11  # a lone packet that is less far ahead may just have overtaken the others
 _WINDOW = (1 << MAX_MISORDER + 1) - 1
 
@@ -25,6 +26,7 @@ class Reception:
         "_received_before",
         "_reported",
         "_seen",
+        "_steady",
         "_suspect",
         "_timestamp",
         "_transit",
@@ -44,6 +46,7 @@ class Reception:
         self._timestamp = 0  # that of the packet with the highest number
         self._behind = (0, 0, 0)  # how many in a row, and the last one's number and timestamp
         self._transit = 0.0
+        self._steady = False  # whether the next packet's timing goes on from the last one's
 
     @property
     def received(self) -> int:
@@ -71,6 +74,7 @@ class Reception:
             step = self._restart(ssrc, sequence)
         elif 0 < step <= MAX_MISORDER:
             self._highest += step
+            self._steady &= step <= BURST
             seen = (self._seen << step | 1) & _WINDOW
             self._seen = _WINDOW if seen == _WINDOW else seen  # one object, which stays in cache
         elif (behind := -step & 0xFFFF) <= MAX_MISORDER:
@@ -90,7 +94,7 @@ class Reception:
             self._suspect = (sequence + 1) & 0xFFFF, self._highest
             return None
         elif step < MAX_DROPOUT:  # Two in a row, and ahead: the packets between are lost.
-            self._leap = self._highest, self._count
+            self._leap, self._steady = (self._highest, self._count), False
             self._highest, self._count, self._seen = self._highest + step, self._count + 1, 3
         else:  # The sender has started afresh, or is back after a leap that was not its own.
             if self._leap and (sequence - self._leap[0]) & 0xFFFF <= MAX_MISORDER:
@@ -102,12 +106,22 @@ class Reception:
         self._count += 1
         return step
 
-    def measure(self, transit: float) -> None:
-        """Update `jitter`. `transit` is a packet's arrival less its timestamp, in seconds."""
+    def measure(self, transit: float) -> float | None:
+        """Update `jitter`. `transit` is a packet's arrival less its timestamp, in seconds.
+
+        For the first packet after a break, it returns by how much the transit time has changed.
+        """
         change = abs(transit - self._transit)
         self._transit = transit
-        if change < 1.0 and self._count > 1:  # more is a leap of the timestamp, and no jitter
+        if change < 1.0 and self._steady:  # more is a stall or a leap of the timestamp
             self.jitter += (change - self.jitter) * 0.0625
+            return None
+        self._steady = True
+        return change
+
+    def interrupt(self) -> None:
+        """Take the next packet as the first after a break."""
+        self._steady = False
 
     def report(self, clock_rate: int, last_sr: int, delay_since_sr: int) -> Block | None:
         """Return an RTCP report block, or None if nothing has come since the last one (§6.4)."""
@@ -150,6 +164,7 @@ class Reception:
         self._lost_before, self._received_before = self.lost, self.received
         self.ssrc, self._first, self._highest, self._count = ssrc, sequence, sequence, 0
         self._reported, self._seen, self._suspect, self._leap = (0, 0), 1, (-1, 0), None
+        self._steady = False
         return 0
 
 

@@ -6,6 +6,7 @@ from random import Random
 from rtp import rtcp
 from rtp.packet import HEADER, MARKER, VERSION_2
 from rtp.reception import Reception
+from rtp.tally import ReportTally
 
 NTP_OFFSET = 2_208_988_800  # from 1900 to 1970
 MIN_INTERVAL = 5.0
@@ -27,6 +28,7 @@ class RtpSession:
         "peer_block",
         "peer_metrics",
         "reception",
+        "reports",
         "round_trip",
         "ssrc",
     )
@@ -36,6 +38,7 @@ class RtpSession:
         self.packets_sent = 0
         self.octets_sent = 0
         self.reception = Reception()
+        self.reports = ReportTally()
         self.round_trip: float | None = None
         self.peer_block: rtcp.Block | None = None
         self.peer_metrics: rtcp.VoipMetrics | None = None

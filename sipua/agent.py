@@ -305,7 +305,7 @@ class UserAgent(Emitter):
             lambda done: self._endpoint.send("MESSAGE", uri, line, done, extra, body)
         )
         if not response.is_success:
-            problem = Ending.refusal(response, has_password=bool(line and line.account.password))
+            problem = Ending.refusal(response)
             raise CallError(problem.reason, problem.explanation, problem.status)
 
     def _surroundings(self) -> Surroundings:

@@ -1,1 +1,1 @@
-"""Plain facts about a call, and the rules that judge them. Nothing here knows of captures."""
+"""Plain facts about a call, and the rules that judge them. A call may be captured or live."""

@@ -1,16 +1,29 @@
 """Holds the audio that each side promised against what arrived, and looks for the cause."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 from ice.address import format_address, is_private
 from sipua.events import Finding, Severity
-from sipua.judge.facts import OTHER, SIDES, CallFacts, HeardAudio, Promise, see
+from sipua.judge.facts import (
+    OTHER,
+    SIDES,
+    CallFacts,
+    HeardAudio,
+    Pause,
+    Promise,
+    ReceiverReports,
+    see,
+)
 
 ENOUGH_PACKETS = 50
 FEW_PACKETS = 10  # a phone may send as many just to open its NAT
 HANDSHAKE_DUE = 3.0  # time for two retransmissions
 STOPPED_AFTER = 4.0
 QUIET_STOPPED_AFTER = 30.0  # the same for a sender that suppresses silence
+REPORT_DUE = 8.0  # longer than the time between two RTCP reports
+CHECKS_DUE = 30.0  # baresip sends nothing until it has checked each pair, which can take 25 s
+SHORT_CALL = 2.0
 MOVED_WITHIN = 2.0  # seconds around an answer in which audio may take another way
 
 
@@ -18,11 +31,22 @@ def judge_audio(facts: CallFacts) -> Iterator[Finding]:
     """Findings about audio that never came, did not get through, or stopped."""
     if facts.answered is None:
         return
+    for finding in _faults(facts):
+        peer = facts.sides[OTHER[facts.observer]] if facts.observer else None
+        waiting = facts.ongoing and facts.uses_ice and facts.end - facts.answered < CHECKS_DUE
+        if waiting and peer and not (peer.audio or peer.undecrypted) and finding.severity != "note":
+            yield replace(finding, severity="warning")
+        else:
+            yield finding
+
+
+def _faults(facts: CallFacts) -> Iterator[Finding]:
     if not any(side.audio for side in facts.sides.values()):
-        yield _dtls_failure(facts) or _no_audio(facts)
+        yield _dtls_failure(facts) or (_no_packet if facts.observer else _no_audio)(facts)
         return
     for side in SIDES:
-        fault = _undelivered(facts, side) or _misdirected(facts, side) or _absent(facts, side)
+        rules = _unusable, _undelivered, _misdirected, _absent
+        fault = next(filter(None, (rule(facts, side) for rule in rules)), None)
         yield from [fault] if fault else _holes(facts, side)
 
 
@@ -47,7 +71,7 @@ def _dtls_failure(facts: CallFacts) -> Finding | None:
     waited = facts.end - max(dtls.started, facts.answered or 0)
     if dtls.alerted:
         cause = "It ended with an alert: check the fingerprints, DTLS versions and cipher suites."
-    elif waited < HANDSHAKE_DUE:
+    elif waited < (REPORT_DUE if facts.ongoing else HANDSHAKE_DUE):
         return None
     elif len(dtls.senders) == 1:
         silent = OTHER[min(dtls.senders)]
@@ -77,6 +101,68 @@ def _no_audio(facts: CallFacts) -> Finding:
     return Finding("note", "no-media-seen", words)
 
 
+def _no_packet(facts: CallFacts) -> Finding:
+    """A live call in which nothing was sent, and nothing came."""
+    promises = [promise for side in facts.sides.values() for promise in side.promises[-1:]]
+    lasted = facts.end - min((p.start for p in promises), default=facts.answered or 0)
+    severity: Severity = "error" if any(p.two_way for p in promises) else "warning"
+    # A call may begin on hold, while a PBX rings the other party.
+    if lasted < _patience(facts) or (facts.ongoing and severity != "error"):
+        severity = "note"
+    address = facts.sides[OTHER[facts.observer or SIDES[0]]].address
+    if not any(p.two_way for p in promises):
+        cause = "The SDP never let both sides send: look for a hold, a=inactive or c=0.0.0.0."
+    elif address:
+        cause = f"We found no way to {format_address(address)}: check its name and its IP version."
+    else:
+        cause = "There was no path to send it on."
+    return Finding(severity, "no-audio", f"No audio went either way in {lasted:.0f} s. {cause}")
+
+
+def _patience(facts: CallFacts) -> float:
+    """For how long a live call must lack audio before that is a fault."""
+    return REPORT_DUE if facts.ongoing else SHORT_CALL
+
+
+def _unusable(facts: CallFacts, side: str) -> Finding | None:
+    """The side's packets come, but none of them can be played."""
+    theirs = facts.sides[side]
+    if not theirs.audio and theirs.undecrypted >= ENOUGH_PACKETS:
+        words = (
+            f"All {theirs.undecrypted} packets from the {side} failed decryption: it does not use "
+            "the keys in its SDP. Look for a server that changes the SDP and leaves the media."
+        )
+        return Finding("error", "srtp-mismatch", words)
+    if not theirs.audio and theirs.in_other_formats >= 2 * ENOUGH_PACKETS:
+        words = (
+            f"All {theirs.in_other_formats} packets from the {side} have a payload type that the "
+            "SDP did not agree on. Enable just one codec on both sides."
+        )
+        return Finding("error", "no-common-codec", words)
+    return None
+
+
+def _idle(facts: CallFacts, side: str, since: float) -> Finding | None:
+    """The side's RTCP says that it listens, and has chosen to send nothing since that time.
+
+    A PBX does so while it waits, records or collects keys, so only a long, last silence counts.
+    """
+    reports = facts.sides[side].reports
+    if not reports or reports.empty or reports.last < max(since, facts.end - REPORT_DUE):
+        return None
+    count = sum(s.packets for s in facts.sides[side].audio)
+    if reports.sent_after > since or (count <= FEW_PACKETS < reports.packets):
+        return None
+    silent = promised(_due(facts, side), since, facts.end)
+    words = (
+        f"The {side} sent no audio in the last {silent:.0f} s. Its RTCP arrives and says so, and "
+        "that it hears the other side. A PBX does so while it waits or records. If this is a "
+        "phone, check its microphone."
+    )
+    long = silent >= QUIET_STOPPED_AFTER and not facts.ongoing
+    return Finding("warning" if long else "note", "peer-silent", words + see(reports.frame))
+
+
 def _undelivered(facts: CallFacts, side: str) -> Finding | None:
     """The side sends, but ICMP or the other side's RTCP says that its audio does not arrive."""
     ours, other = facts.sides[side], OTHER[side]
@@ -84,9 +170,9 @@ def _undelivered(facts: CallFacts, side: str) -> Finding | None:
     unheard = (
         reports
         and reports.empty >= 2
-        and any(_sent_steadily_before(stream, reports.last) for stream in ours.audio)
+        and any(_sent_steadily_before(stream, reports) for stream in ours.audio)
     )
-    said = f"The {other}'s RTCP reports no source" if unheard else ""
+    said = f"The {other}'s RTCP reports no packet of the {side}" if unheard else ""
     # A few errors are usual as a call begins or ends, when a port is not open yet or any more.
     for bounce in ours.bounces:
         if bounce.occasions >= 3 and promised(ours.promises, bounce.first, bounce.last) >= 1:
@@ -110,12 +196,13 @@ def _undelivered(facts: CallFacts, side: str) -> Finding | None:
             f"{format_address(_busiest(ours.audio).destination)}. Either a NAT or firewall drops "
             f"it, or the {other} leaves it out of its reports. Capture at the {other} to tell."
         )
-        return Finding("warning", "audio-not-received", words + see(reports.frame))
+        return Finding("warning", "one-way-audio", words + see(reports.frame))
     return None
 
 
-def _sent_steadily_before(stream: HeardAudio, time: float) -> bool:
-    since = time - STOPPED_AFTER
+def _sent_steadily_before(stream: HeardAudio, reports: ReceiverReports) -> bool:
+    time = reports.last
+    since = time - (STOPPED_AFTER if reports.empty == 2 else 1.5)
     paused = any(pause.end > since and pause.start < time for pause in stream.pauses)
     return stream.first < since and stream.last > time - 1 and not paused
 
@@ -157,12 +244,20 @@ def _absent(facts: CallFacts, side: str) -> Finding | None:
         return None
     if any(s.ends_in_comfort_noise for s in audio) and due < QUIET_STOPPED_AFTER:
         return None
+    if idle := _idle(facts, side, max((s.last for s in audio), default=stream.first)):
+        return idle
+    if facts.observer and due < _patience(facts):
+        return None
     advice = (
         f"The {other}'s SDP has a private address: if the two are on different networks, turn "
         "on ICE or STUN there."
         if theirs.address and is_private(theirs.address[0]) and not count
         else f"Capture at the {side} to see whether it sends none, or a firewall drops it."
     )
+    if not (reports := facts.sides[side].reports):
+        advice = f"Without its RTCP, we cannot tell whether it hears the {other}. {advice}"
+    elif reports.packets > FEW_PACKETS:
+        advice = f"Its RTCP arrives, and says that it sends. {advice}"
     agreed = ", although both agreed to send" if facts.signalled else ""
     words = (
         f"Audio goes one way only. The {other} sent {stream.packets} RTP packets to "
@@ -170,7 +265,15 @@ def _absent(facts: CallFacts, side: str) -> Finding | None:
         f"from the {side}{agreed}. {advice}"
     )
     severity: Severity = "error" if facts.signalled else "note"
+    if facts.observer and not reports and due < REPORT_DUE:  # it may be a PBX that only waits
+        severity = "warning"
     return Finding(severity, "one-way-audio", words + see(stream.frame))
+
+
+def _is_silence(pause: Pause, due: Sequence[Promise]) -> bool:
+    """Whether the sender chose this pause, and not for a hold."""
+    chosen = not pause.missing and not pause.stalled
+    return chosen and promised(due, pause.start, pause.end) > (pause.end - pause.start) / 2
 
 
 def _holes(facts: CallFacts, side: str) -> Iterator[Finding]:
@@ -186,16 +289,21 @@ def _holes(facts: CallFacts, side: str) -> Iterator[Finding]:
         if stream.last > start:
             start, frame = stream.last, stream.frame
     quiet = any(
-        s.ends_in_comfort_noise or any(not p.missing and not p.stalled for p in s.pauses)
-        for s in audio
+        s.ends_in_comfort_noise or any(_is_silence(pause, due) for pause in s.pauses) for s in audio
     )
-    patience = QUIET_STOPPED_AFTER if quiet else STOPPED_AFTER
+    patience = QUIET_STOPPED_AFTER if quiet else REPORT_DUE if facts.observer else STOPPED_AFTER
 
     def alone(begin: float, end: float) -> float:
         return max((promised(due, max(begin, s.first), min(end, s.last)) for s in back), default=0)
 
     begin, end, shown = max(holes, key=lambda hole: alone(*hole[:2]))
-    if alone(begin, end) >= patience:
+    # A side that says in RTCP what it sends, and begins late, has chosen to.
+    chosen = (
+        begin == facts.start
+        and (reports := facts.sides[side].reports)
+        and (reports.packets <= FEW_PACKETS + sum(s.packets + s.lost for s in audio))
+    )
+    if alone(begin, end) >= patience and not chosen:
         words = (
             f"No audio came from the {side} between {begin - facts.start:.1f} s and "
             f"{end - facts.start:.1f} s, while the {OTHER[side]}'s went on. Capture at the {side} "
@@ -203,16 +311,26 @@ def _holes(facts: CallFacts, side: str) -> Iterator[Finding]:
         )
         yield Finding("warning", "audio-gap", words + see(shown))
     left, at = promised(due, start, facts.end), f"{start - facts.start:.1f} s"
-    if alone(start, facts.end) >= patience:
+    if alone(start, facts.end) >= patience and (idle := _idle(facts, side, start)):
+        yield idle
+    elif alone(start, facts.end) >= patience:
         words = (
-            f"The {side}'s audio stopped at {at}, and the {OTHER[side]}'s went on for "
-            f"{alone(start, facts.end):.1f} s more. "
+            f"The {side}'s audio stopped at {at}, and the {OTHER[side]}'s went on for the "
+            f"last {alone(start, facts.end):.0f} s. "
             + ("No SDP put it on hold. " if facts.signalled else "It may have been on hold. ")
             + f"Look for a NAT or firewall that lost its mapping, or a fault at the {side}."
         )
-        sure = facts.signalled and not quiet
-        yield Finding("error" if sure else "warning", "audio-stopped", words + see(frame))
-    elif left >= patience and facts.goodbye and back and start >= max(s.last for s in back):
+        if facts.signalled:
+            yield Finding("warning" if quiet else "error", "one-way-audio", words + see(frame))
+        else:
+            yield Finding("warning", "audio-stopped", words + see(frame))
+    elif (
+        left >= patience
+        and facts.goodbye
+        and back
+        and not facts.observer
+        and start >= max(s.last for s in back)
+    ):
         if side != SIDES[0] and start == max(s.last for s in back):
             return
         moved = any(abs(time - start) < MOVED_WITHIN for time in facts.agreed[1:])

@@ -8,9 +8,12 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from ice.address import Address
+from rtp.tally import ReportTally
 
 CALLER, CALLEE = SIDES = "caller", "callee"
 OTHER = {CALLER: CALLEE, CALLEE: CALLER}
+PAUSE = 0.5  # seconds without a packet
+MAX_PAUSES = 64
 
 
 class Promise(NamedTuple):
@@ -35,6 +38,13 @@ class Pause(NamedTuple):
     frame: int = 0
 
 
+def add_pause(pauses: list[Pause], pause: Pause) -> None:
+    """Add it to a stream's pauses. If those are too many, the least telling one goes."""
+    pauses.append(pause)
+    if len(pauses) > MAX_PAUSES:
+        pauses.remove(min(pauses, key=lambda p: (p.missing, p.stalled, p.start)))
+
+
 @dataclass(frozen=True, slots=True)
 class HeardAudio:
     """One RTP stream on one path. `frame` is that of its last packet."""
@@ -55,7 +65,8 @@ class HeardAudio:
 class ReceiverReports:
     """What a side's RTCP says of the audio that it gets.
 
-    The last `empty` reports, up to the time `last`, name no source. `loss` is the mean share lost.
+    The last `empty` reports, up to the time `last`, name no source or no new packet. `loss` is the
+    mean share lost. The side says that it has sent `packets`, and some after the time `sent_after`.
     """
 
     count: int
@@ -63,6 +74,17 @@ class ReceiverReports:
     empty: int = 0
     loss: float = 0.0
     frame: int = 0
+    packets: int = 0
+    sent_after: float = float("-inf")
+
+    @classmethod
+    def of(cls, tally: ReportTally, frame: int = 0) -> "ReceiverReports | None":
+        if not tally.count:
+            return None
+        loss = tally.loss / tally.count
+        return cls(
+            tally.count, tally.last, tally.empty, loss, frame, tally.packets, tally.sent_after
+        )
 
 
 @dataclass(frozen=True, slots=True)
@@ -92,11 +114,31 @@ class DtlsProgress:
     frame: int = 0
 
 
+class UnannouncedPair(NamedTuple):
+    """A pair that `side` has nominated and no offer names. RFC 8445 makes that offer `optional`."""
+
+    side: str
+    source: Address
+    destination: Address
+    optional: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class IceOutcome:
+    """What came of ICE checks that had `worked` by that time."""
+
+    worked: float
+    nominated: bool = True
+    both_controlled: bool = False
+    unannounced: UnannouncedPair | None = None
+
+
 @dataclass(frozen=True, slots=True)
 class SideFacts:
     """What one side was to send, what it sent, and what came of that.
 
-    `address` is where its SDP asks for audio, unless it uses ICE.
+    `address` is where its SDP asks for audio, unless it uses ICE. Only a live call can count the
+    packets from it that were `undecrypted`, or `in_other_formats` than those agreed.
     """
 
     promises: Sequence[Promise] = ()
@@ -104,6 +146,8 @@ class SideFacts:
     reports: ReceiverReports | None = None
     bounces: Sequence[Bounces] = ()
     address: Address | None = None
+    undecrypted: int = 0
+    in_other_formats: int = 0
 
 
 @dataclass(frozen=True, slots=True)
@@ -131,7 +175,10 @@ class OfferedMedia:
 
 @dataclass(frozen=True, slots=True)
 class SentRequest:
-    """A re-INVITE, an UPDATE or a REGISTER, which was sent `sent` times, and its outcome."""
+    """A re-INVITE, an UPDATE or a REGISTER, which was sent `sent` times, and its outcome.
+
+    It is `dispensable` if its sender lets the call go on without it.
+    """
 
     side: str
     method: str
@@ -141,6 +188,7 @@ class SentRequest:
     reply: FinalReply | None = None
     offer: OfferedMedia | None = None
     frame: int = 0
+    dispensable: bool = False
 
 
 @dataclass(frozen=True, slots=True)
@@ -161,6 +209,9 @@ class CallFacts:
     unanswered call, and it is `settled` once the caller has had the time to try again. Without
     `signalled`, no SIP was seen, and the promises are guesses. The times may be wrong by
     `resolution` seconds, as those of a log are.
+
+    In a live call, `observer` is the side that we are, so no packet can have gone unseen. While it
+    is `ongoing`, the rules wait longer, as more may yet come.
     """
 
     start: float
@@ -176,9 +227,12 @@ class CallFacts:
     later_offers: Sequence[SentRequest] = ()
     goodbye: Goodbye | None = None
     dtls: DtlsProgress | None = None
+    ice: IceOutcome | None = None
     uses_ice: bool = False
     signalled: bool = True
     resolution: float = 0.0
+    observer: str | None = None
+    ongoing: bool = False
 
 
 def see(frame: int) -> str:

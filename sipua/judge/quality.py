@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from sipua.events import Finding
-from sipua.judge.audio import ENOUGH_PACKETS, promised
+from sipua.judge.audio import ENOUGH_PACKETS, REPORT_DUE, promised
 from sipua.judge.facts import OTHER, SIDES, CallFacts, HeardAudio, Pause, see
 
 HIGH_LOSS = 0.05
@@ -52,7 +52,7 @@ def _stream(facts: CallFacts, side: str, stream: HeardAudio) -> Iterator[Finding
             f"{sum(gap.missing for gap in gaps)} of the {side}'s packets are missing, in "
             f"{len(gaps)} gap(s) of up to {_length(worst):.1f} s, the longest at "
             f"{worst.start - facts.start:.1f} s. Either the path was down or led elsewhere for "
-            "that time, or the capture leaves them out."
+            f"that time{'' if facts.observer else ', or the capture leaves them out'}."
         )
         yield Finding("warning", "audio-gap", words + see(worst.frame))
     # A sender may stop its clock while it waits for an offer to be answered.
@@ -71,11 +71,17 @@ def _stream(facts: CallFacts, side: str, stream: HeardAudio) -> Iterator[Finding
         )
         yield Finding("warning", "audio-stalled", words + see(worst.frame))
     lost = stream.lost - sum(pause.missing for pause in outages)
-    if stream.packets >= ENOUGH_PACKETS and lost > HIGH_LOSS * (lost + stream.packets):
+    too_soon = facts.ongoing and stream.last - stream.first < REPORT_DUE
+    if (
+        stream.packets >= ENOUGH_PACKETS
+        and not too_soon
+        and lost > HIGH_LOSS * (lost + stream.packets)
+    ):
+        where = "" if facts.observer else ", lost before the point of capture or by the capture"
         words = (
             f"{lost / (lost + stream.packets):.0%} of the {side}'s RTP is missing ({lost} "
-            "packets), lost before the point of capture or by the capture itself. Look for a "
-            "congested link."
+            f"packets from {stream.first - facts.start:.0f} s to {stream.last - facts.start:.0f} "
+            f"s){where}. Look for a congested link."
         )
         yield Finding("warning", "packet-loss", words)
 

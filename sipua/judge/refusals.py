@@ -55,16 +55,31 @@ def _advice_in_words(reply: FinalReply) -> str:
     return next((text for words, text in _BY_WORDS.items() if re.search(words, said, re.I)), "")
 
 
+def is_fault(reply: FinalReply) -> bool:
+    """Whether the response shows more than that somebody chose not to talk."""
+    faulty = _advice_in_words(reply) or re.search(r"(?i)error|fail", reply.phrase)
+    return (
+        reply.status >= 400
+        and reply.status != 487
+        and (reply.status not in _CHOICES or bool(faulty))
+    )
+
+
+def _said(reply: FinalReply, what: str) -> str:
+    who = format_address(reply.source) if reply.source[0] else "the other side"
+    return f"{label_of(reply)}: {who} refused {what}."
+
+
 def refused(reply: FinalReply, what: str) -> Finding:
     """The finding for a refusal of `what`, such as "the call", whatever the request offered."""
-    said = f"{format_address(reply.source)} refused {what} with {label_of(reply)}."
-    code, advice = "sip-credentials", "Check the user name and password."
+    said = _said(reply, what)
+    code, advice = "sip-credentials", "It seems that the user name or password is wrong."
     if reply.status in CHALLENGES and not reply.after_credentials:
-        advice = "No request with credentials followed. Set a user name and password."
+        advice = "No request with credentials followed: a password is needed."
     elif reply.status in CHALLENGES and re.search(r"(?i)nonce|stale", reply.phrase):
         advice = "It no longer took the nonce: look for a slow client, or servers that share none."
     elif reply.status == 403 and reply.after_credentials and not _advice_in_words(reply):
-        advice = f"That came right after credentials. {advice} If they are right, check its rights."
+        advice = f"That came right after credentials. {advice} If not, check its rights."
     elif reply.status not in CHALLENGES and not _PASSWORD.search(label_of(reply)):
         code, advice = "rejected", advice_for(reply)
     return Finding("error", code, f"{said} {advice}{see(reply.frame)}")
@@ -72,8 +87,7 @@ def refused(reply: FinalReply, what: str) -> Finding:
 
 def refused_call(reply: FinalReply, offer: OfferedMedia | None, *, settled: bool) -> Finding:
     """The finding for the response that ended an unanswered call."""
-    faulty = _advice_in_words(reply) or re.search(r"(?i)error|fail", reply.phrase)
-    if reply.status < 400 or reply.status == 487 or (reply.status in _CHOICES and not faulty):
+    if not is_fault(reply):
         return Finding("note", "not-answered", f"The call ended with {label_of(reply)}.")
     if reply.status in CHALLENGES and not reply.after_credentials and not settled:
         words = f"The call was challenged with {label_of(reply)}, and nothing later is seen."
@@ -85,24 +99,24 @@ def refused_call(reply: FinalReply, offer: OfferedMedia | None, *, settled: bool
 
 
 def _unacceptable(reply: FinalReply, offer: OfferedMedia) -> tuple[str, str]:
-    said = f"{format_address(reply.source)} refused the call with {label_of(reply)}."
+    said = _said(reply, "the call")
     if not offer.enabled:
         words = "The caller offered no media: each stream has port 0. Check its media settings."
-        return "no-media-offered", f"{words} So {said}"
+        return "no-media-offered", f"{said} {words}"
     if offer.fax:
-        return "fax-refused", f"The call offered only T.38. {said} Enable T.38, or fax over G.711."
+        return "fax-refused", f"{said} It offered only T.38. Enable T.38, or fax over G.711."
     why = f"{reply.detail} {reply.phrase}"
     blames_keys = re.search(r"(?i)srtp|crypt|savp|secur|dtls|^302 ", why)
     blames_codec = re.search(r"(?i)codec|^30[45] ", why)
     doubt = "" if blames_keys or blames_codec else " The refusal gives no reason, so it may be"
     if blames_keys or ("SAVP" in offer.protocol.upper() and not blames_codec):
         words = (
-            f"The two sides disagree about encryption. {said} The offer was "
+            f"{said} The two sides disagree about encryption. The offer was "
             f"{offer.protocol}. Set both to the same kind of SRTP, or to none."
         )
         return "srtp-mismatch", words + (doubt and f"{doubt} the codecs instead.")
     words = (
-        f"The callee takes none of the offered codecs. {said} The offer had "
+        f"{said} The callee takes none of the offered codecs. The offer had "
         f"{', '.join(offer.codecs)}. Enable one codec on both sides."
     )
     return "no-common-codec", words + (doubt and f"{doubt} that SRTP is required.")

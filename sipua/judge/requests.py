@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from ice.address import format_address
 from sipua.events import Finding, Severity
+from sipua.judge.audio import FEW_PACKETS
 from sipua.judge.facts import CALLER, OTHER, CallFacts, SentRequest, see
 from sipua.judge.refusals import CHALLENGES, advice_for, label_of, refused, refused_call
 
@@ -41,7 +42,8 @@ def _later_offer(facts: CallFacts, request: SentRequest, *, retried: bool) -> Fi
             f"got no final response. Check that the {OTHER[request.side]}'s Contact can be "
             "reached, and that no NAT has closed the way to it."
         )
-        return Finding("error", "offer-unanswered", words + see(request.frame))
+        severity: Severity = "warning" if request.dispensable else "error"
+        return Finding(severity, "offer-unanswered", words + see(request.frame))
     if not reply or reply.status < 300 or reply.status == 487 or reply.time > facts.end:
         return None
     if reply.status == 491 or (retried and reply.status in (*_TRY_AGAIN, 500)):
@@ -58,6 +60,7 @@ def _later_offer(facts: CallFacts, request: SentRequest, *, retried: bool) -> Fi
         return Finding("error", "fax-refused", words + see(reply.frame))
     # RFC 3261 §12.2.1.2: 408 and 481 end the dialog. After any other, the call is as it was.
     fatal = reply.status in (408, 481) or (facts.goodbye and facts.goodbye.time - reply.time < 1)
+    fatal = fatal and not request.dispensable
     words = f"{what} {said} {advice_for(reply)}{see(reply.frame)}"
     return Finding("error" if fatal else "warning", "offer-refused", words)
 
@@ -67,6 +70,9 @@ def _ended_at_once(facts: CallFacts) -> Iterator[Finding]:
     if not bye or answered is None or not facts.offer:
         return
     if not 0 <= bye.time - answered < AT_ONCE - facts.resolution:
+        return
+    streams = (s for s in facts.sides[bye.side].audio if s.first > answered - SCRIPTED)
+    if any(stream.packets > FEW_PACKETS for stream in streams):  # its audio did start
         return
     scripted = bye.side == CALLER and answered - facts.start < SCRIPTED and not bye.detail
     cause = (

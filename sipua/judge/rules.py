@@ -5,13 +5,14 @@ from collections.abc import Iterator
 from sipua.events import Finding
 from sipua.judge.audio import judge_audio
 from sipua.judge.facts import CallFacts
+from sipua.judge.nomination import judge_nomination
 from sipua.judge.quality import judge_quality
 from sipua.judge.requests import judge_requests
 
 
 def judge_facts(facts: CallFacts) -> Iterator[Finding]:
     """Every finding that the facts of a call support."""
-    for rules in (judge_requests, judge_audio, judge_quality):
+    for rules in (judge_requests, judge_nomination, judge_audio, judge_quality):
         yield from rules(facts)
 
 

@@ -12,10 +12,13 @@ from rtp.session import RtpSession
 from sipua.events import Stats
 from sipua.media.agreement import EVENTS, Agreement
 from sipua.media.clock import NEXT_IS_LATE, TICK, MediaClock, Playhead
+from sipua.media.history import AudioHistory
 from sipua.media.keys import Done, KeyForm, Keypad, KeyReceiver
 from sipua.media.port import AudioPort
 from sipua.media.rtp_transport import RtpTransport
 from sipua.media.sender import RELAY_TICKS, Sender
+
+COMFORT_NOISE = 13  # RFC 3389 §4
 
 
 class AudioOwner(Protocol):
@@ -51,17 +54,19 @@ class AudioStream:
         "_reception",
         "_relay_only_ticks",
         "_report_at",
+        "_reports_heard",
+        "_rtcp_at",
         "_sender",
         "_sending",
         "_session",
         "_started",
         "_ticks",
         "_transport",
-        "_unknown",
         "agreement",
+        "history",
         "keypad",
         "port",
-        "reports_heard",
+        "unknown",
     )
 
     def __init__(
@@ -74,18 +79,19 @@ class AudioStream:
     ) -> None:
         self.port: AudioPort | None = None
         self.agreement = agreement
-        self.reports_heard = 0
+        self.unknown = 0  # packets that are malformed, or in a format that was not agreed
         self._env = env
         self._clock = env.clock
         self._transport = transport
         self._owner = owner
         self._session = RtpSession(env.rng)
         self._reception = self._session.reception
+        self.history = AudioHistory(self._session)
         self._sender = Sender(self._session, agreement, env.rng)
         self._buffer = JitterBuffer(agreement.codec)
         self._playhead = Playhead(self._clock.time() - env.waited())
-        self._late_in_old_buffers = self._unknown = 0
-        self._heard_at = float("-inf")
+        self._late_in_old_buffers = self._reports_heard = 0
+        self._heard_at = self._rtcp_at = float("-inf")
         self.keypad = keypad
         self._keys = KeyReceiver(keypad)
         self._detects_tones = keypad.detects_tones(agreement)
@@ -175,23 +181,19 @@ class AudioStream:
         meaning, reception = self._meanings.get(second & 0x7F), self._reception
         payload = data[12:] if first == VERSION_2 else payload_of(data)
         if payload is None or (meaning is None and ssrc != reception.ssrc):
-            self._unknown += 1
+            self.unknown += 1
             return
         # A payload type that we do not know still uses up a sequence number.
         step = reception.update(ssrc, sequence, timestamp)
-        if meaning is None or step is None:
+        if step is None:
             return
         now, playhead = self._clock.time(), self._playhead
         if now > playhead.limit:
             now = self._catch_up(now, timestamp)
-        self._heard_at = now
         codec = self._buffer.codec
         if meaning is not codec:
-            if isinstance(meaning, str):
-                if meaning == EVENTS:
-                    self._keys.receive_event(timestamp, step, payload, second >= MARKER, now)
-                else:
-                    self._buffer.put_noise(payload, timestamp)
+            if meaning is None or isinstance(meaning, str):
+                self._receive_other(second, step, timestamp, payload, now)
                 return
             if step < 0:
                 return
@@ -200,7 +202,9 @@ class AudioStream:
                 self._late,
                 JitterBuffer(meaning),
             )
-        reception.measure(now - timestamp / self._buffer.clock_rate)
+        if (leap := reception.measure(now - timestamp / self._buffer.clock_rate)) is not None:
+            self.history.resume(self._heard_at, now, step, leap, marker=second >= MARKER)
+        self._heard_at = now
         if self._receiving:
             if self._detects_tones:
                 payload = self._keys.receive_audio(codec, timestamp, step, payload)
@@ -213,9 +217,10 @@ class AudioStream:
                 self._owner.first_audio()
 
     def receive_rtcp(self, data: bytes) -> None:
-        self.reports_heard += 1
-        self._heard_at = self._clock.time()
+        self._reports_heard += 1
         now, came = self._clock.time(), self._env.unix_time()
+        self._rtcp_at = now
+        self._session.reports.add(data, now)
         if now > self._playhead.limit:  # Our own lateness is no part of the round trip.
             came -= now - self._playhead.arrival(now, self._env.waited(), -math.inf)
         self._session.receive_rtcp(data, came)
@@ -247,6 +252,10 @@ class AudioStream:
             )
             self._send_report()
 
+    def sample(self, now: float, *, held_up: bool) -> bool:
+        """Bring `history` up to date, and return whether it has anything worth judging."""
+        return self.history.sample(now, self._heard_at, held_up=held_up)
+
     def close(self) -> None:
         self._ticks.remove(self)
         self._sending = False
@@ -265,16 +274,12 @@ class AudioStream:
     @property
     def packets_heard(self) -> int:
         """How many RTP and RTCP packets have come. Any of them shows that the peer is alive."""
-        return self._reception.received + self._unknown + self.reports_heard
+        return self._reception.received + self.unknown + self._reports_heard
 
     @property
     def silence(self) -> float:
         """Seconds since the last RTP or RTCP packet came."""
-        return self._clock.time() - self._heard_at
-
-    @property
-    def packets_sent(self) -> int:
-        return self._session.packets_sent
+        return self._clock.time() - max(self._heard_at, self._rtcp_at)
 
     @property
     def stats(self) -> Stats:
@@ -324,6 +329,18 @@ class AudioStream:
         arrival = self._playhead.arrival(now, self._env.waited(), expected)
         self._playhead.make_room(now, arrival, self._play)
         return arrival
+
+    def _receive_other(
+        self, second: int, step: int, timestamp: int, payload: bytes, now: float
+    ) -> None:
+        """Take a key or comfort noise. Noise that was not agreed still announces a silence."""
+        meaning, self._heard_at = self._meanings.get(second & 0x7F), now
+        if meaning == EVENTS:
+            self._keys.receive_event(timestamp, step, payload, second >= MARKER, now)
+        elif meaning or second & 0x7F == COMFORT_NOISE:
+            self.history.noise_at = now
+            if meaning:
+                self._buffer.put_noise(payload, timestamp)
 
     def _fraction_of_sent(self, packets: int) -> float:
         """That many packets as a fraction of all that the peer has sent."""

@@ -34,6 +34,7 @@ class Encryption:
         self.keying: Keying = None
         self.ready = False
         self.failure = ""
+        self.peer_shakes_hands = False  # some DTLS has come
         self.outbound: dict[int, Cipher] = {}  # by component
         self.inbound: dict[int, Cipher | KeyRing] = {}
         self._clock = clock
@@ -97,6 +98,7 @@ class Encryption:
                 self._deadline.start(HANDSHAKE_TIMEOUT)
 
     def receive_dtls(self, component: int, data: bytes) -> None:
+        self.peer_shakes_hands |= bool(data)
         client = isinstance(self.keying, DtlsAssociation) and self.keying.we_are_client
         if client and _is_client_hello(data):
             self._early.append((component, data))  # it may have overtaken the answer that says so

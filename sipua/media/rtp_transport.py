@@ -55,6 +55,11 @@ class RtpTransport:
         """Whether RTP has a path, and keys if it needs them."""
         return self.encryption.ready and 1 in self._paths
 
+    @property
+    def path(self) -> Path | None:
+        """Where RTP is sent."""
+        return self._paths.get(1)
+
     def attach(self, handler: PacketHandler) -> None:
         self._handler = handler
 

@@ -27,6 +27,7 @@ class SymmetricRtp:
     """
 
     __slots__ = (
+        "_bounced",
         "_checked",
         "_closed_source",
         "_component",
@@ -45,6 +46,7 @@ class SymmetricRtp:
         "_signalled",
         "_source",
         "_trace",
+        "_watching",
         "base",
         "destination",
     )
@@ -78,6 +80,8 @@ class SymmetricRtp:
         self._latest, self._count = b"", 0  # one of the latest packets, and a count that wraps
         self._checked: tuple[tuple[bytes, int], float] = (b"", 0), 0.0
         self._new_sources: dict[Address, tuple[int, int, int]] = {}  # SSRC, next number, run length
+        self._bounced: tuple[int, str] | None = None
+        self._watching = False
         self._lookup: Cancellable | None = None
         self._keepalive = Timer(env.clock, self.keep_alive)
         base.take_strays(self._stray)
@@ -110,13 +114,24 @@ class SymmetricRtp:
         self.send(self._keepalive_packet())
         self._keepalive.start(TR)
 
+    def watch_icmp(self) -> None:
+        """Have the system tell us of ICMP errors from now on."""
+        if not self._watching and not self.base.closed:
+            self._watching = True
+            self.base.watch_icmp(self._icmp)
+
+    def take_icmp(self) -> tuple[int, str] | None:
+        """How many ICMP errors have come for `destination` since the last call, and their kind."""
+        bounced, self._bounced = self._bounced, None
+        return bounced
+
     def close(self) -> None:
         self._move(None)
         self._keepalive.cancel()
         if self._lookup:
             self._lookup.cancel()
         self.base.leave_strays(self._stray)
-        self.base.unwatch_closed_ports(self._port_closed)
+        self.base.unwatch_icmp(self._icmp)
 
     def _direct(self, addresses: list[str], port: int) -> None:
         ip = next((ip for ip in addresses if can_reach(self.base.candidate.address, ip)), None)
@@ -157,13 +172,19 @@ class SymmetricRtp:
             self._listen_to(source)
             self._send_to(source if follows else self._resolved)
             if follows and source != self._resolved:
-                self.base.watch_closed_ports(self._port_closed)
+                self.watch_icmp()
             self._latest = data
             self._receive(data)
             self._on_change()
 
-    def _port_closed(self, address: Address) -> None:
-        if address == self.destination and self._resolved not in (None, address):
+    def _icmp(self, address: Address, reason: str) -> None:
+        if address != self.destination:
+            return
+        closed = reason == "port closed"
+        if not closed or self._resolved in (None, address):
+            count = self._bounced[0] if self._bounced else 0
+            self._bounced = count + 1, "port unreachable" if closed else "destination unreachable"
+        else:
             words = f"{format_address(address)} is closed, says ICMP: sending where the SDP says"
             self._trace.add("call", words)
             self._closed_source = address

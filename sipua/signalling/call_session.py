@@ -30,8 +30,21 @@ TRANSITIONS: dict[State, dict[str, State]] = {
     "ringing": {"answer": "answered", "end": "ended"},
     "answered": {"transfer": "answered", "end": "ended"},
 }
-_OWN_CAUSES = ("no-ack", "no-common-codec", "srtp-mismatch")  # These are findings as well.
-_SPOILS_THE_CALL = ("one-way-audio", "srtp-mismatch", "dtls-failed")
+# These reasons for a failure are findings as well.
+_OWN_CAUSES = ("no-common-codec", "srtp-mismatch", "dtls-failed")
+# If a call has failed, its warnings count as errors, except for these, which end no call.
+_BY_THE_WAY = (
+    "audio-gap",
+    "audio-stalled",
+    "packet-loss",
+    "offer-refused",
+    "peer-silent",
+    "loop-stalled",
+)
+
+
+def _may_be_fatal(finding: events.Finding) -> bool:
+    return finding.severity == "warning" and finding.code not in _BY_THE_WAY
 
 
 class CallSession:
@@ -249,13 +262,16 @@ class CallSession:
 
     def _announce(self, ending: Ending, stats: events.Stats) -> None:
         self._step("end")
-        if ending.failed and ending.reason in _OWN_CAUSES:
-            self.context.trace.find(events.Finding("error", ending.reason, ending.explanation))
-        self.context.trace.add("call", f"ended: {ending.explanation}")
-        findings = []
-        for finding in self.context.trace.findings.values():
-            is_error = ending.failed or finding.code in _SPOILS_THE_CALL
-            findings.append(replace(finding, severity="error") if is_error else finding)
+        trace = self.context.trace
+        if ending.finding:
+            trace.find(ending.finding)
+        elif ending.failed and ending.reason in _OWN_CAUSES and ending.reason not in trace.findings:
+            trace.find(events.Finding("error", ending.reason, ending.explanation))
+        trace.add("call", f"ended: {ending.explanation}")
+        findings = [
+            replace(found, severity="error") if ending.failed and _may_be_fatal(found) else found
+            for found in trace.findings.values()
+        ]
         self.context.emit(
             events.Ended,
             reason=ending.reason,

@@ -205,6 +205,7 @@ class CallTable:
             line.authenticator() if line else None,
             anonymous,
             guard,
+            env.clock.time(),
             with_user=bool(user or to_user),
             shared_port=self.shared_port,
         )

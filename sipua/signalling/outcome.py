@@ -1,10 +1,17 @@
 """How a call or a request ended, in a stable word and in a sentence."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from sipua.sip.fields import number, quote, unquote, with_parameters
+from sdp import SessionDescription
+from sipua.events import Finding
+from sipua.judge.facts import FinalReply
+from sipua.judge.messages import detail_of, has_credentials, offered_in
+from sipua.judge.refusals import is_fault, label_of, refused, refused_call
+from sipua.sip.fields import number, quote, with_parameters
 from sipua.sip.message import Header, Response, SipMessage
 from sipua.text import printable
+
+MAX_WORDS = 200  # characters that are quoted of a phrase, and of a Warning
 
 _REASONS = {
     "unauthorized": (401, 407),
@@ -27,22 +34,31 @@ class Ending:
     failed: bool = True
     status: int | None = None
     q850: int | None = None
+    finding: Finding | None = None
 
     @classmethod
-    def refusal(cls, response: Response, *, has_password: bool = True) -> "Ending":
-        """Describe a failure response. `has_password` decides how a 401 or 407 is explained."""
+    def refusal(cls, response: Response, what: str = "the request") -> "Ending":
+        """Describe a failure response to `what`, in the words of the judge."""
         if response.local_cause:
             return cls("unreachable", response.local_cause, status=response.status)
+        reply = reply_of(response, 0)
+        return cls._judged(response, refused(reply, what) if is_fault(reply) else None)
+
+    @classmethod
+    def refused_call(cls, response: Response, offer: SessionDescription | None) -> "Ending":
+        """Describe a failure response to the INVITE of a new call. Its `finding` is the fault."""
+        if response.local_cause:
+            return cls.refusal(response)
+        offered = offered_in(offer) if offer else None
+        found = refused_call(reply_of(response, 0), offered, settled=True)
+        return cls._judged(response, found if found.severity != "note" else None)
+
+    @classmethod
+    def _judged(cls, response: Response, finding: Finding | None) -> "Ending":
         reason = next((r for r, codes in _REASONS.items() if response.status in codes), "refused")
-        words = response.summary
-        if warning := (response.get("warning") or "").split(maxsplit=2)[2:]:
-            words += f" ({unquote(warning[0])})"
-        elif response.status in (488, 606):
-            words += ": it does not say why. Most often a codec or the encryption is not shared"
-        if reason == "unauthorized":
-            why = "the user name or password is wrong" if has_password else "a password is needed"
-            words += f": {why}"
-        return cls(reason, printable(words), status=response.status, q850=_reason_of(response)[0])
+        words = printable(finding.message if finding else label_of(reply_of(response, 0)))
+        finding = finding and replace(finding, message=words)
+        return cls(reason, words, True, response.status, _reason_of(response)[0], finding)
 
     @classmethod
     def by_peer(cls, request: SipMessage, reason: str, words: str) -> "Ending":
@@ -60,6 +76,13 @@ class Ending:
         if self.failed:
             return [("Reason", f"SIP;cause={self.status or 500};text={quote(self.reason)}")]
         return []
+
+
+def reply_of(response: Response, time: float) -> FinalReply:
+    """The facts of a failure response to a request of ours."""
+    signed = response.refuses is not None and has_credentials(response.refuses)
+    phrase, detail = response.reason[:MAX_WORDS], detail_of(response)[:MAX_WORDS]
+    return FinalReply(time, response.status, phrase, response.source, detail, signed)
 
 
 def _reason_of(message: SipMessage) -> tuple[int | None, str]:

@@ -287,7 +287,11 @@ class Response(SipMessage):
     """A SIP response, from a peer or of our own making.
 
     When no response comes, we make one up (§8.1.3.1), and its `local_cause` says what went wrong.
+    The sender of the request notes the `source` of a refusal, and the request that it `refuses`.
     """
+
+    source: tuple[str, int] = "", 0
+    refuses: Request | None = None
 
     def __init__(
         self, status: int, reason: str, headers: Iterable[Header] = (), body: bytes = b""

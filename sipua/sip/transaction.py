@@ -58,6 +58,7 @@ class Transaction:
         self, clock: Clock, send: Send, reliable: bool, forget: Callable[[], None]
     ) -> None:
         self.state = TransactionState.TRYING
+        self.times_sent = 1
         self._clock = clock
         self._send = send
         self._reliable = reliable
@@ -79,6 +80,7 @@ class Transaction:
 
     def _repeat(self) -> None:
         if self._last:
+            self.times_sent += 1
             self._send(self._last)
 
     def _enter(self, state: TransactionState, stay: float | None = None) -> None:

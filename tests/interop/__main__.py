@@ -40,7 +40,7 @@ def run(call, keep):
     with tempfile.TemporaryDirectory() as folder, open(Path(folder, "log.txt"), "w") as log:
         lab = Lab(Path(folder))
         try:
-            verdict = place(lab, call, capture=keep is not None)
+            verdict = place(lab, call)
         except AssertionError as error:
             verdict = Verdict([str(error).splitlines()[0]])
         finally:

@@ -3,6 +3,7 @@
 import time
 from dataclasses import dataclass
 
+from sipua.events import Finding
 from tests.lab.phones import Baresip, Linphone, Pjsua, Sipua
 from tests.lab.servers import Capture, Provider
 
@@ -42,14 +43,13 @@ class Verdict:
     first_sound: float | None = None
 
 
-def place(lab, call, *, capture=False):
+def place(lab, call):
     """Make the call, and let it run for its time once there is sound both ways."""
     provider = Provider(lab)
     hosts = lab.host("ours", call.our_nat), lab.host("theirs", call.their_nat)
     if call.impaired:
         lab.impair(hosts[0], DELAY, LOSS)
-    for host in hosts if capture else ():
-        Capture(host, "eth0")
+    captures = {host.name: Capture(host, "eth0") for host in hosts}
     ours = _phone(call.ours, call, provider, hosts[0], "alice", 440)
     theirs = _phone(call.peer, call, provider, hosts[1], "bob", 700)
     caller, callee = (ours, theirs) if call.we_call else (theirs, ours)
@@ -59,7 +59,20 @@ def place(lab, call, *, capture=False):
         verdict.faults.extend(f"ended early: {e['explanation']}" for e in ours.events("ended"))
         ours.hang_up()
         ours.process.stop()
+        if not verdict.faults:
+            verdict.faults.extend(_false_alarms(ours, captures))
     return verdict
+
+
+def _false_alarms(ours, captures):
+    """The errors that are found in a call that was heard well, live or in either capture."""
+    live = ours.events("finding") + [f for end in ours.events("ended") for f in end["findings"]]
+    found = {"live": [Finding(f["severity"], f["code"], f["message"]) for f in live]}
+    found |= {f"captured at {name}": capture.findings() for name, capture in captures.items()}
+    for where, findings in found.items():
+        for finding in findings:
+            if finding.severity == "error":
+                yield f"false alarm {where}: {finding.code}: {finding.message}"
 
 
 def _phone(kind, call, provider, host, user, pitch):

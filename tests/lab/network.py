@@ -146,13 +146,15 @@ class Lab:
             )
 
     def impair(self, host, delay, loss):
-        """Delay and drop packets, in both directions, where the host's link meets the internet."""
+        """Delay and drop packets, in both directions, where the host's link meets the internet.
+
+        Returns the process that carries them.
+        """
         need_files("/dev/net/tun")
         port = f"port{host.public_ip.rpartition('.')[2]}"
         near, far, bridge = f"{port}a", f"{port}b", f"{port}br"
-        self._wan.start(PYTHON, "-m", "tests.lab.delay_line", near, far, delay, loss).expect(
-            "ready"
-        )
+        line = self._wan.start(PYTHON, "-m", "tests.lab.delay_line", near, far, delay, loss)
+        line.expect("ready")
         self._wan.configure(
             f"link add {bridge} up type bridge mcast_snooping 0",
             f"link set {port} master {bridge}",
@@ -160,6 +162,13 @@ class Lab:
             f"link set {far} master br0 up",
         )
         self._wan.wait_for_link(bridge)
+        return line
+
+    def drop_from(self, host, match):
+        """Drop the packets of a host that an nftables expression matches, unknown to that host."""
+        port = f"port{host.public_ip.rpartition('.')[2]}"
+        chain = f"type filter hook ingress device {port} priority 0; {match} drop;"
+        self._wan.run("nft", f"table netdev lab {{ chain {port} {{ {chain} }}; }}")
 
     def close(self, log=None):
         """What each program printed goes to `log`, or to pytest, which shows it on failure."""

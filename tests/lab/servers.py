@@ -4,6 +4,7 @@ import re
 import signal
 import subprocess
 
+from sipua.diagnose.explanation import explain
 from tests.certificates import write_certificate
 from tests.lab.needs import lacks, need
 from tests.lab.process import CHECKOUT
@@ -122,6 +123,13 @@ class Capture:
             self.path,
         )
         self._tcpdump.expect("listening on")
+
+    def findings(self):
+        """End the capture, and give what `sipua explain` finds in its calls, but for notes."""
+        self._tcpdump.stop(signal.SIGINT)
+        calls = explain(self.path).findings.values()
+        assert calls, "the capture has no call"
+        return [finding for found in calls for finding in found if finding.severity != "note"]
 
     def read(self, display_filter, *fields):
         """What tshark makes of the packets: a row of fields for each that matches."""

@@ -1,16 +1,15 @@
 """Turns the packets of a captured call into the facts that `sipua.judge` rules on."""
 
-import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 
 from ice.address import is_unspecified
-from sdp import SessionDescription
 from sipua.diagnose.capture.calls import Body, CapturedCall
 from sipua.diagnose.capture.flows import CapturedFlow
 from sipua.diagnose.capture.tracks import DTLS, ICMP, RTCP, Track
 from sipua.diagnose.capture.traffic import Sip
 from sipua.judge.facts import (
+    CALLEE,
     OTHER,
     SIDES,
     Bounces,
@@ -18,16 +17,17 @@ from sipua.judge.facts import (
     DtlsProgress,
     FinalReply,
     Goodbye,
-    OfferedMedia,
+    IceOutcome,
     Promise,
     ReceiverReports,
     SentRequest,
     SideFacts,
+    UnannouncedPair,
 )
+from sipua.judge.messages import detail_of, has_credentials, offered_in
 
+OFFER_DUE = 2  # seconds after the nomination in which a final offer is expected
 RETRY_DUE = 2  # seconds in which a caller answers a challenge
-# An IMS phone sends an empty digest response before it has been challenged.
-_DIGEST_RESPONSE = re.compile(r'(?i)\bresponse\s*=\s*"?\w')
 
 
 def facts_of(call: CapturedCall) -> CallFacts:
@@ -43,13 +43,14 @@ def facts_of(call: CapturedCall) -> CallFacts:
         {side: _side(call, side) for side in SIDES},
         answered=call.answered,
         agreed=[r.answer.sip.time for r in call.rounds if r.answer],
-        offer=_offered(first.sdp) if first and not call.joined else None,
+        offer=offered_in(first.sdp) if first and not call.joined else None,
         refusal=_reply(refusal, call.messages) if refusal else None,
         settled=not call.joined
         and (bool(acknowledged) or call.capture_end - call.end >= RETRY_DUE),
         later_offers=list(_later_offers(call)),
         goodbye=_goodbye(call.sender_of(bye), bye) if bye else None,
         dtls=dtls_of(call.tracks),
+        ice=_ice(call),
         uses_ice=bool(call.pairs),
         resolution=call.resolution,
     )
@@ -72,12 +73,12 @@ def side_facts(
     address: tuple[str, int] | None = None,
 ) -> SideFacts:
     """The facts of one side, from the packets that it sent."""
-    rtcp = max((t for t in tracks if t.kind == RTCP and t.reports), key=_last, default=None)
+    rtcp = max((t for t in tracks if t.kind == RTCP and t.reports.count), key=_last, default=None)
     paths = {(flow.source, flow.destination) for flow in flows}
     return SideFacts(
         promises,
         [flow.heard for flow in flows],
-        _reports(rtcp) if rtcp else None,
+        ReceiverReports.of(rtcp.reports, rtcp.frame) if rtcp else None,
         [
             Bounces(t.destination, t.reason, t.packets, t.occasions, t.first, t.last, t.frame)
             for t in tracks
@@ -87,13 +88,8 @@ def side_facts(
     )
 
 
-def _reports(rtcp: Track) -> ReceiverReports:
-    loss = rtcp.loss / rtcp.reports
-    return ReceiverReports(rtcp.reports, rtcp.last, rtcp.empty, loss, rtcp.frame)
-
-
 def _goodbye(side: str, bye: Sip) -> Goodbye:
-    return Goodbye(side, bye.time, _detail(bye), bye.packet.frame)
+    return Goodbye(side, bye.time, detail_of(bye.message), bye.packet.frame)
 
 
 def _last(track: Track) -> float:
@@ -112,6 +108,35 @@ def dtls_of(tracks: dict[str, list[Track]]) -> DtlsProgress | None:
         alerted=any(track.alerted for _, track in sent),
         frame=max(track.frame for _, track in sent),
     )
+
+
+def _ice(call: CapturedCall) -> IceOutcome | None:
+    worked = [pair.answered for pair in call.pairs if pair.answered is not None]
+    if not worked or not call.agreed or not all(body.ice for body in call.agreed[0].values()):
+        return None
+    return IceOutcome(
+        min(worked),
+        nominated=any(pair.nominated is not None for pair in call.pairs),
+        both_controlled=all(pair.role == "controlled" for pair in call.pairs),
+        unannounced=_unannounced(call),
+    )
+
+
+def _unannounced(call: CapturedCall) -> UnannouncedPair | None:
+    bodies = call.agreed[0]
+    if any(r.offer.sip.time > bodies[CALLEE].sip.time for r in call.rounds):
+        return None
+    for side in SIDES:
+        chosen = [p for p in call.checks[side] if p.nominated is not None and p.component == 1]
+        defaults = bodies[side].default, bodies[OTHER[side]].default
+        if not chosen or any((p.mapped, p.destination) == defaults for p in chosen):
+            continue
+        pair = chosen[0]
+        since = max(pair.nominated or 0, call.answer.time if call.answer else call.end)
+        if call.end - since >= OFFER_DUE:
+            optional = all(body.ice and "ice2" in body.ice.options for body in bodies.values())
+            return UnannouncedPair(side, pair.mapped or pair.source, pair.destination, optional)
+    return None
 
 
 def _promises(call: CapturedCall, side: str) -> Iterator[Promise]:
@@ -138,29 +163,13 @@ def _may_send(sender: Body, receiver: Body) -> bool:
     )
 
 
-def _offered(description: SessionDescription) -> OfferedMedia:
-    live = [media for media in description.media if media.port]
-    main = min(description.media, key=lambda media: (not media.port, media.kind != "audio"))
-    names = {f.name.upper() or str(f.payload_type) for f in main.formats}
-    codecs = sorted(names - {"TELEPHONE-EVENT", "CN"})
-    return OfferedMedia(main.protocol, codecs, bool(live), any(m.kind == "image" for m in live))
-
-
-def _detail(sip: Sip) -> str:
-    return " ".join(sip.message.get_all("warning") + sip.message.get_all("reason"))
-
-
 def _reply(sip: Sip, messages: Iterable[Sip]) -> FinalReply:
     key = sip.transaction, sip.method
-    signed = any(
-        _DIGEST_RESPONSE.search(value)
-        for m in messages
-        if not m.status and (m.transaction, m.method) == key
-        for value in m.message.get_all("authorization") + m.message.get_all("proxy-authorization")
-    )
+    asked = (m for m in messages if not m.status and (m.transaction, m.method) == key)
+    signed = any(has_credentials(m.message) for m in asked)
     phrase, packet = sip.label.partition(" ")[2], sip.packet
     return FinalReply(
-        sip.time, sip.status, phrase, packet.source, _detail(sip), signed, packet.frame
+        sip.time, sip.status, phrase, packet.source, detail_of(sip.message), signed, packet.frame
     )
 
 
@@ -186,7 +195,7 @@ def sent_request(side: str, request: Sip, group: Sequence[Sip]) -> SentRequest:
         request.packet.destination,
         1 + max(sip.repeats for sip in group if not sip.status),
         _reply(final, group) if final else None,
-        _offered(description) if description and description.media else None,
+        offered_in(description) if description and description.media else None,
         request.packet.frame,
     )
 

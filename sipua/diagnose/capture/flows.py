@@ -6,14 +6,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from ice.address import Address
+from rtp.reception import BURST
 from sipua.diagnose.reading.packets import CapturedPacket
-from sipua.judge.facts import HeardAudio, Pause
+from sipua.judge.facts import PAUSE, HeardAudio, Pause, add_pause
 
 MAX_SLICES = 120
 MAX_DROPOUT = 3000  # RFC 3550 §A.1
-MAX_PAUSES = 64
-PAUSE = 0.5  # seconds without a packet
-BURST = 10  # packets lost in a row that count as a pause too
 COMFORT_NOISE = 13
 _HEADER = struct.Struct("!xBHI").unpack_from
 # The clock rates that hold without an SDP (RFC 3551 §6).
@@ -147,14 +145,10 @@ class CapturedFlow:
             self._previous = time, timestamp
         if time > self.last:
             if (time - self.last >= PAUSE or advance > BURST) and self.frame:
-                self._pause(Pause(self.last, time, max(0, advance - 1), stalled, packet.frame))
+                pause = Pause(self.last, time, max(0, advance - 1), stalled, packet.frame)
+                add_pause(self.pauses, pause)
             self.last = time
         self.frame, self._payload_type = packet.frame, payload_type
-
-    def _pause(self, pause: Pause) -> None:
-        self.pauses.append(pause)
-        if len(self.pauses) > MAX_PAUSES:
-            self.pauses.remove(min(self.pauses, key=lambda p: (p.missing, p.stalled, p.start)))
 
     def _coarsen(self) -> None:
         fine, self.slices, self.step = self.slices, {}, 2 * self.step

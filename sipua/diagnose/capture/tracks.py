@@ -2,10 +2,11 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from ice.address import Address
+from rtp.tally import ReportTally
 from sipua.diagnose.capture.flows import CapturedFlow
 from sipua.diagnose.reading.packets import CapturedPacket
 
@@ -22,8 +23,7 @@ _UNREACHABLE = {True: "port unreachable", False: "destination unreachable"}
 class Track:
     """The RTCP, the DTLS or the ICMP errors on one path. `frame` is that of the last packet.
 
-    For RTCP, `reports` counts the readable ones, `empty` the latest of them that name no source,
-    and `loss` adds up the shares that they say were lost. DTLS is `keyed` once it is encrypted.
+    DTLS is `keyed` once it is encrypted.
     `occasions` counts the ICMP errors that came half a second or more apart.
     """
 
@@ -34,9 +34,7 @@ class Track:
     last: float = 0.0
     packets: int = 0
     frame: int = 0
-    reports: int = 0
-    empty: int = 0
-    loss: float = 0.0
+    reports: ReportTally = field(default_factory=ReportTally)
     keyed: bool = False
     alerted: bool = False
     reason: str = ""
@@ -54,7 +52,7 @@ class Track:
         elif self.kind == DTLS:
             self._records(packet.data)
         elif not again:
-            self._report(packet.data)
+            self.reports.add(packet.data, packet.time)
 
     def _records(self, data: bytes) -> None:
         at = 0
@@ -62,20 +60,6 @@ class Track:
             self.keyed |= data[at] >= 32 or data[at + 3 : at + 5] != b"\0\0"
             self.alerted |= data[at] == 21 and data[at + 3 : at + 5] == b"\0\0"
             at += 13 + int.from_bytes(data[at + 11 : at + 13])
-
-    def _report(self, data: bytes) -> None:
-        at, kinds = 0, []
-        while at + 4 <= len(data) and data[at] >> 6 == 2:
-            kinds.append(data[at + 1])
-            at += 4 + 4 * int.from_bytes(data[at + 2 : at + 4])
-        if data[1] not in (200, 201) or 203 in kinds:  # the report beside a BYE is often empty
-            return
-        # SRTCP leaves the count of report blocks in the clear, but not the blocks themselves.
-        block = 28 if data[1] == 200 else 8  # RFC 3550 §6.4
-        self.reports += 1
-        self.empty = 0 if data[0] & 0x1F else self.empty + 1
-        if not self.empty and at == len(data) >= block + 24:
-            self.loss += data[block + 4] / 256
 
 
 class _Use(NamedTuple):

@@ -9,13 +9,12 @@ from ice.candidate import RELAY, SRFLX, Candidate
 from sipua.diagnose.capture.calls import CapturedCall
 from sipua.diagnose.capture.exchanges import CapturedExchange
 from sipua.events import Finding
-from sipua.judge.facts import CALLEE, CALLER, OTHER, SIDES
+from sipua.judge.facts import OTHER, SIDES
 
 # Seconds before a lack of answers means anything. baresip spends over 2 on a dead pair.
 PATIENCE = 5
 # The same with a relay, in a call that has not ended. baresip can take 18 s to get to its relay.
 RELAY_PATIENCE = 25
-OFFER_PATIENCE = 2  # seconds after the nomination in which a final offer is expected
 
 
 def judge_connectivity(call: CapturedCall) -> Iterator[Finding]:
@@ -34,8 +33,6 @@ def judge_connectivity(call: CapturedCall) -> Iterator[Finding]:
         yield from servers
     if failure:
         yield failure
-    elif with_ice and works:
-        yield from _nomination(call)
 
 
 def judge_bare_checks(pairs: Sequence[CapturedExchange], end: float) -> Iterator[Finding]:
@@ -187,45 +184,3 @@ def _wrong_credentials(call: CapturedCall) -> str:
             if 0x8070 not in request.attributes and not any(map(request.verify, keys)):
                 return f"The {side}'s checks are not signed with the {OTHER[side]}'s ice-pwd"
     return ""
-
-
-def _nomination(call: CapturedCall) -> Iterator[Finding]:
-    if any(pair.nominated is not None for pair in call.pairs):
-        yield from _final_offer(call)
-        return
-    waited = call.end - min(pair.answered for pair in call.pairs if pair.answered is not None)
-    if waited < PATIENCE:
-        return
-    evidence = (
-        "No check claims the controlling role, so each side waits for the other"
-        if all(pair.role == "controlled" for pair in call.pairs)
-        else f"No check with USE-CANDIDATE was answered in {waited:.0f} s"
-    )
-    words = (
-        f"Checks worked, but no pair was nominated. {evidence}. The offerer, or the full agent "
-        "facing a lite one, must control and nominate (RFC 8445 §6.1.1)."
-    )
-    yield Finding("warning" if call.two_way else "error", "not-nominated", words)
-
-
-def _final_offer(call: CapturedCall) -> Iterator[Finding]:
-    bodies = call.agreed[0]
-    for side in (CALLER, CALLEE):
-        chosen = [p for p in call.checks[side] if p.nominated is not None and p.component == 1]
-        defaults = bodies[side].default, bodies[OTHER[side]].default
-        if not chosen or any((p.mapped, p.destination) == defaults for p in chosen):
-            continue
-        pair = chosen[0]
-        later = [r for r in call.rounds if r.offer.sip.time > bodies[CALLEE].sip.time]
-        since = max(pair.nominated or 0, call.answer.time if call.answer else call.end)
-        if later or call.end - since < OFFER_PATIENCE:
-            continue
-        optional = all(body.ice and "ice2" in body.ice.options for body in bodies.values())
-        words = (
-            f"ICE chose {format_address(pair.mapped or pair.source)} to "
-            f"{format_address(pair.destination)}, which is not what c= and m= say, and the "
-            f"capture has no further offer from the {side}. Proxies and recorders that read the "
-            "SDP then have the wrong addresses. Have it send an UPDATE or re-INVITE."
-        )
-        yield Finding("note" if optional else "warning", "no-final-offer", words)
-        return

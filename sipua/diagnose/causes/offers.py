@@ -6,6 +6,7 @@ from itertools import pairwise
 from ice.address import format_address, is_unspecified, parse_ip
 from sipua.diagnose.capture.calls import Body, CapturedCall
 from sipua.events import Finding, Severity
+from sipua.judge.delivery import credentials_changed, rewritten
 
 
 def judge_offers(call: CapturedCall) -> Iterator[Finding]:
@@ -38,10 +39,7 @@ def _keying(body: Body) -> set[str]:
 
 
 def _rewritten(call: CapturedCall) -> Iterator[Finding]:
-    # A media proxy does the same on purpose, so it is an error only where harm is seen.
     harmed = not call.two_way and bool(call.pairs or any(call.flows.values()))
-    severity: Severity = "error" if harmed else "warning"
-    advice = "Turn off the router's SIP ALG, or use TLS so that it cannot read the messages."
     first = call.rounds[0].offer.sip.transaction if call.rounds else None
     for body in (body for body in call.bodies if body.sip.transaction == first):
         listed, default = [c.transport_address for c in body.media.candidates], body.default
@@ -60,8 +58,7 @@ def _rewritten(call: CapturedCall) -> Iterator[Finding]:
             )
         else:
             continue
-        words = f"The SDP was rewritten on its way, which can turn ICE off. {evidence}. {advice}"
-        yield Finding(severity, "sdp-rewritten", words)
+        yield rewritten(f"{evidence}.", harmed=harmed)
         return
 
 
@@ -112,13 +109,8 @@ def _credentials(before: dict[str, Body], after: dict[str, Body]) -> Iterator[Fi
         changes.append((a.ufrag != b.ufrag, a.password != b.password))
     offer, answer = after.values()
     if any(changes[1]) and not any(changes[0]):
-        words = (
-            f"The {answer.side} changed its ICE credentials without a restart: its answer to the "
-            f"{offer.sip.method} with CSeq {offer.sip.transaction[1]} has new ones, and the offer "
-            "does not. Checks with the old ones may be refused. It must keep them until an offer "
-            "restarts ICE (RFC 8839 §4.4)."
-        )
-        yield Finding("error", "credentials-changed", words)
+        request = f"the {offer.sip.method} with CSeq {offer.sip.transaction[1]}"
+        yield credentials_changed(answer.side, request, harmed=True)
     elif any(changes[0]) and not all(changes[0]):
         words = (
             f"The {offer.side} changed only its {'ice-ufrag' if changes[0][0] else 'ice-pwd'} in "

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from ice.address import format_address
 from sipua.diagnose.capture.calls import CapturedCall
 from sipua.events import Finding, Severity
+from sipua.judge.delivery import fragmented, unacknowledged, unanswered
 from sipua.judge.facts import see
 
 MAX_UNFRAGMENTED = 1472
@@ -25,10 +26,7 @@ def _unanswered(call: CapturedCall) -> Iterator[Finding]:
         packet = sip.packet
         recovered = call.answer and call.answer.time > sip.time
         severity: Severity = "warning" if recovered else "error"
-        sent = (
-            f"An INVITE to {format_address(packet.destination)} was sent {sip.repeats + 1} "
-            "time(s) and got no response"
-        )
+        sent = unanswered(packet.destination, sip.repeats + 1)
         large = (packet.fragmented or len(packet.data) > MAX_UNFRAGMENTED) and not carried
         bounces = [
             track
@@ -43,14 +41,8 @@ def _unanswered(call: CapturedCall) -> Iterator[Finding]:
             )
             yield Finding(severity, "no-response", words)
         elif packet.fragment_lost or (large and packet.sequence is None and sip.repeats):
-            evidence = (
-                "It was split into IP fragments, and only the first is in the capture."
-                if packet.fragment_lost
-                else f"At {len(packet.data)} bytes it needs IP fragments, which many NATs and "
-                "firewalls drop. The capture does not show whether they arrived."
-            )
-            advice = "Use TCP or TLS, or offer fewer codecs and candidates."
-            yield Finding(severity, "invite-fragmented", f"{sent}. {evidence} {advice}")
+            size = None if packet.fragment_lost else len(packet.data)
+            yield fragmented(packet.destination, sip.repeats + 1, size, severity)
         elif sip.repeats >= 2:
             words = (
                 f"{sent}. The capture does not show whether it or the response was lost. Check "
@@ -73,10 +65,6 @@ def _unacknowledged(call: CapturedCall) -> Iterator[Finding]:
             if acks
             else "The capture has no ACK"
         )
-        words = (
-            f"The answer was never acknowledged, which ends a call after 32 s. {sip.label} was "
-            f"sent {sip.repeats + 1} times. {evidence}. Check that the answer's Contact, "
-            f"{sip.message.get('contact')}, and its Record-Route can be reached."
-        )
-        yield Finding("error", "no-ack", words + see(sip.packet.frame))
+        evidence = f"{sip.label} was sent {sip.repeats + 1} times. {evidence}."
+        yield unacknowledged(evidence, sip.message.get("contact") or "", sip.packet.frame)
         return

@@ -8,7 +8,8 @@ from ice.address import is_unspecified
 from ice.agent import Agent
 from ice.sessions.session import Named, SessionState
 from sdp import Direction, Media, SessionDescription
-from sipua.events import Finding, IceMismatch
+from sipua.events import IceMismatch
+from sipua.judge.delivery import credentials_changed, rewritten
 from sipua.media.agreement import EVENTS, Agreement
 from sipua.media.rtp_transport import RtpTransport
 from sipua.negotiation.context import NegotiationContext, UnacceptableError
@@ -232,14 +233,10 @@ class MediaStream:
         self.precondition = remote.precondition
         if remote.transport.mismatch and not (before and before.mismatch):
             context.emit(IceMismatch, stream=self.index, explanation=remote.transport.mismatch)
-            context.trace.find(Finding("warning", "sdp-rewritten", remote.transport.mismatch))
+            context.trace.find(rewritten(remote.transport.mismatch, harmed=False))
         ice = self.transport.ice
         if not is_offer and ice and not ice.proposed and self.restarts(remote):
-            words = (
-                "The peer's answer has a new ice-ufrag or ice-pwd, though we offered no restart. "
-                "We ran the checks again. A server may have put another party behind it."
-            )
-            context.report(Finding("warning", "credentials-changed", words))
+            context.report(credentials_changed("peer", "our offer", harmed=False))
         self.rtp.use_keys(self.security.agree(remote.terms))
         self.transport.start(remote.transport)
         # Open our NAT if no audio will (RFC 5763 §6.7.2), or if [MS-ICE2] §3.1.4.4.1 asks for it.

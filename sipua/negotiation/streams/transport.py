@@ -75,6 +75,11 @@ class StreamTransport:
     def session(self) -> IceSession | None:
         return self.ice.session if self.ice else None
 
+    @property
+    def plain(self) -> SymmetricRtp | None:
+        """RTP's path, if the stream does without ICE."""
+        return self._plain.get(1)
+
     def propose(self, credentials: Credentials | None = None) -> IceSession:
         """Begin ICE, or a restart of it."""
         if self.ice is None:

@@ -182,8 +182,7 @@ class Registration:
             self._try_outbound = False
             self.register()
         else:
-            has_password = bool(self._line.account.password)
-            self._failed(response, Ending.refusal(response, has_password=has_password))
+            self._failed(response, Ending.refusal(response, "the registration"))
 
     def _may_correct(self) -> bool:
         """Count one more REGISTER sent at once with new values, and say if that is allowed."""

@@ -8,6 +8,7 @@ from typing import Protocol
 import sdp
 from ice.clock import Timer
 from ice.environment import ignore
+from sipua.judge.delivery import unacknowledged
 from sipua.net.flow import Flow
 from sipua.net.stack import Received
 from sipua.signalling.capabilities import session_headers, supports_trickle
@@ -238,5 +239,5 @@ class Channel:
         if self._bye is not None:
             self.hang_up(self._bye)
         elif self._ack_matters and self._owner:
-            words = "no ACK came for our 200 OK. The peer may be unable to reach our Contact"
-            self._owner.hang_up(Ending("no-ack", words, status=408))
+            found = unacknowledged("No ACK came.", self._call.contact(self.flow))
+            self._owner.hang_up(Ending("no-ack", found.message, status=408, finding=found))

@@ -25,6 +25,7 @@ class CallContext(NegotiationContext):
     authenticator: Authenticator | None
     anonymous: bool
     guard: Guard
+    began: float  # on the clock of `env`
     with_user: bool = False  # the peer is one of our own users
 
     @property

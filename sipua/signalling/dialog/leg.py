@@ -6,14 +6,12 @@ from typing import Protocol
 
 from ice.clock import Timer
 from ice.sessions.session import SessionState
-from sipua.events import Finding
+from sipua.judge.messages import detail_of
 from sipua.negotiation import events
 from sipua.negotiation.negotiation import Negotiation
-from sipua.negotiation.streams.media_stream import MediaStream
 from sipua.negotiation.wishes import Wishes
 from sipua.net.flow import Flow
 from sipua.net.stack import Received
-from sipua.signalling.dialog import diagnosis
 from sipua.signalling.dialog.audio import LegAudio
 from sipua.signalling.dialog.channel import Channel
 from sipua.signalling.dialog.context import CallContext
@@ -22,9 +20,11 @@ from sipua.signalling.dialog.messaging import answer_options, receive_message
 from sipua.signalling.dialog.reinvite_update import LaterOffers
 from sipua.signalling.dialog.sdp_bodies import incompatible
 from sipua.signalling.dialog.transfer import Transferor
+from sipua.signalling.dialog.watch import Watch
 from sipua.signalling.outcome import Ending
 from sipua.sip.dialog import Dialog
 from sipua.sip.fields import with_parameters
+from sipua.sip.message import Request
 from sipua.sip.uri import Uri
 
 RESTART_GRACE = 2.0  # after ICE has failed: time for either side to restart it
@@ -78,6 +78,9 @@ class Leg:
         self.info: Info = Info(call, channel, negotiation, self.audio.keypad)
         self.transferor: Transferor | None = None
         self.ending: Ending | None = None
+        self._watch = Watch(
+            call, negotiation, self.audio, self.offers.failed.facts, we_called=we_called
+        )
         self._call = call
         self._owner = owner
         self._invite = invite
@@ -107,6 +110,7 @@ class Leg:
         self.channel.confirm()
         self.audio.open()
         self.audio.watch()
+        self._watch.start()
         self.negotiation.call_answered()
         if self.ice_failed:  # while it rang, the peer may not have run checks at all
             self.negotiation.wish(Wishes({self.negotiation.agreed[0].index: "failed"}))
@@ -172,37 +176,29 @@ class Leg:
             self._call.client.busy.add(self.channel)
             self._bye_timer.start(BYE_GRACE)
 
-    def _stop(self, ending: Ending) -> None:
+    def _stop(self, ending: Ending, bye: Request | None = None) -> None:
         self.ending = ending
         self._no_path.cancel()
         self._offline.cancel()
         self._first_audio.cancel()
         self.info.close(ending)
         # A step that fails must not keep the microphone open, or the BYE from being sent.
-        for step in (self._conclude, self.audio.close, self.negotiation.close):
+        self._call.guard.run(self._conclude, bye)
+        for step in (self._watch.close, self.audio.close, self.negotiation.close):
             self._call.guard.run(step)
         self.offers.close(self.ending)
         if self.transferor:
             self.transferor.finish(None if self.ending.reason == "transferred" else self.ending)
 
-    def _conclude(self) -> None:
-        """As the leg ends, record what was wrong with its media, and whether ICE had failed."""
+    def _conclude(self, bye: Request | None) -> None:
+        """As the leg ends, record what was wrong with it, and whether ICE had failed."""
         main = self.negotiation.agreed[:1]
         if not main or not self.channel.confirmed:
             return
         if not (failure := self.negotiation.supervisor.conclude(main[0])):
-            self._diagnose(main[0])
+            self._watch.conclude(detail_of(bye) if bye else None)
         elif self.ending and not self.ending.failed:
             self.ending = Ending("ice-failed", failure.explanation, q850=self.ending.q850)
-
-    def _diagnose(self, stream: MediaStream) -> None:
-        now, role = self._call.env.clock.time(), self.negotiation.agent.role
-        findings = list(diagnosis.of_ice(stream.transport, now, controlling=role.controlling))
-        findings += diagnosis.of_encryption(stream.rtp.encryption)
-        if self.audio.main:
-            findings += diagnosis.of_audio(self.audio.main)
-        for finding in findings:
-            self._call.trace.find(Finding("warning", *finding))
 
     def _report(self) -> None:
         assert self.ending
@@ -217,10 +213,12 @@ class Leg:
                 self.hang_up(incompatible(error))
             case events.Stable():
                 self.audio.update()
+                self._watch.update(agreed=True)
                 self.info.poll()
                 self.offers.poll()
             case events.MediaChanged():
                 self.audio.update()
+                self._watch.update()
             case events.OfferNeeded():
                 self.offers.poll()
             case events.IceProgressed():
@@ -252,7 +250,8 @@ class Leg:
                 words = "the peer has left for its new call"
                 self._stop(Ending("transferred", words, failed=False))
             else:
-                self._stop(Ending.by_peer(bye.request, "remote-hangup", "the peer hung up"))
+                ending = Ending.by_peer(bye.request, "remote-hangup", "the peer hung up")
+                self._stop(ending, bye.request)
             self._report()
 
     def _receive_notify(self, notify: Received) -> None:

@@ -13,6 +13,7 @@ from sipua.signalling.capabilities import session_headers
 from sipua.signalling.dialog.audio import LegAudio
 from sipua.signalling.dialog.channel import Channel
 from sipua.signalling.dialog.context import CallContext
+from sipua.signalling.dialog.failed_offers import FailedOffers
 from sipua.signalling.dialog.sdp_bodies import (
     answer_in_reply,
     grounds_of,
@@ -51,6 +52,7 @@ class LaterOffers:
         self.timer = SessionTimer(
             call.env.clock, call.config.sip.session_timer, self._refresh, self._expire
         )
+        self.failed = FailedOffers(call.env.clock, we_called=channel.we_called)
         self._call = call
         self._channel = channel
         self._negotiation = negotiation
@@ -144,6 +146,7 @@ class LaterOffers:
         if too_short(request):
             received.respond(422, [("Min-SE", str(MIN_INTERVAL))])
             return
+        offer = None
         try:
             offer = sdp_of(request)
             if offer is None and request.method != "INVITE":
@@ -155,6 +158,7 @@ class LaterOffers:
                 negotiation.accept_offer(offer, via=received.flow.target.ip)
         except UnacceptableError as error:
             self._call.trace.add("sdp", f"offer refused: {error}")
+            self.failed.we_refused(received, offer, error.status, str(error))
             received.respond(error.status, warning=str(error), grounds=grounds_of(error))
             return
         self._answering, self.begun = received, True
@@ -273,6 +277,7 @@ class LaterOffers:
         self._exchange = exchange = self._channel.send(
             method, responded, headers, body, dispensable=self._is_dispensable
         )
+        self.failed.sent(exchange, offer, dispensable=self._automatic)
 
     def _is_dispensable(self) -> bool:
         """Whether the call can go on if our offer fails.
@@ -322,6 +327,7 @@ class LaterOffers:
         self._retries += 1
         if delay is None or self._retries > MAX_RETRIES:
             self._call.trace.add("sdp", f"our offer was refused: {response.summary}")
+            self.failed.refused(response)
             self._negotiation.rollback()
             self._soliciting = False
             self._conclude(Ending.refusal(response))
@@ -332,6 +338,7 @@ class LaterOffers:
     def _postpone(self) -> None:
         """Withdraw our offer, and keep its changes for the next."""
         self._negotiation.rollback(try_again=True)
+        self.failed.settled()
         self._sending = False
         self._in_progress, self._waiting = [], self._in_progress + self._waiting
 
@@ -352,6 +359,7 @@ class LaterOffers:
 
     def _conclude(self, problem: Ending | None) -> None:
         self._sending, self._retries = False, 0
+        self.failed.settled()
         self._report(problem)
         self.poll_soon()
         self._on_concluded()

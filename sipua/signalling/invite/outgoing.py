@@ -48,6 +48,7 @@ class OutgoingInvite:
         self._attempts = Attempts(call, invitation)
         self._acknowledger = Acknowledger(call, late_offer=invitation.late_offer)
         self._offered: Negotiation | None = None  # made the offer, and answers early checks
+        self._offer: SessionDescription | None = None
         self._exchange: OutgoingRequest | None = None
         self._invite: Request | None = None  # the one that the branches have come of
         self._answered: EarlyDialog | None = None
@@ -92,7 +93,7 @@ class OutgoingInvite:
         if isinstance(offer, UnacceptableError):
             self._finish(Ending(offer.cause, str(offer)), None)
             return
-        call = self._call
+        call, self._offer = self._call, offer
         self._exchange = OutgoingRequest(
             call.client,
             self._attempts.invite(destinations, offer),
@@ -178,7 +179,7 @@ class OutgoingInvite:
         )
 
     def _receive_failure(self, response: Response) -> None:
-        problem, line = self._problem, self._call.line
+        problem = self._problem
         self._discard_branches()
         self.branches = {}
         suggested_keys = self._attempts.suggests_keys
@@ -189,7 +190,7 @@ class OutgoingInvite:
         elif problem and response.status == 487:  # the outcome of our own BYE
             self._finish(problem, None)
         else:
-            ending = Ending.refusal(response, has_password=bool(line and line.account.password))
+            ending = Ending.refused_call(response, self._offer)
             self._finish(ending, None if response.local_cause else response)
 
     @property

@@ -6,7 +6,7 @@ from functools import partial
 
 from ice.clock import Timer
 from ice.environment import ignore
-from sipua.events import Finding
+from sipua.judge.delivery import fragmented
 from sipua.net.flow import Flow
 from sipua.signalling.requests.client import Destination, UserAgentClient, target_of
 from sipua.sip.digest import Authenticator, challenges_of
@@ -98,6 +98,12 @@ class OutgoingRequest:
             self._attempt()
         else:
             self._fail_soon(self._stack.locator.why_none(hop))
+
+    @property
+    def times_sent(self) -> int:
+        """How often the latest attempt has been sent."""
+        transaction = self._transaction or self._silent_invites.get(self.request)
+        return transaction.times_sent if transaction else 1
 
     def repeat(self) -> None:
         """Send an ACK again."""
@@ -287,10 +293,8 @@ class OutgoingRequest:
             words += f". The request has {self._size} bytes, "
             words += "and its fragments may have been dropped"
             if self.request.method == "INVITE":
-                advice = "Or the server is down. To tell, use TCP, or offer fewer candidates."
-                self._trace.find(
-                    Finding("warning", "invite-fragmented", f"There was {words}. {advice}")
-                )
+                to = target.ip, target.port
+                self._trace.find(fragmented(to, self.times_sent, self._size, "warning"))
         self._trace.add("sip", words)
         if not self._fail_over():
             self._fail_soon(words, status)
@@ -312,6 +316,9 @@ class OutgoingRequest:
         self._timer.start(0)
 
     def _conclude(self, response: Response) -> None:
+        if self.flow and not response.is_success:
+            response.source = self.flow.target.ip, self.flow.target.port
+            response.refuses = self.request
         for transaction in self._silent_requests.values():
             transaction.terminate()
         try:

@@ -76,7 +76,7 @@ def refused(status, headers="", request="", body=offer(A)):  # noqa: B008
 KINDS = {
     "healthy": (HEALTHY + each(report, (5, 10), B, A, 0), None),
     "one packet": (CALLER_TALKS + audio(B, A, 1, 1.04), "error one-way-audio"),
-    "stops": (FIRST_PART, "error audio-stopped"),
+    "stops": (FIRST_PART, "error one-way-audio"),
     "both stop": (UP + both_ways(1, 4), "warning audio-stopped"),
     "begins late": (CALLER_TALKS + audio(B, A, 7, 11), "warning audio-gap"),
     "one long gap": (FIRST_PART + audio(B, A, 9, 11), "warning audio-gap"),
@@ -93,7 +93,7 @@ KINDS = {
     "keepalives": (HEALTHY + each(binding, range(1, 9)), None),
     "ICMP": (HEALTHY + each(bounce, range(1, 11), A, B), "error media-unreachable"),
     "ICMP at the edges": (HEALTHY + each(bounce, (1, 1.04, 1.08, 11.01, 11.05), A, B), None),
-    "RTCP without a source": (HEALTHY + each(report, (5, 10), B, A), "warning audio-not-received"),
+    "RTCP without a source": (HEALTHY + each(report, (5, 10), B, A), "warning one-way-audio"),
     "RTCP with loss": (HEALTHY + each(report, (5, 10), B, A, 0.2), "warning packet-loss"),
     "RTCP alone": (UP + each(report, (5, 10), B, A), "error no-audio"),
     "endless DTLS": (UP + each(dtls, (1, 2, 4), B, A), "error dtls-failed"),

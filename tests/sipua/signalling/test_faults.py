@@ -190,7 +190,7 @@ async def test_a_fault_in_one_call_ends_that_call(world, monkeypatch, owner, nam
 
 
 @pytest.mark.parametrize(
-    ("owner", "name"), [(Leg, "_diagnose"), (AudioStream, "_r_factor"), (Gatherer, "_finish")]
+    ("owner", "name"), [(Leg, "_conclude"), (AudioStream, "_r_factor"), (Gatherer, "_finish")]
 )
 @simulated
 async def test_a_fault_in_gathering_or_parting_leaves_nobody_waiting(

@@ -157,7 +157,7 @@ async def test_our_audio_does_not_reach_the_peer(world):
             rtcp.send(struct.pack("!BBHI", 0x80, 201, 1, 7), (ip, port + 1))
         await asyncio.sleep(0.02)
 
-    assert "never mentions our" in (await findings(call))["one-way-audio"]
+    assert "reports no packet of the caller" in (await findings(call))["one-way-audio"]
 
 
 @simulated
