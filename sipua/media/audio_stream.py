@@ -11,7 +11,7 @@ from rtp.packet import HEADER, MARKER, VERSION_2, payload_of
 from rtp.session import RtpSession
 from sipua.events import Stats
 from sipua.media.agreement import EVENTS, Agreement
-from sipua.media.clock import NEXT_IS_LATE, TICK, MediaClock, Playhead
+from sipua.media.clock import MAX_STALL, NEXT_IS_LATE, TICK, MediaClock, Playhead
 from sipua.media.history import AudioHistory
 from sipua.media.keys import Done, KeyForm, Keypad, KeyReceiver
 from sipua.media.port import AudioPort
@@ -135,6 +135,9 @@ class AudioStream:
         for feed in self.port.feeds if self.port else ():
             feed.drop_backlog()
         if self._started:
+            for tap in self.port.taps if self.port else ():
+                for _ in range(min(ticks, int(MAX_STALL / TICK))):
+                    tap(b"", self._sender.rate)
             self._owner.stalled(ticks * TICK)
 
     def fail(self) -> None:

@@ -20,6 +20,8 @@ from sipua.media.port import AudioPort
 FLUSH_AFTER = 0.5
 MAX_BACKLOG = 120  # writes that wait for a slow disk
 MAX_SIZE = 2**32 - 64  # WAV counts in 32 bits
+LEFT, RIGHT = 0, 1
+LEAD_PATIENCE = 25  # ticks for which one side of a stereo recording waits for the other
 
 _HEADER = struct.Struct("<4sI4s4sIHHIIHH4sI")
 _writer = ThreadPoolExecutor(1, "sipua-recordings")  # a single thread keeps the writes in order
@@ -82,33 +84,45 @@ class WaveFile:
 class Stereo:
     """Sets each frame that was heard beside the one that was sent at the same tick.
 
-    Where a tick has only one of them, the other is silence, so the two never drift apart.
+    After a stall of the loop, either side may run ahead until the other has caught up. A lead that
+    stays is frames that will never come, and silence is put in their place.
     """
 
     def __init__(self, rate: int, write: Callable[[bytes], None]) -> None:
         self._rate = rate
         self._write = write
         self._converters = Converter(), Converter()
-        self._channels = bytearray(), bytearray()  # a resampler may be a sample ahead of the other
-        self._heard: tuple[bytes, int] | None = None
+        self._channels = bytearray(), bytearray()
         self._rates = [8000, 8000]  # of the latest frames, so that silence goes the same way
+        self._lead = self._last_lead = 0  # frames that were heard, less those that were sent
+        self._unchanged = 0  # ticks
 
     def hear(self, pcm: bytes, rate: int) -> None:
-        if self._heard:
-            self.say(b"", self._rates[1])
-        self._heard = pcm, rate
+        self._add(LEFT, pcm, rate)
 
     def say(self, pcm: bytes, rate: int) -> None:
-        frames, self._heard = (self._heard or (b"", self._rates[0]), (pcm, rate)), None
-        for side, (frame, its_rate) in enumerate(frames):
-            self._rates[side] = its_rate
-            frame = frame or bytes(2 * its_rate // TICKS_A_SECOND)
-            self._channels[side].extend(self._converters[side].convert(frame, its_rate, self._rate))
-        size = min(map(len, self._channels))
-        samples = [np.frombuffer(channel[:size], np.int16) for channel in self._channels]
-        for channel in self._channels:
-            del channel[:size]
-        self._write(np.column_stack(samples).tobytes())
+        self._add(RIGHT, pcm, rate)
+        self._unchanged = self._unchanged + 1 if self._lead == self._last_lead else 0
+        self._last_lead = self._lead
+        if self._unchanged >= LEAD_PATIENCE:
+            self.level()
+
+    def level(self) -> None:
+        """Fill the shorter side with silence."""
+        side = RIGHT if self._lead > 0 else LEFT
+        for _ in range(abs(self._lead)):
+            self._add(side, b"", self._rates[side])
+
+    def _add(self, side: int, pcm: bytes, rate: int) -> None:
+        self._lead += 1 if side == LEFT else -1
+        self._rates[side] = rate
+        frame = pcm or bytes(2 * rate // TICKS_A_SECOND)
+        self._channels[side].extend(self._converters[side].convert(frame, rate, self._rate))
+        if size := min(map(len, self._channels)):
+            samples = [np.frombuffer(channel[:size], np.int16) for channel in self._channels]
+            for channel in self._channels:
+                del channel[:size]
+            self._write(np.column_stack(samples).tobytes())
 
 
 @public
@@ -159,6 +173,7 @@ class Recording:
             self._port.sinks = tuple(sink for sink in self._port.sinks if sink != self._hear)
             if stereo := self._stereo:
                 self._port.taps = tuple(tap for tap in self._port.taps if tap != stereo.say)
+                stereo.level()
             self._flush(last=True)
 
     def _hear(self, pcm: bytes, rate: int) -> None:
@@ -169,6 +184,8 @@ class Recording:
 
     def _add(self, pcm: bytes) -> None:
         self._unwritten += pcm
+        if self._stopped:
+            return
         if len(self._backlog) > MAX_BACKLOG:
             self._on_error(AudioError("cannot-record", "the disk is too slow: recording stopped"))
             self._finish()

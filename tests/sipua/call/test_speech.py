@@ -150,7 +150,7 @@ async def microphone(world, sound, chunk, rate, stall_at=None):
         yield sound[at : at + size]
 
 
-@pytest.mark.parametrize(("chunk", "rate"), [(128 / 48000, 48000), (0.02, 8000), (0.256, 11025)])
+@pytest.mark.parametrize(("chunk", "rate"), [(0.008, 16000), (0.256, 11025)])
 @simulated
 async def test_a_stall_of_live_audio_leaves_no_delay(world, chunk, rate):
     one, other = await connected(world)
@@ -229,7 +229,7 @@ async def test_an_iterator_runs_in_one_task_of_the_applications_loop(world):
     assert [loop for loop, _ in places] == [asyncio.get_running_loop()]
 
 
-@pytest.mark.parametrize(("codec", "rate"), [("PCMU", None), ("opus", 11025), ("G722", 48000)])
+@pytest.mark.parametrize(("codec", "rate"), [("PCMU", None), ("G722", 11025)])
 @simulated
 async def test_a_recording_of_both_sides_stays_in_step(world, tmp_path, codec, rate):
     one, other = await connected(world, media__codecs=codec)

@@ -8,7 +8,7 @@ import pytest
 
 from rtp.codecs import PCMU
 from sipua import Conference
-from tests.audio import numbered, numbers_in, read_wav
+from tests.audio import frames_with, numbered, numbers_in, read_stereo, read_wav, tone
 from tests.sim import simulated
 from tests.sim.stalls import Stalls
 
@@ -165,3 +165,25 @@ async def test_joined_calls_keep_real_time_and_gain_no_delay(world, way, seconds
     assert listener.stats.packets_lost == 0
     if way == "bridge":
         bridge.cancel()
+
+
+@pytest.mark.parametrize("timers_first", [False, True])
+@simulated
+async def test_a_stereo_recording_stays_in_step_through_a_stall(world, tmp_path, timers_first):
+    bob, stall = await stalling_phone(world)
+    far, call = await world.connect(await world.phone("alice"), bob)
+    await asyncio.gather(far.wait_connected(), call.wait_connected())
+    await call.record(tmp_path / "a.wav", both=True)
+    speaking = asyncio.gather(far.send_audio(tone(1000, 4)), call.send_audio(tone(400, 2)))
+    await asyncio.sleep(1)
+
+    await stall(2, timers_first=timers_first)
+
+    await speaking
+    await asyncio.sleep(1)
+    await call.hangup()
+    left, right, _ = read_stereo(tmp_path / "a.wav")
+    theirs, ours = np.flatnonzero(frames_with(1000, left)), np.flatnonzero(frames_with(400, right))
+    assert len(theirs) >= 199 and set(np.diff(theirs)) == {1}
+    assert [step for step in np.diff(ours) if step > 1] == [pytest.approx(100, abs=2)]
+    assert 0 <= theirs[-1] - ours[-1] <= 4
