@@ -112,6 +112,7 @@ class Baresip(Phone):
         codec="PCMU",
         encryption=None,
         rtcp_mux=False,
+        extra=(),
     ):
         rate, channels = {"G722": (16000, 1), "opus": (48000, 2)}.get(codec, (8000, 1))
         super().__init__(provider, host, user, pitch, rate, channels)
@@ -134,6 +135,7 @@ class Baresip(Phone):
             *(f"module {name}.so" for name in modules),
             "module_tmp account.so",
             "module_app menu.so",
+            *extra,
         ]
         (folder / "config").write_text("\n".join(settings) + "\n")
         account = f"<{self.uri}>;auth_pass={PASSWORD};answermode=auto"
