@@ -15,6 +15,7 @@ from sipua.media.clock import MAX_STALL, NEXT_IS_LATE, TICK, MediaClock, Playhea
 from sipua.media.history import AudioHistory
 from sipua.media.keys import Done, KeyForm, Keypad, KeyReceiver
 from sipua.media.port import AudioPort
+from sipua.media.recutter import G711, Recutter
 from sipua.media.rtp_transport import RtpTransport
 from sipua.media.sender import RELAY_TICKS, Sender
 
@@ -52,6 +53,7 @@ class AudioStream:
         "_playhead",
         "_receiving",
         "_reception",
+        "_recutter",
         "_relay_only_ticks",
         "_report_at",
         "_reports_heard",
@@ -88,6 +90,7 @@ class AudioStream:
         self._reception = self._session.reception
         self.history = AudioHistory(self._session)
         self._sender = Sender(self._session, agreement, env.rng)
+        self._recutter: Recutter | None = None
         self._buffer = JitterBuffer(agreement.codec)
         self._playhead = Playhead(self._clock.time() - env.waited())
         self._late_in_old_buffers = self._reports_heard = 0
@@ -166,16 +169,18 @@ class AudioStream:
         """Send a bridged call's packet as it is. Returns False if it must be decoded instead."""
         agreement, port = self.agreement, self.port
         if (
-            codec is agreement.codec
-            and ptime == agreement.ptime
-            and self._sending
+            self._sending
             and not self._muted
             and port
             and port.idle
             and not port.taps
             and len(port.feeds) == 1  # only the bridge's feed, so there is nothing to mix in
         ):
-            return self._sender.relay(step, timestamp, payload, marker)
+            if codec is agreement.codec and ptime == agreement.ptime:
+                return self._sender.relay(step, timestamp, payload, marker)
+            if codec.name in G711 and agreement.codec.name in G711:
+                self._recutter = self._recutter or Recutter(self._sender)
+                return self._recutter.relay(codec, ptime, agreement, step, timestamp, payload)
         self._sender.relaying = 0
         return False
 

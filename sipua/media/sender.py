@@ -110,12 +110,14 @@ class Sender:
         """Note a break in the audio: the next audio packet will have the marker bit."""
         self._pending, self._marker, self.relaying = b"", True, 0
 
-    def relay(self, step: int, timestamp: int, payload: bytes, marker: bool) -> bool:
+    def relay(
+        self, step: int, timestamp: int, payload: bytes, marker: bool, untouched: bool = True
+    ) -> bool:
         """Send another stream's payload unchanged. Returns False while a key is being sent.
 
         `step` is how far the source's sequence number has advanced. Our numbers and timestamps
         continue from those already sent, and keep the source's gaps and order, so that the peer's
-        jitter buffer can deal with loss and reordering.
+        jitter buffer can deal with loss and reordering. Only what is `untouched` counts as relayed.
         """
         if self.keys.busy:
             return False
@@ -130,7 +132,7 @@ class Sender:
             self._offset, self._pending = self.timestamp + ahead - timestamp, b""
         payload_type, timestamp = agreement.send_type, self.timestamp + ahead
         self._send(self._session.packet(payload_type, timestamp, payload, marker, step))
-        self.relayed += 1
+        self.relayed += untouched
         if step > 0:
             self._run += step
             self.relaying = RELAY_TICKS
