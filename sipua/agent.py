@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import AsyncGenerator, AsyncIterator, Callable, Sequence
+from contextlib import ExitStack
 from functools import partial
 from os import PathLike
 from pathlib import Path
@@ -308,6 +309,19 @@ class UserAgent(Emitter):
             problem = Ending.refusal(response)
             raise CallError(problem.reason, problem.explanation, problem.status)
 
+    async def ping(self, target: str, *, account: str | None = None) -> int:
+        """Send OPTIONS, and return the status of the final response, whichever it is.
+
+        Raises CallError if none comes. Cancelling it stops the retransmissions.
+        """
+        line = find_line(self._endpoint, account)
+        send = partial(self._endpoint.send, "OPTIONS", checked_target(target, line), line)
+        with ExitStack() as stack:
+            response: Response = await self._result(lambda done: stack.callback(send(done)))
+        if response.local_cause:
+            raise CallError("unreachable", response.local_cause, response.status)
+        return response.status
+
     def _surroundings(self) -> Surroundings:
         """Return the real network and DNS. The simulator overrides this."""
         return system_surroundings(self.config.sip)
@@ -324,7 +338,7 @@ class UserAgent(Emitter):
             raise UsageError("the UserAgent is not running: use it in 'async with'")
         return self._core
 
-    async def _result(self, start: Callable[[Callable[[T], None]], None]) -> T:
+    async def _result(self, start: Callable[[Callable[[T], None]], object]) -> T:
         """Start an operation of the core that takes a callback, and await what it reports."""
         future: asyncio.Future[T] = self._loop.create_future()
         self._pending.add(future)

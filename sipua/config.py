@@ -71,7 +71,7 @@ class Account:
     `uri` is that address, such as `sip:alice@example.org`. `auth_user` is the name for
     authentication, if it is not the URI's user, and `name` is the display name. `proxy` is an
     outbound proxy. Set `register` to False for a trunk. With `required`, starting the agent waits
-    for the first registration, and fails if that does.
+    for the first registration, and fails if that does. `srtp` replaces `media.srtp` for its calls.
 
     docs/configuration.md explains each key. Raises ConfigError for a bad value.
     """
@@ -87,6 +87,7 @@ class Account:
     expires: int = 600
     voicemail: bool = False
     accept_from: tuple[str, ...] = ()
+    srtp: Literal["", "off", "accept", "optional", "sdes", "dtls"] = ""
 
     def __post_init__(self) -> None:
         _check_fields(self)

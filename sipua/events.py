@@ -24,6 +24,7 @@ __all__ = [
     "Incoming",
     "Message",
     "Ready",
+    "Referral",
     "Registered",
     "Resumed",
     "Ringing",
@@ -94,6 +95,18 @@ class Diversion:
     uri: str
     reason: str
     private: bool
+
+
+@dataclass(frozen=True)
+class Referral:
+    """A transfer that the peer has asked for, as `Call.referrals` yields it.
+
+    `target` is the URI to be called. In an attended transfer, `replaces` is the id of the call of
+    ours that the peer wants to leave as well.
+    """
+
+    target: str
+    replaces: str | None
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """Answering, ending and changing a call."""
 
-from collections.abc import Callable
+from collections.abc import AsyncIterator, Callable
 from typing import Self
 
 from ice.sessions.session import SessionState
@@ -15,6 +15,7 @@ from sipua.call.arguments import (
 from sipua.call.audio import CallAudio
 from sipua.config import find_codec
 from sipua.errors import CallError, UsageError
+from sipua.events import Referral
 from sipua.media.port import Feed
 from sipua.negotiation.descriptions.lines import MAX_STREAMS
 from sipua.negotiation.wishes import Wishes
@@ -45,6 +46,12 @@ class Call(CallAudio):
         """Whether we have put the peer on hold."""
         leg = self._session.leg
         return leg is not None and leg.negotiation.holding
+
+    @property
+    def held_by_peer(self) -> bool:
+        """Whether the peer has put us on hold, which it may do in its first INVITE."""
+        leg = self._session.leg
+        return leg is not None and leg.negotiation.held
 
     async def answer(self, *, headers: Headers = ()) -> None:
         """Answer an incoming call, with `headers` added to the 200 OK.
@@ -191,6 +198,40 @@ class Call(CallAudio):
         if not self._session.ended:
             raise CallError("transferring", "the peer has transferred us, and the call goes on")
         await self.wait_ended()
+
+    async def referrals(self) -> AsyncIterator[Referral]:
+        """Yield each transfer that the peer asks for, until the call ends, and carry out none.
+
+        This is for a program that bridges calls, and so has to move the other one. Meanwhile
+        `sip.accept_transfer` does not apply to REFER. Answer each with `report_referral`.
+        """
+        desk = self._session.referrals
+        if desk.on_referral:
+            raise UsageError("the referrals of this call are being read already")
+        waiting: list[Referral] = []
+
+        def arrive(referral: Referral) -> None:
+            waiting[:] = [referral]
+            self._wake()
+
+        desk.on_referral = arrive
+        try:
+            while not self.ended:
+                await self._until(lambda: waiting)
+                if waiting:
+                    yield waiting.pop()
+        finally:
+            desk.close()
+
+    def report_referral(self, status: int) -> None:
+        """Tell the peer how its transfer goes, by the SIP status of the call to the target.
+
+        Report 100 at once if that takes time. 200 is success, and anything above it is failure.
+        403 or 603 as the first report refuses the REFER itself.
+        """
+        if not isinstance(status, int) or not 100 <= status <= 699:
+            raise UsageError(f"a status is a number from 100 to 699, not {status!r}")
+        self._session.referrals.report(status)
 
     async def send_message(self, text: str) -> None:
         """Send an instant message within the call. Raises CallError if it is not accepted."""

@@ -32,6 +32,7 @@ _WORDING = {
     "dtmf": "Key {digit}",
     "message": "Message from {sender}: {text}",
     "voicemail": "Voicemail for {account}: {new} new, {old} old",
+    "trunk": "Trunk {trunk} is {health}: {explanation}",
     "draining": "Draining: waiting up to {timeout:g} s for {calls} call(s)",
 }
 MAX_UNWRITTEN = 20_000

@@ -1,8 +1,8 @@
-"""Translates the end of one side's call into a SIP status and Q.850 cause for the other."""
+"""Translates the end of one side's call for the other side, and refusals for the operator."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from sipua.events import Ended
+from sipua.events import Ended, Error
 
 NORMAL_CLEARING = 16
 TIMER_EXPIRED = 102
@@ -25,6 +25,15 @@ _CAUSES = {  # RFC 3398 §8.2.6.1
 # These statuses describe the callee. Others describe the trunk, and would mislead the caller:
 # it would answer a 401, or take a 503 to mean that this gateway is down.
 _PASSED_ON = (403, 404, 408, 410, 480, 484, 485, 486, 488, 600, 603, 604, 606)
+# The keys of the trunks' agent, as the operator knows them. None is one that cannot be set.
+_TRUNK_KEYS = {
+    "account.accept_from": "gateway.trunk.accept_from",
+    "sip.accept_from": "gateway.trunk.accept_from",
+    "media.codecs": "gateway.codecs",
+    "media.srtp": "gateway.trunk.srtp",
+    "ice.mode": None,
+    "user": None,
+}
 
 
 @dataclass(frozen=True)
@@ -59,6 +68,17 @@ def is_trunk_fault(ended: Ended) -> bool:
     """Whether the trunk itself failed, rather than the callee, so that another is worth trying."""
     status = ended.status or 500
     return ended.reason in ("unreachable", "unauthorized") or 500 <= status < 600
+
+
+def in_gateway_terms(error: Error, *, from_trunks: bool) -> Error:
+    """An agent's report of a request that it has refused, with the gateway's key for that."""
+    words, key = error.message.removesuffix(f" (see the key {error.key})"), error.key
+    if error.cause == "transfers-off":
+        key = "gateway.transfers" if error.method == "REFER" and not from_trunks else None
+        words += "" if key else " for a trunk" if from_trunks else " for an INVITE with Replaces"
+    elif from_trunks and key:
+        key = _TRUNK_KEYS.get(key, key)
+    return replace(error, message=f"{words} (see the key {key})" if key else words, key=key)
 
 
 def _valid(cause: int | None) -> int | None:

@@ -8,6 +8,7 @@ from typing import Literal
 
 from sipua import Account, Config, ConfigError, IceConfig, MediaConfig, SipConfig
 from sipua.config import listen_address
+from sipua.gateway.fields import check_names
 from sipua.gateway.numbers import Format, Numbering, is_number
 
 CLIENTS_ADDRESS = "0.0.0.0:5060"
@@ -37,12 +38,16 @@ class Trunk:
     format: Format = "e164"
     caller_in_from: bool = True
     max_calls: int = 0
+    srtp: Literal["off", "optional", "sdes"] = "off"
+    options_interval: float = 0.0
 
     def __post_init__(self) -> None:
         if "@" in self.server:
             raise ConfigError(f"server is {self.server!r}: write HOST[:PORT], and set user")
         if self.max_calls < 0:
             raise ConfigError("max_calls is 0 for no limit, or a number of calls")
+        if self.options_interval and not 1 <= self.options_interval <= 3600:
+            raise ConfigError("options_interval is 0 for no OPTIONS, or from 1 to 3600 seconds")
         _check_not_everybody("accept_from", self.accept_from)
         _ = self.account
 
@@ -56,15 +61,16 @@ class Trunk:
             proxy=self.proxy,
             register=self.register,
             accept_from=self.accept_from,
+            srtp=self.srtp,
             required=False,  # one dead trunk must not keep the others from starting
         )
 
     def uri_of(self, user: str) -> str:
-        """The SIP URI of that user or number at this trunk."""
+        """The SIP URI of that user or number at this trunk, or with "" of the trunk itself."""
         scheme, server = "sip", self.server.strip()
         if match := re.match(r"(?i)(sips?):(?![0-9]+$)(.*)", server):
             scheme, server = match[1].lower(), match[2]
-        return f"{scheme}:{user}@{server}"
+        return f"{scheme}:{user}@{server}" if user else f"{scheme}:{server}"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -101,6 +107,7 @@ class GatewayConfig:
     outbound: tuple[Outbound, ...] = ()
     inbound: tuple[Inbound, ...] = ()
     listen: str = "0.0.0.0:5080"
+    listen_tls: str | None = None
     codecs: tuple[str, ...] = ("PCMA", "PCMU")
     dtmf: Literal["auto", "info", "inband"] = "auto"
     country_code: str = ""
@@ -111,6 +118,11 @@ class GatewayConfig:
     max_calls_per_user: int = 0
     max_duration: float = 14400.0
     ringback: Literal["eu", "uk", "us", "off"] = "eu"
+    progress_timeout: float = 10.0
+    transfers: bool = False
+    headers: tuple[str, ...] = ()
+    hold_tone: bool = False
+    hold_file: str | None = None
 
     def __post_init__(self) -> None:
         for key in ("country_code", "national_prefix", "international_prefix"):
@@ -120,6 +132,9 @@ class GatewayConfig:
             raise ConfigError(f"caller is {self.caller!r}, which is not a telephone number")
         if not 0.5 <= self.trunk_timeout <= 32:
             raise ConfigError("trunk_timeout is from 0.5 to 32 seconds")
+        if self.progress_timeout and not 1 <= self.progress_timeout <= 300:
+            raise ConfigError("progress_timeout is 0 to wait, or from 1 to 300 seconds")
+        check_names(self.headers)
         if self.max_calls_per_user < 0 or not self.max_duration > 0:
             raise ConfigError("max_calls_per_user is 0 or more, and max_duration more than 0")
         names = [trunk.name for trunk in self.trunks]
@@ -148,18 +163,24 @@ def client_side(config: Config) -> Config:
         words = "whoever calls an account would reach the trunks. List a proxy in sip.accept_from"
         raise ConfigError(f"a gateway can have no [account]: {words}")
     _check_not_everybody("sip.accept_from", config.sip.accept_from)
-    # A redirect or a transfer would have us call wherever a client says, and trunks trust us.
+    # Left to the agent, a redirect or a transfer would have us call wherever a client says, and
+    # trunks trust us. The gateway's own transfers go through the dial plan.
     sip = replace(config.sip, auto_ring=False, accept_transfer=False, follow_redirects=False)
     sip = replace(sip, listen=sip.listen or CLIENTS_ADDRESS)
     return replace(config, sip=sip, ice=replace(config.ice, early="required"))
 
 
 def trunk_side(config: Config, gateway: GatewayConfig) -> Config:
-    """The configuration of the agent that faces the trunks: plain RTP, on its own SIP port."""
+    """The configuration of the agent that faces the trunks: no ICE, and its own SIP port."""
     ours, ice = config.sip, config.ice
+    if gateway.listen_tls and not ours.certificate:
+        raise ConfigError("gateway.listen_tls needs sip.certificate")
     try:
         sip = SipConfig(
             listen=gateway.listen,
+            listen_tls=gateway.listen_tls,
+            certificate=ours.certificate,
+            key=ours.key,
             ca_file=ours.ca_file,
             client_certificate=ours.client_certificate,
             client_key=ours.client_key,
@@ -182,11 +203,9 @@ def trunk_side(config: Config, gateway: GatewayConfig) -> Config:
         )
     except ConfigError as error:
         raise ConfigError(f"gateway: {error}") from None
-    (one, port), (other, its_port) = map(
-        listen_address, (gateway.listen, ours.listen or CLIENTS_ADDRESS)
-    )
-    if port and port == its_port and (one == other or {one, other} & {"0.0.0.0", "::"}):
-        raise ConfigError(f"gateway.listen needs a port of its own, and sip.listen has {port}")
+    _check_apart("listen", gateway.listen, ours.listen or CLIENTS_ADDRESS, 5060)
+    if gateway.listen_tls and ours.listen_tls:
+        _check_apart("listen_tls", gateway.listen_tls, ours.listen_tls, 5061)
     return Config(
         accounts=tuple(trunk.account for trunk in gateway.trunks),
         sip=sip,
@@ -195,6 +214,13 @@ def trunk_side(config: Config, gateway: GatewayConfig) -> Config:
         ),
         media=media,
     )
+
+
+def _check_apart(key: str, for_trunks: str, for_clients: str, default_port: int) -> None:
+    one, port = listen_address(for_trunks, default_port)
+    other, its_port = listen_address(for_clients, default_port)
+    if port and port == its_port and (one == other or {one, other} & {"0.0.0.0", "::"}):
+        raise ConfigError(f"gateway.{key} needs a port of its own, and sip.{key} has {port}")
 
 
 def _check_not_everybody(key: str, entries: tuple[str, ...]) -> None:

@@ -1,131 +1,157 @@
 """Joins two calls, and passes progress, hold and the cause of the end between them."""
 
 import asyncio
-from collections import deque
-from collections.abc import Awaitable, Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
-from functools import partial
-from typing import Literal
+import logging
+from collections.abc import AsyncIterator, Coroutine
+from contextlib import asynccontextmanager, suppress
+from typing import Any
 
-from sipua import Call, SipuaError, events
-from sipua.gateway import ringback
-from sipua.gateway.causes import TIMER_EXPIRED, clearing_cause
+from sipua import AudioError, Call, SipuaError
+from sipua.gateway import tones
+from sipua.gateway.causes import TIMER_EXPIRED
+from sipua.gateway.config import GatewayConfig
+from sipua.gateway.fields import fields_of
+from sipua.gateway.party import Party, until
 
-MAX_WAITING = 100
+Job = Coroutine[Any, Any, object]
 
-Followed = Literal["ringing", "early_media", "answered", "held", "resumed"]
-Waiting = deque[events.Event]
-Step = Callable[[events.Event, Waiting], Awaitable[None]]
+log = logging.getLogger("sipua")
 
 
 class Crossing:
-    """One attempt to connect a caller to a callee. `Call.bridge` carries the audio and keys.
+    """Two parties while they are partners. `Call.bridge` carries the audio and keys.
 
-    `tone` names the ringback tone that the caller hears, or is `off`.
+    Each job follows the state that the calls are in, and not their events. So it makes no
+    difference what has happened before they were joined, as with a hold in the first INVITE or a
+    transfer. The `callee` may still be ringing.
     """
 
-    def __init__(self, caller: Call, callee: Call, tone: str, max_duration: float) -> None:
-        self.progressed = False  # once the callee rings or sends audio, no other trunk is tried
-        self._caller = caller
-        self._callee = callee
-        self._tone = tone
-        self._max_duration = max_duration
-        self._ringing: asyncio.Task[None] | None = None
-        self._heard_callee = self._answering = False
+    def __init__(self, caller: Party, callee: Party, config: GatewayConfig) -> None:
+        caller.join(callee)
+        self.parties = caller, callee
+        self._config = config
+        self._has_music = bool(config.hold_file or config.hold_tone)
 
-    async def run(self) -> events.Ended:
-        """Bridge the calls until one ends, and return the callee's `Ended` event.
-
-        A caller that has not been answered is left ringing, so that the switch can try another
-        trunk or reject it with the reason.
-        """
-        caller, callee = self._caller, self._callee
-        # Each handler runs in a task of its own, since a hold may have to wait for the answer.
-        handlers: list[tuple[Call, tuple[Followed, ...], Step]] = [
-            (callee, ("ringing", "early_media", "answered"), self._show_progress)
-        ]
-        for one, other in ((caller, callee), (callee, caller)):
-            handlers.append((one, ("held", "resumed"), partial(_pass_hold, other)))
-        cause = None
-        with ExitStack() as stack:
-            stack.callback(self._stop_ringing)
-            for handler in handlers:
-                stack.enter_context(_handling_events(*handler))
+    async def run(self) -> None:
+        """Carry the calls until a transfer parts them, or one ends, which ends the other."""
+        caller, callee = self.parties
+        expired = False
+        async with _meanwhile(self._carry_audio(), self._follow()):
             try:
-                async with asyncio.timeout(self._max_duration):
-                    await caller.bridge(callee)
+                async with asyncio.timeout_at(caller.deadline):
+                    await until(lambda: caller.partner is not callee, caller, callee)
             except TimeoutError:
-                cause = TIMER_EXPIRED
-        first = caller.ended or callee.ended
-        cause = clearing_cause(first) if first else cause
-        await callee.hangup(q850=cause)
-        if self._answering or caller.state == "answered":
-            await caller.hangup(q850=cause)
-        return await callee.wait_ended()
-
-    async def _show_progress(self, event: events.Event, _: Waiting) -> None:
-        """Repeat the callee's ringing, early media or answer towards the caller."""
-        caller, self.progressed = self._caller, True
-        if isinstance(event, events.Ringing):
-            await caller.ring()
-            if self._tone != "off" and not self._heard_callee:
-                await caller.start_early_media()
-                self._ringing = asyncio.create_task(self._ring_back())
+                expired = True
+        if caller.partner is not callee:
+            return
+        if expired:
+            await callee.call.hangup(q850=TIMER_EXPIRED)
+        gone, left = (caller, callee) if caller.call.ended else (callee, caller)
+        if gone.transferring and not expired:  # Its transfer sees to the one that is left.
+            return
+        caller.part()
+        unanswered = caller.call.state == "ringing" and not caller.answering
+        if left is caller and (unanswered or not callee.was_answered):
+            await caller.reject(callee.refusal, self._fields_for_caller())
         else:
-            self._heard_callee = True
-            self._stop_ringing()
-            self._answering = isinstance(event, events.Answered)
-            await (caller.answer() if self._answering else caller.start_early_media())
+            await left.hang_up_after(gone)
 
-    async def _ring_back(self) -> None:
-        while self._caller.state != "ended":
-            await self._caller.send_audio(ringback.one_cycle(self._tone), ringback.RATE)
+    async def _follow(self) -> None:
+        # A hold from before a transfer is over. Were it passed on, two peers that answer a hold
+        # with `inactive` would keep each other on hold for good.
+        if held := [party.call for party in self.parties if party.call.on_hold]:
+            await asyncio.gather(*(_set_hold(call, on=False) for call in held))
+        caller, callee = self.parties
+        if await self._show_progress() and not self._has_music:
+            async with _meanwhile(_pass_hold(caller, callee)):
+                await _pass_hold(callee, caller)
 
-    def _stop_ringing(self) -> None:
-        if self._ringing:
-            self._ringing.cancel()
-            self._ringing = None
-            self._caller.interrupt()
+    async def _show_progress(self) -> bool:
+        """Repeat the callee's ringing, early media and answer. Returns whether it has answered."""
+        caller, callee = self.parties
+        # A trunk makes its own ringing tone, until it has been answered.
+        tone = self._config.ringback if caller.trunk is None or caller.answered else "off"
+        while not callee.answered:
+            shown = callee.rang, callee.spoke
+            rings_back = callee.rang and not callee.spoke and tone != "off"
+            with suppress(SipuaError):  # it has been answered, or cannot take early media
+                if callee.rang:
+                    await caller.call.ring()
+                if callee.spoke or rings_back:
+                    await caller.call.start_early_media()
+
+            def has_moved_on(shown: tuple[bool, bool] = shown) -> bool:
+                return callee.answered or shown != (callee.rang, callee.spoke)
+
+            async with _meanwhile(*([_sound(caller.call, tone)] if rings_back else [])):
+                if not await until(has_moved_on, caller, callee):
+                    return False
+        if not caller.answered:
+            caller.answering = True
+            with suppress(SipuaError):
+                await caller.call.answer(headers=self._fields_for_caller())
+        return True
+
+    async def _carry_audio(self) -> None:
+        """Bridge the calls, except while one of them is to hear the music on hold."""
+        caller, callee = self.parties
+        if not self._has_music:
+            await caller.call.bridge(callee.call)
+            return
+
+        def on_hold() -> list[Call]:
+            pairs = (caller, callee), (callee, caller)
+            talking = caller.answered and callee.answered
+            return [other.call for holder, other in pairs if talking and holder.call.held_by_peer]
+
+        going_on = True
+        while going_on:
+            waiting = on_hold()
+            jobs = [self._play_music(call) for call in waiting]
+            async with _meanwhile(*jobs or [caller.call.bridge(callee.call)]):
+                going_on = await until(lambda: on_hold() != waiting, caller, callee)  # noqa: B023
+
+    async def _play_music(self, call: Call) -> None:
+        if self._config.hold_file:
+            try:
+                await call.play(self._config.hold_file, loop=True)
+                return
+            except AudioError as error:
+                log.warning("gateway.hold_file: %s. Call %s hears the tone", error, call.id)
+        await _sound(call, "hold")
+
+    def _fields_for_caller(self) -> list[tuple[str, str]]:
+        caller, callee = self.parties
+        return fields_of(callee.call, self._config.headers, to_trunk=caller.trunk is not None)
 
 
-@contextmanager
-def _handling_events(call: Call, names: tuple[Followed, ...], step: Step) -> Iterator[None]:
-    """Within the block, run `step` for each of the call's named events that the peer causes.
-
-    The events are handled one at a time. `step` also gets those that are still waiting.
-    """
-    waiting: Waiting = deque(maxlen=MAX_WAITING)
-    task: asyncio.Task[None] | None = None
-
-    async def work() -> None:
-        while waiting:
-            with suppress(SipuaError):  # a side that refuses a hold keeps its call
-                await step(waiting.popleft(), waiting)
-
-    def add(event: events.Event) -> None:
-        nonlocal task
-        if getattr(event, "by", "remote") == "remote":
-            waiting.append(event)
-            if task is None or task.done():
-                task = asyncio.create_task(work())
-
-    for name in names:
-        call.on(name, add)
-    try:
+@asynccontextmanager
+async def _meanwhile(*jobs: Job) -> AsyncIterator[None]:
+    """Run the jobs for no longer than the block."""
+    async with asyncio.TaskGroup() as group:
+        tasks = [group.create_task(job) for job in jobs]
         yield
-    finally:
-        for name in names:
-            call.off(name, add)
-        if task:
+        for task in tasks:
             task.cancel()
 
 
-async def _pass_hold(to: Call, event: events.Event, later: Waiting) -> None:
-    """Hold or resume the other call, unless a later event has already overtaken this one.
+async def _sound(call: Call, tone: str) -> None:
+    try:
+        while call.state != "ended":
+            await call.send_audio(tones.one_cycle(tone), tones.RATE)
+    finally:
+        call.interrupt()
 
-    One-handler early media, for example, looks like a hold that ends with the answer.
-    """
-    await to.wait_answered()
-    held = isinstance(event, events.Held)
-    if not later and held != to.on_hold:
-        await (to.hold() if held else to.resume())
+
+async def _pass_hold(holder: Party, other: Party) -> None:
+    """Keep the other party on hold for as long as this one holds us."""
+    ours, theirs = holder.call, other.call
+    while await until(lambda: ours.held_by_peer != theirs.on_hold, holder, other):
+        await _set_hold(theirs, on=(wanted := ours.held_by_peer))
+        # One that has refused is not asked again.
+        await until(lambda: theirs.on_hold == wanted or ours.held_by_peer != wanted, holder, other)
+
+
+async def _set_hold(call: Call, *, on: bool) -> None:
+    with suppress(SipuaError):  # a side that refuses a hold keeps its call
+        await (call.hold() if on else call.resume())

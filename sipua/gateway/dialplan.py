@@ -1,15 +1,19 @@
 """The dial plan, which decides where a call to a number goes."""
 
+import re
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
+from ipaddress import ip_address, ip_network
 from typing import TypeVar
 
 from sipua import Account, Config, ConfigError
 from sipua.gateway.causes import Refusal
 from sipua.gateway.config import GatewayConfig, Inbound, Outbound, Trunk
-from sipua.gateway.numbers import is_number
+from sipua.gateway.numbers import is_number, user_of
 
 LONGEST_SHORT_CODE = 6  # such as 112 or 116117, which no trunk takes for E.164
+
+_HOST = re.compile(r"sips?:(?:.*@)?(?:\[(.*?)\]|([^:;?]*))", re.IGNORECASE)
 
 Rule = TypeVar("Rule", Outbound, Inbound)
 
@@ -30,35 +34,36 @@ class DialPlan:
         """Raises ConfigError if a user's number or the target of an inbound rule is not valid."""
         self.numbering = gateway.numbering
         self.numbers: dict[str, str] = {}  # by user
-        self._gateway = gateway
+        self.config = gateway
         self._trunks = {trunk.name: trunk for trunk in gateway.trunks}
-        self._users = {user.name for user in config.users}
+        self.users = {user.name for user in config.users}
+        self._listed = config.sip.accept_from
         self._owners: dict[str, str] = {}
         for user in (user for user in config.users if user.number):
             if not (number := self.numbering.read(user.number or "")):
                 raise ConfigError(f"user {user.name}: {user.number!r} is not a telephone number")
             self.numbers[user.name] = number
             self._owners.setdefault(number, user.name)
-        for name in self._users:
+        for name in self.users:
             number = self.numbering.read(name) or ""
             if self._owners.get(number, name) != name and self.numbers.get(name) != number:
                 raise ConfigError(f"user {name}: the name is the number of {self._owners[number]}")
         for to in (rule.to for rule in gateway.inbound):
             if "{number}" in to.rpartition("@")[2]:  # the caller would choose the host
                 raise ConfigError(f"gateway.inbound: to is {to!r}: {{number}} goes before the @")
-            if to not in self._users and not _is_uri(to):
+            if to not in self.users and not _is_uri(to):
                 raise ConfigError(f"gateway.inbound: to is {to!r}, not a user or a SIP URI")
 
     def outbound(self, dialled: str) -> Route | Refusal:
         """Route what a client has dialled, which is a number or the name of a user."""
-        if dialled in self._users:
+        if dialled in self.users:
             return Route(self.numbers.get(dialled, dialled), client=dialled)
         number = self.numbering.read(dialled)
         if number is None:
             return Refusal(404, 28, f"{dialled[:40]!r} is neither a user nor a telephone number")
         if number in self._owners:
             return Route(number, client=self._owners[number])
-        rule = _first(self._gateway.outbound, number)
+        rule = _first(self.config.outbound, number)
         if rule is None:
             return Refusal(404, 3, f"no outbound rule matches {number}")
         if not rule.trunks:
@@ -69,7 +74,7 @@ class DialPlan:
         trunks = tuple(self._trunks[name] for name in rule.trunks)
         # A rule that bars a number holds for every way of dialling it.
         for meant in (rewritten, *(self._as_read(rewritten, trunk) for trunk in trunks)):
-            if (other := _first(self._gateway.outbound, meant)) and not other.trunks:
+            if (other := _first(self.config.outbound, meant)) and not other.trunks:
                 return Refusal(403, 21, f"{meant} is barred")
         if rewritten in self._owners:
             return Route(rewritten, client=self._owners[rewritten])
@@ -79,9 +84,18 @@ class DialPlan:
         """Route a call from a trunk. It never goes out to a trunk again."""
         if number in self._owners:
             return Route(number, client=self._owners[number])
-        if rule := _first(self._gateway.inbound, number):
+        if rule := _first(self.config.inbound, number):
             return Route(number, client=rule.to.replace("{number}", number))
         return Refusal(404, 1, f"no user has {number}, and no inbound rule matches it")
+
+    def client_at(self, route: Route) -> str | None:
+        """Whose calls the client of this route would make, or None if it could not call out."""
+        if route.client in self.users:
+            return route.client
+        host = _HOST.match(route.client)
+        if not (host and any(_covers(entry, host[1] or host[2]) for entry in self._listed)):
+            return None
+        return self.numbering.read(name := user_of(route.client)) or name
 
     def describe(self, route: Route | Refusal) -> str:
         """A route in words, as `sipua serve --check` prints it."""
@@ -102,6 +116,14 @@ class DialPlan:
 
 def _first(rules: tuple[Rule, ...], number: str) -> Rule | None:
     return next((r for r in rules if any(fnmatchcase(number, p) for p in r.match)), None)
+
+
+def _covers(entry: str, host: str) -> bool:
+    """Whether an entry of `accept_from` is that host, or a network that it is in."""
+    try:
+        return ip_address(host) in ip_network(entry, strict=False)
+    except ValueError:
+        return entry.lower() == host.lower()
 
 
 def _is_uri(template: str) -> bool:

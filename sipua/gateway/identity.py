@@ -6,7 +6,7 @@ from typing import Any
 
 from sipua import Call
 from sipua.gateway.config import Trunk
-from sipua.gateway.dialplan import DialPlan
+from sipua.gateway.dialplan import DialPlan, Route
 from sipua.gateway.numbers import Format, user_of
 
 UNAVAILABLE = "sip:unavailable@unknown.invalid"
@@ -36,9 +36,16 @@ class Caller:
         number = plan.numbering.read(user_of(call.identity or call.peer), format_)
         return cls(number, call.peer_name[:80], withheld)
 
-    def towards_trunk(self, trunk: Trunk, plan: DialPlan, default: str | None) -> dict[str, Any]:
+    @classmethod
+    def reached_by(cls, route: Route, plan: DialPlan) -> "Caller":
+        """Identify the party that we call by this route, in case it is transferred or transfers."""
+        if route.client in plan.users:
+            return cls(plan.numbers.get(route.client), route.client, False, route.client)
+        return cls(route.number, "", False)
+
+    def towards_trunk(self, trunk: Trunk, plan: DialPlan) -> dict[str, Any]:
         """The caller's identity as arguments of `dial`. A trunk gets even a withheld number."""
-        number = self.number or default
+        number = self.number or plan.numbering.read(plan.config.caller or "")
         uri = plan.uri(number, trunk) if number else None
         return {
             "headers": {"P-Asserted-Identity": f"<{uri.replace('#', '%23')}>"} if uri else {},

@@ -1,6 +1,6 @@
 """Prometheus metrics. No label ever takes its value from a peer or a client."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
@@ -51,10 +51,10 @@ class Metrics:
         for agent in agents:
             agent.on("*", self._count)
 
-    def watch_trunks(self, calls: Mapping[str, int]) -> None:
+    def watch_trunks(self, calls: Mapping[str, int], names: Iterable[str] = ()) -> None:
         words, registry = "Calls on each trunk", self.registry
         gauge = Gauge("trunk_calls", words, ["trunk"], namespace="sipua", registry=registry)
-        for name in calls:
+        for name in names:
             gauge.labels(name).set_function(partial(calls.__getitem__, name))
 
     def call_ended(self, entry: Entry) -> None:

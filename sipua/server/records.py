@@ -46,6 +46,7 @@ def record_of(entry: Entry) -> dict[str, Any]:
         "stats": asdict(ended.stats),
         "findings": [asdict(finding) for finding in ended.findings],
         "gateway": asdict(entry.passage) if entry.passage else None,
+        "transfers": [asdict(transfer) for transfer in entry.transfers],
     }
 
 

@@ -4,10 +4,14 @@ import asyncio
 import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 from sipua import Call, UserAgent, events
-from sipua.gateway.switch import Passage, Switch
+from sipua.gateway.causes import in_gateway_terms
+from sipua.gateway.party import Passage, Transfer
+from sipua.gateway.switch import Switch
+from sipua.gateway.trunks import TrunkState
 from sipua.server.audio.voice_agents import VoiceAgents
 from sipua.server.calls import CallRegistry, Entry
 from sipua.server.config import ServerConfig
@@ -43,15 +47,14 @@ class Service:
             self.calls.on_ended.append(self._records.add)
         self.calls.on_ended.append(self.metrics.call_ended)
         for agent in agents:
-            agent.on("*", self._relay)
+            agent.on("*", partial(self._relay, agent))
+        notes = self._note_passage, self._note_transfer, self._tell_health
         self._switch = (
-            Switch(config.gateway, agents[0], agents[1], self._note)
-            if config.gateway.trunks
-            else None
+            Switch(config.gateway, agents[0], agents[1], *notes) if config.gateway.trunks else None
         )
         self._switching: asyncio.Task[None] | None = None
         if self._switch:
-            self.metrics.watch_trunks(self._switch.trunk_calls)
+            self.metrics.watch_trunks(self._switch.trunk_calls, self._switch.trunks.states)
 
     @property
     def agent(self) -> UserAgent:
@@ -108,10 +111,19 @@ class Service:
 
         entry.playlist.clear(cleared)
 
-    def _note(self, call: Call, passage: Passage) -> None:
+    def _note_passage(self, call: Call, passage: Passage) -> None:
         self.calls.entry(call).passage = passage
 
-    def _relay(self, event: events.Event) -> None:
+    def _note_transfer(self, call: Call, transfer: Transfer) -> None:
+        self.calls.entry(call).transfers.append(transfer)
+
+    def _tell_health(self, state: TrunkState) -> None:
+        name = state.trunk.name
+        self.tell("trunk", trunk=name, health=state.health, explanation=state.explanation)
+
+    def _relay(self, agent: UserAgent, event: events.Event) -> None:
+        if self._switch and isinstance(event, events.Error) and event.key:
+            event = in_gateway_terms(event, from_trunks=agent is not self.agent)
         if not isinstance(event, events.Ready):
             self._publish(event.to_dict())
             return

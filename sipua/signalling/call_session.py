@@ -13,7 +13,7 @@ from sipua.net.stack import Received
 from sipua.signalling.dialog.context import CallContext
 from sipua.signalling.dialog.leg import Leg
 from sipua.signalling.dialog.sdp_bodies import refuse
-from sipua.signalling.dialog.transfer import TRANSFERS_OFF, Transferee, referral
+from sipua.signalling.dialog.transfer import TRANSFERS_OFF, ReferralDesk, Transferee, referral
 from sipua.signalling.invite.attempts import Invitation
 from sipua.signalling.invite.diversion import diversions_of
 from sipua.signalling.invite.incoming import IncomingInvite
@@ -61,6 +61,7 @@ class CallSession:
         call: CallContext,
         peer: NameAddress,
         user: str | None,
+        referrals: ReferralDesk,
         on_progress: Callable[[], None],
     ) -> None:
         """`on_progress` is called when something that the user may wait for has happened."""
@@ -69,6 +70,7 @@ class CallSession:
         self.peer = peer
         self.callee = peer.uri
         self.user = user  # who has proved to be the caller
+        self.referrals = referrals
         self.diversions: tuple[events.Diversion, ...] = ()
         self.state: State = "calling"
         self.message: SipMessage | None = None
@@ -198,21 +200,28 @@ class CallSession:
             self._successor.answer()
 
     def referred(self, leg: Leg, refer: Received) -> None:
-        """Handle a REFER: call its target, and move the call there if that is answered."""
-        line = self.context.line
-        allowed = self.context.config.sip.accept_transfer
+        """Handle a REFER: call its target, and move the call there if that is answered.
+
+        If the application has asked for the call's REFERs, it gets this one instead.
+        """
+        line, desk = self.context.line, self.referrals
+        allowed = desk.on_referral or self.context.config.sip.accept_transfer
         if not allowed or not leg.channel.confirmed:
             refer.respond(603, grounds=None if allowed else TRANSFERS_OFF)
             return
-        if self._inviter or self._successor or leg is not self.leg:
+        if self._inviter or self._successor or desk.busy or leg is not self.leg:
             refer.respond(491)
             return
         try:
+            if desk.on_referral:
+                desk.receive(leg.channel, refer)
+                return
             target, headers = referral(refer.request, line.domain if line else None)
         except ValueError:
             refer.respond(400, warning="there must be one Refer-To, with a URI that we can call")
             return
         transferee = Transferee(leg.channel, refer)
+        transferee.report(100)
 
         def done(outcome: Leg | Ending, response: Response | None) -> None:
             self._inviter = None

@@ -24,7 +24,7 @@ from sipua.signalling.dialog.context import CallContext
 from sipua.signalling.dialog.guard import Guard
 from sipua.signalling.dialog.sdp_bodies import refuse
 from sipua.signalling.dialog.session_timer import MIN_INTERVAL, too_short
-from sipua.signalling.dialog.transfer import TRANSFERS_OFF, replaced_dialog
+from sipua.signalling.dialog.transfer import TRANSFERS_OFF, ReferralDesk, replaced_dialog
 from sipua.signalling.invite.attempts import Invitation
 from sipua.signalling.outcome import Ending
 from sipua.signalling.requests.account_line import AccountLine
@@ -92,9 +92,10 @@ class CallTable:
         """Load the codecs and libraries now, or they would delay the first call by tens of ms."""
         for codec in self._codecs:
             codec.decoder().play(codec.encoder().encode(bytes(codec.frame_size)))
-        if self._config.media.srtp in ("optional", "sdes", "dtls"):
+        policies = {self._config.media.srtp, *(account.srtp for account in self._config.accounts)}
+        if policies & {"optional", "sdes", "dtls"}:
             import_module("pylibsrtp")
-        if self._config.media.srtp == "dtls":
+        if "dtls" in policies:
             _ = self._identity
 
     def dial(
@@ -185,6 +186,8 @@ class CallTable:
     ) -> CallSession:
         """Create a call. `user` is our own user who calls; `to_user` the flow of one we call."""
         config, media = self._config, self._config.media
+        if line and line.account.srtp:
+            config = replace(config, media=replace(media, srtp=line.account.srtp))
         by_websocket = to_user is not None and to_user.target.transport in ("ws", "wss")
         if by_websocket and media.srtp in ("accept", "optional"):
             # A user who has come by WebSocket is a browser, and takes nothing else.
@@ -209,7 +212,8 @@ class CallTable:
             with_user=bool(user or to_user),
             shared_port=self.shared_port,
         )
-        return CallSession(name, context, peer, user, partial(self._on_progress, name))
+        referrals = ReferralDesk(self.owner_of)
+        return CallSession(name, context, peer, user, referrals, partial(self._on_progress, name))
 
     def _abort(self, call: str) -> None:
         """End a call after an exception in our own code."""
@@ -224,7 +228,7 @@ class CallTable:
 
     def _replace(self, invite: Received) -> None:
         """Pass an INVITE with Replaces to the call whose dialog it names (RFC 3891 §3)."""
-        wanted, early_only = replaced_dialog(invite.request)
+        wanted, early_only = replaced_dialog(invite.request.get("replaces") or "")
         for session in self.sessions.values():
             for leg in session.legs:
                 channel = leg.channel

@@ -125,11 +125,25 @@ class Endpoint:
         done: Callable[[Response], None],
         headers: Sequence[Header] = (),
         body: tuple[str, bytes] | None = None,
-    ) -> None:
-        """Send a request outside any dialog. `done` gets its final response."""
+    ) -> Callable[[], None]:
+        """Send a request outside any dialog. `done` gets its final response.
+
+        Returns a function that gives the request up.
+        """
         stack, hop = self.stack, line.hop if line else target
+        exchange: OutgoingRequest | None = None
+        wanted = True
+
+        def give_up() -> None:
+            nonlocal wanted
+            wanted = False
+            if exchange:
+                exchange.abandon()
 
         def located(destinations: list[Destination]) -> None:
+            nonlocal exchange
+            if not wanted:
+                return
             sender = line.address if line else self.client.own_address(destinations)
             routes = line.routes if line else []
             tagged, recipient = sender.with_tag(stack.new_token()), NameAddress(target.bare)
@@ -137,15 +151,17 @@ class Endpoint:
             request.extend(headers)
             if body:
                 request.set_body(*body)
-            OutgoingRequest(
+            exchange = OutgoingRequest(
                 self.client,
                 request,
                 lambda response: done(response) if response.is_final else None,
                 trace=stack.trace,
                 authenticator=line.authenticator() if line else None,
-            ).start_on(destinations, hop)
+            )
+            exchange.start_on(destinations, hop)
 
         self.client.find_destinations(hop, line.flow if line else None, located)
+        return give_up
 
     def drain(self) -> None:
         """Take no new calls."""

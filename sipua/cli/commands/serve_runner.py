@@ -13,6 +13,7 @@ from sipua import ConfigError, UserAgent
 from sipua.cli.output import Output, PatientOutput
 from sipua.cli.process import log_as_json
 from sipua.cli.runner import Runner
+from sipua.media.files import open_sound
 from sipua.server.config import ServerConfig
 from sipua.server.http import HttpServer
 from sipua.server.service import Service
@@ -47,7 +48,10 @@ class Server(Runner):
 
     async def _run(self) -> None:
         agents = [UserAgent(side) for side in self.config.sides()]
-        self._evidence.watch(agents[0])
+        for agent in agents:
+            self._evidence.watch(agent)
+        if self.config.gateway.hold_file:
+            open_sound(self.config.gateway.hold_file).close()  # now, and not at the first hold
         service = Service(self.config, agents)
         service.listeners.append(self.output.event)
         if self._play or self._record:

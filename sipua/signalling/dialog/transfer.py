@@ -6,6 +6,7 @@ from dataclasses import replace
 from urllib.parse import quote
 
 from ice.clock import Clock, Timer
+from sipua.events import Referral
 from sipua.net.refusal import Grounds
 from sipua.net.stack import Received
 from sipua.signalling.dialog.channel import Channel
@@ -15,6 +16,7 @@ from sipua.sip.fields import with_parameters
 from sipua.sip.message import Header, Request, Response, check_header
 from sipua.sip.status import PHRASES
 from sipua.sip.uri import Uri, dial
+from sipua.text import harmless
 
 SUBSCRIPTION = 180
 TRANSFERS_OFF = Grounds("transfers-off", "transfers are switched off", "sip.accept_transfer")
@@ -28,9 +30,9 @@ def replacing(dialog: Dialog) -> Uri:
     return replace(target, headers=f"Replaces={quote(replaces, safe='', errors='surrogateescape')}")
 
 
-def replaced_dialog(invite: Request) -> tuple[DialogId, bool]:
-    """The dialog that an INVITE with Replaces names, and whether only an early one will do."""
-    call_id, given = with_parameters(invite.get("replaces") or "")
+def replaced_dialog(replaces: str) -> tuple[DialogId, bool]:
+    """The dialog that a Replaces field names, and whether only an early one will do."""
+    call_id, given = with_parameters(replaces)
     return (call_id, given.get("to-tag", ""), given.get("from-tag", "")), "early-only" in given
 
 
@@ -92,27 +94,41 @@ class Transferor:
 
 
 class Transferee:
-    """Accepts a REFER, and tells its sender how the new call goes."""
+    """Answers a REFER, and tells its sender how the new call goes."""
 
     def __init__(self, channel: Channel, refer: Received) -> None:
+        self.concluded = False
         self._channel = channel
+        self._refer: Received | None = refer  # until it is answered
         self._event = f"refer;id={refer.request.cseq[0]}"
         self._wanted = (refer.request.get("refer-sub") or "").lower() != "false"  # RFC 4488
         self._sending = False
-        self._outcome: int | None = None
-        refer.send(channel.response(refer, 202, [] if self._wanted else [("Refer-Sub", "false")]))
-        self._notify(100)
+        self._unsent: int | None = None
 
     def report(self, status: int) -> None:
-        self._outcome = status
-        if not self._sending:
-            self._notify(status)
+        """Tell the new call's status. The first report accepts the REFER, or refuses it.
 
-    def _notify(self, status: int) -> None:
-        if not self._wanted or self._channel.closed:
+        Only 403 and 603 refuse it, as a 404 or the like would end the dialog (RFC 5057 §5.1).
+        """
+        if self.concluded:
             return
-        self._sending, self._wanted = True, status < 200
-        state = f"active;expires={SUBSCRIPTION}" if self._wanted else "terminated;reason=noresource"
+        self.concluded = status >= 200
+        refer, self._refer = self._refer, None
+        if refer and status in (403, 603):
+            refer.respond(status)
+            return
+        if refer:
+            headers = [] if self._wanted else [("Refer-Sub", "false")]
+            refer.send(self._channel.response(refer, 202, headers))
+        self._unsent = status
+        self._notify()
+
+    def _notify(self) -> None:
+        status = self._unsent
+        if status is None or self._sending or not self._wanted or self._channel.closed:
+            return
+        self._sending, self._unsent = True, None
+        state = f"active;expires={SUBSCRIPTION}" if status < 200 else "terminated;reason=noresource"
         headers = [("Event", self._event), ("Subscription-State", state)]
         fragment = f"SIP/2.0 {status} {PHRASES.get(status, 'Failed')}\r\n".encode()
         body = "message/sipfrag;version=2.0", fragment
@@ -121,5 +137,40 @@ class Transferee:
     def _answered(self, response: Response) -> None:
         if response.is_final:
             self._sending = False
-            if self._outcome:
-                self._notify(self._outcome)
+            self._notify()
+
+
+class ReferralDesk:
+    """Hands a call's REFERs to the application, which carries them out itself, one at a time.
+
+    It is open while `on_referral` is set. `owner_of` gives the id of the call that has a dialog.
+    """
+
+    def __init__(self, owner_of: Callable[[DialogId], str | None]) -> None:
+        self.on_referral: Callable[[Referral], None] | None = None
+        self._owner_of = owner_of
+        self._transferee: Transferee | None = None
+
+    @property
+    def busy(self) -> bool:
+        return self._transferee is not None and not self._transferee.concluded
+
+    def receive(self, channel: Channel, refer: Received) -> None:
+        """Raises ValueError unless the REFER has one Refer-To."""
+        assert self.on_referral
+        (refer_to,) = refer.request.addresses("refer-to")
+        replaces = refer_to.uri.header("replaces")
+        replaced = self._owner_of(replaced_dialog(replaces)[0]) if replaces else None
+        self._transferee = Transferee(channel, refer)
+        if replaces and replaced is None:
+            self._transferee.report(481)
+        else:
+            self.on_referral(Referral(harmless(str(replace(refer_to.uri, headers=""))), replaced))
+
+    def report(self, status: int) -> None:
+        if self._transferee:
+            self._transferee.report(status)
+
+    def close(self) -> None:
+        self.on_referral = None
+        self.report(503)

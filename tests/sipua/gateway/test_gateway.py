@@ -33,8 +33,14 @@ class Gateway:
         for agent in (self.clients, self.trunks):
             world.phones.append(agent)
             await agent.start()
+        self.transfers, self.health = [], []
         self.switch = Switch(
-            gateway, self.clients, self.trunks, lambda _, p: self.passages.append(p)
+            gateway,
+            self.clients,
+            self.trunks,
+            lambda _, passage: self.passages.append(passage),
+            lambda call, transfer: self.transfers.append((call.id, transfer)),
+            lambda state: self.health.append((state.trunk.name, state.health)),
         )
         self.task = asyncio.create_task(self.switch.run())
         return self

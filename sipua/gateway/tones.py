@@ -1,4 +1,4 @@
-"""The ringback tone (ITU-T E.180). A caller that gets early media from us plays none itself."""
+"""The tones for ringing (ITU-T E.180) and for hold. A caller that gets our audio plays none."""
 
 from functools import cache
 
@@ -10,13 +10,14 @@ _TONES = {  # pitches, and seconds of tone and of silence in turn
     "eu": ((425,), (1.0, 4.0)),
     "uk": ((400, 450), (0.4, 0.2, 0.4, 2.0)),
     "us": ((440, 480), (2.0, 4.0)),
+    "hold": ((425,), (0.2, 0.2, 0.2, 2.4)),
 }
 
 
 @cache
-def one_cycle(country: str) -> bytes:
-    """One full cadence of that country's tone, with its silences, as PCM at `RATE`."""
-    pitches, cadence = _TONES[country]
+def one_cycle(name: str) -> bytes:
+    """One full cadence of that tone, with its silences, as PCM at `RATE`."""
+    pitches, cadence = _TONES[name]
     pieces = []
     for position, seconds in enumerate(cadence):
         waves = np.sin(2 * np.pi * np.outer(pitches, np.arange(round(seconds * RATE))) / RATE)

@@ -1,0 +1,130 @@
+"""The trunks as they run: their calls, and whether they are alive."""
+
+import asyncio
+from collections import Counter
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from typing import Literal
+
+from sipua import CallError, UsageError, UserAgent
+from sipua.gateway.config import GatewayConfig, Trunk
+
+TRY_LAST_FOR = 30.0  # seconds for which a trunk that has failed a call is tried last
+_OUT_OF_SERVICE = (408, 503, 504)  # Any other response to OPTIONS shows that it is alive.
+
+Health = Literal["unknown", "up", "down"]
+
+
+class TrunkState:
+    """One trunk with what we last learned of its `health`, which `explanation` puts in words.
+
+    `on_change` is called with it whenever the health has changed.
+    """
+
+    def __init__(self, trunk: Trunk, on_change: Callable[["TrunkState"], None]) -> None:
+        self.trunk = trunk
+        self.account = trunk.account
+        self.health: Health = "unknown"
+        self.explanation = "it has not been tried yet"
+        self._on_change = on_change
+        self._last_until = float("-inf")
+
+    @property
+    def goes_last(self) -> bool:
+        """Without OPTIONS, only a call can show that a trunk is back, so it gets one in time."""
+        return self.health == "down" and (self._in_doubt or self.trunk.options_interval > 0)
+
+    def answered_call(self) -> None:
+        self._learn("up", "it has responded to a call")
+
+    def failed_call(self, explanation: str) -> None:
+        self._last_until = asyncio.get_running_loop().time() + TRY_LAST_FOR
+        self._learn("down", explanation)
+
+    async def watch(self, agent: UserAgent, patience: float) -> None:
+        """Send OPTIONS at the trunk's interval, until the agent closes."""
+        with suppress(UsageError):
+            while True:
+                await self._ask(agent, patience)
+                await asyncio.sleep(self.trunk.options_interval)
+
+    @property
+    def _in_doubt(self) -> bool:
+        return asyncio.get_running_loop().time() < self._last_until
+
+    async def _ask(self, agent: UserAgent, patience: float) -> None:
+        try:
+            async with asyncio.timeout(patience):
+                status = await agent.ping(self.trunk.uri_of(""), account=self.account.uri)
+        except TimeoutError:
+            self._learn("down", f"it has not answered OPTIONS within {patience:g} s")
+        except CallError as error:
+            if error.cause != "closed":
+                self._learn("down", error.explanation)
+        else:
+            words = f"it has answered OPTIONS with {status}"
+            if status in _OUT_OF_SERVICE:
+                self._learn("down", words)
+            elif not self._in_doubt:  # one that stalls calls may still answer OPTIONS
+                self._learn("up", words)
+
+    def _learn(self, health: Health, explanation: str) -> None:
+        before, self.health, self.explanation = self.health, health, explanation
+        if health != before:
+            self._on_change(self)
+
+
+class TrunkTable:
+    """The trunks of the `agent` that faces them: `states` and `calls` in progress, by name."""
+
+    def __init__(
+        self, config: GatewayConfig, agent: UserAgent, on_change: Callable[[TrunkState], None]
+    ) -> None:
+        self.agent = agent
+        self.states = {trunk.name: TrunkState(trunk, on_change) for trunk in config.trunks}
+        self.calls = Counter[str]()
+        self._config = config
+        self._on_change = on_change
+        self._watchers: list[asyncio.Task[None]] = []
+
+    def of_account(self, address: str | None) -> TrunkState | None:
+        return next((s for s in self.states.values() if s.account.address == address), None)
+
+    def in_order(self, trunks: Iterable[Trunk]) -> list[TrunkState]:
+        """Those of the trunks that can take a call, in the order to try them: the dead last."""
+        states = (self.states.get(trunk.name) for trunk in trunks)
+        free = (state for state in states if state and not self.is_full(state.trunk))
+        return sorted(free, key=lambda state: state.goes_last)
+
+    def is_full(self, trunk: Trunk) -> bool:
+        return 0 < trunk.max_calls <= self.calls[trunk.name]
+
+    def start(self) -> None:
+        """Begin to send OPTIONS to the trunks that are to get them."""
+        patience = 2 * self._config.trunk_timeout  # time for a second server of the same name
+        watched = (state for state in self.states.values() if state.trunk.options_interval)
+        self._watchers = [asyncio.create_task(s.watch(self.agent, patience)) for s in watched]
+
+    def stop(self) -> None:
+        for watcher in self._watchers:
+            watcher.cancel()
+
+    async def update(self, config: GatewayConfig) -> None:
+        """Go on with these trunks. Calls stay up, and go on counting under their trunk's name.
+
+        A trunk whose account is the same keeps its registration and its health.
+        """
+        self.stop()
+        self._config, before, self.states = config, self.states, {}
+        accounts = {state.account for state in before.values()}
+        for trunk in config.trunks:
+            state = before.get(trunk.name)
+            if state is None or state.account != trunk.account:
+                state = TrunkState(trunk, self._on_change)
+            state.trunk, self.states[trunk.name] = trunk, state
+        wanted = [state.account for state in self.states.values()]
+        for account in accounts.difference(wanted):
+            await self.agent.remove_account(account.uri)
+        for account in (account for account in wanted if account not in accounts):
+            await self.agent.add_account(account)
+        self.start()
