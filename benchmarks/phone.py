@@ -2,8 +2,9 @@
 
 Needs PulseAudio and PortAudio: python -m benchmarks.phone [OTHER_CHECKOUT ...]
 The echo is `sipua answer --echo` on loopback, and the devices are null sinks. The microphone hears
-bursts of noise, and each is looked for in what the speaker plays. Other checkouts take turns with
-this one, with their own phone and echo.
+bursts of noise, and each is looked for in what the speaker plays. They are short, as the canceller
+would take one that overlaps its own return for an echo. Other checkouts take turns with this one,
+with their own phone and echo.
 """
 
 import statistics
@@ -16,7 +17,7 @@ import numpy as np
 from tests.lab.process import CHECKOUT, SIPUA, Process
 from tests.lab.sound_server import RATE, SoundServer
 
-BURST, PERIOD, SLICE, LONGEST = (round(RATE * seconds) for seconds in (0.6, 1, 0.02, 0.4))
+BURST, PERIOD, SLICE, LONGEST = (round(RATE * seconds) for seconds in (0.1, 0.5, 0.02, 0.39))
 SETTLING = 12  # seconds that are not judged, as jitter buffers remember the start for 10
 
 
@@ -53,8 +54,8 @@ def converse(checkout: Path, codec: str, seconds: int, cancel_echo: bool) -> np.
 def judge(both: np.ndarray, seconds: int) -> tuple[list[float], list[bool]]:
     """The delay of each burst in ms, and for each 20 ms of them whether it came back."""
     said, played = both.T
-    first, delays, whole = np.flatnonzero(said)[0] + SETTLING * PERIOD, [], []
-    for start in range(first, first + seconds * PERIOD, PERIOD):
+    first, delays, whole = np.flatnonzero(said)[0] + SETTLING * RATE, [], []
+    for start in range(first, first + seconds * RATE, PERIOD):
         burst, later = said[start : start + BURST], played[start : start + BURST + LONGEST]
         match = np.fft.irfft(np.fft.rfft(later) * np.fft.rfft(burst, len(later)).conj())
         lag = int(match[:LONGEST].argmax())

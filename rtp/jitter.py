@@ -65,6 +65,7 @@ class JitterBuffer:
         "codec",
         "concealed",
         "discarded",
+        "least_delay",
     )
 
     def __init__(self, codec: Codec) -> None:
@@ -72,6 +73,7 @@ class JitterBuffer:
         self.clock_rate: float = codec.clock_rate  # at which the sender's timestamps really run
         self.discarded = 0  # packets that came too late, or that would have waited too long
         self.concealed = 0.0  # seconds
+        self.least_delay = MIN_DELAY  # what it holds even when there is no jitter
         self._decoder = codec.decoder()
         self._clock_rate = codec.clock_rate
         self._scale = 2 * codec.sample_rate // codec.clock_rate  # bytes of PCM per tick
@@ -226,7 +228,7 @@ class JitterBuffer:
             self._low, self._fastest = transit, min(self._fastest, transit)
         spread = self._slowest - self._fastest
         # The first packets can show that there is jitter, but not yet how much.
-        least = CAUTIOUS_DELAY if not self._seconds and spread > MARGIN else MIN_DELAY
+        least = CAUTIOUS_DELAY if not self._seconds and spread > MARGIN else self.least_delay
         self._target = self._fastest + min(max(spread + MARGIN, least), MAX_TARGET)
 
     def _produce(self, now: float, size: int) -> bytes:

@@ -13,7 +13,7 @@ from sipua.call.arguments import checked_path, checked_rate, checked_text
 from sipua.call.devices import DeviceWatch
 from sipua.call.speech import CallSpeech
 from sipua.errors import AudioError, CallError, UsageError
-from sipua.media.devices.handset import Handset
+from sipua.media.devices.handset import LEAST_DELAY, Handset
 from sipua.media.keys import KeyForm
 from sipua.media.port import AudioPort, Feed, Sink
 from sipua.media.recording import Recording
@@ -117,7 +117,8 @@ class CallAudio(CallSpeech):
         vanished and not come back.
         """
         watch = DeviceWatch(self._session, self._wake)
-        handset = Handset(microphone, speaker, watch)
+        handset, port = Handset(microphone, speaker, watch), self._port(0)
+        usual_delay, port.least_delay = port.least_delay, LEAST_DELAY
 
         async def follow_hold() -> None:
             held = watch.held
@@ -126,10 +127,11 @@ class CallAudio(CallSpeech):
 
         try:
             await handset.start()
-            with self._attached(self._port(0), sink=handset.hear, feed=handset.spoken):
+            with self._attached(port, sink=handset.hear, feed=handset.spoken):
                 while not (self.ended or watch.failure):
                     await follow_hold()
         finally:
+            port.least_delay = usual_delay
             await handset.close()
         watch.raise_if_failed()
 

@@ -329,6 +329,7 @@ class AudioStream:
         heard = self._buffer.get(codec.frame_size, now)
         if self._started and self.port is not None:
             for sink in self.port.sinks:
+                self._buffer.least_delay = self.port.least_delay
                 sink(heard, codec.sample_rate)
 
     def _catch_up(self, now: float, timestamp: int) -> float:

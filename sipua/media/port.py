@@ -10,6 +10,7 @@ import numpy as np
 from ice.environment import ignore
 from rtp.codecs import Codec
 from rtp.conceal import to_pcm
+from rtp.jitter import MIN_DELAY
 from rtp.resample import Converter
 from sipua.media.clock import TICKS_A_SECOND
 from sipua.media.keys import Keypad
@@ -140,6 +141,7 @@ class AudioPort:
         "_queue",
         "feeds",
         "interruptions",
+        "least_delay",
         "outlet",
         "queued",
         "relay_to",
@@ -156,6 +158,7 @@ class AudioPort:
         self.outlet: Outlet | None = None
         self.queued = 0.0  # seconds
         self.interruptions = 0
+        self.least_delay = MIN_DELAY  # of the jitter buffer
         self._on_progress = on_progress
         self._queue: deque[tuple[memoryview, int] | Mark] = deque()
         self._played = 0.0  # seconds of the present utterance

@@ -38,7 +38,7 @@ class Cushion:
             self._blocks.append((now, pcm[start : start + self._size]))
 
     def take(self, count: int, now: float) -> bytes:
-        """Return the next `count` blocks, or nothing if they are not ready."""
+        """Return `count` blocks, with silence for those that are late, or nothing if all are."""
         blocks = self._blocks
         if self._tight_at is None:  # what came before anybody listened is stale
             while self._has(count + 1, now):
@@ -46,15 +46,21 @@ class Cushion:
             self._tight_at = now
         if not self._has(count + 1, now):
             self._tight_at = now
-        may_wait = self._was_quiet or not self._flowing
-        self._flowing = self._has(count, now) if may_wait else len(blocks) >= count
-        if not self._flowing:
+        if self._was_quiet or not self._flowing:  # waiting now cuts nothing
+            ready = sum(self._has(number + 1, now) for number in range(count))
+        else:
+            ready = min(count, len(blocks))
+        was_flowing, self._flowing = self._flowing, ready == count
+        if not ready:
             return b""
-        taken = [blocks.popleft()[1] for _ in range(count)]
+        taken = [blocks.popleft()[1] for _ in range(ready)]
         self._was_quiet = _is_quiet(taken[-1])
         if now - self._tight_at > MEMORY + (0 if self._was_quiet else PATIENCE):
             taken[-1] = _fade(taken[-1], blocks.popleft()[1])
-        return b"".join(taken)
+        # The silence that stands for late blocks goes where the gap already is, or else after.
+        self._flowing |= not was_flowing
+        pad = bytes.ljust if was_flowing else bytes.rjust
+        return pad(b"".join(taken), count * self._size, b"\0")
 
     def _has(self, count: int, now: float) -> bool:
         """Whether so many blocks have come in good time."""

@@ -17,6 +17,8 @@ from sipua.media.port import Feed
 DeviceState = Literal["open", "closed", "missing", "lost"]
 
 RETRY = 2.0  # seconds between attempts to open a device that is not there
+# People who talk mind delay more than programs do, so the jitter buffer keeps less in reserve.
+LEAST_DELAY = 0.005
 
 
 class HandsetOwner(Protocol):
