@@ -6,7 +6,7 @@ from collections.abc import Coroutine
 from typing import Any, Literal, Protocol
 
 from rtp.resample import Converter
-from sipua.errors import AudioError
+from sipua.errors import AudioError, UsageError
 from sipua.media.clock import TICK
 from sipua.media.devices.cushion import BLOCK, RATE, Cushion
 from sipua.media.devices.device import Device, Kind, open_device
@@ -57,12 +57,16 @@ class Handset:
     def __init__(
         self, microphone: int | str | None, speaker: int | str | None, owner: HandsetOwner
     ) -> None:
+        for which in (microphone, speaker):
+            if not isinstance(which, int | str | None):
+                raise UsageError(f"a sound device goes by its number or name, not {which!r}")
         self.spoken = MicrophoneFeed()
         self._owner = owner
         self._chosen: dict[Kind, int | str | None] = {"microphone": microphone, "speaker": speaker}
         self._states: dict[Kind, DeviceState] = {}
         self._untold: dict[Kind, AudioError] = {}  # why a first attempt has failed
         self._open: dict[Kind, Device] = {}
+        self._was_open: set[Kind] = set()
         self._tasks: set[asyncio.Task[None]] = set()
         self._microphone: asyncio.Task[None] | None = None
         self._converter = Converter()
@@ -112,14 +116,14 @@ class Handset:
             await asyncio.sleep(RETRY)
 
     async def _use(self, kind: Kind, device: Device) -> None:
-        name = device.report["name"]
         if isinstance(self._chosen[kind], int):  # numbers change as devices come and go
             self._chosen[kind] = device.report["full_name"]
         if self._canceller:
             self._canceller.restart()
         self._open[kind] = device
+        self._was_open.add(kind)
         try:
-            self._change(kind, "open", name)
+            self._change(kind, "open", device.report["name"])
             if len(self._open) == 2 and not self._canceller:
                 self._owner.echo_not_cancelled()
             await device.wait_lost()
@@ -129,7 +133,7 @@ class Handset:
 
     def _could_not_open(self, kind: Kind, error: AudioError) -> None:
         if self._states.get(kind) == "closed":
-            self._change(kind, "lost", str(error))
+            self._change(kind, "lost" if kind in self._was_open else "missing", str(error))
         elif kind not in self._states:
             # Until the other device has been tried too, we cannot tell whether to go on.
             self._untold[kind] = error

@@ -10,10 +10,11 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from sipua import AudioError, Config, SipConfig, UserAgent
+from sipua import AudioError, Config, SipConfig, UsageError, UserAgent
 from sipua.media.devices import device, handset
 from tests.audio import frames_with, tone
 from tests.lab.process import CHECKOUT, SIPUA, Process
+from tests.sim import simulated
 from tests.sound_card import PITCH, SoundCard
 
 
@@ -121,6 +122,8 @@ async def test_speaker_alone_until_a_microphone_appears_and_then_its_worker_cras
 
 
 async def test_devices_that_cannot_be_opened(card, line, monkeypatch):
+    with pytest.raises(UsageError, match="its number or name"):
+        await line.call.use_devices(speaker=b"default")
     with pytest.raises(AudioError, match="cannot open the microphone: No input device matching"):
         await line.call.use_devices(microphone="tuba")
     card.unplug("microphone", "speaker")
@@ -165,3 +168,18 @@ async def test_phone_rings_and_quits_with_status_1_though_its_devices_hang(card)
         assert await asyncio.to_thread(phone.wait) == 1
         assert "device-lost" in [event["code"] for event in phone.events("finding")]
         assert not phone.stderr
+
+
+@simulated
+async def test_jitter_buffer_keeps_less_in_reserve_while_a_person_listens(world, monkeypatch):
+    monkeypatch.setattr(handset.Handset, "_keep_open", lambda *_: asyncio.Event().wait())
+    call, _ = await world.connect(*await world.pair())
+
+    async def settled_delay():
+        await asyncio.sleep(15)
+        return call.stats.buffer_ms
+
+    usual = await settled_delay()
+    using = asyncio.create_task(call.use_devices())
+    assert await settled_delay() == pytest.approx(usual - 20, abs=1)
+    using.cancel()
