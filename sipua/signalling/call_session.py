@@ -22,6 +22,7 @@ from sipua.signalling.outcome import Ending
 from sipua.sip.fields import NameAddress
 from sipua.sip.message import Header, Response, SipMessage
 from sipua.sip.uri import Uri
+from sipua.text import harmless
 
 State = Literal["calling", "ringing", "answered", "ended"]
 # docs/architecture.md draws this table. A step that it lacks is a fault in our code.
@@ -32,19 +33,11 @@ TRANSITIONS: dict[State, dict[str, State]] = {
 }
 # These reasons for a failure are findings as well.
 _OWN_CAUSES = ("no-common-codec", "srtp-mismatch", "dtls-failed")
-# If a call has failed, its warnings count as errors, except for these, which end no call.
-_BY_THE_WAY = (
-    "audio-gap",
-    "audio-stalled",
-    "packet-loss",
-    "offer-refused",
-    "peer-silent",
-    "loop-stalled",
+# These warnings count as errors if the call fails, as they may be why.
+_MAY_BE_FATAL = (
+    *("sdp-rewritten", "credentials-changed", "not-nominated"),
+    *("invite-fragmented", "one-way-audio"),
 )
-
-
-def _may_be_fatal(finding: events.Finding) -> bool:
-    return finding.severity == "warning" and finding.code not in _BY_THE_WAY
 
 
 class CallSession:
@@ -277,10 +270,10 @@ class CallSession:
         elif ending.failed and ending.reason in _OWN_CAUSES and ending.reason not in trace.findings:
             trace.find(events.Finding("error", ending.reason, ending.explanation))
         trace.add("call", f"ended: {ending.explanation}")
-        findings = [
-            replace(found, severity="error") if ending.failed and _may_be_fatal(found) else found
-            for found in trace.findings.values()
-        ]
+        findings, explanation = [], harmless(ending.explanation)
+        for found in trace.findings.values():
+            fatal = ending.failed and (found.code in _MAY_BE_FATAL or found.message == explanation)
+            findings.append(replace(found, severity="error") if fatal else found)
         self.context.emit(
             events.Ended,
             reason=ending.reason,

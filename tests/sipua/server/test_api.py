@@ -8,6 +8,7 @@ import aiohttp
 import numpy as np
 from prometheus_client.parser import text_string_to_metric_families
 
+from sipua.cli.output import Output
 from sipua.server.operations import all_routes
 from sipua.testing import hears
 from tests.audio import frames_with, listen, seconds_of, tone, write_wav
@@ -232,3 +233,19 @@ async def test_a_gateway_takes_no_account_whose_server_would_reach_the_trunks(se
 
     assert await api.refused("POST /accounts", account, status=409) == "gateway"
     assert api.service.agent.accounts == {}
+
+
+async def test_finding_is_streamed_and_printed(serve, agent, capsys):
+    api, bob = await serve(), await agent()
+    path, _ = await api.call(bob)
+    bob.intercept(
+        lambda text: re.sub(r"^SIP/2.0 200 OK(?=(?s:.*)\d INVITE)", "SIP/2.0 488 No", text)
+    )
+
+    await api.refused(f"POST {path}/hold", status=502)
+
+    event = await api.event("finding")
+    assert (event["code"], f"/calls/{event['call']}") == ("offer-refused", path)
+    assert (await api(f"GET {path}"))["ended"] is None
+    Output(as_json=False).event(event)
+    assert capsys.readouterr().out == f"Found warning offer-refused: {event['message']}\n"

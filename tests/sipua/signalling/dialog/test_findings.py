@@ -39,6 +39,7 @@ async def test_failure_of_ice_is_one(world):
     calls = await world.connect(*await world.pair("symmetric", "symmetric", stun=True))
 
     assert list(await findings(calls[0], 60)) == ["symmetric-nats"]
+    assert calls[0].ended.findings[0].severity == "error"
 
 
 @simulated
