@@ -12,8 +12,8 @@ class ReportTally:
     """Reads the reports as bytes, as SRTCP leaves their type and count of blocks in the clear.
 
     `empty` counts the latest reports that name no source, or no new packet of it. `loss` adds up
-    the shares that were reported as lost. By its own account the end has sent `packets`, and some
-    of them after the time `sent_after`.
+    the shares reported as lost, the lesser of each two in a row, so that one outage adds little.
+    By its own account the end has sent `packets`, and some of them after the time `sent_after`.
     """
 
     count: int = 0
@@ -22,6 +22,7 @@ class ReportTally:
     loss: float = 0.0
     packets: int = 0
     sent_after: float = float("-inf")
+    _share: float = 0.0
     _highest: bytes = b""
     _highest_at: float = 0.0
 
@@ -44,5 +45,6 @@ class ReportTally:
             if highest != self._highest or not any(highest):
                 self._highest, self._highest_at = highest, time
             hears = time - self._highest_at < STALE_AFTER
-            self.loss += data[first + 4] / 256 if hears else 0
+            before, self._share = self._share, data[first + 4] / 256 if hears else 0
+            self.loss += min(before, self._share)
         self.count, self.last, self.empty = self.count + 1, time, 0 if hears else self.empty + 1

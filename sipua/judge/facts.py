@@ -81,7 +81,7 @@ class ReceiverReports:
     def of(cls, tally: ReportTally, frame: int = 0) -> "ReceiverReports | None":
         if not tally.count:
             return None
-        loss = tally.loss / tally.count
+        loss = tally.loss / max(1, tally.count - 1)
         return cls(
             tally.count, tally.last, tally.empty, loss, frame, tally.packets, tally.sent_after
         )

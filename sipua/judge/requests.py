@@ -5,7 +5,6 @@ from dataclasses import replace
 
 from ice.address import format_address
 from sipua.events import Finding, Severity
-from sipua.judge.audio import FEW_PACKETS
 from sipua.judge.facts import CALLER, OTHER, CallFacts, SentRequest, see
 from sipua.judge.refusals import CHALLENGES, advice_for, label_of, refused, refused_call
 
@@ -71,8 +70,8 @@ def _ended_at_once(facts: CallFacts) -> Iterator[Finding]:
         return
     if not 0 <= bye.time - answered < AT_ONCE - facts.resolution:
         return
-    streams = (s for s in facts.sides[bye.side].audio if s.first > answered - SCRIPTED)
-    if any(stream.packets > FEW_PACKETS for stream in streams):  # its audio did start
+    # Live, a program's brief call is no fault: its audio had begun, or was waiting for ICE.
+    if facts.observer and (facts.sides[bye.side].audio or (facts.uses_ice and not bye.detail)):
         return
     scripted = bye.side == CALLER and answered - facts.start < SCRIPTED and not bye.detail
     cause = (

@@ -213,7 +213,7 @@ def test_sipp(lab, kind):
     steps += reply("200 OK", tag="") * goes_on
     script = f'<?xml version="1.0"?>\n<scenario name="fault">{INVITE}{steps}</scenario>'
     (theirs.folder / "script.xml").write_text(script)
-    options = "-i", theirs.ip, "-p", 5060, "-m", 1, "-nostdin", "-rtp_echo"
+    options = "-i", theirs.ip, "-p", 5060, "-m", 1, "-nostdin", *["-rtp_echo"] * goes_on
     theirs.start("sipp", "-sf", "script.xml", *options)
     theirs.wait_for_port(5060)
     account = "--account", f"sip:alice@{theirs.ip}", "--password", "secret"

@@ -11,7 +11,7 @@ from sipua.judge.facts import MAX_PAUSES
 from sipua.signalling.dialog import watch
 from tests.sim import simulated
 from tests.sim.network import Socket
-from tests.sim.scripted import answered, calling, established
+from tests.sim.scripted import calling, established
 
 T38 = "m=image 6000 udptl t38"
 
@@ -147,6 +147,13 @@ async def pbx_reads_keys(far):
     await far.report(4)
 
 
+async def reports_one_outage(far):
+    talking = asyncio.create_task(far.talk(16))
+    for loss in (0, 0.4, 0):
+        await far.report(1, loss=loss)
+    await talking
+
+
 async def short_call(far):
     await far.pause(1.5)
 
@@ -174,7 +181,7 @@ FAULTS = {
 }
 HARMLESS = [
     *(suppresses_silence, comfort_noise, resets_timestamp, holds_without_music),
-    *(pbx_waits, pbx_reads_keys, short_call),
+    *(pbx_waits, pbx_reads_keys, reports_one_outage, short_call),
 ]
 
 
@@ -303,11 +310,15 @@ async def test_bye_right_after_the_answer(world):
     assert finding.code == "ended-at-once" and "no codec" in finding.message
 
 
+@pytest.mark.parametrize("mode", ["full", "off"])
+@pytest.mark.parametrize("side", [0, 1])
 @simulated
-async def test_we_hang_up_at_once(world):
-    peer, call, _, _ = await answered(world)
+async def test_program_that_hangs_up_at_once(world, mode, side):
+    calls = await world.connect(*await world.pair(ice__mode=mode))
 
-    assert await Far(peer, call).verdicts() == ([], [])
+    await calls[side].hangup()
+
+    assert [(await call.wait_ended()).findings for call in calls] == [(), ()]
 
 
 @pytest.mark.parametrize(
