@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from ice.address import format_address
 from sipua.events import Finding
+from sipua.judge.audio import CHECKS_DUE
 from sipua.judge.facts import CallFacts
 
 NOMINATION_DUE = 5.0
@@ -24,7 +25,8 @@ def judge_nomination(facts: CallFacts) -> Iterator[Finding]:
             "facing a lite one, must control and nominate (RFC 8445 §6.1.1)."
         )
         two_way = all(side.audio for side in facts.sides.values())
-        yield Finding("warning" if two_way else "error", "not-nominated", words)
+        may_come = facts.ongoing and waited < CHECKS_DUE
+        yield Finding("warning" if two_way or may_come else "error", "not-nominated", words)
     if pair := ice.unannounced:
         words = (
             f"ICE chose {format_address(pair.source)} to {format_address(pair.destination)}, "
