@@ -23,7 +23,7 @@ from rtp import rtcp
 from rtp.packet import Packet
 from sipua import Config
 from sipua.config import SipConfig
-from sipua.diagnose.capture.calls import calls_in
+from sipua.diagnose.capture.owners import calls_in
 from sipua.diagnose.capture.traffic import Traffic
 from sipua.diagnose.causes import judge
 from sipua.diagnose.pasted import Pasted

@@ -1,89 +1,43 @@
 """The JSON document of `sipua explain`, from which its text is made too."""
 
-from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import asdict
 from typing import Any
 
 from ice.address import Address, format_address
 from sipua.diagnose.capture.calls import CapturedCall
 from sipua.diagnose.capture.facts import facts_of
+from sipua.diagnose.capture.keys import keys_of
 from sipua.diagnose.capture.uncalled import BareMedia, CapturedRegistration
 from sipua.diagnose.explanation import Explanation
 from sipua.diagnose.summary import summarise
 from sipua.events import Finding
-from sipua.judge.facts import CallFacts
+from sipua.judge.facts import SIDES, CallFacts
 from sipua.judge.rules import reach_of
 
 Entry = dict[str, Any]
 KINDS = "calls", "registrations", "streams"
 
 
-def document_of(
-    explanation: Explanation,
-    *,
-    number: str | None = None,
-    call_id: str | None = None,
-    failed: bool = False,
-) -> Entry:
-    """The document, with only what passes every filter. A call brings its related calls along."""
+def document_of(explanation: Explanation) -> Entry:
     findings, links = explanation.findings, explanation.links
-
-    def passes(users: Iterable[object], identity: str, found: Sequence[Finding]) -> bool:
-        return (
-            (not number or any(number in str(user or "") for user in users))
-            and (not call_id or call_id in identity)
-            and (not failed or any(finding.severity == "error" for finding in found))
-        )
-
-    wanted = {
-        call.id for call in explanation.calls if passes(_users(call), call.id, findings[call.id])
-    }
-    while more := {other for each in wanted for other in links.get(each, ())} - wanted:
-        wanted |= more
     document: Entry = {
         "packets": explanation.frames,
         "packets_not_understood": explanation.not_understood,
         "calls": [
             _call(call, links.get(call.id, {})) | _findings(findings[call.id])
             for call in explanation.calls
-            if call.id in wanted
         ],
         "registrations": [
-            _registration(each) | _findings(found)
-            for each, found in explanation.registrations
-            if passes([each.user.partition("@")[0]], "", found)
+            _registration(each) | _findings(found) for each, found in explanation.registrations
         ],
-        "streams": [
-            _stream(each) | _findings(found)
-            for each, found in explanation.streams
-            if passes([], "", found)
-        ],
+        "streams": [_stream(each) | _findings(found) for each, found in explanation.streams],
     }
     return document | _findings(explanation.remarks)
 
 
-def causes_in(document: Entry) -> list[tuple[str, str, int]]:
-    """Each severity and code, with how many entries have it: errors first, then the commonest."""
-    counts = Counter(
-        cause
-        for kind in KINDS
-        for entry in document[kind]
-        for cause in dict.fromkeys((f["severity"], f["code"]) for f in entry["findings"])
-    )
-    order = "error", "warning", "note"
-    ranked = sorted(counts.most_common(), key=lambda item: order.index(item[0][0]))
-    return [(severity, code, count) for (severity, code), count in ranked]
-
-
-def reach_in_words(checked: Sequence[str], not_shown: Sequence[str]) -> str:
-    """What was checked and what the capture does not show, as one or two sentences."""
-    blind = f" The capture does not show {'; '.join(not_shown)}." if not_shown else ""
-    return f"Checked: {', '.join(checked) or 'nothing'}.{blind}"
-
-
-def _users(call: CapturedCall) -> list[str | None]:
-    return [call.first.message.sender.uri.user, call.first.message.recipient.uri.user]
+def has_error(entry: Entry) -> bool:
+    return any(finding["severity"] == "error" for finding in entry["findings"])
 
 
 def _findings(found: Iterable[Finding]) -> Entry:
@@ -109,7 +63,8 @@ def _call(call: CapturedCall, links: dict[str, str]) -> Entry:
         "talking": round(max(0.0, call.end - picked_up), 3),
         "hung_up_by": facts.goodbye.side if facts.goodbye else "caller" if cancelled else None,
         "codecs": agreed.formats if agreed else [],
-        "encryption": agreed.encryption if agreed else None,
+        "encryption": call.encryption,
+        "keys": {side: keys_of(call, side) for side in SIDES},
         "first_frame": call.first.packet.frame,
         "related": [{"call_id": other, "relation": how} for other, how in links.items()],
     } | _media(call, facts)

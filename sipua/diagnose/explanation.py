@@ -1,10 +1,13 @@
 """Reads a capture file, and works out the findings for each call in it."""
 
-from collections.abc import Mapping, Sequence
+import sys
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from sipua.diagnose.capture.calls import CapturedCall, calls_in
+from sipua.diagnose.capture.calls import CapturedCall
+from sipua.diagnose.capture.owners import calls_in
 from sipua.diagnose.capture.stories import links_between
 from sipua.diagnose.capture.traffic import Traffic
 from sipua.diagnose.capture.uncalled import (
@@ -20,6 +23,8 @@ from sipua.errors import UsageError
 from sipua.events import Finding
 from sipua.judge.requests import judge_registration
 from sipua.judge.rules import judge_facts
+
+STDIN = Path("-")
 
 
 @dataclass(frozen=True, slots=True)
@@ -42,32 +47,36 @@ class Explanation:
 def explain(
     path: Path, known: Mapping[str, Sequence[Finding]] | None = None, *, keep_rtp: bool = False
 ) -> Explanation:
-    """Read and judge a capture. `known` has findings of a live agent. Raises UsageError.
+    """Read and judge a capture or a log. `known` has findings of a live agent.
 
-    With `keep_rtp`, the flows hold their packets, so that their audio can be written.
+    With `keep_rtp`, the flows hold their packets, so that their audio can be written. Raises
+    UsageError.
     """
+    name = name_of(path)
     try:
-        with path.open("rb") as file:
+        with nullcontext(sys.stdin.buffer) if path == STDIN else path.open("rb") as file:
             traffic = Traffic(file, keep_rtp=keep_rtp)
     except OSError as error:
-        raise UsageError(f"cannot read {path}: {error.strerror}") from None
+        raise UsageError(f"cannot read {name}: {error.strerror}") from None
     except NotCaptureError as error:
-        raise UsageError(f"cannot read {path}: {error}") from None
+        raise UsageError(f"cannot read {name}: {error}") from None
+    return explain_traffic(traffic, known)
+
+
+def name_of(path: Path) -> str:
+    return "standard input" if path == STDIN else str(path)
+
+
+def explain_traffic(
+    traffic: Traffic, known: Mapping[str, Sequence[Finding]] | None = None
+) -> Explanation:
+    """Judge what has been read."""
     calls = calls_in(traffic)
     findings = {call_id: list(verdicts) for call_id, verdicts in (known or {}).items()}
     findings |= {call.id: judge(call, findings.get(call.id, ())) for call in calls}
-    remarks = [
-        Finding("warning", "unread-packets", f"{count} packet(s) {what}.")
-        for what, count in traffic.problems.items()
-    ]
-    if traffic.damaged:
-        words = f"The file is cut short or damaged after {traffic.frames} packets, which were read."
-        remarks.append(Finding("warning", "truncated", words))
-    if strays := len(traffic.sip) - len(calls):
-        words = f"{strays} Call-ID(s) have only responses or an ACK, and are not counted as calls."
-        remarks.append(Finding("note", "stray-messages", words))
+    remarks = list(_remarks(traffic, calls))
     if not findings:
-        words = "No INVITE is in the capture. SIP over TLS or WebSocket cannot be read."
+        words = "No INVITE is in the capture. SIP over TLS cannot be read."
         remarks.append(Finding("note", "no-calls", words))
     return Explanation(
         traffic.frames,
@@ -79,6 +88,29 @@ def explain(
         links_between(calls),
         traffic.unknown + traffic.problems.total(),
     )
+
+
+def _remarks(traffic: Traffic, calls: Sequence[CapturedCall]) -> Iterator[Finding]:
+    for what, count in traffic.problems.items():
+        yield Finding("warning", "unread-packets", f"{count} packet(s) {what}.")
+    if traffic.damage is not None:
+        words = f"The file is cut short or damaged after {traffic.frames} packets, which were read"
+        yield Finding("warning", "truncated", f"{words}{traffic.damage and f': {traffic.damage}'}.")
+    if traffic.from_log:
+        words = (
+            "This is a text log, so it shows no audio, and a frame's number is that of its line. "
+            "Its times are given as they are written there."
+        )
+        yield Finding("note", "text-log", words)
+    elif traffic.unordered and traffic.tracks.flows:
+        words = (
+            "The packets are not in the order of their times, so the findings about audio may be "
+            "wrong. Sort them with reordercap."
+        )
+        yield Finding("warning", "unordered", words)
+    if strays := len(traffic.sip) - len(calls):
+        words = f"{strays} Call-ID(s) have only responses or an ACK, and are not counted as calls."
+        yield Finding("note", "stray-messages", words)
 
 
 def _judge_bare(media: BareMedia, end: float) -> list[Finding]:

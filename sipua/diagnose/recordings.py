@@ -28,16 +28,11 @@ def write_audio(calls: Sequence[CapturedCall], folder: Path) -> list[str]:
             for f in body.media.formats
             if (codec := CODECS.get(f.name.lower())) and codec.installed
         }
-        encrypted = any(
-            "SAVP" in answer.media.protocol.upper() or answer.media.attribute("crypto")
-            for r in call.rounds
-            if (answer := r.answer)
-        )
         for side, flows in call.flows.items():
             for number, flow in enumerate(filter(call.is_audio, flows), 1):
                 # The name has nothing in it that a peer chose.
                 path = folder / f"frame{call.first.packet.frame}-{side}-{number}.wav"
-                why = "it is encrypted" if encrypted else _write(flow, codecs, path)
+                why = "it is encrypted" if call.encryption else _write(flow, codecs, path)
                 what = f"the {side}'s audio of Call-ID {call.id}"
                 said.append(f"Did not write {what}: {why}." if why else f"Wrote {what} to {path}.")
     return said or ["There is no audio of a call to write."]

@@ -24,6 +24,7 @@ QUIET_STOPPED_AFTER = 30.0  # the same for a sender that suppresses silence
 REPORT_DUE = 8.0  # longer than the time between two RTCP reports
 CHECKS_DUE = 30.0  # baresip sends nothing until it has checked each pair, which can take 25 s
 SHORT_CALL = 2.0
+MUTE_AFTER, MUTE_SHARE = 20.0, 0.05  # of the time, in which a side that is not mute sends
 MOVED_WITHIN = 2.0  # seconds around an answer in which audio may take another way
 
 
@@ -47,7 +48,7 @@ def _faults(facts: CallFacts) -> Iterator[Finding]:
     for side in SIDES:
         rules = _unusable, _undelivered, _misdirected, _absent
         fault = next(filter(None, (rule(facts, side) for rule in rules)), None)
-        yield from [fault] if fault else _holes(facts, side)
+        yield from [fault] if fault else list(_holes(facts, side)) or _mute(facts, side)
 
 
 def promised(promises: Sequence[Promise], start: float, end: float) -> float:
@@ -190,7 +191,13 @@ def _undelivered(facts: CallFacts, side: str) -> Finding | None:
             )
             severity: Severity = "error" if lasting else "warning"
             return Finding(severity, "media-unreachable", words + see(bounce.frame))
-    if reports and unheard:
+    # Some devices never name a source, so a few reports from one that has not yet prove little.
+    began = min((stream.first for stream in ours.audio), default=0)
+    if (
+        reports
+        and unheard
+        and (reports.empty < reports.count or reports.last - began >= REPORT_DUE)
+    ):
         words = (
             f"{said} in its last {reports.empty} reports, while the {side} sent RTP to "
             f"{format_address(_busiest(ours.audio).destination)}. Either a NAT or firewall drops "
@@ -274,6 +281,26 @@ def _is_silence(pause: Pause, due: Sequence[Promise]) -> bool:
     """Whether the sender chose this pause, and not for a hold."""
     chosen = not pause.missing and not pause.stalled
     return chosen and promised(due, pause.start, pause.end) > (pause.end - pause.start) / 2
+
+
+def _mute(facts: CallFacts, side: str) -> Iterator[Finding]:
+    """The side suppresses silence, and has had next to nothing else to send."""
+    audio, back, due = facts.sides[side].audio, facts.sides[OTHER[side]].audio, _due(facts, side)
+    if not audio or not back or not facts.signalled or any(s.ends_in_comfort_noise for s in audio):
+        return
+    theirs, stream = _busiest(back), _busiest(audio)
+    owed = promised(due, theirs.first, theirs.last)
+    sounded = sum(
+        s.last - s.first - sum(p.end - p.start for p in s.pauses if not p.missing) for s in audio
+    )
+    if owed >= MUTE_AFTER and sounded < MUTE_SHARE * owed:
+        words = (
+            f"The {side} sent only {sum(s.packets for s in audio)} RTP packets in {owed:.0f} s, "
+            f"against {theirs.packets} from the {OTHER[side]}. They were not lost: it "
+            "suppresses silence, and had little else to send. If somebody spoke, check its "
+            "microphone."
+        )
+        yield Finding("warning", "peer-silent", words + see(stream.frame))
 
 
 def _holes(facts: CallFacts, side: str) -> Iterator[Finding]:

@@ -27,8 +27,9 @@ class Promise(NamedTuple):
 class Pause(NamedTuple):
     """A time in which no packet of a stream arrived.
 
-    `missing` is how many sequence numbers were skipped. It is `stalled` if none was and the
-    timestamps ran on, so that the audio came late. With neither, the sender chose to be silent.
+    `missing` is how many sequence numbers were skipped. It is `stalled` if the timestamps
+    advanced far less than the clock, so that the audio came late. With neither, the sender chose
+    to be silent.
     """
 
     start: float
@@ -175,8 +176,9 @@ class OfferedMedia:
 
 @dataclass(frozen=True, slots=True)
 class SentRequest:
-    """A re-INVITE, an UPDATE or a REGISTER, which was sent `sent` times, and its outcome.
+    """A request other than a call's first INVITE, which was sent `sent` times, and its outcome.
 
+    `bounced` is the reason of an ICMP error that came back for it.
     It is `dispensable` if its sender lets the call go on without it.
     """
 
@@ -189,6 +191,8 @@ class SentRequest:
     offer: OfferedMedia | None = None
     frame: int = 0
     dispensable: bool = False
+    bounced: str = ""
+    over_udp: bool = False
 
 
 @dataclass(frozen=True, slots=True)
@@ -233,6 +237,7 @@ class CallFacts:
     resolution: float = 0.0
     observer: str | None = None
     ongoing: bool = False
+    other_requests: Sequence[SentRequest] = ()  # each BYE and REFER
 
 
 def see(frame: int) -> str:

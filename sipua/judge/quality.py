@@ -9,6 +9,7 @@ from sipua.judge.facts import OTHER, SIDES, CallFacts, HeardAudio, Pause, see
 HIGH_LOSS = 0.05
 OUTAGE = 0.5  # seconds; what is lost in a longer gap is not lost to congestion
 STALL = 1.0
+HIGH_JITTER = 100  # milliseconds, which few jitter buffers absorb
 
 
 def judge_quality(facts: CallFacts) -> Iterator[Finding]:
@@ -44,7 +45,7 @@ def loop_stalled(longest: float) -> Finding:
 def _stream(facts: CallFacts, side: str, stream: HeardAudio) -> Iterator[Finding]:
     promises = facts.sides[side].promises
     # One packet lost beside a silence does not make the silence an outage.
-    bursts = [pause for pause in stream.pauses if pause.missing >= max(1, 5 * _length(pause))]
+    bursts = [p for p in stream.pauses if p.missing >= max(1, 5 * _length(p)) and not p.stalled]
     outages = bursts if any(_length(burst) >= OUTAGE for burst in bursts) else []
     if gaps := [p for p in outages if promised(promises, p.start, p.end) >= _length(p) / 2]:
         worst = max(gaps, key=_length)
@@ -66,10 +67,16 @@ def _stream(facts: CallFacts, side: str, stream: HeardAudio) -> Iterator[Finding
         worst = max(stalls, key=_length)
         words = (
             f"The {side}'s audio stalled {len(stalls)} time(s), for up to {_length(worst):.1f} s, "
-            f"with up to {stream.jitter_ms:.0f} ms of jitter. The packets came late, and were not "
-            "lost. Look for an overloaded sender, or a link that queues them, such as Wi-Fi."
+            f"with up to {stream.jitter_ms:.0f} ms of jitter. The packets came late. Look "
+            "for an overloaded sender, or a link that queues them, such as Wi-Fi."
         )
         yield Finding("warning", "audio-stalled", words + see(worst.frame))
+    elif stream.jitter_ms >= HIGH_JITTER and stream.packets >= ENOUGH_PACKETS:
+        words = (
+            f"The {side}'s audio came in bursts, with up to {stream.jitter_ms:.0f} ms of jitter. "
+            "Look for an overloaded sender, or a link that queues packets, such as Wi-Fi."
+        )
+        yield Finding("warning", "audio-stalled", words)
     lost = stream.lost - sum(pause.missing for pause in outages)
     too_soon = facts.ongoing and stream.last - stream.first < REPORT_DUE
     if (

@@ -1,5 +1,6 @@
 """Findings from the outcome of requests: the INVITE, later offers, the BYE and registrations."""
 
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
@@ -12,6 +13,12 @@ AT_ONCE = 0.5  # seconds; nobody picks up and hangs up so fast
 SCRIPTED = 0.05  # a call that is answered sooner was answered by a program
 TRANSACTION_TIMEOUT = 32
 _TRY_AGAIN = *CHALLENGES, 422, 423, 491  # these ask for another try, and are no fault if one comes
+# What a BYE's Reason says when no person hung up. The numbers are Q.850's for a failed network, a
+# lack of resources, incompatible ends, an expired timer and a protocol error.
+_FAULT = re.compile(
+    r"(?i)time.?out|timer|expired|inactiv|\bno.(rtp|media|ack)|fail|sip ?; ?cause=(408|488|5\d\d)"
+    r"|q\.850 ?; ?cause=(38|4[1247]|58|65|88|102|111)\b"
+)
 
 
 def judge_requests(facts: CallFacts) -> Iterator[Finding]:
@@ -24,7 +31,9 @@ def judge_requests(facts: CallFacts) -> Iterator[Finding]:
         if finding := _later_offer(facts, offer, retried=latest[offer.side] is not offer):
             found.setdefault((finding.code, finding.severity), finding)
     yield from found.values()
-    yield from _ended_at_once(facts)
+    yield from list(_ended_at_once(facts)) or _ended_by_fault(facts)
+    last = {request.method: request for request in facts.other_requests}
+    yield from filter(None, (_other_request(facts, request) for request in last.values()))
 
 
 def _unanswered(request: SentRequest, now: float) -> bool:
@@ -64,6 +73,30 @@ def _later_offer(facts: CallFacts, request: SentRequest, *, retried: bool) -> Fi
     return Finding("error" if fatal else "warning", "offer-refused", words)
 
 
+def _other_request(facts: CallFacts, request: SentRequest) -> Finding | None:
+    what = f"The {request.side}'s {request.method} at {request.time - facts.start:.1f} s"
+    if not request.reply and request.sent >= 4:
+        words = (
+            f"{what} was sent {request.sent} times to {format_address(request.destination)}, and "
+            f"got no response, so the {OTHER[request.side]} may not know of it. Check that its "
+            "Contact can be reached, and that no NAT has closed the way to it."
+        )
+        return Finding("warning", "no-response", words + see(request.frame))
+    if request.method == "REFER" and (reply := request.reply) and reply.status >= 400:
+        words = f"{what} asked for a transfer, which failed with {label_of(reply)}."
+        return Finding("warning", "transfer-failed", words + see(reply.frame))
+    return None
+
+
+def _ended_by_fault(facts: CallFacts) -> Iterator[Finding]:
+    if (bye := facts.goodbye) and facts.answered is not None and _FAULT.search(bye.detail):
+        words = (
+            f"The {bye.side} ended the call {bye.time - facts.answered:.1f} s after the answer, "
+            f"and its BYE gives a fault as the reason: {bye.detail}.{see(bye.frame)}"
+        )
+        yield Finding("warning", "ended-by-fault", words)
+
+
 def _ended_at_once(facts: CallFacts) -> Iterator[Finding]:
     bye, answered = facts.goodbye, facts.answered
     if not bye or answered is None or not facts.offer:
@@ -95,7 +128,14 @@ def judge_registration(attempts: Sequence[SentRequest], now: float) -> list[Find
     for attempt in attempts:
         reply, finding = attempt.reply, None
         recovered = accepted is not None and accepted > attempt.time
-        if _unanswered(attempt, now):
+        if not reply and attempt.bounced:
+            words = (
+                f"A REGISTER to {format_address(attempt.destination)} came back with ICMP "
+                f"{attempt.bounced}. Check the address and the port, and that the server runs."
+            )
+            finding = Finding("error", "no-response", words + see(attempt.frame))
+        # Over UDP, a request that is not repeated was answered, even if the capture missed that.
+        elif _unanswered(attempt, now) and (attempt.sent > 1 or not attempt.over_udp):
             words = (
                 f"A REGISTER to {format_address(attempt.destination)} was sent {attempt.sent} "
                 "time(s) and got no final response. Check the address, that something listens "

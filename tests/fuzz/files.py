@@ -1,20 +1,30 @@
-"""Captures and configuration files."""
+"""Captures, logs and configuration files."""
 
+import gzip
 import io
 import tempfile
+import zlib
 from contextlib import suppress
+from itertools import accumulate
 from pathlib import Path
 
+from websockets.frames import Frame, Opcode
+
+from sdp import SdpError
 from sipua import Config, ConfigError
-from sipua.diagnose.capture.calls import calls_in
 from sipua.diagnose.capture.traffic import Traffic
-from sipua.diagnose.causes import judge
-from sipua.diagnose.explanation import Explanation
+from sipua.diagnose.document import document_of
+from sipua.diagnose.explanation import explain_traffic
+from sipua.diagnose.pasted import Pasted
 from sipua.diagnose.reading.errors import NotCaptureError
 from sipua.diagnose.report.page import page
+from sipua.diagnose.wording import lines_of
 from tests.fuzz.recorded import datagrams, sip_messages
-from tests.fuzz.target import target
+from tests.fuzz.target import pieces, target
 from tests.sim import pcap
+from tests.sipua.diagnose.reading.samples import INVITE, PBX, PHONE
+from tests.sipua.diagnose.reading.test_logs import LOGS
+from tests.sipua.diagnose.reading.test_tunnels import FRAMES, HEP_2, ethernet, hep, over_udp
 
 APART = b"\n~~\n"
 
@@ -52,10 +62,52 @@ def capture(data):
         traffic = Traffic(io.BytesIO(data))
     except NotCaptureError:
         return
-    calls = calls_in(traffic)
-    findings = {call.id: judge(call) for call in calls}
-    html = page(Explanation(traffic.frames, calls, findings, []), "capture")
-    assert b"<script" not in html.encode()
+    explanation = explain_traffic(traffic)
+    assert list(lines_of(document_of(explanation)))
+    assert b"<script" not in page(explanation, "capture").encode()
+
+
+def _tunnel_seeds():
+    return [*FRAMES.values(), *(ethernet(over_udp(9060, "")(data)) for data in _hep_seeds())]
+
+
+@target(_tunnel_seeds)
+def captured_frame(data):
+    """One Ethernet frame, so that mutations stay within the tunnels and HEP."""
+    capture(pcap.pcap([(1, data)], link=1))
+
+
+def _hep_seeds():
+    return [hep(INVITE), hep(zlib.compress(INVITE), 16), bytes.fromhex(HEP_2) + INVITE]
+
+
+def _stream_seeds():
+    deflated = zlib.compress(INVITE, wbits=-15)
+    frames = [Frame(Opcode.TEXT, data).serialize(mask=True) for data in (INVITE, deflated)]
+    upgrade = b"GET /ws HTTP/1.1\r\nUpgrade: websocket\r\n\r\n"
+    return [upgrade + frames[0], b"\xc1" + frames[1][1:], hep(INVITE) * 2]
+
+
+@target(_stream_seeds)
+def captured_stream(data):
+    """One direction of a TCP connection, with WebSocket or HEP in it."""
+    parts = pieces(data)
+    starts = accumulate(map(len, parts), initial=0)
+    capture(
+        pcap.pcap((1, pcap.tcp(PHONE, PBX, *sent)) for sent in zip(starts, parts, strict=False))
+    )
+
+
+def _log_seeds():
+    logs = [text.encode() for text, _ in LOGS.values()]
+    return [*logs, gzip.compress(logs[0]), logs[0].decode().encode("utf-16")]
+
+
+@target(_log_seeds)
+def sip_log(data):
+    capture(data)
+    with suppress(SdpError):
+        Pasted(data)
 
 
 def _ends():

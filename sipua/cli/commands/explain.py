@@ -30,27 +30,29 @@ def command(
     failed: bool,
     audio: Path | None,
 ) -> int:
-    """Say what went wrong with the calls in a pcap or pcapng from any tool."""
-    from sipua.diagnose.document import causes_in, document_of
+    """Say what went wrong with the calls in a capture or a SIP log. FILE may be - for stdin."""
+    from sipua.diagnose.document import KINDS, document_of, has_error
     from sipua.diagnose.explanation import explain
-    from sipua.diagnose.recordings import write_audio
-    from sipua.diagnose.report import save
+    from sipua.diagnose.selection import selected
     from sipua.diagnose.wording import lines_of
 
-    explanation = explain(file, keep_rtp=bool(audio))
+    whole = explain(file, keep_rtp=bool(audio))
+    explanation = selected(whole, number=number, call_id=call_id, failed=failed)
+    found, remarks = document_of(explanation), []
     if report:
+        from sipua.diagnose.report import save
+
         save(explanation, file, report)
-    found = document_of(explanation, number=number, call_id=call_id, failed=failed)
-    listed = {call["call_id"] for call in found["calls"]}
-    written = write_audio([c for c in explanation.calls if c.id in listed], audio) if audio else []
+    if audio:
+        from sipua.diagnose.recordings import write_audio
+
+        remarks = write_audio(explanation.calls, audio)
     if as_json:
-        for line in written:
+        for line in remarks:
             click.echo(harmless(line), err=True)
         click.echo(document(found))
     else:
-        filtered = (number or call_id or failed) and (
-            f"The filter keeps {len(found['calls'])} of {len(explanation.calls)} call(s)."
-        )
-        lines = [*lines_of(found), *written, filtered or ""]
-        Output(as_json=False).say("\n".join(map(harmless, lines)).rstrip())
-    return int(any(severity == "error" for severity, _, _ in causes_in(found)))
+        if number or call_id or failed:
+            remarks += [f"The filter keeps {len(explanation.calls)} of {len(whole.calls)} call(s)."]
+        Output(as_json=False).say("\n".join(map(harmless, [*lines_of(found), *remarks])))
+    return int(any(has_error(entry) for kind in KINDS for entry in found[kind]))

@@ -1,7 +1,5 @@
 """One call: its messages, its offers and answers, and the STUN and RTP that belong to it."""
 
-from bisect import bisect_right, insort
-from collections import defaultdict
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,16 +8,11 @@ from ice.description import Description
 from sdp import Media, SessionDescription
 from sipua.diagnose.capture.exchanges import CapturedExchange
 from sipua.diagnose.capture.flows import CapturedFlow
-from sipua.diagnose.capture.tracks import ICMP, RTCP, Track
+from sipua.diagnose.capture.tracks import ZRTP, Track
 from sipua.diagnose.capture.traffic import Sip, Traffic, addresses_of, rtcp_addresses_of
-from sipua.judge.facts import CALLEE, CALLER, OTHER, SIDES
-
-# A STUN or TURN request up to this many seconds before an INVITE may belong to its call.
-GATHERING = 15
-# Calls that begin within this many seconds may share media, as the two legs of a B2BUA do.
-TOGETHER = 2
-
-Claim = tuple["CapturedCall", str]  # a call, and the side of it that uses an address
+from sipua.diagnose.summary import summarise
+from sipua.judge.facts import CALLEE, CALLER, SIDES
+from sipua.sip.message import Request
 
 
 @dataclass(frozen=True)
@@ -69,12 +62,14 @@ class CapturedCall:
         established = self.joined and not (self.first.status and self.first.method == "INVITE")
         established &= self.first.method != "PRACK"
         finals = [m for m in invites if m.status >= 200 and not established]
-        self.answer = next((m for m in finals if m.status < 300), None)
-        self.answered = self.start if established else self.answer.time if self.answer else None
+        acks = [m for m in self.messages if m.method == "ACK"]
+        self.answer = _answer([m for m in finals if m.status < 300], acks)
+        shown = self.answer or (None if finals else _ack_of_unseen_answer(invites, acks))
+        self.answered = self.start if established else shown.time if shown else None
         # The media of a call that was already up may be older than its first message.
         self.media_start = min(traffic.start, self.start) if established else self.start
         latest = max((m.transaction[1] for m in invites), default=0)
-        refusals = [m for m in finals if m.transaction[1] == latest and not self.answer]
+        refusals = [m for m in finals if m.transaction[1] == latest and self.answered is None]
         self.refusal = refusals[-1] if refusals else None
         # A fork that answered too late gets a BYE of its own, which does not end the call.
         winner = self.answer.message.recipient.tag if self.answer else None
@@ -101,12 +96,38 @@ class CapturedCall:
         return self.refusal.label if self.refusal else "unanswered"
 
     @property
+    def numbers(self) -> list[str | None]:
+        """The users in From and To, and the one that was dialled."""
+        message = self.first.message
+        dialled = [message.uri.user] if isinstance(message, Request) else []
+        return [message.sender.uri.user, message.recipient.uri.user, *dialled]
+
+    @property
     def pairs(self) -> list[CapturedExchange]:
         return self.checks[CALLER] + self.checks[CALLEE]
 
     @property
     def two_way(self) -> bool:
         return all(self.flows.values())
+
+    @property
+    def only_side(self) -> str | None:
+        """The side that alone is in the capture, although it shows that it heard the other."""
+        senders = {self.sender_of(m) for m in self.messages}
+        heard = not self.joined and any(m.method in ("ACK", "PRACK") for m in self.messages)
+        return senders.pop() if heard and len(senders) == 1 else None
+
+    @cached_property
+    def encryption(self) -> str | None:
+        """Where the keys of its audio came from, if it was encrypted at the end."""
+        if any(t.kind == ZRTP and t.keyed for tracks in self.tracks.values() for t in tracks):
+            return "ZRTP"
+        answers = [r.answer for r in self.rounds if r.answer and r.answer.media.port]
+        if not answers:
+            return None
+        last = answers[-1]
+        secure = "SRTP" if "SAVP" in last.media.protocol.upper() else None
+        return summarise(last.sdp, last.media).encryption or secure
 
     @cached_property
     def rounds(self) -> list[Round]:
@@ -155,155 +176,15 @@ def _tags(sip: Sip) -> tuple[str | None, str | None]:
     return sip.message.sender.tag, sip.message.recipient.tag
 
 
-class _Claims:
-    """The calls that have used one address or ufrag, sorted by their start."""
-
-    def __init__(self) -> None:
-        self._known: set[Claim] = set()
-        self._claims: list[Claim] = []
-        self._longest = 0.0
-
-    def add(self, call: CapturedCall, side: str) -> None:
-        if (call, side) not in self._known:
-            self._known.add((call, side))
-            insort(self._claims, (call, side), key=_start)
-            self._longest = max(self._longest, call.end - call.media_start)
-
-    def has(self, call: CapturedCall) -> bool:
-        return any((call, side) in self._known for side in SIDES)
-
-    def at(self, time: float, lead: float) -> list[Claim]:
-        """The latest calls that are in progress at `time`, or begin within `lead` seconds of it."""
-        found, earliest = [], time - self._longest - 1
-        for index in reversed(range(bisect_right(self._claims, time + lead, key=_start))):
-            call, side = self._claims[index]
-            if call.media_start < earliest:
-                break
-            if time <= call.end + 0.1:
-                found.append((call, side))
-                earliest = max(earliest, call.media_start - TOGETHER)
-        return found[::-1]
+def _answer(successes: list[Sip], acks: list[Sip]) -> Sip | None:
+    """The first 2xx that was acknowledged, as a proxy may change the tag, or else the first."""
+    acknowledged = {_tags(ack) for ack in acks}
+    return min(successes, key=lambda sip: _tags(sip) not in acknowledged, default=None)
 
 
-def _start(claim: Claim) -> float:
-    return claim[0].media_start
-
-
-class _Owners:
-    """Finds the call that a packet belongs to, by the addresses and ufrags of the calls.
-
-    Ports are reused, so a claim counts only while its call lasts, and the latest call wins.
-    One that names both ends of a path comes before one that names only one.
-    """
-
-    def __init__(self) -> None:
-        self._claims: dict[object, _Claims] = defaultdict(_Claims)
-
-    def claim(self, key: object, call: CapturedCall, side: str) -> None:
-        self._claims[key].add(call, side)
-
-    def sender(
-        self, time: float, source: object, destination: object, lead: float = 0
-    ) -> list[Claim]:
-        """The calls that a packet belongs to, each with the side that sent it."""
-        ours, theirs = (
-            self._claims[key].at(time, lead) if key in self._claims else []
-            for key in (source, destination)
-        )
-        found: dict[CapturedCall, str] = {}
-        for call, side in (*ours, *((call, OTHER[side]) for call, side in theirs)):
-            found.setdefault(call, side)
-        both = {call for call, _ in ours} & {call for call, _ in theirs}
-        ranks = {call: (time <= call.end, call in both) for call in found}
-        best = max(ranks.values(), default=None)
-        latest = max((call.start for call in found if ranks[call] == best), default=0)
-        return [
-            (c, s) for c, s in found.items() if ranks[c] == best and c.start > latest - TOGETHER
-        ]
-
-    def claimed(self, key: object, call: CapturedCall) -> bool:
-        return key in self._claims and self._claims[key].has(call)
-
-
-def calls_in(traffic: Traffic) -> list[CapturedCall]:
-    """Group the SIP messages into calls, and give each call its STUN and RTP."""
-    calls = [
-        CapturedCall(call_id, list(seen.values()), traffic)
-        for call_id, seen in traffic.sip.items()
-        # A response or an ACK with no other request is a stray.
-        if any(not sip.status and sip.method != "ACK" for sip in seen.values())
-    ]
-    owners = _Owners()
-    for call in calls:
-        _claim_described(call, owners)
-    exchanges = traffic.exchanges.all.values()
-    for check in (e for e in exchanges if e.ufrags):
-        found = owners.sender(check.first, check.ufrags[1], check.ufrags[0])
-        for call, side in found:
-            call.checks[side].append(check)
-            owners.claim(check.source, call, side)
-            owners.claim(check.destination, call, OTHER[side])
-    for flow in traffic.tracks.flows:
-        ends = flow.source, flow.destination
-        # Early media may begin as late as just after a refusal.
-        for call, side in owners.sender(flow.first, *ends) or owners.sender(flow.first - 1, *ends):
-            call.flows[side].append(flow)
-    for call in calls:
-        _part_directions(call, owners)
-    for asked in (e for e in exchanges if not e.ufrags):
-        # An allocation that failed, or is over TCP, has a port that no SDP names.
-        keys = asked.source, asked.mapped, asked.is_turn and ("host", asked.source[0])
-        matches = (owners.sender(asked.first, key, None, GATHERING) for key in keys)
-        for call, side in next(filter(None, matches), []):
-            # A Binding request to the peer's media port is a keepalive, and needs no answer.
-            to, peer = asked.destination, OTHER[side]
-            to_peer = owners.claimed(to, call) or owners.claimed((RTCP, to), call)
-            to_peer |= any(flow.destination == to for flow in call.flows[side])
-            to_peer |= any(flow.source == to for flow in call.flows[peer])
-            if asked.is_turn or not to_peer:
-                call.servers[side].append(asked)
-    _give_tracks(traffic, calls, owners)
-    return sorted(calls, key=lambda call: call.start)
-
-
-def _part_directions(call: CapturedCall, owners: _Owners) -> None:
-    """Tell the two directions apart where a host that no SDP names sends RTP back."""
-    for side in (side for side in SIDES if not call.flows[OTHER[side]]):
-        flows = call.flows[side]
-        out = {(f.source[0], f.destination[0]) for f in flows if owners.claimed(f.source, call)}
-        named = {body.default[0] for body in call.bodies if body.default}
-        back = [f for f in flows if f.source[0] not in named]
-        if back := [f for f in back if (f.destination[0], f.source[0]) in out]:
-            call.flows = {side: [f for f in flows if f not in back], OTHER[side]: back}
-            call.flows = {each: call.flows[each] for each in SIDES}
-            call.unnamed_host = back[0].source[0]
-            return
-
-
-def _give_tracks(traffic: Traffic, calls: list[CapturedCall], owners: _Owners) -> None:
-    bounced: dict[tuple[Address, Address], list[Track]] = defaultdict(list)
-    for track in traffic.tracks.others:
-        ends = track.source, track.destination
-        found = owners.sender(track.first, *ends)
-        if track.kind == RTCP:
-            found = owners.sender(track.first, (RTCP, ends[0]), (RTCP, ends[1])) or found
-        for call, side in found:
-            call.tracks[side].append(track)
-        if track.kind == ICMP:
-            bounced[ends].append(track)
-    for call in calls if bounced else ():
-        paths = {(m.packet.source, m.packet.destination) for m in call.messages}
-        call.bounced = [track for path in paths for track in bounced.get(path, ())]
-
-
-def _claim_described(call: CapturedCall, owners: _Owners) -> None:
-    for body in call.bodies:
-        for media in body.sdp.media:
-            for address in addresses_of(body.sdp, media):
-                owners.claim(address, call, body.side)
-            for address in rtcp_addresses_of(body.sdp, media):
-                owners.claim((RTCP, address), call, body.side)
-            for candidate in (c for c in media.candidates if c.type == "host"):
-                owners.claim(("host", candidate.address), call, body.side)
-            if ice := body.sdp.ice_of(media):
-                owners.claim(ice.credentials.ufrag, call, body.side)
+def _ack_of_unseen_answer(invites: list[Sip], acks: list[Sip]) -> Sip | None:
+    """RFC 3261 §17.1.1.3: only the ACK for a 2xx has another branch than its INVITE."""
+    branches = {invite.message.via.branch for invite in invites}
+    sent = {invite.transaction for invite in invites}
+    fresh = (a for a in acks if a.transaction in sent and a.message.via.branch not in branches)
+    return next(fresh, None)

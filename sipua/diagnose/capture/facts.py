@@ -1,7 +1,9 @@
 """Turns the packets of a captured call into the facts that `sipua.judge` rules on."""
 
+import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 
 from ice.address import is_unspecified
 from sipua.diagnose.capture.calls import Body, CapturedCall
@@ -27,7 +29,8 @@ from sipua.judge.facts import (
 from sipua.judge.messages import detail_of, has_credentials, offered_in
 
 OFFER_DUE = 2  # seconds after the nomination in which a final offer is expected
-RETRY_DUE = 2  # seconds in which a caller answers a challenge
+RETRY_DUE = 32  # seconds after which a challenge whose ACK is unseen was surely given up on
+_FINAL_SIPFRAG = re.compile(rb"SIP/2\.0 ([2-6]\d\d) ?([^\r\n]{0,80})")
 
 
 def facts_of(call: CapturedCall) -> CallFacts:
@@ -37,17 +40,22 @@ def facts_of(call: CapturedCall) -> CallFacts:
     acknowledged = refusal and any(
         m.method == "ACK" and m.transaction == refusal.transaction for m in call.messages
     )
+    agreed = [r.answer.sip.time for r in call.rounds if r.answer]
     return CallFacts(
         call.start,
         call.end,
         {side: _side(call, side) for side in SIDES},
         answered=call.answered,
-        agreed=[r.answer.sip.time for r in call.rounds if r.answer],
+        # A call that was up before the capture had its first answer before it too.
+        agreed=[call.start, *agreed]
+        if agreed and call.answered == call.start and call.joined
+        else agreed,
         offer=offered_in(first.sdp) if first and not call.joined else None,
         refusal=_reply(refusal, call.messages) if refusal else None,
         settled=not call.joined
         and (bool(acknowledged) or call.capture_end - call.end >= RETRY_DUE),
-        later_offers=list(_later_offers(call)),
+        later_offers=[] if call.only_side else list(_later_offers(call)),
+        other_requests=[] if call.only_side else list(_other_requests(call)),
         goodbye=_goodbye(call.sender_of(bye), bye) if bye else None,
         dtls=dtls_of(call.tracks),
         ice=_ice(call),
@@ -198,6 +206,23 @@ def sent_request(side: str, request: Sip, group: Sequence[Sip]) -> SentRequest:
         offered_in(description) if description and description.media else None,
         request.packet.frame,
     )
+
+
+def _other_requests(call: CapturedCall) -> Iterator[SentRequest]:
+    """Each BYE and REFER. The outcome of an accepted REFER is what its last NOTIFY reports."""
+    for request, group in requests_in(m for m in call.messages if m.method in ("BYE", "REFER")):
+        sent = sent_request(call.sender_of(request), request, group)
+        if sent.method == "REFER" and sent.reply and sent.reply.status < 300:
+            sent = replace(sent, reply=_notified(call, request) or sent.reply)
+        yield sent
+
+
+def _notified(call: CapturedCall, refer: Sip) -> FinalReply | None:
+    for sip in (m for m in call.messages if m.method == "NOTIFY" and m.time >= refer.time):
+        if line := _FINAL_SIPFRAG.match(sip.message.body):  # RFC 3515 §2.4.5
+            phrase, packet = line[2].decode(errors="replace"), sip.packet
+            return FinalReply(sip.time, int(line[1]), phrase, packet.source, frame=packet.frame)
+    return None
 
 
 def _later_offers(call: CapturedCall) -> Iterator[SentRequest]:

@@ -6,12 +6,15 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from ice.address import Address
+from rtp.dtmf import DtmfReceiver
+from rtp.packet import Packet
 from rtp.reception import BURST
 from sipua.diagnose.reading.packets import CapturedPacket
 from sipua.judge.facts import PAUSE, HeardAudio, Pause, add_pause
 
 MAX_SLICES = 120
 MAX_DROPOUT = 3000  # RFC 3550 §A.1
+MAX_KEYS = 200
 COMFORT_NOISE = 13
 _HEADER = struct.Struct("!xBHI").unpack_from
 # The clock rates that hold without an SDP (RFC 3551 §6).
@@ -37,7 +40,8 @@ class CapturedFlow:
 
     `slices` has the intervals by their number, counted from the time `first`. When there are too
     many, `step` is doubled. `rates` has the clock rates by payload type, and `frame` is the number
-    of the last packet. If `kept` is a list, it gets each packet with its time.
+    of the last packet. `keys` are those in the telephone events, whose payload types are `events`.
+    If `kept` is a list, it gets each packet with its time.
     """
 
     source: Address
@@ -51,6 +55,9 @@ class CapturedFlow:
     pauses: list[Pause] = field(default_factory=list)
     frame: int = 0
     kept: list[tuple[float, bytes]] | None = None
+    events: frozenset[int] = frozenset()
+    keys: str = ""
+    _keypad: DtmfReceiver | None = None
     _payload_type: int = 0
     _highest: int | None = None
     _recent: deque[int] = field(default_factory=lambda: deque(maxlen=32))
@@ -140,15 +147,22 @@ class CapturedFlow:
                 restarted = second > 127 or self._payload_type != payload_type
                 if abs(late) < PAUSE or (late > 0 and 0 <= played < PAUSE and not restarted):
                     self._jitter += (abs(late) - self._jitter) / 16
-                    stalled = late >= PAUSE and advance == 1 and payload_type != COMFORT_NOISE
+                    stalled = late >= PAUSE and payload_type != COMFORT_NOISE
                     part.jitter = max(part.jitter, 1000 * self._jitter)
             self._previous = time, timestamp
+        elif payload_type in self.events:
+            self._event(packet)
         if time > self.last:
             if (time - self.last >= PAUSE or advance > BURST) and self.frame:
                 pause = Pause(self.last, time, max(0, advance - 1), stalled, packet.frame)
                 add_pause(self.pauses, pause)
             self.last = time
         self.frame, self._payload_type = packet.frame, payload_type
+
+    def _event(self, packet: CapturedPacket) -> None:
+        self._keypad = keypad = self._keypad or DtmfReceiver()
+        if len(self.keys) < MAX_KEYS and (rtp := Packet.decode(packet.data)):
+            self.keys += keypad.receive(rtp.timestamp, rtp.payload, rtp.marker, packet.time) or ""
 
     def _coarsen(self) -> None:
         fine, self.slices, self.step = self.slices, {}, 2 * self.step

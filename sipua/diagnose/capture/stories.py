@@ -6,9 +6,11 @@ from collections.abc import Iterator, Sequence
 from itertools import islice
 from urllib.parse import unquote
 
-from sipua.diagnose.capture.calls import TOGETHER, CapturedCall
+from sipua.diagnose.capture.calls import CapturedCall
+from sipua.diagnose.capture.owners import TOGETHER
 
 TRANSFER_DUE = 10  # seconds after a REFER in which its INVITE is expected
+PASSED_ON = 0.2  # seconds in which a B2BUA repeats on one leg what happened on the other
 MAX_NEIGHBOURS = 50  # earlier calls that are looked at for a call's other leg
 _USER = re.compile(r"(?i)(?:sips?|tel):([^@;>?]+)")
 
@@ -54,11 +56,20 @@ def _likeness(first: CapturedCall, second: CapturedCall) -> int:
     if into.source == out.source or into.destination == out.destination:
         return 0
     same = sum(bool(a) and a == b for a, b in zip(_users(first), _users(second), strict=True))
-    if same and into.destination[0] == out.source[0]:
-        return same + 1
+    if into.destination[0] == out.source[0] and (same or _in_step(first, second)):
+        return same + 1 + _in_step(first, second)
     # A border controller sends from another address, so then both users must be the same.
     hosts = {into.source[0], into.destination[0]}
     return int(same == 2 and not hosts & {out.source[0], out.destination[0]})
+
+
+def _in_step(first: CapturedCall, second: CapturedCall) -> bool:
+    """Whether the second's answer or refusal was passed straight on, and both ended together."""
+    if not first.ending or not second.ending or abs(first.end - second.end) > PASSED_ON:
+        return False
+    if first.answered is None or second.answered is None:
+        return first.outcome[:3] == second.outcome[:3] and first.end >= second.end
+    return 0 <= first.answered - second.answered <= PASSED_ON
 
 
 def _transfers(calls: Sequence[CapturedCall]) -> Iterator[tuple[str, str]]:

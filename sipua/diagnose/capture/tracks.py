@@ -1,29 +1,30 @@
 """The RTP, RTCP, DTLS and ICMP errors of a capture, totalled for each path and each use of it."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from ice.address import Address
 from rtp.tally import ReportTally
+from sdp import Format
 from sipua.diagnose.capture.flows import CapturedFlow
 from sipua.diagnose.reading.packets import CapturedPacket
 
-RTCP, DTLS, ICMP = "rtcp", "dtls", "icmp"
+RTCP, DTLS, ZRTP, ICMP = "rtcp", "dtls", "zrtp", "icmp"
 MAX_UNPROVEN = 4096
 OCCASION = 0.5
 IDLE = 1.0  # seconds without a packet, after which a new call may take over a path
 
-_Key = tuple[Address, Address, bytes | str]  # a path, with an SSRC or one of the three names
+_Key = tuple[Address, Address, bytes | str]  # a path, with an SSRC or one of the names above
 _UNREACHABLE = {True: "port unreachable", False: "destination unreachable"}
 
 
 @dataclass(slots=True, eq=False)
 class Track:
-    """The RTCP, the DTLS or the ICMP errors on one path. `frame` is that of the last packet.
+    """The RTCP, DTLS, ZRTP or ICMP errors on one path. `frame` is that of the last packet.
 
-    DTLS is `keyed` once it is encrypted.
+    A handshake is `keyed` once it is done.
     `occasions` counts the ICMP errors that came half a second or more apart.
     """
 
@@ -51,6 +52,8 @@ class Track:
                 self.occasions, self._occasion = self.occasions + 1, packet.time
         elif self.kind == DTLS:
             self._records(packet.data)
+        elif self.kind == ZRTP:
+            self.keyed |= packet.data[16:23] == b"Confirm"  # RFC 6189 §5.7
         elif not again:
             self.reports.add(packet.data, packet.time)
 
@@ -65,6 +68,7 @@ class Track:
 class _Use(NamedTuple):
     call_id: str
     rates: Mapping[int, int]
+    events: frozenset[int]
 
 
 class Tracks:
@@ -92,13 +96,15 @@ class Tracks:
         call_id: str,
         addresses: Iterable[Address],
         ufrag: str | None,
-        rates: Mapping[int, int],
+        formats: Sequence[Format],
         *,
         time: float,
         continues: bool,
     ) -> None:
         """Note a stream of an SDP. If it `continues` a call, running media may be that call's."""
-        use = _Use(call_id, rates)
+        events = frozenset(f.payload_type for f in formats if f.name.lower() == "telephone-event")
+        rates = {f.payload_type: f.clock_rate for f in formats if f.payload_type not in events}
+        use = _Use(call_id, rates, events)
         if ufrag:
             self._uses_by_ufrag[ufrag] = use
         for address in addresses:
@@ -110,7 +116,7 @@ class Tracks:
                 if owner == call_id or (busy and continues and not owner):
                     self._owners[key] = call_id
                     if isinstance(found, CapturedFlow):
-                        found.rates = {**found.rates, **rates}
+                        found.rates, found.events = {**found.rates, **rates}, events | found.events
                 elif not busy or not owner:
                     self._close(key)
 
@@ -161,7 +167,8 @@ class Tracks:
             self.left_out += 1
             return None
         flow = CapturedFlow(key[0], key[1], (earlier or packet).time, ssrc=packet.data[8:12])
-        flow.rates = use.rates if use else flow.rates
+        if use:
+            flow.rates, flow.events = use.rates, use.events
         flow.kept = [] if self._keep_rtp else None
         if earlier:
             flow.add(earlier)

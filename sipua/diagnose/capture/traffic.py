@@ -10,7 +10,7 @@ from ice.address import Address
 from ice.stun.message import Attribute, Class, Method, StunError, StunMessage, is_stun
 from rtp import Kind, classify
 from sipua.diagnose.capture.exchanges import Exchanges
-from sipua.diagnose.capture.tracks import DTLS, ICMP, RTCP, Tracks
+from sipua.diagnose.capture.tracks import DTLS, ICMP, RTCP, ZRTP, Tracks
 from sipua.diagnose.reading.errors import DamagedError
 from sipua.diagnose.reading.files import frames
 from sipua.diagnose.reading.packets import CapturedPacket, FrameDecoder
@@ -23,7 +23,8 @@ MAX_CALLS = 20_000
 MAX_MESSAGES = 1000  # of one call
 MAX_PATHS = 200_000  # of STUN, and as many of RTP
 MAX_STREAMS = 4096
-_TLS_RECORDS = b"\x16\x03", b"\x17\x03"
+MAX_DISORDER = 2  # seconds; the interfaces of one capture are written out in turns
+_TLS_RECORDS, _TLS_PORT = (b"\x16\x03", b"\x17\x03"), 5061
 _ONLY_IN_CALLS = "ACK", "BYE", "CANCEL", "INFO", "PRACK", "REFER", "UPDATE"
 
 
@@ -65,7 +66,8 @@ class Traffic:
     """Reads a capture file, and holds its SIP messages, STUN exchanges and RTP streams.
 
     `problems` counts the packets that could not be read, by reason. `unknown` counts those that
-    were read, but are of no protocol that calls use. Raises NotCaptureError.
+    were read, but are of no protocol that calls use. The file is `unordered` if its times jump
+    back, and `from_log` if it is text. Raises NotCaptureError.
     """
 
     def __init__(self, file: BinaryIO, *, keep_rtp: bool = False) -> None:
@@ -74,8 +76,11 @@ class Traffic:
         self.exchanges = Exchanges()
         self.tracks = Tracks(MAX_PATHS, keep_rtp=keep_rtp)
         self.problems: Counter[str] = Counter()
-        self.frames, self.unknown, self.damaged = 0, 0, False
+        self.frames = self.unknown = 0
+        self.damage: str | None = None  # why the rest cannot be read, which may be unknown
         self.start = self.end = self.resolution = 0.0
+        self.unordered = self.from_log = False
+        self._latest = 0.0
         self._channels: dict[tuple[Address, Address, bytes], Address] = {}
         self._streams: OrderedDict[tuple[Address, Address], CapturedStream] = OrderedDict()
         self._read(file)
@@ -88,6 +93,8 @@ class Traffic:
                     self.start = frame.time
                 if frame.time > self.end:
                     self.end = frame.time
+                elif frame.time < self.end - MAX_DISORDER:
+                    self.unordered = True
                 for packet in decoder.feed(frame):
                     data = packet.data
                     # Most packets are whole RTP over UDP, which needs no sorting.
@@ -96,8 +103,8 @@ class Traffic:
                         rtp(packet)
                     else:
                         self._packet(packet)
-        except DamagedError:
-            self.damaged = True
+        except DamagedError as error:
+            self.damage = str(error)
         for packet in decoder.finish():
             self._packet(packet)
         for stream in self._streams.values():
@@ -105,7 +112,10 @@ class Traffic:
                 self._sort(packet)
         self.frames, self.resolution = decoder.frames, decoder.resolution
         self.problems.update(decoder.unread)
-        self.unknown += self.tracks.strays
+        self.unknown += self.tracks.strays + decoder.foreign
+        self.from_log = decoder.from_log
+        # The times in HEP are those of its sender's clock.
+        self.end = max(self.end, self._latest)
         if self.tracks.left_out:
             self._left_out(f"{MAX_PATHS} paths", self.tracks.left_out)
 
@@ -113,7 +123,10 @@ class Traffic:
         if packet.unreachable:
             self.tracks.other(ICMP, packet)
             return
-        if packet.missing:
+        # Of RTP only the header is needed, and people cut the rest off to keep the audio private.
+        if packet.missing and (
+            packet.sequence is not None or classify(packet.data) is not Kind.RTP
+        ):
             self.problems["were cut short by the snap length: capture with -s 0"] += 1
         if packet.sequence is None:
             self._sort(packet)
@@ -125,7 +138,11 @@ class Traffic:
             self._streams.popitem(last=False)
         for frame in stream.feed(packet, packet.sequence):
             self._sort(frame)
-        self.unknown += packet.data[:2] in _TLS_RECORDS
+        if packet.data[:2] in _TLS_RECORDS:
+            if _TLS_PORT in (packet.source[1], packet.destination[1]):
+                self.problems["are SIP over TLS, which cannot be read: use the server's log"] += 1
+            else:
+                self.unknown += 1
 
     def _sort(self, packet: CapturedPacket, relay: Address | None = None) -> None:
         data, source, to = packet.data, packet.source, packet.destination
@@ -135,6 +152,8 @@ class Traffic:
             self.tracks.other(RTCP, packet)
         elif kind is Kind.DTLS and data[1] == 0xFE:
             self.tracks.other(DTLS, packet)
+        elif data[4:8] == b"ZRTP":
+            self.tracks.other(ZRTP, packet)
         elif is_stun(data):
             with suppress(StunError):
                 self._stun(packet, StunMessage.decode(data), relay)
@@ -176,7 +195,7 @@ class Traffic:
         if message is None:
             self.problems["look like SIP, but are malformed or incomplete"] += 1
             return
-        method = message.cseq[1]
+        method, self._latest = message.cseq[1], max(self._latest, packet.time)
         table = self.registers if method == "REGISTER" else self.sip
         if message.call_id not in table:
             within = method in _ONLY_IN_CALLS and message.recipient.tag
@@ -212,13 +231,12 @@ class Traffic:
             return None
         continues = isinstance(message, Request) and bool(message.recipient.tag)
         for media in description.media:
-            formats = (f for f in media.formats if f.name.lower() != "telephone-event")
             ice = description.ice_of(media)
             self.tracks.describe(
                 message.call_id,
                 addresses_of(description, media) | rtcp_addresses_of(description, media),
                 ice.credentials.ufrag if ice else None,
-                {f.payload_type: f.clock_rate for f in formats},
+                media.formats,
                 time=time,
                 continues=continues,
             )
@@ -243,8 +261,8 @@ def _parse(packet: CapturedPacket) -> tuple[Request | Response | None, bool]:
     with suppress(SipSyntaxError):
         return parse(packet.data), not (packet.fragment_lost or packet.missing)
     # Without the body, the header still says which call this is.
-    lines = packet.data.partition(b"\r\n\r\n")[0].split(b"\r\n")
-    lines = lines if b"\r\n\r\n" in packet.data else lines[:-1]
+    head, blank, _ = packet.data.replace(b"\r\n", b"\n").partition(b"\n\n")
+    lines = head.split(b"\n")[: None if blank else -1]
     kept = (line for line in lines if not line.lower().startswith((b"content-length", b"l:")))
     with suppress(SipSyntaxError):
         return parse(b"\r\n".join(kept) + b"\r\n\r\n"), False

@@ -1,16 +1,17 @@
 """What a capture holds besides calls: registrations, and media with no SIP."""
 
+import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from ice.address import Address
 from sipua.diagnose.capture.calls import CapturedCall
 from sipua.diagnose.capture.exchanges import CapturedExchange
 from sipua.diagnose.capture.facts import dtls_of, requests_in, sent_request, side_facts
 from sipua.diagnose.capture.flows import CapturedFlow
-from sipua.diagnose.capture.tracks import Track
-from sipua.diagnose.capture.traffic import Traffic
+from sipua.diagnose.capture.tracks import ICMP, Track
+from sipua.diagnose.capture.traffic import Sip, Traffic
 from sipua.judge.facts import CALLEE, CALLER, SIDES, CallFacts, Promise, SentRequest
 
 MIN_PACKETS = 5  # with fewer and no SDP, a flow may be some other protocol
@@ -18,34 +19,56 @@ MIN_PACKETS = 5  # with fewer and no SDP, a flow may be some other protocol
 
 @dataclass(frozen=True, slots=True)
 class CapturedRegistration:
-    """The REGISTERs that one host sent for one user, in order."""
+    """The REGISTERs that one host sent for one user, in order.
+
+    It is `removed` if the last one asked for that.
+    """
 
     user: str
     host: str
-    attempts: list[SentRequest]
+    attempts: list[SentRequest] = field(default_factory=list)
+    removed: bool = False
 
     @property
     def outcome(self) -> str:
-        """The latest final response, or "registered" if it was a success."""
+        """The latest final response, or for a success "registered" or "unregistered"."""
         reply = next((a.reply for a in reversed(self.attempts) if a.reply), None)
         if not reply:
             return "unanswered"
-        return "registered" if reply.status < 300 else f"{reply.status} {reply.phrase}"
+        if reply.status < 300:
+            return "unregistered" if self.removed else "registered"
+        return f"{reply.status} {reply.phrase}"
 
 
 def registrations_in(traffic: Traffic) -> list[CapturedRegistration]:
     """Group the REGISTERs by user and host, as a phone may use a new Call-ID for each."""
-    found: dict[tuple[str, str], list[SentRequest]] = defaultdict(list)
+    bounced: dict[tuple[Address, Address], list[Track]] = defaultdict(list)
+    for track in (track for track in traffic.tracks.others if track.kind == ICMP):
+        bounced[track.source, track.destination].append(track)
+    found: dict[tuple[str, str], list[tuple[Sip, SentRequest]]] = defaultdict(list)
     for seen in traffic.registers.values():
         host = ""  # later requests may be seen only past a proxy, as when IPsec hides the first hop
         for request, group in requests_in(seen.values()):
-            host = host or request.packet.source[0]
-            key = str(request.message.recipient.uri.bare), host
-            found[key].append(sent_request(CALLER, request, group))
+            packet, sent = request.packet, sent_request(CALLER, request, group)
+            sent = replace(sent, over_udp=request.message.via.transport.upper() == "UDP")
+            for track in bounced.get((packet.source, packet.destination), ()):
+                if track.first <= request.last + 1 and track.last >= request.time:
+                    sent = replace(sent, bounced=track.reason)
+            host = host or packet.source[0]
+            found[str(request.message.recipient.uri.bare), host].append((request, sent))
+    for attempts in found.values():
+        attempts.sort(key=lambda attempt: attempt[0].time)
     return [
-        CapturedRegistration(*key, sorted(attempts, key=lambda attempt: attempt.time))
+        CapturedRegistration(*key, [sent for _, sent in attempts], _removes(attempts[-1][0]))
         for key, attempts in found.items()
     ]
+
+
+def _removes(register: Sip) -> bool:
+    expiries = re.findall(
+        r"(?i);\s*expires\s*=\s*(\d+)", " ".join(register.message.get_all("contact"))
+    )
+    return set(expiries or [register.message.get("expires")]) == {"0"}
 
 
 @dataclass(slots=True)

@@ -4,15 +4,24 @@ from collections.abc import Iterator
 
 from ice.address import format_address
 from sipua.diagnose.capture.calls import CapturedCall
+from sipua.diagnose.capture.traffic import Sip
 from sipua.events import Finding, Severity
 from sipua.judge.delivery import fragmented, unacknowledged, unanswered
 from sipua.judge.facts import see
+from sipua.judge.requests import TRANSACTION_TIMEOUT
 
 MAX_UNFRAGMENTED = 1472
 
 
 def judge_signalling(call: CapturedCall) -> Iterator[Finding]:
-    yield from _unanswered(call)
+    if side := call.only_side:
+        words = (
+            f"The capture has only the {side}'s messages, although they show that it heard the "
+            "other. Check the capture's filter, and that a mirror port copies both ways."
+        )
+        yield Finding("note", "one-sided-capture", words)
+    else:
+        yield from _unanswered(call)
     yield from _unacknowledged(call)
 
 
@@ -22,8 +31,10 @@ def _unanswered(call: CapturedCall) -> Iterator[Finding]:
     # If another large INVITE got through, fragments are not the likely cause.
     carried = any(m.packet.fragmented and m.message.via.branch in answered for m in invites)
     first = (m for m in invites if not m.status and not m.message.recipient.tag)
-    for sip in (m for m in first if m.message.via.branch not in answered):
-        packet = sip.packet
+    # A caller that tries one address again and again gets one finding, for its longest try.
+    tries = sorted((m for m in first if m.message.via.branch not in answered), key=_persistence)
+    for sip in {sip.packet.destination: sip for sip in tries}.values():
+        packet, waited = sip.packet, call.capture_end - sip.time
         recovered = call.answer and call.answer.time > sip.time
         severity: Severity = "warning" if recovered else "error"
         sent = unanswered(packet.destination, sip.repeats + 1)
@@ -40,15 +51,21 @@ def _unanswered(call: CapturedCall) -> Iterator[Finding]:
                 f"the server runs.{see(bounces[0].frame)}"
             )
             yield Finding(severity, "no-response", words)
-        elif packet.fragment_lost or (large and packet.sequence is None and sip.repeats):
+        elif (packet.fragment_lost and waited > 0) or (
+            large and packet.sequence is None and sip.repeats
+        ):
             size = None if packet.fragment_lost else len(packet.data)
             yield fragmented(packet.destination, sip.repeats + 1, size, severity)
-        elif sip.repeats >= 2:
+        elif sip.repeats >= 2 or (packet.sequence is not None and waited >= TRANSACTION_TIMEOUT):
             words = (
                 f"{sent}. The capture does not show whether it or the response was lost. Check "
                 "the address, that something listens there, and the firewalls between."
             )
             yield Finding(severity, "no-response", words + see(packet.frame))
+
+
+def _persistence(sip: Sip) -> tuple[int, bool]:
+    return sip.repeats, sip.packet.fragment_lost
 
 
 def _unacknowledged(call: CapturedCall) -> Iterator[Finding]:

@@ -11,3 +11,7 @@ class DamagedError(ValueError):
 
 class UnreadFrameError(ValueError):
     """One frame is not understood. The text completes the sentence "3 packet(s) ..."."""
+
+
+class ForeignFrameError(UnreadFrameError):
+    """A frame is of a protocol that is no part of a call, so nothing is lost with it."""

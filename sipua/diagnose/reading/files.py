@@ -20,7 +20,10 @@ _ORDERS = {b"\x4d\x3c\x2b\x1a": "<", b"\x1a\x2b\x3c\x4d": ">"}
 _INTERFACE, _OLD_PACKET, _SIMPLE_PACKET, _PACKET = 1, 2, 3, 6
 _RESOLUTION = 9
 _RAW_IP = 101
-_UNKNOWN = "it is neither pcap nor pcapng, nor a SIP log of Asterisk, FreeSWITCH, pjsua or ngrep"
+_UNKNOWN = (
+    "it is neither pcap nor pcapng, nor a SIP log of Asterisk, FreeSWITCH, pjsua, ngrep or sngrep"
+)
+_OTHER_FORMATS = {b"GMBU": "Network Monitor", b"RTSS": "Network Monitor", b"snoo": "snoop"}
 
 
 class Frame(NamedTuple):
@@ -41,6 +44,9 @@ def frames(file: BinaryIO) -> Iterator[Frame]:
             yield from _pcap(file, *_PCAP[magic])
         elif magic == _SECTION and (b"\0" in head or len(head) < 12):  # or it is blank lines
             yield from _pcapng(file)
+        elif magic in _OTHER_FORMATS and b"\0" in head:
+            name = _OTHER_FORMATS[magic]
+            raise NotCaptureError(f"it is a capture of {name}: convert it with editcap -F pcapng")
         else:
             yield from _log(file, encoding_of(head))
     except (struct.error, IndexError, KeyError):

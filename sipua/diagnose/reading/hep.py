@@ -6,7 +6,7 @@ from ipaddress import ip_address
 from typing import NamedTuple
 
 from ice.address import Address
-from sipua.diagnose.reading.errors import UnreadFrameError
+from sipua.diagnose.reading.errors import ForeignFrameError, UnreadFrameError
 
 MAX_PAYLOAD = 1 << 16
 
@@ -57,7 +57,7 @@ def _version_3(data: bytes) -> HepCopy:
             chunks[kind] = data[at + 6 : at + size]
         at += size
     if chunks.get(_TYPE, _SIP) not in (_SIP, _RTP):
-        raise UnreadFrameError("are HEP with logs or reports, which are not read")
+        raise ForeignFrameError("are HEP with logs or reports")
     if _COMPRESSED in chunks:  # as zlib or as gzip
         chunks[_PAYLOAD] = zlib.decompressobj(47).decompress(chunks[_COMPRESSED], MAX_PAYLOAD)
     seconds, micro, source_port, port = (

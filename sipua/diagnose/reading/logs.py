@@ -1,4 +1,4 @@
-"""The SIP messages in the text logs of Asterisk, FreeSWITCH, pjsua and ngrep."""
+"""The SIP messages in the text logs of Asterisk, FreeSWITCH, pjsua, ngrep and sngrep."""
 
 import codecs
 import io
@@ -38,6 +38,9 @@ _HEADINGS = [
         r"[RT]X \d+ bytes Re\w{5,6} msg \S{1,80} \(\w{1,40}\) (?P<way>from|to) (?:\w{2,5} )?",
     )
 ]
+_SNGREP_HEADING = re.compile(
+    r"(?P<when>[\d/]{10} [\d:.]{8,18}) (?P<source>[\w.:\[\]]{3,60}) -> (?P<to>[\w.:\[\]]{3,60}) *$"
+)
 _START = re.compile(r"SIP/2\.0 [1-6]\d\d\b|\b[A-Z]{3,20} (?i:sips?|tel|urn):\S{1,999} SIP/2\.0")
 _FIELD = re.compile(r"[\w.!%*+`'~-]+[ \t]*:|[ \t]+\S")
 _LENGTH = re.compile(r"(?i)(?:content-length|l)[ \t]*:[ \t]*(\d{1,9})")
@@ -49,13 +52,17 @@ _TARGET = re.compile(rf"[A-Z]+ sips?:(?:[^@ ]*@)?{_HOST}[; ]")
 
 
 class LoggedMessage(NamedTuple):
-    """A message of a log. `resolution` is how exact its time is, and may be infinite."""
+    """A message of a log. `resolution` is how exact its time is, and may be infinite.
+
+    `line` is the number of the line that announces it.
+    """
 
     time: float
     resolution: float
     source: Address
     destination: Address
     data: bytes
+    line: int
 
 
 @dataclass(slots=True)
@@ -64,6 +71,7 @@ class _Entry:
 
     heading: re.Match[str]
     when: str
+    line: int
     rows: list[str] = field(default_factory=list)
     last: bool = False
 
@@ -76,6 +84,7 @@ class _Printed(NamedTuple):
     destination: Address | None
     text: str
     last: bool
+    line: int
 
 
 def encoding_of(head: bytes) -> str | None:
@@ -98,9 +107,9 @@ def logged_messages(file: BinaryIO, encoding: str) -> Iterator[LoggedMessage]:
     found = (one._replace(text=text) for one in printed for text in _messages(one.text, one.last))
     first = list(islice(found, LOOKAHEAD))
     own, clock = _own_address(first), LogClock()
-    for when, source, to, text, _ in chain(first, found):
+    for when, source, to, text, _, line in chain(first, found):
         time = clock.read(when)
-        yield LoggedMessage(time, clock.resolution, source or own, to or own, _encode(text))
+        yield LoggedMessage(time, clock.resolution, source or own, to or own, _encode(text), line)
     if damage:
         raise damage[0]
 
@@ -118,13 +127,13 @@ def _rows(file: BinaryIO, encoding: str, damage: list[DamagedError]) -> Iterator
 
 def _entries(rows: Iterable[str]) -> Iterator[_Entry]:
     entry, size, before = None, 0, ""
-    for row in rows:
+    for line, row in enumerate(rows, 1):
         if heading := _heading(row):
             if entry:
                 yield entry
             # chan_sip leaves the time, and nothing else, on the line before.
             when = before if before.rstrip().endswith(".c:") else row.replace(heading[0], " ")
-            entry, size = _Entry(heading, heading.groupdict().get("when", when)[:300]), 0
+            entry, size = _Entry(heading, heading.groupdict().get("when", when)[:300], line), 0
         elif entry and (size := size + len(row) + 1) < MAX_ENTRY:
             entry.rows.append(row)
         before = row
@@ -134,7 +143,7 @@ def _entries(rows: Iterable[str]) -> Iterator[_Entry]:
 
 
 def _heading(row: str) -> re.Match[str] | None:
-    if " -> " in row and (match := NGREP_HEADING.match(row.lstrip())):
+    if " -> " in row and (match := NGREP_HEADING.match(row.lstrip()) or _SNGREP_HEADING.match(row)):
         return match
     if " to " in row or " from " in row:
         return next(filter(None, (heading.search(row, 0, 500) for heading in _HEADINGS)), None)
@@ -149,21 +158,27 @@ def _printed(entries: Iterable[_Entry]) -> Iterator[_Printed]:
         if heading.re is NGREP_HEADING:
             text = ngrep_payload(heading["payload"] or "", entry.rows + ["", ""] * entry.last)
             ends = _address(heading["source"]), _address(heading["to"])
-            this = _Printed(entry.when, *ends, text, entry.last)
+            this = _Printed(entry.when, *ends, text, entry.last, entry.line)
             same = held is not None and ends == (held.source, held.destination)
             more = heading["later"] or (heading["protocol"] == "T" and same)
             if held and more and not _START.match(text) and len(held.text) < MAX_ENTRY:
                 held = held._replace(text=held.text + text, last=entry.last)
                 continue
         else:
-            peer = _address(heading["peer"].rstrip(":"))
-            source, to = (peer, None) if heading["way"] == "from" else (None, peer)
-            this = _Printed(entry.when, source, to, _without_margin(entry.rows), entry.last)
+            text = _without_margin(entry.rows)
+            this = _Printed(entry.when, *_ends(heading), text, entry.last, entry.line)
         if held:
             yield held
         held = this
     if held:
         yield held
+
+
+def _ends(heading: re.Match[str]) -> tuple[Address | None, Address | None]:
+    if heading.re is _SNGREP_HEADING:
+        return _address(heading["source"]), _address(heading["to"])
+    peer = _address(heading["peer"].rstrip(":"))
+    return (peer, None) if heading["way"] == "from" else (None, peer)
 
 
 def _without_margin(rows: list[str]) -> str:

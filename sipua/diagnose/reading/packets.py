@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from ice.address import Address
 from sipua.diagnose.reading import tunnels
-from sipua.diagnose.reading.errors import UnreadFrameError
+from sipua.diagnose.reading.errors import ForeignFrameError, UnreadFrameError
 from sipua.diagnose.reading.files import Frame
 from sipua.diagnose.reading.hep import is_hep, read_hep
 
@@ -92,15 +92,17 @@ class FrameDecoder:
     """Turns frames into packets: it opens tunnels, and reassembles IP fragments.
 
     It must be fed every frame, as it numbers them. `unread` counts those that it did not
-    understand, by a reason that completes the sentence "3 packet(s) ...". `from_log` says that
-    they were the messages of a text log, whose times are only as exact as `resolution` seconds.
+    understand, by a reason that completes the sentence "3 packet(s) ...", and `foreign` those of
+    protocols that calls do not use. `from_log` says that they were the messages of a text log,
+    whose times are only as exact as `resolution` seconds, and which are numbered by their line.
     """
 
     def __init__(self) -> None:
-        self.frames = 0
+        self.frames = self.foreign = 0
         self.unread: Counter[str] = Counter()
         self.from_log, self.resolution = False, 0.0
         self._unfinished: dict[tuple[bytes, bytes, int], dict[int, tuple[_Ip, float, int]]] = {}
+        self._finished: dict[tuple[bytes, bytes, int], tuple[float, set[bytes]]] = {}
         # The recent datagrams with their time and tunnel. It is empty until a tunnel is seen.
         self._recent: dict[tuple[Address, Address, bytes], tuple[float, bytes]] = {}
 
@@ -124,11 +126,14 @@ class FrameDecoder:
                 return (tuple.__new__(CapturedPacket, (*fields, None)),)
         if logged:
             self.from_log, self.resolution = True, max(self.resolution, logged.resolution)
-            return (CapturedPacket(time, logged.source, logged.destination, data, frame=number),)
+            ends = logged.source, logged.destination
+            return (CapturedPacket(time, *ends, data, frame=logged.line),)
         packets: Sequence[CapturedPacket] = ()
         try:
             if inner := tunnels.in_link(link, data):
                 packets = self._open(_ip(inner), time, number)
+        except ForeignFrameError:
+            self.foreign += 1
         except UnreadFrameError as error:
             self.unread[str(error)] += 1
         except (struct.error, IndexError):
@@ -185,6 +190,9 @@ class FrameDecoder:
 
     def _reassemble(self, ip: _Ip, time: float, number: int) -> _Ip | None:
         key = ip.source, ip.destination, ip.identity
+        finished, used = self._finished.get(key, (0.0, set()))
+        if ip.data in used and abs(time - finished) < COPY_WITHIN:  # a mirror port's second copy
+            return None
         pieces = self._unfinished.setdefault(key, {})
         if len(pieces) < MAX_FRAGMENTS:
             pieces[ip.offset] = ip, time, number
@@ -194,6 +202,9 @@ class FrameDecoder:
             missing += piece.missing
             if not piece.more:
                 first = self._unfinished.pop(key)[0][0]
+                self._finished[key] = time, {each.data for each, *_ in pieces.values()}
+                if len(self._finished) > MAX_UNFINISHED:
+                    del self._finished[next(iter(self._finished))]
                 data = first.data if missing else data
                 return first._replace(data=data, missing=missing, more=False, fragmented=True)
         return None
@@ -245,8 +256,10 @@ def _transport(ip: _Ip, time: float, number: int) -> CapturedPacket | None:
         return _unreachable(ip, time, number)
     elif ip.protocol in _CONTROL:
         return None
+    elif ip.protocol == _SCTP and b"SIP/2.0" not in data:
+        raise ForeignFrameError("are SCTP")
     else:
-        name = "SCTP" if ip.protocol == _SCTP else f"of IP protocol {ip.protocol}"
+        name = "SIP over SCTP" if ip.protocol == _SCTP else f"of IP protocol {ip.protocol}"
         raise UnreadFrameError(f"are {name}, which cannot be read")
     (source, to), data = _ends(ip.source + ip.destination + data[:4]), data[start:]
     if sequence is None and is_hep(data):

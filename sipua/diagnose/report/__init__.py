@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from sipua.diagnose.explanation import Explanation, explain
+from sipua.diagnose.explanation import STDIN, Explanation, explain, name_of
 from sipua.diagnose.report.page import POLICY as POLICY
 from sipua.diagnose.report.page import page
 from sipua.diagnose.report.traced import traced_report as traced_report
@@ -23,8 +23,8 @@ def write_report(
 
 def save(explanation: Explanation, capture: Path, report: Path) -> None:
     try:
-        if report.exists() and report.samefile(capture):
+        if capture != STDIN and report.exists() and report.samefile(capture):
             raise UsageError(f"the report would overwrite the capture {capture}")
-        report.write_text(page(explanation, capture.name), encoding="utf-8")
+        report.write_text(page(explanation, Path(name_of(capture)).name), encoding="utf-8")
     except OSError as error:
         raise UsageError(f"cannot write {report}: {error.strerror}") from None

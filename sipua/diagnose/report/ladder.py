@@ -61,7 +61,7 @@ def _rows(call: CapturedCall) -> Iterator[Row]:
         label += f", {sip.repeats + 1} times" if sip.repeats else ""
         style = "bad" if sip.status >= 400 and sip.status not in (401, 407, 487) else "sip"
         hosts = _lanes(call.sender_of(sip), sip.packet.source, sip.packet.destination)
-        yield Row(sip.time, *hosts, style, label, str(sip.message))
+        yield Row(sip.time, *hosts, style, label, f"Frame {sip.packet.frame}\n\n{sip.message}")
     groups: dict[tuple[str, str, str], list[CapturedExchange]] = {}
     for side in SIDES:
         for exchange in (*call.servers[side], *call.checks[side]):

@@ -8,50 +8,77 @@ from ice.address import Address, format_address
 from sipua.diagnose.capture.calls import Body, CapturedCall
 from sipua.diagnose.capture.facts import facts_of
 from sipua.diagnose.capture.flows import CapturedFlow
-from sipua.diagnose.document import causes_in, document_of, reach_in_words
+from sipua.diagnose.document import Entry, document_of
 from sipua.diagnose.explanation import Explanation
 from sipua.diagnose.report.escape import escape
 from sipua.diagnose.report.ladder import ladder
 from sipua.diagnose.report.plots import plots, timeline
+from sipua.diagnose.selection import by_story
+from sipua.diagnose.wording import causes_in, course_of, line_of, reach_in_words, relations_of
 from sipua.events import Finding
-from sipua.judge.facts import CallFacts
-from sipua.judge.rules import reach_of
 
 POLICY = "default-src 'none'; style-src 'unsafe-inline'; base-uri 'none'; form-action 'none'"
 FINE = '<div class="verdict fine"><b>No fault found</b></div>'
+_UNFINISHED = '<div class="verdict"><b>No outcome is seen</b></div>'
+MAX_DRAWN = 100  # calls; the rest get a line each
 
 
 def page(explanation: Explanation, name: str) -> str:
-    calls, findings = {call.id: call for call in explanation.calls}, explanation.findings
-    failed = [i for i, found in findings.items() if any(v.severity == "error" for v in found)]
-    if len(findings) > 1:
-        headline = f"{len(failed) or 'None'} of {len(findings)} calls went wrong"
-    else:
-        headline = "The call went wrong" if failed else "No fault found" if findings else "No calls"
-    order = dict.fromkeys([*failed, *findings])
-    articles = (f"<article>{''.join(_call(i, calls.get(i), findings[i]))}</article>" for i in order)
-    listed = document_of(explanation)
+    listed, findings = document_of(explanation), explanation.findings
+    entries = {entry["call_id"]: entry for entry in listed["calls"]}
+    calls = {call.id: call for call in explanation.calls}
+    order = by_story(sorted(findings, key=lambda each: _rank(findings[each])), explanation.links)
     body = finding_boxes(explanation.remarks)
     if len(calls) > 1 and (causes := causes_in(listed)):
-        body += table(("Severity", "Cause", "How many"), (("", cause) for cause in causes))
-    body += "\n".join([*articles, *_besides_calls(explanation)])
+        body += table(("Severity", "Cause", "How many", ""), (("", cause) for cause in causes))
+    for each in order[:MAX_DRAWN]:
+        if each in calls:
+            body += f"<article>{''.join(_call(calls[each], entries[each], findings[each]))}"
+        else:
+            body += f"<article><h2>Call {escape(each)}</h2>{finding_boxes(findings[each])}"
+            body += '<p class="quiet">The capture does not show this call.</p>'
+        body += "</article>\n"
+    if rest := [("", [line_of("calls", entries[i])]) for i in order[MAX_DRAWN:] if i in entries]:
+        body += table([f"{len(rest)} more calls: choose one with --call-id to have it drawn"], rest)
+    body += "\n".join(_besides_calls(explanation, listed))
     read = f"{explanation.frames} packets, {explanation.not_understood} not understood"
-    return document(headline, f"{name} · {read}", body)
+    return document(_headline(explanation), f"{name} · {read}", body)
 
 
-def _besides_calls(explanation: Explanation) -> Iterator[str]:
+def _rank(found: Iterable[Finding]) -> int:
+    """0 with an error, 1 with a warning, and otherwise 2."""
+    return min((("error", "warning", "note").index(f.severity) for f in found), default=2)
+
+
+def _headline(explanation: Explanation) -> str:
+    ranks = [_rank(found) for found in explanation.findings.values()]
+    others = [_rank(found) for _, found in (*explanation.registrations, *explanation.streams)]
+    if 0 in ranks:
+        many = f"{ranks.count(0)} of {len(ranks)} calls went wrong"
+        return many if len(ranks) > 1 else "The call went wrong"
+    if any(_rank(found) == 0 for _, found in explanation.registrations):
+        return "A registration failed"
+    if min(ranks + others, default=2) < 2:
+        return "Something may be wrong"
+    if len(ranks) > 1:
+        return f"None of {len(ranks)} calls went wrong"
+    return "No fault found" if ranks else "No calls"
+
+
+def _besides_calls(explanation: Explanation, listed: Entry) -> Iterator[str]:
     for registration, found in explanation.registrations:
         yield f"<article><h2>Registration of {escape(registration.user)}</h2>"
-        yield f'<p class="quiet">{escape(registration.outcome)} · from {escape(registration.host)}'
-        yield f"</p>{finding_boxes(found)}</article>"
-    for media, found in explanation.streams:
+        yield _quiet(f"{registration.outcome} · from {registration.host}")
+        yield f"{finding_boxes(found)}</article>"
+    for (media, found), entry in zip(explanation.streams, listed["streams"], strict=True):
         ends = " → ".join(map(format_address, (media.opener, media.peer)))
         yield f"<article><h2>Media without SIP: {escape(ends)}</h2>{finding_boxes(found)}"
-        yield f"{_reach(media.facts)}{_flows(media.flows)}</article>"
+        drawn = timeline(media.facts) if any(media.flows.values()) else ""
+        yield f"{_quiet(reach_in_words(entry))}{drawn}{_flows(media.flows)}</article>"
 
 
-def _reach(facts: CallFacts) -> str:
-    return f'<p class="quiet">{escape(reach_in_words(*reach_of(facts)))}</p>'
+def _quiet(text: str) -> str:
+    return f'<p class="quiet">{escape(text)}</p>'
 
 
 def _flows(flows: dict[str, list[CapturedFlow]]) -> str:
@@ -83,24 +110,22 @@ def finding_boxes(verdicts: Iterable[Finding]) -> str:
     )
 
 
-def _call(call_id: str, call: CapturedCall | None, verdicts: Sequence[Finding]) -> Iterator[str]:
-    if call is None:
-        yield f"<h2>Call {escape(call_id)}</h2>{finding_boxes(verdicts)}"
-        yield '<p class="quiet">The capture does not show this call.</p>'
-        return
-    message = call.first.message
-    yield f"<h2>{escape(message.sender.uri.bare)} → {escape(message.recipient.uri.bare)}</h2>"
-    yield f'<p class="quiet">{escape(call.outcome)} · {call.end - call.start:.1f} s · '
-    yield f"Call-ID {escape(call_id)}</p>"
-    facts = facts_of(call)
-    yield (finding_boxes(verdicts) or FINE) + _reach(facts)
+def _call(call: CapturedCall, entry: Entry, verdicts: Sequence[Finding]) -> Iterator[str]:
+    yield f"<h2>{escape(entry['caller'])} → {escape(entry['callee'])}</h2>"
+    yield _quiet(f"{call.outcome} · {entry['duration']:.1f} s · Call-ID {call.id}")
+    yield from map(_quiet, (course_of(entry), *relations_of(entry)))
+    # Green is for a call that was answered, and whose audio was seen.
+    yield finding_boxes(verdicts) or (FINE if call.answered is not None else _UNFINISHED)
+    yield _quiet(reach_in_words(entry))
+    if any(call.flows.values()):
+        yield f"<h3>Audio</h3>{timeline(facts_of(call))}"
     yield f"<h3>What was sent</h3>{ladder(call)}"
     if call.pairs:
         yield f"<h3>Candidate pairs</h3>{_pairs(call)}"
     if changes := "".join(_changes(call)):
         yield f"<h3>What changed between SDPs</h3>{changes}"
     if any(call.flows.values()):
-        yield f"<h3>Media</h3>{timeline(facts)}{plots(call)}{_flows(call.flows)}"
+        yield f"<h3>Media</h3>{plots(call)}{_flows(call.flows)}"
 
 
 def table(heads: Sequence[str], rows: Iterable[tuple[str, Sequence[object]]]) -> str:

@@ -1,12 +1,11 @@
 """INFO within a call: trickled candidates (RFC 8840), and key presses."""
 
-import re
 from collections.abc import Callable
 from functools import partial
 
 import sdp
 from ice.clock import Timer
-from rtp.dtmf import DIGITS, TelephoneEvent
+from rtp.dtmf import TelephoneEvent
 from sipua.media.keys import KeyForm, Keypad
 from sipua.negotiation import fragment, trickle
 from sipua.negotiation.negotiation import Negotiation
@@ -16,16 +15,12 @@ from sipua.signalling.dialog.context import CallContext
 from sipua.signalling.outcome import Ending
 from sipua.sip.body import parts_of
 from sipua.sip.fields import number
+from sipua.sip.key_text import DTMF_RELAY, KEY_TEXT_TYPES, key_in
 from sipua.sip.message import Response
 from sipua.sip.transaction import T1
 
-DTMF_RELAY, TELEPHONE_EVENT = "application/dtmf-relay", "audio/telephone-event"
+TELEPHONE_EVENT = "audio/telephone-event"
 _KEY_PACKAGES = ("dtmf", "infodtmf")
-# No RFC defines a key in a text body, so devices differ: `Signal=7`, `d=7`, or `7` alone.
-_KEY_TEXT_TYPES = (DTMF_RELAY, "application/dtmf", "application/vnd.nortelnetworks.digits")
-_KEY = r"""["']?(0?[0-9]|1[0-5]|[*#A-D])["']?"""  # 10 to 15 are the event codes of * # A B C D
-_NAMED_KEY = re.compile(rf"(?:^|[\s;,])(?:signal|d)[ \t]*[=:][ \t]*{_KEY}(?:[\s;,]|$)", re.I)
-_BARE_KEY = re.compile(rf"^[ \t]*{_KEY}(?:[ \t]*\r?$|[ \t]+duration)", re.I | re.M)
 
 RETRY_FOR = 15.0  # seconds; after that an ICE restart is better, before ICE times out
 _TEMPORARY_FAILURES = (408, 480, 491, 500, 503, 504)
@@ -94,7 +89,7 @@ class Info:
                 except sdp.SdpError as error:
                     received.respond(400, warning=str(error))
                     return
-            elif part.media_type in _KEY_TEXT_TYPES:
+            elif part.media_type in KEY_TEXT_TYPES:
                 self._receive_key_text(part.data)
             elif part.media_type == TELEPHONE_EVENT:
                 self._receive_key_event(part.data)
@@ -104,10 +99,8 @@ class Info:
         received.respond(200)
 
     def _receive_key_text(self, body: bytes) -> None:
-        text = body.decode("latin-1").replace("\0", "")
-        if match := _NAMED_KEY.search(text) or _BARE_KEY.search(text):
-            key = match[1].upper()
-            self._keypad.receive(DIGITS[int(key)] if key.isdigit() else key, KeyForm.INFO)
+        if key := key_in(body):
+            self._keypad.receive(key, KeyForm.INFO)
         else:
             self._call.trace.add("sip", "an INFO for a key press names no key that we know")
 

@@ -67,6 +67,20 @@ def test_registration_succeeds(name):
     assert [each["outcome"] for each in read(f"{name}.pcapng")["registrations"]] == ["registered"]
 
 
+@pytest.mark.parametrize(
+    ("name", "field", "value"),
+    [
+        ("hep-hep.pcap", "began_before_capture", False),
+        ("sipnab-Asterisk_ZFONE_XLITE.pcap", "encryption", "ZRTP"),
+        ("sipnab-DTMFsipinfo.pcap", "keys", {"caller": "1342", "callee": ""}),
+        ("sipnab-SIP_DTMF2.cap", "keys", {"caller": "", "callee": "6789123"}),
+        ("sngrep-ipv6frag.pcap", "hung_up_by", "caller"),
+    ],
+)
+def test_detail(name, field, value):
+    assert read(name)["calls"][-1][field] == value
+
+
 def test_fax_call_is_one_story():
     calls = read("ndpi-FAX-Call-t38-CA-TDM-SIP-FB-1.pcap")["calls"]
 

@@ -73,6 +73,16 @@ def refused(status, headers="", request="", body=offer(A)):  # noqa: B008
     return sent + CALL.response(1, status, headers=headers)
 
 
+def hung_up(reason):
+    bye = CALL.request(3, "BYE", 9, headers=f"Reason: {reason}\r\n")
+    return CALL.answered() + both_ways(1, 3) + bye
+
+
+def referred(status, outcome="100 Trying"):
+    frames = CALL.request(5, "REFER", 2) + CALL.response(5.1, status, "REFER", 2)
+    return frames + CALL.request(6, "NOTIFY", 3, f"SIP/2.0 {outcome}\r\n")
+
+
 KINDS = {
     "healthy": (HEALTHY + each(report, (5, 10), B, A, 0), None),
     "one packet": (CALLER_TALKS + audio(B, A, 1, 1.04), "error one-way-audio"),
@@ -118,6 +128,23 @@ KINDS = {
     "480 that is a fault": (refused("480 No DNS results"), "error rejected"),
     "403 after credentials": (refused("403 Forbidden", request=SIGNED), "error sip-credentials"),
     "ends at a challenge": (refused("407 Who"), "note not-answered"),
+    "stall with a little loss": (
+        FIRST_PART + audio(B, A, 5.7, 11, 110, 35200),
+        "warning audio-stalled",
+    ),
+    "mute": (
+        CALL.answered()
+        + audio(A, B, 1, 31)
+        + [frame for n in range(7) for frame in audio(B, A, 1 + 5 * n, 1.08 + 5 * n, 2 * n)],
+        "warning peer-silent",
+    ),
+    "early RTCP without a source": (HEALTHY + each(report, (3, 6), B, A), None),
+    "unanswered BYE": (HEALTHY + each(CALL.bye, (11.5, 12.5, 14.5)), "warning no-response"),
+    "BYE with a fault": (hung_up('Q.850;cause=102;text="Recovery"'), "warning ended-by-fault"),
+    "BYE with no fault": (hung_up('Q.850;cause=16;text="Normal call clearing"'), None),
+    "refused REFER": (HEALTHY + referred("603 Declined"), "warning transfer-failed"),
+    "failed transfer": (HEALTHY + referred("202 OK", "404 No"), "warning transfer-failed"),
+    "transfer": (HEALTHY + referred("202 OK", "200 OK"), None),
     "closed SIP port": (CALL.request(0, "INVITE") + bounce(0.1, A, B, 5060), "error no-response"),
 }
 
@@ -184,6 +211,14 @@ def register(*statuses):
         (register("401 Who"), "401 Who", []),
         (register("401 Who", "401 Who"), "401 Who", ["error sip-credentials"]),
         (register("401 Who", "403 No"), "403 No", ["error sip-credentials"]),
+        (CALL.request(0, "REGISTER") + bounce(0, A, B, 5060), "unanswered", ["error no-response"]),
+        (CALL.request(0, "REGISTER") + datagram(99, A, C, b"later"), "unanswered", []),
+        (
+            CALL.request(0, "REGISTER", headers="Expires: 0\r\n")
+            + CALL.response(0, "200 OK", "REGISTER"),
+            "unregistered",
+            [],
+        ),
         (register("503 Busy", "200 OK"), "registered", ["warning rejected"]),
         (each(CALL.request, (0, 0.5, 1.5, 3.5), "REGISTER"), "unanswered", ["error no-response"]),
     ],

@@ -68,6 +68,11 @@ LOGS = {
         f"192.0.2.2:5060:\n{SECOND}\n--end msg--\n",
         0.25,
     ),
+    "sngrep": (
+        f"2024/03/01 10:00:00.250000 192.0.2.1:5062 -> 192.0.2.2:5060\n{FIRST}\n\n"
+        f"2024/03/01 10:00:01.000000 192.0.2.2:5060 -> 192.0.2.1:5062\n{SECOND}\n\n",
+        0.75,
+    ),
     "ngrep by line": (ngrep(by_line), 1.25),
     "ngrep with delays": (ngrep(by_line, ("+999.0 ", "+0.750000 ")), 0.75),
     "ngrep wrapped": (ngrep(lambda text: f" #1\n{wrapped(text)}"), 1.25),
@@ -166,6 +171,7 @@ def test_a_gzip_bomb_is_stopped(layers):
         (b"\x1f\x8b\x08", "gzip"),
         (b"PK\x03\x04" + bytes(99), "zip archive: unpack it"),
         (b"Dear support,\nthe call failed.\n", "nor a SIP log"),
+        (b"GMBU" + bytes(99), "Network Monitor: convert it"),
         (bytes(999), "neither pcap nor pcapng"),
     ],
 )
