@@ -9,13 +9,21 @@ from importlib.util import find_spec
 
 import click
 
-from benchmarks import connect, gateway, load, report, rest, rig, wire
+from benchmarks import connect, explain, gateway, load, report, rest, rig, wire
 
 PARTS = {
     part.__name__: part
-    for part in (load.echo, load.scale, connect.audio, rest.idle, load.secure, gateway.gateway)
+    for part in (
+        load.echo,
+        load.scale,
+        connect.audio,
+        rest.idle,
+        load.secure,
+        gateway.gateway,
+        explain.explain,
+    )
 }
-PEERS = ("sipua", "baresip", "aiosipua", "linphone", "pjsua")
+PEERS = ("sipua", "baresip", "aiosipua", "linphone", "pjsua", "tshark")
 ON_REQUEST = {("audio", "baresip")}  # it takes up to 18 s to connect
 
 

@@ -1,35 +1,29 @@
-"""How long `sipua explain` takes on a large capture, as a ratio to tshark's VoIP statistics.
-
-    python -m benchmarks.explain [--megabytes 100] [--runs 3]
-
-The status is 1 if a ratio is above the target, or if sipua did not report every call and packet.
-"""
+"""How long `sipua explain` takes on a large capture, beside tshark's VoIP statistics."""
 
 import json
+import re
 import resource
-import shutil
-import statistics
 import struct
 import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Iterator
+from functools import partial
 from heapq import merge
-from pathlib import Path
 from random import Random
 
-import click
-
+from benchmarks.rig import Case, Figures, Settings, VoidError
 from tests.sim.pcap import pcap, udp
 
-TARGET = 2
-TSHARK = ["tshark", "-q", "-z", "sip,stat", "-z", "rtp,streams", "-r"]
-SIPUA = [sys.executable, "-m", "sipua", "explain", "--json"]
+COMMANDS = {
+    "sipua": [sys.executable, "-m", "sipua", "explain", "--json"],
+    "tshark": ["tshark", "-q", "-z", "sip,stat", "-z", "rtp,streams", "-r"],
+}
+SIZE = 100 * 10**6
+FILES = {"CPU seconds, 20 calls": 20, "CPU seconds, 1,000 calls": 1000}
 ETHERNET = bytes.fromhex("020000000001 020000000002 0800")
 CALLER, CALLEE = "192.0.2.1", "192.0.2.2"
 SIP_BYTES, RTP_BYTES = 2400, 230  # in the file, of a call's messages and of one packet
-CALLS_PER_MEGABYTE = {"long calls": 0.2, "short calls": 10}
 
 
 def call(number: int, packets: int) -> Iterator[tuple[float, bytes]]:
@@ -67,51 +61,34 @@ def call(number: int, packets: int) -> Iterator[tuple[float, bytes]]:
     yield sip(end + 0.01, CALLEE, "SIP/2.0 200 OK", "2 BYE")
 
 
-def timed(command: list[str]) -> tuple[float, float, bytes]:
-    """The wall time, CPU time and output of a command."""
-    before, start = resource.getrusage(resource.RUSAGE_CHILDREN), time.perf_counter()
+def timed(command: list[str]) -> tuple[float, bytes]:
+    """The CPU time and the output of a command."""
+    before = resource.getrusage(resource.RUSAGE_CHILDREN)
     done = subprocess.run(command, capture_output=True, check=False)
-    wall, after = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN)
+    after = resource.getrusage(resource.RUSAGE_CHILDREN)
     if done.returncode:
-        raise click.ClickException(f"{' '.join(command)} failed: {done.stderr.decode()[-500:]}")
-    return wall, sum(after[:2]) - sum(before[:2]), done.stdout
+        raise VoidError(f"{command[0]} failed\n{done.stderr.decode()}")
+    return sum(after[:2]) - sum(before[:2]), done.stdout
 
 
-def measure(path: Path, calls: int, packets: int, runs: int) -> list[float]:
-    """The median wall and CPU time of sipua, and then those of tshark."""
-    path.write_bytes(pcap(merge(*(call(n, packets) for n in range(calls))), link=1))
-    rows = []
-    for _ in range(runs):  # they take turns, so that a slow minute falls on both
-        *ours, output = timed([*SIPUA, str(path)])
-        *theirs, _ = timed([*TSHARK, str(path)])
-        counts = [[flow["packets"] for flow in one["media"]] for one in json.loads(output)["calls"]]
-        if counts != [[packets, packets]] * calls:
-            raise click.ClickException("sipua did not report every call with all its packets")
-        rows.append([*ours, *theirs])
-    return [statistics.median(column) for column in zip(*rows, strict=True)]
+def measure(peer: str) -> Figures:
+    figures = {}
+    for column, calls in FILES.items():
+        packets = (SIZE // calls - SIP_BYTES) // (2 * RTP_BYTES)
+        with tempfile.NamedTemporaryFile(suffix=".pcap") as file:
+            file.write(pcap(merge(*(call(n, packets) for n in range(calls))), link=1))
+            file.flush()
+            figures[column], output = timed([*COMMANDS[peer], file.name])
+        if peer == "sipua":
+            found = json.loads(output)["calls"]
+            counts = [flow["packets"] for one in found for flow in one["media"]]
+        else:
+            counts = [int(count) for count in re.findall(rb"g711U +(\d+)", output)]
+        if counts != [packets] * 2 * calls:
+            raise VoidError(f"{peer} did not report every stream with all its packets")
+    return figures
 
 
-@click.command(context_settings={"help_option_names": ["-h", "--help"], "show_default": True})
-@click.option("--megabytes", type=click.IntRange(5, 1000), default=100, help="The file's size.")
-@click.option("--runs", type=click.IntRange(1, 99), default=3, help="Give the median of so many.")
-def main(megabytes: int, runs: int) -> None:
-    """Time sipua explain and tshark on the same files."""
-    if not shutil.which("tshark"):
-        raise click.ClickException("tshark is not installed")
-    print(
-        f"| {megabytes} MB of | sipua | tshark | Ratio | Ratio of CPU time |\n" + "| --- " * 5 + "|"
-    )
-    ratios = []
-    for name, density in CALLS_PER_MEGABYTE.items():
-        calls = round(megabytes * density)
-        packets = (megabytes * 10**6 // calls - SIP_BYTES) // (2 * RTP_BYTES)
-        with tempfile.TemporaryDirectory() as folder:
-            ours, our_cpu, theirs, their_cpu = measure(Path(folder, "a.pcap"), calls, packets, runs)
-        ratios.append(ours / theirs)
-        figures = f"{ours:.1f} s | {theirs:.1f} s | {ratios[-1]:.2f} | {our_cpu / their_cpu:.2f}"
-        print(f"| {calls:,} {name} | {figures} |", flush=True)
-    sys.exit(max(ratios) > TARGET)
-
-
-if __name__ == "__main__":
-    main()
+def explain(_settings: Settings) -> Iterator[Case]:
+    """A capture of 100 MB"""
+    return (Case(peer, peer, partial(measure, peer)) for peer in COMMANDS)

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from benchmarks.connect import COLUMNS
+from benchmarks.explain import FILES
 from benchmarks.load import CPU, FEW, MANY, MEMORY, ON_TIME, RETURNED, SET_UP
 from benchmarks.rest import HELP, IDLE
 
@@ -39,6 +40,7 @@ TARGETS = (
     Target("scale", CPU, "at most", 1.2, f"{MANY} calls", f"{FEW} calls"),
     Target("idle", IDLE, "under", 0.2),
     Target("idle", HELP, "under", 0.2),
+    *(Target("explain", column, "at most", 2, against="tshark") for column in FILES),
 )
 
 

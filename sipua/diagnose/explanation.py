@@ -4,6 +4,7 @@ import sys
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, field
+from math import inf
 from pathlib import Path
 
 from sipua.diagnose.capture.calls import CapturedCall
@@ -97,9 +98,10 @@ def _remarks(traffic: Traffic, calls: Sequence[CapturedCall]) -> Iterator[Findin
         words = f"The file is cut short or damaged after {traffic.frames} packets, which were read"
         yield Finding("warning", "truncated", f"{words}{traffic.damage and f': {traffic.damage}'}.")
     if traffic.from_log:
-        words = (
-            "This is a text log, so it shows no audio, and a frame's number is that of its line. "
-            "Its times are given as they are written there."
+        words = "This is a text log, so it shows no audio, and a frame's number is its line. " + (
+            "It has no times, so those given here are not real: each message counts as a second."
+            if traffic.resolution == inf
+            else "Its times are given as they are written there, whatever their zone."
         )
         yield Finding("note", "text-log", words)
     elif traffic.unordered and traffic.tracks.flows:

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from datetime import UTC, datetime
 
 from sipua.diagnose.document import KINDS, Entry
+from sipua.diagnose.reading.log_times import NO_YEAR
 from sipua.diagnose.selection import by_story
 from sipua.text import harmless
 
@@ -118,9 +119,12 @@ def _details(entry: Entry) -> Iterator[str]:
 
 def _clock(time: float) -> str:
     try:
-        return f"{datetime.fromtimestamp(time, UTC):%Y-%m-%d %H:%M:%S}"
+        when = datetime.fromtimestamp(time, UTC)
     except (OverflowError, OSError, ValueError):  # a damaged file can have any time
         return f"{time:.0f} s"
+    # A log may lack the year, or the whole date.
+    date = {1970: "", NO_YEAR: "%b %d "}.get(when.year, "%Y-%m-%d ")
+    return when.strftime(f"{date}%H:%M:%S")
 
 
 def _wrapped(text: str) -> list[str]:

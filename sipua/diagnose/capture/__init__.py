@@ -1,1 +1,1 @@
-"""Reads a capture file into calls, in one pass and without keeping any audio."""
+"""From packets to calls and their facts, in one pass, and keeping audio only on request."""

@@ -8,6 +8,7 @@ from urllib.parse import unquote
 
 from sipua.diagnose.capture.calls import CapturedCall
 from sipua.diagnose.capture.owners import TOGETHER
+from sipua.judge.refusals import CHALLENGES
 
 TRANSFER_DUE = 10  # seconds after a REFER in which its INVITE is expected
 PASSED_ON = 0.2  # seconds in which a B2BUA repeats on one leg what happened on the other
@@ -36,18 +37,22 @@ def _users(call: CapturedCall) -> tuple[str | None, str | None]:
 def _legs(calls: Sequence[CapturedCall]) -> Iterator[tuple[str, str]]:
     """A second leg begins while the first waits for its answer, and is most like it."""
     fresh = [call for call in calls if not call.joined]
+    waits = [min(_last_try(call) + TOGETHER, call.answered or call.end) for call in fresh]
     taken: set[str] = set()
     for index, second in enumerate(fresh):
-        recent = [
-            first
-            for first in fresh[max(0, index - MAX_NEIGHBOURS) : index]
-            if second.start <= min(first.start + TOGETHER, first.answered or first.end)
-        ]
+        earlier = range(max(0, index - MAX_NEIGHBOURS), index)
+        recent = [fresh[n] for n in earlier if second.start <= waits[n]]
         scores = {first.id: score for first in recent if (score := _likeness(first, second))}
         if scores:
             best = max(scores, key=lambda call_id: (scores[call_id], call_id not in taken))
             taken.add(best)
             yield best, second.id
+
+
+def _last_try(call: CapturedCall) -> float:
+    """The latest time at which its INVITE may have been sent, after any challenge."""
+    challenges = (m.time for m in call.messages if m.status in CHALLENGES and m.method == "INVITE")
+    return max(challenges, default=call.start) + call.resolution
 
 
 def _likeness(first: CapturedCall, second: CapturedCall) -> int:

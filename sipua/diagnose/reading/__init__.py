@@ -1,1 +1,1 @@
-"""Takes off what is wrapped around packets and messages: compression, tunnels and logs."""
+"""From the bytes of a capture or a log to its packets. Nothing here knows what a call is."""

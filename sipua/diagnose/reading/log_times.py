@@ -11,7 +11,7 @@ _CLOCK = re.compile(r"(?<![\d:.])(\d\d):(\d\d):(\d\d)(?:[.,](\d{1,9}))?(?!\d)")
 _DATE = re.compile(r"(\d{4})[-/](\d\d)[-/](\d\d)")
 _DAY_OF_MONTH = re.compile(rf"({'|'.join(_MONTHS)}) {{1,2}}(\d\d?) ")
 _DELAY = re.compile(r"\+(\d{1,10}\.\d{1,9}) ")
-_NO_YEAR = 1972  # a leap year that nobody will take for the true one
+NO_YEAR = 1972  # a leap year that nobody will take for the true one
 
 
 class LogClock:
@@ -44,7 +44,7 @@ class LogClock:
         if date := _DATE.search(text):
             year, month, day = map(int, date.groups())
         elif date := _DAY_OF_MONTH.search(text):
-            year, month, day = _NO_YEAR, _MONTHS.index(date[1]) + 1, int(date[2])
+            year, month, day = NO_YEAR, _MONTHS.index(date[1]) + 1, int(date[2])
         else:
             return False
         with suppress(ValueError):
