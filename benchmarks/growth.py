@@ -23,9 +23,8 @@ from rtp import rtcp
 from rtp.packet import Packet
 from sipua import Config
 from sipua.config import SipConfig
-from sipua.diagnose.capture.owners import calls_in
 from sipua.diagnose.capture.traffic import Traffic
-from sipua.diagnose.causes import judge
+from sipua.diagnose.explanation import explain_traffic
 from sipua.diagnose.pasted import Pasted
 from sipua.diagnose.sdp_lint import lint
 from sipua.net.flow import Target
@@ -240,7 +239,7 @@ def _(n):
 
 def explaining(packets):
     data = pcap.pcap((k / 10, packet) for k, packet in enumerate(packets))
-    return lambda: [judge(call) for call in calls_in(Traffic(io.BytesIO(data)))]
+    return lambda: explain_traffic(Traffic(io.BytesIO(data)))
 
 
 @case("Captured calls on one port", 200)

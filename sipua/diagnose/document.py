@@ -6,11 +6,9 @@ from typing import Any
 
 from ice.address import Address, format_address
 from sipua.diagnose.capture.calls import CapturedCall
-from sipua.diagnose.capture.facts import facts_of
 from sipua.diagnose.capture.keys import keys_of
 from sipua.diagnose.capture.uncalled import BareMedia, CapturedRegistration
 from sipua.diagnose.explanation import Explanation
-from sipua.diagnose.summary import summarise
 from sipua.events import Finding
 from sipua.judge.facts import SIDES, CallFacts
 from sipua.judge.rules import reach_of
@@ -25,7 +23,8 @@ def document_of(explanation: Explanation) -> Entry:
         "packets": explanation.frames,
         "packets_not_understood": explanation.not_understood,
         "calls": [
-            _call(call, links.get(call.id, {})) | _findings(findings[call.id])
+            _call(call, explanation.facts[call.id], links.get(call.id, {}))
+            | _findings(findings[call.id])
             for call in explanation.calls
         ],
         "registrations": [
@@ -44,10 +43,8 @@ def _findings(found: Iterable[Finding]) -> Entry:
     return {"findings": list(map(asdict, found))}
 
 
-def _call(call: CapturedCall, links: dict[str, str]) -> Entry:
-    facts, message = facts_of(call), call.first.message
-    answers = [r.answer for r in call.rounds if r.answer and r.answer.media.port]
-    agreed = summarise(answers[-1].sdp, answers[-1].media) if answers else None
+def _call(call: CapturedCall, facts: CallFacts, links: dict[str, str]) -> Entry:
+    message = call.first.message
     ringing = next((m.time for m in call.messages if m.status in (180, 183)), None)
     picked_up = call.end if call.answered is None else call.answered
     cancelled = any(m.method == "CANCEL" for m in call.messages) and call.answered is None
@@ -62,7 +59,7 @@ def _call(call: CapturedCall, links: dict[str, str]) -> Entry:
         "ringing": 0.0 if ringing is None else round(max(0, picked_up - ringing), 3),
         "talking": round(max(0.0, call.end - picked_up), 3),
         "hung_up_by": facts.goodbye.side if facts.goodbye else "caller" if cancelled else None,
-        "codecs": agreed.formats if agreed else [],
+        "codecs": call.summary.formats if call.summary else [],
         "encryption": call.encryption,
         "keys": {side: keys_of(call, side) for side in SIDES},
         "first_frame": call.first.packet.frame,

@@ -3,11 +3,12 @@
 import sys
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import nullcontext
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from math import inf
 from pathlib import Path
 
 from sipua.diagnose.capture.calls import CapturedCall
+from sipua.diagnose.capture.facts import facts_of
 from sipua.diagnose.capture.owners import calls_in
 from sipua.diagnose.capture.stories import links_between
 from sipua.diagnose.capture.traffic import Traffic
@@ -22,6 +23,7 @@ from sipua.diagnose.causes.connectivity import judge_bare_checks
 from sipua.diagnose.reading.errors import NotCaptureError
 from sipua.errors import UsageError
 from sipua.events import Finding
+from sipua.judge.facts import CallFacts
 from sipua.judge.requests import judge_registration
 from sipua.judge.rules import judge_facts
 
@@ -30,19 +32,21 @@ STDIN = Path("-")
 
 @dataclass(frozen=True, slots=True)
 class Explanation:
-    """The calls of a capture, with their `findings` by Call-ID. `remarks` concern the file.
+    """The calls of a capture, with their `facts` and `findings` by Call-ID.
 
-    `links` has each call's related calls. `not_understood` counts the packets that told nothing.
+    `remarks` concern the file. `links` has each call's related calls. `not_understood` counts the
+    packets that told nothing.
     """
 
     frames: int
     calls: list[CapturedCall]
+    facts: dict[str, CallFacts]
     findings: dict[str, list[Finding]]
     remarks: list[Finding]
-    registrations: list[tuple[CapturedRegistration, list[Finding]]] = field(default_factory=list)
-    streams: list[tuple[BareMedia, list[Finding]]] = field(default_factory=list)
-    links: dict[str, dict[str, str]] = field(default_factory=dict)
-    not_understood: int = 0
+    registrations: list[tuple[CapturedRegistration, list[Finding]]]
+    streams: list[tuple[BareMedia, list[Finding]]]
+    links: dict[str, dict[str, str]]
+    not_understood: int
 
 
 def explain(
@@ -74,7 +78,8 @@ def explain_traffic(
     """Judge what has been read."""
     calls = calls_in(traffic)
     findings = {call_id: list(verdicts) for call_id, verdicts in (known or {}).items()}
-    findings |= {call.id: judge(call, findings.get(call.id, ())) for call in calls}
+    facts = {call.id: facts_of(call) for call in calls}
+    findings |= {call.id: judge(call, facts[call.id], findings.get(call.id, ())) for call in calls}
     remarks = list(_remarks(traffic, calls))
     if not findings:
         words = "No INVITE is in the capture. SIP over TLS cannot be read."
@@ -82,6 +87,7 @@ def explain_traffic(
     return Explanation(
         traffic.frames,
         calls,
+        facts,
         findings,
         remarks,
         [(r, judge_registration(r.attempts, traffic.end)) for r in registrations_in(traffic)],

@@ -1,5 +1,7 @@
 """`sipua explain`: prints what went wrong with the calls in a capture file."""
 
+import gc
+from functools import partial
 from pathlib import Path
 
 import click
@@ -36,6 +38,9 @@ def command(
     from sipua.diagnose.selection import selected
     from sipua.diagnose.wording import lines_of
 
+    # What is read is kept to the end, so looking for garbage in it is a third of the time, wasted.
+    click.get_current_context().call_on_close(partial(gc.set_threshold, *gc.get_threshold()))
+    gc.set_threshold(1_000_000)
     whole = explain(file, keep_rtp=bool(audio))
     explanation = selected(whole, number=number, call_id=call_id, failed=failed)
     found, remarks = document_of(explanation), []

@@ -5,12 +5,12 @@ from functools import cached_property
 
 from ice.address import Address
 from ice.description import Description
-from sdp import Media, SessionDescription
+from sdp import Direction, Media, SessionDescription
 from sipua.diagnose.capture.exchanges import CapturedExchange
 from sipua.diagnose.capture.flows import CapturedFlow
 from sipua.diagnose.capture.tracks import ZRTP, Track
 from sipua.diagnose.capture.traffic import Sip, Traffic, addresses_of, rtcp_addresses_of
-from sipua.diagnose.summary import summarise
+from sipua.diagnose.summary import StreamSummary, summarise
 from sipua.judge.facts import CALLEE, CALLER, SIDES
 from sipua.sip.message import Request
 
@@ -34,6 +34,12 @@ class Body:
     @cached_property
     def default(self) -> Address | None:
         return self.sdp.destination_of(self.media)
+
+    @cached_property
+    def direction(self) -> Direction:
+        """The direction of its audio, which is inactive if it has none."""
+        is_audio = self.media.kind == "audio" and self.media.port
+        return self.sdp.direction_of(self.media) if is_audio else Direction.INACTIVE
 
 
 @dataclass(slots=True)
@@ -110,7 +116,7 @@ class CapturedCall:
     def two_way(self) -> bool:
         return all(self.flows.values())
 
-    @property
+    @cached_property
     def only_side(self) -> str | None:
         """The side that alone is in the capture, although it shows that it heard the other."""
         senders = {self.sender_of(m) for m in self.messages}
@@ -122,12 +128,15 @@ class CapturedCall:
         """Where the keys of its audio came from, if it was encrypted at the end."""
         if any(t.kind == ZRTP and t.keyed for tracks in self.tracks.values() for t in tracks):
             return "ZRTP"
-        answers = [r.answer for r in self.rounds if r.answer and r.answer.media.port]
-        if not answers:
+        if not (summary := self.summary):
             return None
-        last = answers[-1]
-        secure = "SRTP" if "SAVP" in last.media.protocol.upper() else None
-        return summarise(last.sdp, last.media).encryption or secure
+        return summary.encryption or ("SRTP" if "SAVP" in summary.protocol.upper() else None)
+
+    @cached_property
+    def summary(self) -> StreamSummary | None:
+        """The last answer that took the stream."""
+        answers = [r.answer for r in self.rounds if r.answer and r.answer.media.port]
+        return summarise(answers[-1].sdp, answers[-1].media) if answers else None
 
     @cached_property
     def rounds(self) -> list[Round]:

@@ -163,12 +163,7 @@ def _promises(call: CapturedCall, side: str) -> Iterator[Promise]:
 
 def _may_send(sender: Body, receiver: Body) -> bool:
     reachable = receiver.ice or (receiver.default and not is_unspecified(receiver.default[0]))
-    return (
-        all(body.media.kind == "audio" and body.media.port for body in (sender, receiver))
-        and sender.sdp.direction_of(sender.media).sends
-        and receiver.sdp.direction_of(receiver.media).receives
-        and bool(reachable)
-    )
+    return sender.direction.sends and receiver.direction.receives and bool(reachable)
 
 
 def _reply(sip: Sip, messages: Iterable[Sip]) -> FinalReply:

@@ -212,7 +212,7 @@ class Traffic:
                 earlier.repeats += 1
                 earlier.last = packet.time
         elif len(seen) < MAX_MESSAGES:
-            description = self._description(message, packet.time)
+            description = self._description(message, packet.time) if message.body else None
             seen[key] = Sip(packet, message, description, whole, packet.time)
             if method == "BYE":
                 self.tracks.end(message.call_id)

@@ -6,7 +6,6 @@ from importlib.resources import files
 
 from ice.address import Address, format_address
 from sipua.diagnose.capture.calls import Body, CapturedCall
-from sipua.diagnose.capture.facts import facts_of
 from sipua.diagnose.capture.flows import CapturedFlow
 from sipua.diagnose.document import Entry, document_of
 from sipua.diagnose.explanation import Explanation
@@ -33,7 +32,7 @@ def page(explanation: Explanation, name: str) -> str:
         body += table(("Severity", "Cause", "How many", ""), (("", cause) for cause in causes))
     for each in order[:MAX_DRAWN]:
         if each in calls:
-            body += f"<article>{''.join(_call(calls[each], entries[each], findings[each]))}"
+            body += f"<article>{''.join(_call(calls[each], entries[each], explanation))}"
         else:
             body += f"<article><h2>Call {escape(each)}</h2>{finding_boxes(findings[each])}"
             body += '<p class="quiet">The capture does not show this call.</p>'
@@ -110,7 +109,8 @@ def finding_boxes(verdicts: Iterable[Finding]) -> str:
     )
 
 
-def _call(call: CapturedCall, entry: Entry, verdicts: Sequence[Finding]) -> Iterator[str]:
+def _call(call: CapturedCall, entry: Entry, explanation: Explanation) -> Iterator[str]:
+    verdicts = explanation.findings[call.id]
     yield f"<h2>{escape(entry['caller'])} → {escape(entry['callee'])}</h2>"
     yield _quiet(f"{call.outcome} · {entry['duration']:.1f} s · Call-ID {call.id}")
     yield from map(_quiet, (course_of(entry), *relations_of(entry)))
@@ -118,7 +118,7 @@ def _call(call: CapturedCall, entry: Entry, verdicts: Sequence[Finding]) -> Iter
     yield finding_boxes(verdicts) or (FINE if call.answered is not None else _UNFINISHED)
     yield _quiet(reach_in_words(entry))
     if any(call.flows.values()):
-        yield f"<h3>Audio</h3>{timeline(facts_of(call))}"
+        yield f"<h3>Audio</h3>{timeline(explanation.facts[call.id])}"
     yield f"<h3>What was sent</h3>{ladder(call)}"
     if call.pairs:
         yield f"<h3>Candidate pairs</h3>{_pairs(call)}"
