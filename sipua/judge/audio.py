@@ -191,13 +191,9 @@ def _undelivered(facts: CallFacts, side: str) -> Finding | None:
             )
             severity: Severity = "error" if lasting else "warning"
             return Finding(severity, "media-unreachable", words + see(bounce.frame))
-    # Some devices never name a source, so a few reports from one that has not yet prove little.
+    # Some devices never name a source, so their first two reports prove little.
     began = min((stream.first for stream in ours.audio), default=0)
-    if (
-        reports
-        and unheard
-        and (reports.empty < reports.count or reports.last - began >= REPORT_DUE)
-    ):
+    if reports and unheard and (reports.count > 2 or reports.last - began >= REPORT_DUE):
         words = (
             f"{said} in its last {reports.empty} reports, while the {side} sent RTP to "
             f"{format_address(_busiest(ours.audio).destination)}. Either a NAT or firewall drops "
