@@ -58,7 +58,7 @@ class Boundary:
         self._thread = thread
         self._home = threading.get_ident()
         self._agents = self._crossings = 0
-        self._stopping = threading.Lock()  # Any thread may read a property, even at that moment.
+        self._stopping = threading.RLock()  # Any thread may read a property, even at that moment.
         # What the application is yet to be told, in order, and whether each wakes a coroutine.
         self._mail: deque[tuple[Callable[[], object], bool]] = deque()
         self._resuming = 0  # coroutines that are woken, and have not yet gone on

@@ -1,11 +1,14 @@
 """The thread on which the cores run with `UserAgent(thread=True)`."""
 
 import asyncio
+import logging
 import threading
 from concurrent.futures import Future
 from typing import TypeVar
 
 T = TypeVar("T")
+
+log = logging.getLogger("sipua")
 
 
 def new_loop() -> asyncio.AbstractEventLoop:
@@ -36,7 +39,9 @@ class AgentThread:
         self._thread.join()
 
     def _run(self) -> None:
-        try:
-            self.loop.run_forever()
-        finally:
-            self.loop.close()
+        while not self.loop.is_closed():
+            try:
+                self.loop.run_forever()
+                self.loop.close()
+            except (SystemExit, KeyboardInterrupt):  # The application would wait for us for ever.
+                log.exception("a hook cannot end the program from the agent's thread")

@@ -56,7 +56,8 @@ class CallSpeech(CallProperties):
             port.put_live(data, rate)
         else:
             port.enqueue(data, rate)
-            await self._until(lambda: port.queued <= SEND_AHEAD or cut_short())
+            if port.queued > SEND_AHEAD:
+                await self._until(lambda: port.queued <= SEND_AHEAD or cut_short())
         return not cut_short()
 
     async def play(self, path: str | PathLike[str], *, loop: bool = False, stream: int = 0) -> bool:

@@ -37,7 +37,9 @@ class CallProperties(Emitter):
         self._waiters: dict[asyncio.Future[None], Callable[[], object]] = {}
 
     def __repr__(self) -> str:
-        return f"<Call {self.id} {self.state} {self.peer}>"
+        # A log handler calls this under a lock that the agent's thread may be waiting for, so it
+        # must not use the properties, which wait for that thread.
+        return f"<Call {self.id} {self._session.state} {harmless(str(self._session.peer.uri))}>"
 
     @property
     def state(self) -> State:

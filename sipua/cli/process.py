@@ -11,6 +11,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from sipua.boundary.thread import new_loop
 from sipua.errors import UsageError
 
 
@@ -50,16 +51,8 @@ def run_for_many_calls(main: Coroutine[Any, Any, None]) -> None:
     # most of a call's objects are freed before 10,000 more are made.
     gc.freeze()
     gc.set_threshold(10_000, 5, 10)
-    with asyncio.Runner(loop_factory=_new_loop) as runner:
+    with asyncio.Runner(loop_factory=new_loop) as runner:
         runner.run(main)
-
-
-def _new_loop() -> asyncio.AbstractEventLoop:
-    try:
-        import uvloop
-    except ImportError:
-        return asyncio.new_event_loop()
-    return uvloop.new_event_loop()
 
 
 def cancel_on_signal(task: "asyncio.Task[None]") -> None:

@@ -4,6 +4,7 @@ import asyncio
 import os
 import socket
 import sys
+import time
 from contextlib import closing
 from functools import partial
 
@@ -125,6 +126,44 @@ def test_a_timer_that_is_behind_does_not_hold_back_the_others(run):
         again()
         clock.call_at(clock.time(), fired.set)
         await fired.wait()
+
+    run(main)
+    assert not run.faults
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux tells when a datagram came")
+@pytest.mark.parametrize("held_up_in", ["a task", "a timer"])
+def test_after_a_stall_ten_seconds_of_packets_come_in_order_and_before_timers(run, held_up_in):
+    async def main():
+        network, seen, done = SystemNetwork(), [], asyncio.Event()
+        env = network.environment()
+        media, sip = (
+            network.bind(("127.0.0.1", 0), lambda data, _: seen.append((data[:3], env.waited())))
+            for _ in range(2)
+        )
+
+        def stall():
+            sip.send(b"200", sip.address)
+            for _ in range(500):
+                sip.send(b"RTP" + bytes(169), media.address)
+            sip.send(b"BYE", sip.address)
+            time.sleep(0.1)
+
+        def timeout():
+            seen.append(("timeout", 1))
+            done.set()
+
+        await asyncio.sleep(0.05)  # The kernel needs a moment to begin to stamp datagrams.
+        if held_up_in == "a task":
+            env.clock.call_at(0, timeout)
+            stall()
+        else:
+            env.clock.call_at(0, lambda: (env.clock.call_at(0, timeout), stall()))
+        await done.wait()
+        media.close()
+        sip.close()
+        assert [what for what, _ in seen] == [b"200", *[b"RTP"] * 500, b"BYE", "timeout"]
+        assert min(waited for _, waited in seen) >= 0.1 and env.waited() == 0
 
     run(main)
     assert not run.faults

@@ -95,12 +95,17 @@ async def test_a_greeting_that_comes_with_the_answer_while_the_caller_is_held_up
         assert len(numbers_in(await listening)) >= 37
 
 
-def test_the_api_on_a_thread_touches_no_loop_from_the_wrong_side(tmp_path, caplog):
+@pytest.mark.parametrize("kind", ["asyncio", "uvloop"])
+def test_no_loop_is_touched_from_the_wrong_side(tmp_path, caplog, monkeypatch, kind):
     """In debug mode, a loop raises an error when it is used from another thread."""
     listeners, hooks = set(), set()
+    pytest.importorskip(kind)
+    if kind == "asyncio":
+        monkeypatch.setitem(sys.modules, "uvloop", None)
 
     async def main():
         async with agent(True) as alice, agent(True) as bob:
+            assert type(alice._loop).__module__.startswith(kind)
             alice._loop.set_debug(True)
             alice.on("*", lambda _: listeners.add(threading.current_thread()))
             alice.intercept(lambda _: hooks.add(threading.current_thread().name))
@@ -187,6 +192,26 @@ async def test_calls_on_different_threads_are_not_joined():
         for joining in (call.bridge, call.transfer):
             with pytest.raises(UsageError, match="to both or to neither"):
                 await joining(far)
+
+
+async def test_a_call_can_be_logged_while_the_thread_waits_for_the_log():
+    async with agent(True) as alice, agent(True) as bob:
+        call, released = (await connect(alice, bob))[0], threading.Event()
+        outcome = []
+        alice._loop.call_soon_threadsafe(lambda: outcome.append(released.wait(5)))
+
+        assert "answered" in repr(call)
+        released.set()
+
+    assert outcome == [True]
+
+
+async def test_the_thread_outlives_a_hook_that_exits(caplog):
+    async with agent(True) as alice:
+        alice._loop.call_soon_threadsafe(sys.exit)
+
+        assert alice.listen and alice.calls == {}
+    assert "cannot end the program" in caplog.text
 
 
 async def test_a_failed_start_leaves_no_thread():

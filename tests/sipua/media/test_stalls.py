@@ -56,7 +56,7 @@ async def test_nothing_is_lost_and_nobody_else_is_blamed(
     alice = await world.phone("alice", **{k: v for k, v in settings.items() if "srtp" in k})
     far, call = await connected(world, alice, bob)
     heard, began, before = collect(call), world.loop.time(), call.stats
-    await call.record(tmp_path / "heard.wav")
+    await call.record(tmp_path / "heard.wav", both=not timers_first)
     count = int(50 * (sum(stalls) + 0.3 * len(stalls) + 1))
     speaking = asyncio.create_task(far.send_audio(numbered(count)))
 
@@ -69,7 +69,9 @@ async def test_nothing_is_lost_and_nobody_else_is_blamed(
     stats = (await call.wait_ended()).stats
 
     assert numbers_in(await heard) == list(range(count))
-    assert numbers_in(read_wav(tmp_path / "heard.wav")[0]) == list(range(count))
+    recorded = read_wav(tmp_path / "heard.wav")[0][:: 1 if timers_first else 2].copy()
+    assert numbers_in(recorded) == list(range(count))
+    assert len(recorded) / 8000 == pytest.approx(len(await heard) / 8000, abs=0.05)
     assert len(await heard) / 8000 == pytest.approx(world.loop.time() - began, abs=0.15)
     assert (stats.packets_lost, stats.packets_late) == (0, 0)
     assert stats.buffer_ms <= before.buffer_ms + 20 and stats.jitter_ms < 2
@@ -124,6 +126,30 @@ async def test_a_silent_peer_leaves_no_hole_in_time(world):
 
     assert len(await heard) / 8000 == pytest.approx(world.loop.time() - began, abs=0.05)
     assert far.stats.packets_lost == 0
+
+
+@simulated
+async def test_a_live_echo_is_as_quick_afterwards_as_before(world):
+    bob, stall = await stalling_phone(world)
+    far, call = await connected(world, await world.phone("alice"), bob)
+    delays = {}
+
+    async def echo():
+        async for frame in call.audio():
+            await call.send_audio(frame, live=True)
+
+    async def measure():
+        async for frame in far.audio():
+            delays.update({n: world.loop.time() - n / 50 for n in numbers_in(frame)})
+
+    tasks = asyncio.gather(echo(), measure(), far.send_audio(numbered(250)))
+    await asyncio.sleep(0.5)
+    await stall(1.5)
+    await asyncio.sleep(3.5)
+    await far.hangup()
+    await tasks
+
+    assert delays[249] <= delays[5] + 0.045
 
 
 @pytest.mark.parametrize("seconds", [0.15, 0.6, 3])
