@@ -47,7 +47,8 @@ def client(kind):
         request = StunMessage(method, Class.REQUEST, os.urandom(12), attributes | known)
         if peer:
             request.set_address(Attribute.XOR_PEER_ADDRESS, (peer, 5000))
-        link.send(request.encode(long_term_key(user.encode(), b"sipua", password) if known else None))
+        key = long_term_key(user.encode(), b"sipua", password)
+        link.send(request.encode(key if known else None))
         return StunMessage.decode(link.recv(9999))
 
     challenge = ask(Method.ALLOCATE, {Attribute.REQUESTED_TRANSPORT: bytes((17, 0, 0, 0))})
@@ -56,7 +57,8 @@ def client(kind):
     return ask
 
 ask, family = client(socket.SOCK_DGRAM), bytes((1 + (":" in server), 0, 0, 0))
-wish = {Attribute.REQUESTED_TRANSPORT: bytes((17, 0, 0, 0)), Attribute.REQUESTED_ADDRESS_FAMILY: family}
+wish = {Attribute.REQUESTED_TRANSPORT: bytes((17, 0, 0, 0))}
+wish[Attribute.REQUESTED_ADDRESS_FAMILY] = family
 assert not ask(Method.ALLOCATE, wish).error_code
 codes = {peer: ask(Method.CREATE_PERMISSION, {}, peer).error_code for peer in peers}
 wish[Attribute.REQUESTED_TRANSPORT] = bytes((6, 0, 0, 0))
