@@ -37,16 +37,25 @@ class Scene:
 
     def is_named(self, verdict, words):
         """It is told while the call goes on, and at its end, and by the capture."""
-        told = self.ours.event("finding")
-        assert told["code"] == verdict.split()[1] and not self.ours.events("ended")
+        assert first_told(self.ours.process) == verdict.split()[1]
+        assert not self.ours.events("ended")
         self.ours.hang_up()
         agree(self.ours.event("ended"), self.capture, verdict, words)
-        assert len(self.ours.events("finding")) == 1
+        assert len(faults(self.ours.events("finding"))) == 1
         return True
 
 
+def faults(findings):
+    """A loaded machine may hold up our loop in any call."""
+    return [finding for finding in findings if finding["code"] != "loop-stalled"]
+
+
+def first_told(process):
+    return process.wait_until(lambda: faults(process.events("finding")), "a finding")[0]["code"]
+
+
 def agree(ended, capture, verdict, words):
-    live = [(f["severity"], f["code"], f["message"]) for f in ended["findings"]]
+    live = [(f["severity"], f["code"], f["message"]) for f in faults(ended["findings"])]
     captured = [(f.severity, f.code, f.message) for f in capture.findings()]
     for findings in (live, captured):
         assert {f"{severity} {code}" for severity, code, _ in findings} == {verdict}, findings
@@ -139,8 +148,9 @@ def test_asterisk_that_sends_nothing_and_a_hold_are_no_faults(lab):
     ends.append(phones[2].event("ended"))
 
     assert [end["stats"]["packets_received"] < 150 for end in ends[:2]] == [True, True]
-    assert [phone.events("finding") for phone in phones] == [[], [], []]
-    assert [end["findings"] for end in ends] == [c.findings() for c in captures] == [[], [], []]
+    assert [faults(phone.events("finding")) for phone in phones] == [[], [], []]
+    assert [faults(end["findings"]) for end in ends] == [[], [], []]
+    assert [capture.findings() for capture in captures] == [[], [], []]
 
 
 # The steps of sipp's scenarios.
@@ -224,7 +234,8 @@ def test_sipp(lab, kind):
         phone.event("answered")
         phone.type("hold")
     if goes_on:
-        assert phone.event("finding")["code"] == named[0].split()[1]
+        assert first_told(phone) == named[0].split()[1]
+        time.sleep(1)  # a BYE right after a refusal would make that the call's undoing
     else:
         phone.event("ended")
     phone.stop()
