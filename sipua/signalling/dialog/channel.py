@@ -20,6 +20,7 @@ from sipua.sip.dialog import Dialog
 from sipua.sip.message import Header, Request, Response, SipMessage
 from sipua.sip.transaction import TIMEOUT, Retransmitter
 
+LATE_ACK = 1.4  # seconds. What comes later than this answers the second repeat of our 2xx.
 _TARGET_REFRESH = ("INVITE", "UPDATE")
 _WITH_CONTACT = (*_TARGET_REFRESH, "REFER", "NOTIFY")
 
@@ -60,7 +61,7 @@ class Channel:
         self._unacknowledged: tuple[int, Retransmitter, Callable[[Request], None]] | None = None
         self._ack_timer = Timer(call.env.clock, self._no_ack)
         self._acknowledged: deque[int] = deque(maxlen=4)
-        self._ack_matters = True
+        self._ack_matters, self._accepted_at = True, 0.0
         self._bye: list[Header] | None = None
         call.dialogs.setdefault(dialog.id, self._receive)  # two servers may choose the same tag
         flow.hold(self)
@@ -164,7 +165,7 @@ class Channel:
         invite.send(response)
         repeater = Retransmitter(self._call.env.clock, lambda: invite.send(response, again=True))
         self._unacknowledged = invite.request.cseq[0], repeater, on_ack
-        self._ack_matters = True
+        self._ack_matters, self._accepted_at = True, self._call.env.clock.time()
         self._ack_timer.start(TIMEOUT)
 
     def hang_up(self, headers: Iterable[Header] = ()) -> None:
@@ -216,8 +217,10 @@ class Channel:
             self._owner.receive(received)
 
     def _receive_ack(self, ack: Request) -> None:
-        # JsSIP 3.10 makes up the number, so only that of an earlier INVITE disqualifies an ACK.
-        if self._unacknowledged is None or ack.cseq[0] in self._acknowledged:
+        # JsSIP 3.10 makes up the number, or keeps that of its first INVITE. So only an earlier
+        # INVITE's disqualifies an ACK, and only while that can be a late copy.
+        may_be_late = self._call.env.clock.time() < self._accepted_at + LATE_ACK
+        if self._unacknowledged is None or (may_be_late and ack.cseq[0] in self._acknowledged):
             return
         number, _, on_ack = self._unacknowledged
         self._acknowledged.append(number)

@@ -351,3 +351,19 @@ async def test_late_offer_gets_its_ack_when_the_call_ends_during_gathering(world
     if by == "us":
         peer.reply(await peer.expect("BYE"), 200)
     await asyncio.wait_for(leaving, 1)
+
+
+@simulated
+async def test_an_ack_with_the_first_number_counts_once_it_cannot_be_a_late_copy(world):
+    phone, peer = await world.phone(sip__auto_ring=False), world.peer()
+    peer.request("INVITE", phone, peer.sdp())
+    await (call := await phone.next_call()).answer()
+    peer.request("ACK", first := await peer.expect(200))
+    peer.request("INVITE", first, peer.sdp("0", "a=sendonly", version=2))
+    await peer.expect(200)
+
+    for pause in (0.5, 1, 40):  # JsSIP answers each copy of the 200 so.
+        peer.request("ACK", first)
+        await asyncio.sleep(pause)
+
+    assert len(peer.repeats) == 2 and call.state == "answered"
