@@ -57,8 +57,7 @@ class Crossing:
             await left.hang_up_after(gone)
 
     async def _follow(self) -> None:
-        # A hold from before a transfer is over. Were it passed on, two peers that answer a hold
-        # with `inactive` would keep each other on hold for good.
+        # A hold from before a transfer is over, and would keep the ringing from being heard.
         if held := [party.call for party in self.parties if party.call.on_hold]:
             await asyncio.gather(*(_set_hold(call, on=False) for call in held))
         caller, callee = self.parties

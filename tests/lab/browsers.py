@@ -60,3 +60,43 @@ def open_page(host, browser=chromium, **query):
     host.start(PYTHON, "-m", "http.server", "--bind", "127.0.0.1", 8000)
     host.wait_for_port(8000, "tcp")
     return browser(host, f"http://127.0.0.1:8000/browser.html?{urlencode(query)}")
+
+
+class Page:
+    """Chromium as a registered phone, which works like those of `phones`."""
+
+    pitch = 700
+
+    def __init__(self, host, user, server, password):
+        self.user, self._commands = user, host.folder / "commands"
+        self._commands.touch()
+        account = {"uri": f"sip:{user}@{server}", "password": password}
+        self.process = open_page(host, server=f"ws://{server}:8088", commands="commands", **account)
+
+    def ready(self):
+        self.process.expect("PAGE registered", timeout=60)
+        return self
+
+    def type(self, line):
+        with self._commands.open("a") as file:
+            file.write(line + "\n")
+
+    def hears(self, other):
+        """Wait for another second of the other's tone."""
+        words = f'PAGE hears {other.pitch}"'
+        return self.process.expect(words, self.process.output.count(words) + 5)
+
+    def call(self, other):
+        self.type(f"dial {other.uri}")
+
+    def hang_up(self):
+        self.type("hangup")
+
+    def hold(self):
+        self.type("hold")
+
+    def resume(self):
+        self.type("resume")
+
+    def transfer(self, other):
+        self.type(f"transfer {other.uri}")

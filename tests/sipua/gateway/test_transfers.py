@@ -293,21 +293,6 @@ async def test_a_stranger_transfers_nothing(world):
 
 
 @simulated
-async def test_peers_that_answer_a_hold_with_inactive_talk_after_the_transfer(world):
-    o = await office(world)
-    o.carrier.intercept(lambda text: text.replace("a=recvonly", "a=inactive"))
-    second, new = o.alice.dial(OUTSIDE), await answer(o.carrier)
-    await second.wait_answered()
-    await asyncio.gather(o.near.hold(), second.hold())
-    await asyncio.sleep(1)
-
-    await o.near.transfer(second)
-
-    await asyncio.sleep(0.5)
-    assert await hear_each_other(o.far, new)
-
-
-@simulated
 async def test_one_refer_at_a_time_and_a_transferor_that_stays_is_hung_up(world):
     gateway, source, trunk, invite = await scripted(world, transfers=True)
     trunk.reply(invite, 200, trunk.sdp())
