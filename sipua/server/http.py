@@ -15,11 +15,11 @@ from aiohttp.typedefs import Handler
 
 from ice.address import format_address
 from sipua import NetworkError, SipuaError
-from sipua.server import guard
 from sipua.server.errors import RETRY_AFTER, RefusedError, failure, response_to
-from sipua.server.operations import all_routes
-from sipua.server.routing import MAX_BODY, PATIENCE, HttpRoute
+from sipua.server.routes.operations import all_routes
 from sipua.server.service import Service
+from sipua.server.web import guard
+from sipua.server.web.routing import MAX_BODY, PATIENCE, HttpRoute
 
 IDLE = 75.0  # seconds between the requests of a client that has shown the token
 SHUTDOWN_PATIENCE = 1.0

@@ -21,8 +21,8 @@ from sipua.probe import formats, runner
 from sipua.probe.result import Result
 from sipua.server.config import ServerConfig
 from sipua.server.metrics import Metrics
-from sipua.server.openapi import document
-from sipua.server.operations import all_routes
+from sipua.server.routes.operations import all_routes
+from sipua.server.web.openapi import document
 from tests.lab.process import CHECKOUT
 from tests.sim import simulate
 from tests.sim.wire import OFFER

@@ -1,1 +1,1 @@
-"""A call's audio over WebSockets: plain PCM, and the messages of Media Streams."""
+"""What waits to be played in a call, and the WebSockets to voice agents."""

@@ -9,7 +9,7 @@ import numpy as np
 from prometheus_client.parser import text_string_to_metric_families
 
 from sipua.cli.output import Output
-from sipua.server.operations import all_routes
+from sipua.server.routes.operations import all_routes
 from sipua.testing import hears
 from tests.audio import frames_with, listen, seconds_of, tone, write_wav
 from tests.lab.process import CHECKOUT

@@ -8,8 +8,9 @@ from base64 import urlsafe_b64encode
 import aiohttp
 import pytest
 
-from sipua.server import http, routing
-from sipua.server.operations import all_routes
+from sipua.server import http
+from sipua.server.routes.operations import all_routes
+from sipua.server.web import routing
 from sipua.testing import hears
 from tests.audio import tone, write_wav
 from tests.sipua.server import serving

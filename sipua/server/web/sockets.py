@@ -1,24 +1,17 @@
-"""Serving a WebSocket, and the one for events. A slow client never holds a call up."""
+"""Serving a WebSocket. A slow client never holds a call up."""
 
 import asyncio
-import json
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
-from typing import Any
 
 from aiohttp import WSCloseCode, WSMessage, WSMsgType, web
 
 from sipua.server.audio.limits import CLOSE_PATIENCE, MAX_MESSAGE, MAX_UNSENT, keep_buffer_small
 from sipua.server.errors import RefusedError
-from sipua.server.guard import SUBPROTOCOL, subprotocols
-from sipua.server.routing import Routes
 from sipua.server.service import Service
-
-HEARTBEAT = 30.0
+from sipua.server.web.guard import SUBPROTOCOL, subprotocols
 
 Consumer = Callable[[WSMessage], Awaitable[None]]
-
-route = Routes()
 
 
 class WebSocketClient:
@@ -124,18 +117,3 @@ class WebSocketClient:
                     if self._outbox.qsize() > MAX_UNSENT:
                         await self._outbox.join()
         return WSCloseCode.OK, ""
-
-
-@route("GET /events", status=101)
-async def stream_events(service: Service, request: web.Request) -> web.WebSocketResponse:
-    """Open a WebSocket that sends each event from now on, as one JSON object a message."""
-    client = WebSocketClient(service, request, HEARTBEAT)
-
-    def listener(fields: dict[str, Any]) -> None:
-        client.send(json.dumps(fields))
-
-    service.listeners.append(listener)  # before the handshake ends, so that none is missed
-    try:
-        return await client.run(service.closed.wait)
-    finally:
-        service.listeners.remove(listener)

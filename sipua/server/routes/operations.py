@@ -10,19 +10,24 @@ from typing import Any
 from aiohttp import web
 from prometheus_client import generate_latest
 
-from sipua.server import api, sockets
-from sipua.server.audio import pcm
 from sipua.server.errors import RefusedError
-from sipua.server.openapi import document
-from sipua.server.routing import HttpRoute, Routes
-from sipua.server.schemas import Health
+from sipua.server.routes import accounts, calls, events, pcm
 from sipua.server.service import Service
+from sipua.server.web.openapi import document
+from sipua.server.web.routing import HttpRoute, Routes
+from sipua.server.web.schemas import Health
 
 route = Routes()
 
 
 def all_routes() -> list[HttpRoute]:
-    return [*api.route, *sockets.route, *pcm.route, *route]
+    return [
+        *accounts.route,
+        *calls.route,
+        *events.route,
+        *pcm.route,
+        *route,
+    ]
 
 
 @route("GET /", media_type="text/html", public=True)
@@ -68,7 +73,7 @@ def _document() -> dict[str, Any]:
 @cache
 def _page() -> tuple[str, str]:
     """The page, and a Content-Security-Policy that allows only its own script and style."""
-    text = files(__package__).joinpath("page.html").read_text(encoding="utf-8")
+    text = files("sipua.server").joinpath("page.html").read_text(encoding="utf-8")
     policy = [
         f"{tag}-src 'sha256-{b64encode(sha256(source.encode()).digest()).decode()}'"
         for tag, source in re.findall(r"(?s)<(script|style)>(.*?)</\1>", text)

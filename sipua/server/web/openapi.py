@@ -8,8 +8,8 @@ from typing import Any
 
 import msgspec
 
-from sipua.server.routing import HttpRoute
-from sipua.server.schemas import Failure
+from sipua.server.web.routing import HttpRoute
+from sipua.server.web.schemas import Failure
 
 Json = dict[str, Any]
 

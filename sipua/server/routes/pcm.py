@@ -8,12 +8,12 @@ from contextlib import suppress
 import msgspec
 from aiohttp import WSMessage, WSMsgType, web
 
-from sipua.server.api import in_progress
 from sipua.server.calls import Entry
-from sipua.server.routing import Routes
-from sipua.server.schemas import Input, Name, Pcm
+from sipua.server.routes.calls import in_progress
 from sipua.server.service import Service
-from sipua.server.sockets import WebSocketClient
+from sipua.server.web.routing import Routes
+from sipua.server.web.schemas import Input, Name, Pcm
+from sipua.server.web.sockets import WebSocketClient
 
 QUIET = 0.2  # seconds in which a client that ignores a ping shows that it has no backlog
 

@@ -1,0 +1,1 @@
+"""What the routes are made of: guards, routing, bodies, WebSockets and the OpenAPI document."""
