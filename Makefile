@@ -7,9 +7,10 @@ BIN := $(VENV)/bin
 demo: $(VENV)/.runtime
 	$(BIN)/sipua demo
 
-# ARGS goes to pytest: make test ARGS="-m 'not peers'"
+# ARGS goes to pytest: make test ARGS="-m 'not peers'". The tests with peers mostly wait, so
+# there are more workers than cores, and one that is idle takes tests from another.
 test: $(VENV)/.dev
-	$(BIN)/pytest -n 3 $(ARGS)
+	$(BIN)/pytest -n 4 --dist worksteal $(ARGS)
 
 # As root. ARGS chooses among the parts and peers: make bench ARGS="echo --only sipua --runs 1"
 bench: $(VENV)/.bench
