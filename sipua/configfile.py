@@ -21,7 +21,7 @@ T = TypeVar("T")
 Table = dict[str, Any]
 
 MAX_SIZE = 1 << 20
-_FILE_KEY = re.compile("(client_)?(certificate|key)|files?|.*_file")
+_FILE_KEY = re.compile("(client_)?(certificate|key)|files?|folder|.*_file")
 _TYPE_WORDS = {
     str: "text in quotes",
     int: "a whole number",

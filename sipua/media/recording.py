@@ -45,6 +45,10 @@ class WaveFile:
         except OSError as error:
             unread = error.errno == errno.ENXIO
             raise self._failure("it is not a file" if unread else error.strerror) from None
+        with suppress(ImportError, OSError):  # The lock tells others that it is not complete.
+            import fcntl
+
+            fcntl.flock(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB)
         self.append(b"")
 
     def append(self, pcm: bytes) -> None:

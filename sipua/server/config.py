@@ -99,6 +99,15 @@ class RecordsConfig:
 
 
 @dataclass(frozen=True, kw_only=True)
+class StateConfig:
+    folder: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.folder is not None and (not self.folder.strip() or "\0" in self.folder):
+            raise ConfigError('folder must be the name of a folder, such as "state"')
+
+
+@dataclass(frozen=True, kw_only=True)
 class DrainConfig:
     timeout: float = 300.0
 
@@ -112,6 +121,7 @@ class ServerConfig(Config):
     http: HttpConfig = field(default_factory=HttpConfig)
     media_streams: MediaStreamsConfig = field(default_factory=MediaStreamsConfig)
     records: RecordsConfig = field(default_factory=RecordsConfig)
+    state: StateConfig = field(default_factory=StateConfig)
     drain: DrainConfig = field(default_factory=DrainConfig)
     gateway: GatewayConfig = field(default_factory=GatewayConfig)
 

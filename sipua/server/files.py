@@ -1,10 +1,30 @@
 """Confines the files that clients play and record to the folder `http.files`."""
 
 import os
+import struct
+from contextlib import suppress
+from itertools import islice
 from pathlib import Path, PureWindowsPath
+from typing import BinaryIO
+
+from msgspec import Struct
 
 from sipua import ConfigError
 from sipua.server.errors import RefusedError
+
+MAX_LISTED = 10_000  # files that are looked at
+
+_PLAIN_HEADER = struct.Struct("<4s4x4s4s12xI4x4sI")  # of a WAV file with no other chunks
+
+
+class RecordingFile(Struct):
+    """A WAV file. `modified` is in Unix seconds, and `complete` is false while it is written."""
+
+    name: str
+    size: int
+    modified: float
+    seconds: float | None
+    complete: bool
 
 
 class Folder:
@@ -32,14 +52,69 @@ class Folder:
             raise RefusedError(400, "cannot-record", words) from None
         return path
 
-    def _confined(self, name: str) -> Path:
+    def recordings(self) -> list[RecordingFile]:
+        root, found = self._required_root(), []
+        paths = (Path(folder, name) for folder, _, names in os.walk(root) for name in names)
+        for path in islice(paths, MAX_LISTED):
+            name = path.relative_to(root).as_posix()
+            if name.isprintable() and (recording := _recording_at(path, name)):
+                found.append(recording)
+        return sorted(found, key=lambda each: (-each.modified, each.name))
+
+    def finished(self, name: str) -> Path:
+        """The path of a complete recording. Links, and files that are not WAV, are none."""
+        path = self._confined(name)
+        recording = _recording_at(path, name) if path == self._required_root() / name else None
+        if recording is None:
+            raise RefusedError(404, "no-file", f"there is no recording {name!r}")
+        if not recording.complete:
+            raise RefusedError(409, "recording", f"{name!r} is still being recorded")
+        return path
+
+    def delete(self, name: str) -> None:
+        try:
+            self.finished(name).unlink(missing_ok=True)
+        except OSError as error:
+            words = f"cannot delete {name!r}: {error.strerror}"
+            raise RefusedError(403, "cannot-delete", words) from None
+
+    def _required_root(self) -> Path:
         if self._root is None:
             raise RefusedError(403, "no-folder", "files need a folder: set http.files")
+        return self._root
+
+    def _confined(self, name: str) -> Path:
+        root = self._required_root()
         if not name.isprintable():
             raise RefusedError(400, "usage", f"{name!r} cannot be the name of a file")
         given = PureWindowsPath(name)  # which knows both kinds of slash, and drives
         if not given.anchor and ".." not in given.parts:
-            path = Path(os.path.realpath(self._root / name))
-            if self._root in path.parents:
+            path = Path(os.path.realpath(root / name))
+            if root in path.parents:
                 return path
         raise RefusedError(403, "outside-folder", f"{name!r} is not within http.files")
+
+
+def _recording_at(path: Path, name: str) -> RecordingFile | None:
+    if os.path.islink(path) or not os.path.isfile(path):
+        return None
+    with suppress(OSError, struct.error), path.open("rb") as file:
+        riff, wave, first, rate, second, size = _PLAIN_HEADER.unpack(file.read(_PLAIN_HEADER.size))
+        if (riff, wave) == (b"RIFF", b"WAVE"):
+            complete, status = not _is_locked(file), os.fstat(file.fileno())
+            size = min(size, status.st_size - _PLAIN_HEADER.size)
+            plain = (first, second) == (b"fmt ", b"data") and rate
+            seconds = round(size / rate, 3) if plain else None
+            return RecordingFile(name, status.st_size, status.st_mtime, seconds, complete)
+    return None
+
+
+def _is_locked(file: BinaryIO) -> bool:
+    """A recording is locked while it is written, whichever process does that."""
+    try:
+        import fcntl
+
+        fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except (ImportError, OSError) as error:
+        return isinstance(error, BlockingIOError)
+    return False

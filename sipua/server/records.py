@@ -10,14 +10,16 @@ from contextlib import suppress
 from dataclasses import asdict
 from functools import partial
 from io import FileIO
+from pathlib import Path
 from typing import Any
 
 from sipua import ConfigError
 from sipua.server.calls import Entry
+from sipua.server.errors import RefusedError
+from sipua.server.state.history import MAX_LINE, Record, read_page
 
 FORMAT = 1
 MAX_BACKLOG = 10_000  # records that wait for a slow disk
-MAX_LINE = 1 << 20
 
 _BEGINNING = b'{"format": '
 
@@ -61,6 +63,7 @@ class CallRecords:
         self._on_lost = on_lost
         self._writer = ThreadPoolExecutor(1, "sipua-records")  # one thread keeps the order
         self._backlog: set[asyncio.Future[None]] = set()
+        self._reading = asyncio.Lock()
         try:
             with self._open() as file:
                 _repair(file)
@@ -76,6 +79,24 @@ class CallRecords:
         future = asyncio.get_running_loop().run_in_executor(self._writer, self._append, line)
         self._backlog.add(future)
         future.add_done_callback(partial(self._written, entry.call.id))
+
+    async def page(
+        self,
+        before: str | None,
+        limit: int,
+        wanted: Callable[[Record], bool],
+        too_old: Callable[[Record], bool],
+    ) -> tuple[list[Record], str | None]:
+        """What `read_page` gives, once the calls that have ended by now are in the file."""
+        if self._backlog:
+            await asyncio.wait(self._backlog)
+        async with self._reading:  # Several threads that parse would starve the calls.
+            try:
+                path = Path(self._path)
+                return await asyncio.to_thread(read_page, path, before, limit, wanted, too_old)
+            except OSError as error:
+                words = f"cannot read {error.filename or self._path}: {error.strerror}"
+                raise RefusedError(507, "cannot-read", words) from None
 
     async def close(self) -> None:
         if self._backlog:

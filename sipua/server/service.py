@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 from sipua import Call, UserAgent, events
@@ -18,6 +19,8 @@ from sipua.server.config import ServerConfig
 from sipua.server.files import Folder
 from sipua.server.metrics import Metrics
 from sipua.server.records import CallRecords
+from sipua.server.state.accounts import AddedAccounts
+from sipua.server.state.stored import claim_folder
 
 Listener = Callable[[dict[str, Any]], None]
 
@@ -41,10 +44,14 @@ class Service:
         self.closed = asyncio.Event()
         self._url = ""
         self._listening = 0
+        place = Path(config.state.folder) if config.state.folder else None
+        # A gateway must not get accounts that were saved before it became one.
+        self.accounts = AddedAccounts(self.agent, None if config.gateway.trunks else place)
         file = config.records.file
-        self._records = None if file is None else CallRecords(file, self._record_lost)
-        if self._records:
-            self.calls.on_ended.append(self._records.add)
+        self.records = None if file is None else CallRecords(file, self._record_lost)
+        self._claim = claim_folder(place) if place else None
+        if self.records:
+            self.calls.on_ended.append(self.records.add)
         self.calls.on_ended.append(self.metrics.call_ended)
         for agent in agents:
             agent.on("*", partial(self._relay, agent))
@@ -70,6 +77,7 @@ class Service:
             for start in starts:
                 start.cancel()
             await asyncio.gather(*starts, return_exceptions=True)
+        await self.accounts.restore()
         if self._switch:
             self._switching = asyncio.create_task(self._switch.run())
         self.voice_agents.take_calls(self.agent, self.calls)
@@ -93,8 +101,10 @@ class Service:
                 await self._switching
             await self.voice_agents.wait_closed()
         finally:
-            if self._records:
-                await self._records.close()
+            if self.records:
+                await self.records.close()
+            if self._claim:
+                self._claim.close()
             self.closed.set()
 
     def tell(self, event: str, **fields: Any) -> None:

@@ -20,7 +20,7 @@ async def list_accounts(service: Service) -> list[AccountState]:
 
 @route("POST /accounts", status=201)
 async def add_account(service: Service, body: schemas.NewAccount) -> AccountState:
-    """Add an account until the process ends. Returns once it is registered."""
+    """Add an account, and save it if there is a state.folder. Returns once it is registered."""
     if service.config.gateway.trunks:
         words = "a gateway can have no account: whoever called it would reach the trunks"
         raise RefusedError(409, "gateway", words)
@@ -28,7 +28,7 @@ async def add_account(service: Service, body: schemas.NewAccount) -> AccountStat
     uri = account.address
     if uri in service.agent.accounts:
         raise RefusedError(409, "exists", f"there is an account {uri} already")
-    await service.agent.add_account(account)
+    await service.accounts.add(account)
     return AccountState(uri, service.agent.accounts.get(uri, False))
 
 
@@ -37,4 +37,4 @@ async def remove_account(service: Service, uri: str) -> None:
     """Unregister an account and forget it."""
     if uri not in service.agent.accounts:
         raise RefusedError(404, "no-account", f"there is no account {uri!r}")
-    await service.agent.remove_account(uri)
+    await service.accounts.remove(uri)

@@ -96,7 +96,7 @@ def test_configurations_that_are_shown_load(tmp_path):
         assert config.http.files == str(path.with_name("sounds"))
         assert config.records.file == str(path.with_name("calls.jsonl"))
     assert "sesame" not in repr(config)
-    for table in ("http", "media_streams", "records", "drain"):
+    for table in ("http", "media_streams", "records", "state", "drain"):
         keys = [f"`{table}.{key.name}`" for key in dataclasses.fields(getattr(config, table))]
         assert [key for key in keys if key not in MANUAL] == []
 

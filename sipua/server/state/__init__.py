@@ -1,0 +1,1 @@
+"""What outlives a restart: accounts, registrations, and the records of calls."""

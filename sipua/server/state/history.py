@@ -1,0 +1,126 @@
+"""Reads call records from the newest backwards, a page at a time. All of it blocks on the disk."""
+
+import codecs
+import json
+import os
+import re
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, suppress
+from hashlib import sha256
+from pathlib import Path
+from typing import Any, BinaryIO, NoReturn
+
+from sipua.server.errors import RefusedError
+
+MAX_LINE = 1 << 20
+MAX_SCAN = 4 << 20  # bytes that are read for one page
+MAX_ROTATED = 100
+
+_BLOCK = 1 << 16
+_ROTATED = r"[._-][0-9][0-9._T:-]*"  # as in calls.jsonl.1 and calls.jsonl-20260131
+
+Record = dict[str, Any]
+
+
+def read_page(
+    path: Path,
+    before: str | None,
+    limit: int,
+    wanted: Callable[[Record], bool],
+    too_old: Callable[[Record], bool],
+) -> tuple[list[Record], str | None]:
+    """Up to `limit` records, and the `before` for the next page, or None if there are no more.
+
+    That names a file by its first line and a place in it, so it holds when the file is renamed or
+    copied away. Reading ends at the first record that is `too_old`.
+    """
+    page: list[Record] = []
+    scanned = 0
+    with ExitStack() as stack:
+        for name, file, end in _parts(path, before, stack):
+            for start, line in lines_backwards(file, end):
+                record = parse_record(line)
+                if record and too_old(record):
+                    return page, None
+                if record and wanted(record):
+                    if len(page) == limit:
+                        return page, f"{name}-{end}"
+                    page.append(record)
+                scanned, end = scanned + end - start, start
+                if scanned >= MAX_SCAN:
+                    return page, f"{name}-{end}"
+    return page, None
+
+
+def files_of(path: Path) -> list[Path]:
+    """The file, and then those that it has been rotated to, the newest first."""
+    pattern = re.compile(re.escape(path.name) + _ROTATED)
+    rotated: list[tuple[int, Path]] = []
+    with suppress(OSError):
+        for other in path.parent.iterdir():
+            with suppress(OSError):
+                if pattern.fullmatch(other.name):
+                    rotated.append((other.stat().st_mtime_ns, other))
+    rotated.sort(key=lambda item: (-item[0], item[1]))
+    newest = [other for _, other in rotated[:MAX_ROTATED]]
+    return [file for file in (path, *newest) if os.path.isfile(file)]
+
+
+def lines_backwards(file: BinaryIO, end: int) -> Iterator[tuple[int, bytes]]:
+    """Each line before the offset `end`, with its own offset. An overlong one comes in pieces."""
+    rest = b""
+    while end:
+        start = max(0, end - _BLOCK)
+        file.seek(start)
+        data = file.read(end - start).ljust(end - start, b"\n") + rest  # It may have been emptied.
+        position, end = start + len(data), start
+        rest, *lines = data.split(b"\n")
+        for line in reversed(lines):
+            position -= len(line)
+            yield position, line
+            position -= 1
+        if len(rest) > MAX_LINE or not end:
+            yield start, rest
+            rest = b""
+
+
+def parse_record(line: bytes) -> Record | None:
+    """The record on a line, or None if it is torn or is something else."""
+    try:
+        text = line.strip(b"\0").removeprefix(codecs.BOM_UTF8).decode(errors="replace")
+        record = _decode(text)
+    except (ValueError, RecursionError):
+        return None
+    is_record = isinstance(record, dict) and "format" in record
+    return record if is_record and isinstance(record.get("call"), str) else None
+
+
+def _refuse(constant: str) -> NoReturn:
+    raise ValueError(f"{constant} is not JSON")
+
+
+_decode = json.JSONDecoder(parse_constant=_refuse).decode
+
+
+def _parts(path: Path, before: str | None, stack: ExitStack) -> Iterator[tuple[str, BinaryIO, int]]:
+    """Each file from the place `before` on: its name in such a place, and where to begin in it."""
+    wanted, _, offset = (before or "").partition("-")
+    seen = set()
+    for each in files_of(path):
+        try:
+            file = stack.enter_context(each.open("rb"))
+        except FileNotFoundError:
+            continue
+        name = sha256(file.readline(_BLOCK)).hexdigest()[:12]
+        size = file.seek(0, os.SEEK_END)
+        if name in seen:  # a copy, which rotation makes before it empties the file
+            continue
+        seen.add(name)
+        if not wanted:
+            yield name, file, size
+        elif name == wanted:
+            wanted = ""
+            yield name, file, min(size, int(offset))
+    if wanted:
+        words = "the file of that page has been emptied, compressed or removed: begin again"
+        raise RefusedError(410, "rotated", words)
