@@ -206,7 +206,7 @@ class Call(CallAudio):
         `sip.accept_transfer` does not apply to REFER. Answer each with `report_referral`.
         """
         desk = self._session.referrals
-        if desk.on_referral:
+        if desk.is_open:
             raise UsageError("the referrals of this call are being read already")
         waiting: list[Referral] = []
 
@@ -214,7 +214,7 @@ class Call(CallAudio):
             waiting[:] = [referral]
             self._wake()
 
-        desk.on_referral = arrive
+        desk.open(arrive)
         try:
             while not self.ended:
                 await self._until(lambda: waiting)

@@ -32,7 +32,7 @@ class Passage(Dialled):
 
 
 @dataclass
-class Transfer(Dialled):
+class TransferNote(Dialled):
     """What the records of all the calls in a transfer say about it.
 
     `transferor` and `transferee` are the ids of calls. `status` is None while it is under way.

@@ -15,7 +15,7 @@ from sipua.gateway.dialplan import DialPlan
 from sipua.gateway.fields import fields_of, hops_of
 from sipua.gateway.identity import Caller
 from sipua.gateway.numbers import uri_in, user_of
-from sipua.gateway.party import Party, Passage, Transfer
+from sipua.gateway.party import Party, Passage, TransferNote
 from sipua.gateway.transfers import Transfers
 from sipua.gateway.trunks import TrunkState, TrunkTable
 
@@ -36,7 +36,7 @@ class Switch:
         clients: UserAgent,
         trunks: UserAgent,
         on_passage: Callable[[Call, Passage], None] = lambda *_: None,
-        on_transfer: Callable[[Call, Transfer], None] = lambda *_: None,
+        on_transfer: Callable[[Call, TransferNote], None] = lambda *_: None,
         on_health: Callable[[TrunkState], None] = lambda _: None,
     ) -> None:
         self.trunks = TrunkTable(config, trunks, on_health)

@@ -12,7 +12,7 @@ from sipua.events import Referral
 from sipua.gateway.causes import NORMAL_CLEARING, Refusal
 from sipua.gateway.dialler import Dialler, Order
 from sipua.gateway.numbers import user_of
-from sipua.gateway.party import Party, Transfer, until
+from sipua.gateway.party import Party, TransferNote, until
 
 MAX_TRANSFERS = 20  # that one call takes part in, whether they succeed or not
 MAX_RINGING = 120.0  # less than the subscription lasts by which the transferor is told
@@ -24,14 +24,14 @@ class Transfers:
     """Takes the REFERs of the clients' calls.
 
     `join` makes two parties partners. `on_transfer` is called for each call in a transfer with its
-    `Transfer`, which is filled in as that goes on.
+    `TransferNote`, which is filled in as that goes on.
     """
 
     def __init__(
         self,
         dialler: Dialler,
         join: Callable[[Party, Party], None],
-        on_transfer: Callable[[Call, Transfer], None],
+        on_transfer: Callable[[Call, TransferNote], None],
     ) -> None:
         self._dialler = dialler
         self._join = join
@@ -55,7 +55,7 @@ class Transfers:
             call.report_referral(603)
             return
         kind = "attended" if referral.replaces else "blind"
-        note = Transfer(kind, transferor.client or "", call.id, transferee.call.id)
+        note = TransferNote(kind, transferor.client or "", call.id, transferee.call.id)
         for party in (transferor, transferee):
             self._note(party, note)
         second = self._served.get(referral.replaces or "")
@@ -79,7 +79,7 @@ class Transfers:
             await call.hangup(q850=NORMAL_CLEARING)
 
     async def _move(
-        self, transferor: Party, transferee: Party, referral: Referral, note: Transfer
+        self, transferor: Party, transferee: Party, referral: Referral, note: TransferNote
     ) -> Refusal | None:
         """Join the transferee to the target. Until that answers, the old call stays as it is."""
         if referral.replaces:
@@ -109,7 +109,7 @@ class Transfers:
         return target.refusal
 
     async def _call(
-        self, transferor: Party, transferee: Party, uri: str, note: Transfer
+        self, transferor: Party, transferee: Party, uri: str, note: TransferNote
     ) -> Party | Refusal:
         """Call the target of a blind transfer. Only the user part counts, as in any call."""
 
@@ -127,7 +127,7 @@ class Transfers:
         )
         return await self._dialler.place(order, note)
 
-    def _take_over(self, transferor: Party, call_id: str, note: Transfer) -> Party | Refusal:
+    def _take_over(self, transferor: Party, call_id: str, note: TransferNote) -> Party | Refusal:
         """Take the party that the transferor has on its other call away from it."""
         second = self._served.get(call_id)
         if second is None or second.client != transferor.client:
@@ -148,6 +148,6 @@ class Transfers:
         busy = any(party.transferring or party.transfers >= MAX_TRANSFERS for party in parties)
         return self._dialler.plan.config.transfers and not busy
 
-    def _note(self, party: Party, note: Transfer) -> None:
+    def _note(self, party: Party, note: TransferNote) -> None:
         party.transfers += 1
         self._on_transfer(party.call, note)

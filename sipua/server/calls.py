@@ -7,7 +7,7 @@ from functools import cached_property, partial
 from typing import Protocol
 
 from sipua import Call, Recording, UserAgent, events
-from sipua.gateway.party import Passage, Transfer
+from sipua.gateway.party import Passage, TransferNote
 from sipua.server.audio.playlist import Playlist
 
 
@@ -34,7 +34,7 @@ class Entry:
     held_by_peer: bool = False
     recordings: list[Recording] = field(default_factory=list)
     passage: Passage | None = None
-    transfers: list[Transfer] = field(default_factory=list)
+    transfers: list[TransferNote] = field(default_factory=list)
     sockets: list[AudioSocket] = field(default_factory=list)
 
     @cached_property

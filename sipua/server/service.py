@@ -10,7 +10,7 @@ from typing import Any
 
 from sipua import Call, UserAgent, events
 from sipua.gateway.causes import in_gateway_terms
-from sipua.gateway.party import Passage, Transfer
+from sipua.gateway.party import Passage, TransferNote
 from sipua.gateway.switch import Switch
 from sipua.gateway.trunks import TrunkState
 from sipua.server.audio.voice_agents import VoiceAgents
@@ -124,7 +124,7 @@ class Service:
     def _note_passage(self, call: Call, passage: Passage) -> None:
         self.calls.entry(call).passage = passage
 
-    def _note_transfer(self, call: Call, transfer: Transfer) -> None:
+    def _note_transfer(self, call: Call, transfer: TransferNote) -> None:
         self.calls.entry(call).transfers.append(transfer)
 
     def _tell_health(self, state: TrunkState) -> None:

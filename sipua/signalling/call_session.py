@@ -198,7 +198,7 @@ class CallSession:
         If the application has asked for the call's REFERs, it gets this one instead.
         """
         line, desk = self.context.line, self.referrals
-        allowed = desk.on_referral or self.context.config.sip.accept_transfer
+        allowed = desk.is_open or self.context.config.sip.accept_transfer
         if not allowed or not leg.channel.confirmed:
             refer.respond(603, grounds=None if allowed else TRANSFERS_OFF)
             return
@@ -206,7 +206,7 @@ class CallSession:
             refer.respond(491)
             return
         try:
-            if desk.on_referral:
+            if desk.is_open:
                 desk.receive(leg.channel, refer)
                 return
             target, headers = referral(refer.request, line.domain if line else None)

@@ -143,13 +143,20 @@ class Transferee:
 class ReferralDesk:
     """Hands a call's REFERs to the application, which carries them out itself, one at a time.
 
-    It is open while `on_referral` is set. `owner_of` gives the id of the call that has a dialog.
+    `owner_of` gives the id of the call that has a dialog.
     """
 
     def __init__(self, owner_of: Callable[[DialogId], str | None]) -> None:
-        self.on_referral: Callable[[Referral], None] | None = None
+        self._on_referral: Callable[[Referral], None] | None = None
         self._owner_of = owner_of
         self._transferee: Transferee | None = None
+
+    def open(self, on_referral: Callable[[Referral], None]) -> None:
+        self._on_referral = on_referral
+
+    @property
+    def is_open(self) -> bool:
+        return self._on_referral is not None
 
     @property
     def busy(self) -> bool:
@@ -157,7 +164,7 @@ class ReferralDesk:
 
     def receive(self, channel: Channel, refer: Received) -> None:
         """Raises ValueError unless the REFER has one Refer-To."""
-        assert self.on_referral
+        assert self._on_referral
         (refer_to,) = refer.request.addresses("refer-to")
         replaces = refer_to.uri.header("replaces")
         replaced = self._owner_of(replaced_dialog(replaces)[0]) if replaces else None
@@ -165,12 +172,12 @@ class ReferralDesk:
         if replaces and replaced is None:
             self._transferee.report(481)
         else:
-            self.on_referral(Referral(harmless(str(replace(refer_to.uri, headers=""))), replaced))
+            self._on_referral(Referral(harmless(str(replace(refer_to.uri, headers=""))), replaced))
 
     def report(self, status: int) -> None:
         if self._transferee:
             self._transferee.report(status)
 
     def close(self) -> None:
-        self.on_referral = None
+        self._on_referral = None
         self.report(503)

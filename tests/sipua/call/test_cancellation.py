@@ -37,6 +37,7 @@ OPERATIONS = {
     "UserAgent.call": ("", lambda s: s.alice.call(s.bob.uri)),
     "UserAgent.incoming": ("", lambda s: read(s.alice.incoming())),
     "UserAgent.send_message": ("", lambda s: s.alice.send_message(s.bob.uri, "hello")),
+    "UserAgent.ping": ("", lambda s: s.alice.ping(s.bob.uri)),
     "Call.answer": ("ringing", lambda s: s.far.answer()),
     "Call.ring": ("ringing", lambda s: s.far.ring()),
     "Call.start_early_media": ("ringing", lambda s: s.far.start_early_media()),
@@ -55,6 +56,7 @@ OPERATIONS = {
     "Call.add_stream": ("answered", lambda s: s.call.add_stream()),
     "Call.remove_stream": ("two streams", lambda s: s.call.remove_stream(1)),
     "Call.transfer": ("answered", lambda s: s.call.transfer(s.alice.uri)),
+    "Call.referrals": ("answered", lambda s: read(s.call.referrals())),
     "Call.send_message": ("answered", lambda s: s.call.send_message("hello")),
     "Call.send_dtmf": ("answered", lambda s: s.call.send_dtmf("1,2")),
     "Call.bridge": ("two calls", lambda s: s.call.bridge(s.second)),
@@ -184,7 +186,7 @@ async def check_and_tidy(s, name, state, others):
     alice, bob = s.alice, s.bob
     assert asyncio.all_tasks() == {asyncio.current_task()}
     for call in [*alice.calls.values(), *bob.calls.values()]:
-        assert not call._waiters and not call._guards
+        assert not call._waiters and not call._guards and not call._session.referrals.is_open
         for port in call._session.ports.values():
             assert not (port.sinks or port.feeds or port.relay_to)
     assert not alice._pending
