@@ -21,6 +21,7 @@ from sipua.call.arguments import (
     checked_sender,
     checked_target,
     checked_text,
+    checked_timeout,
 )
 from sipua.call.dialling import find_binding, find_line
 from sipua.call.surroundings import Surroundings, guarded_hook, system_surroundings
@@ -209,6 +210,7 @@ class UserAgent(Emitter):
         codec: str | None = None,
         late_offer: bool = False,
         direct: bool = False,
+        timeout: float | None = None,
     ) -> Call:
         """Begin a call and return it at once, so that its early events and media can be had.
 
@@ -219,7 +221,8 @@ class UserAgent(Emitter):
 
         `headers` and `parts` are further fields and bodies for the INVITE. `caller` and
         `caller_name` replace the account's in From, and `anonymous` hides them. `codec` is offered
-        first. `late_offer` sends no SDP, which leaves the offer to the peer.
+        first. `late_offer` sends no SDP, which leaves the offer to the peer. A call that is not
+        answered within `timeout` seconds is cancelled, and ends with the reason `no-answer`.
 
         Raises UsageError for a wrong argument, and CallError if `sip.max_calls` is reached or the
         user to be called is not registered.
@@ -240,6 +243,7 @@ class UserAgent(Emitter):
             sender,
             late_offer,
             binding.flow if binding else None,
+            checked_timeout(timeout),
         )
         favourite = find_codec(codec) if codec else None
         return self._wrap(endpoint.call(invitation, line, anonymous=anonymous, favourite=favourite))
@@ -258,6 +262,7 @@ class UserAgent(Emitter):
         codec: str | None = None,
         late_offer: bool = False,
         direct: bool = False,
+        timeout: float | None = None,
     ) -> Call:
         """Make a call as `dial` does, and return it once it is answered.
 
@@ -274,6 +279,7 @@ class UserAgent(Emitter):
             codec=codec,
             late_offer=late_offer,
             direct=direct,
+            timeout=timeout,
         )
         try:
             await call.wait_answered()

@@ -37,6 +37,8 @@ if TYPE_CHECKING:
     _OnAnswered = TypeVar("_OnAnswered", bound=Callable[[events.Answered], object])
     _OnHeld = TypeVar("_OnHeld", bound=Callable[[events.Held], object])
     _OnResumed = TypeVar("_OnResumed", bound=Callable[[events.Resumed], object])
+    _OnMuted = TypeVar("_OnMuted", bound=Callable[[events.Muted], object])
+    _OnUnmuted = TypeVar("_OnUnmuted", bound=Callable[[events.Unmuted], object])
     _OnTransferred = TypeVar("_OnTransferred", bound=Callable[[events.Transferred], object])
     _OnIceSelected = TypeVar("_OnIceSelected", bound=Callable[[events.IceSelected], object])
     _OnIceRestarted = TypeVar("_OnIceRestarted", bound=Callable[[events.IceRestarted], object])
@@ -44,7 +46,7 @@ if TYPE_CHECKING:
     _OnIceMismatch = TypeVar("_OnIceMismatch", bound=Callable[[events.IceMismatch], object])
     _OnIceDialect = TypeVar("_OnIceDialect", bound=Callable[[events.IceDialect], object])
     _OnFound = TypeVar("_OnFound", bound=Callable[[events.Found], object])
-    _OnDevice = TypeVar("_OnDevice", bound=Callable[[events.DeviceChanged], object])
+    _OnDeviceChanged = TypeVar("_OnDeviceChanged", bound=Callable[[events.DeviceChanged], object])
     _OnDtmf = TypeVar("_OnDtmf", bound=Callable[[events.Dtmf], object])
     _OnMessage = TypeVar("_OnMessage", bound=Callable[[events.Message], object])
     _OnVoicemail = TypeVar("_OnVoicemail", bound=Callable[[events.Voicemail], object])
@@ -72,8 +74,8 @@ class Emitter:
         self._guards: dict[tuple[str, object], Callable[[Event], object]] = {}
 
     if TYPE_CHECKING:
-
-        @overload
+        # There are too many for mypy to compare each pair, but no two share an event's name.
+        @overload  # type: ignore[performance-limit]
         def on(self, event: Literal["ready"]) -> Callable[[_OnReady], _OnReady]: ...
         @overload
         def on(
@@ -130,6 +132,18 @@ class Emitter:
             self, event: Literal["resumed"], listener: _Listener[events.Resumed, _R]
         ) -> _Listener[events.Resumed, _R]: ...
         @overload
+        def on(self, event: Literal["muted"]) -> Callable[[_OnMuted], _OnMuted]: ...
+        @overload
+        def on(
+            self, event: Literal["muted"], listener: _Listener[events.Muted, _R]
+        ) -> _Listener[events.Muted, _R]: ...
+        @overload
+        def on(self, event: Literal["unmuted"]) -> Callable[[_OnUnmuted], _OnUnmuted]: ...
+        @overload
+        def on(
+            self, event: Literal["unmuted"], listener: _Listener[events.Unmuted, _R]
+        ) -> _Listener[events.Unmuted, _R]: ...
+        @overload
         def on(
             self, event: Literal["transferred"]
         ) -> Callable[[_OnTransferred], _OnTransferred]: ...
@@ -180,7 +194,9 @@ class Emitter:
             self, event: Literal["finding"], listener: _Listener[events.Found, _R]
         ) -> _Listener[events.Found, _R]: ...
         @overload
-        def on(self, event: Literal["device"]) -> Callable[[_OnDevice], _OnDevice]: ...
+        def on(
+            self, event: Literal["device"]
+        ) -> Callable[[_OnDeviceChanged], _OnDeviceChanged]: ...
         @overload
         def on(
             self, event: Literal["device"], listener: _Listener[events.DeviceChanged, _R]
@@ -275,6 +291,14 @@ class Emitter:
         @overload
         def off(
             self, event: Literal["resumed"], listener: _Listener[events.Resumed, object]
+        ) -> None: ...
+        @overload
+        def off(
+            self, event: Literal["muted"], listener: _Listener[events.Muted, object]
+        ) -> None: ...
+        @overload
+        def off(
+            self, event: Literal["unmuted"], listener: _Listener[events.Unmuted, object]
         ) -> None: ...
         @overload
         def off(

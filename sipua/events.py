@@ -23,6 +23,7 @@ __all__ = [
     "IceSelected",
     "Incoming",
     "Message",
+    "Muted",
     "Ready",
     "Referral",
     "Registered",
@@ -30,6 +31,7 @@ __all__ = [
     "Ringing",
     "Stats",
     "Transferred",
+    "Unmuted",
     "UserRegistered",
     "Voicemail",
 ]
@@ -222,6 +224,20 @@ class Resumed(Event):
 
     event = "resumed"
     by: str
+
+
+@dataclass(frozen=True, kw_only=True)
+class Muted(Event):
+    """The peer no longer hears our own audio."""
+
+    event = "muted"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Unmuted(Event):
+    """The peer hears our own audio again."""
+
+    event = "unmuted"
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,5 +1,6 @@
 """Checks of the arguments that applications give us. Each raises UsageError for a bad one."""
 
+import math
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from os import PathLike, fsdecode, fsencode
@@ -102,3 +103,9 @@ def checked_cause(q850: int | None) -> int | None:
     if q850 is not None and not (isinstance(q850, int) and 1 <= q850 <= 127):
         raise UsageError(f"a Q.850 cause is a number from 1 to 127, not {q850!r}")
     return q850
+
+
+def checked_timeout(seconds: float | None) -> float | None:
+    if seconds is not None and not (isinstance(seconds, int | float) and 0 < seconds < math.inf):
+        raise UsageError(f"a timeout is a number of seconds above 0, not {seconds!r}")
+    return seconds

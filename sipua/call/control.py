@@ -16,7 +16,7 @@ from sipua.call.audio import CallAudio
 from sipua.config import find_codec
 from sipua.errors import CallError, UsageError
 from sipua.events import Referral
-from sipua.media.port import Feed
+from sipua.media.port import PeerFeed
 from sipua.negotiation.descriptions.lines import MAX_STREAMS
 from sipua.negotiation.wishes import Wishes
 from sipua.signalling.dialog.transfer import replacing
@@ -256,7 +256,7 @@ class Call(CallAudio):
         """
         if not isinstance(other, Call):
             raise UsageError(f"a call is bridged with a Call, not with {type(other).__name__}")
-        there, back = Feed(), Feed()
+        there, back = PeerFeed(), PeerFeed()
         if other is self:
             with self._attached(self._port(0), sink=there.put, feed=there):
                 await self._until(lambda: False)

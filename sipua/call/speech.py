@@ -29,6 +29,31 @@ class CallSpeech(CallProperties):
         super().__init__(session, report)
         self._turns: defaultdict[int, asyncio.Lock] = defaultdict(asyncio.Lock)
 
+    @property
+    def muted(self) -> bool:
+        """Whether `mute` keeps our own audio from the peer."""
+        return self._session.muted
+
+    @property
+    def streams(self) -> list[int]:
+        """The numbers of the call's audio streams. The main one, 0, is always among them."""
+        leg = self._session.leg
+        return [0, *(stream.index for stream in (leg.negotiation.agreed[1:] if leg else ()))]
+
+    def mute(self) -> None:
+        """Send silence in place of our own audio, on every stream, without telling the peer.
+
+        Files and speech go on unheard. Keys are still sent, and the peer still hears the calls that
+        it is bridged or in a conference with. Raises CallEndedError if the call has ended.
+        """
+        self._raise_if_ended()
+        self._session.set_muted(True)
+
+    def unmute(self) -> None:
+        """Let the peer hear our own audio again. Raises CallEndedError if the call has ended."""
+        self._raise_if_ended()
+        self._session.set_muted(False)
+
     async def send_audio(
         self, pcm: Any, rate: int = 8000, *, live: bool = False, stream: int = 0
     ) -> bool:
@@ -156,9 +181,7 @@ class CallSpeech(CallProperties):
 
     def _port(self, stream: int) -> AudioPort:
         self._session.drop_removed_ports()
-        leg = self._session.leg
-        known = [s.index for s in leg.negotiation.agreed[1:]] if leg else []
-        if stream and stream not in known and stream not in self._session.ports:
+        if stream and stream not in self.streams and stream not in self._session.ports:
             raise UsageError(f"the call has no stream {stream!r}")
         return self._session.port(stream)
 

@@ -22,6 +22,8 @@ _WORDING = {
     "answered": "Answered ({codec})",
     "held": "On hold ({by})",
     "resumed": "Resumed ({by})",
+    "muted": "Muted",
+    "unmuted": "Unmuted",
     "transferred": "Transferred: now talking to {peer}",
     "ice.selected": "ICE selected {local} -> {remote} (component {component}, {role})",
     "ice.restarted": "ICE restarted ({reason})",
@@ -122,7 +124,7 @@ def _in_words(fields: dict[str, Any]) -> str:
         by = "" if latest["private"] else f" by {latest['uri']}"
         return _WORDING["incoming"].format_map(fields) + f", forwarded{by} ({latest['reason']})"
     if fields["event"] not in (*_WORDING, "ended"):
-        return " ".join(f"{name}={value}" for name, value in fields.items() if name != "time")
+        return " ".join(f"{k}={v}" for k, v in fields.items() if k not in ("time", "seq"))
     if fields["event"] != "ended":
         ends = {side: _candidate(**fields[side]) for side in ("local", "remote") if side in fields}
         return _WORDING[fields["event"]].format_map(fields | ends)

@@ -54,6 +54,12 @@ class Feed:
         return pcm if its_rate == rate else self._converter.convert(pcm, its_rate, rate)
 
 
+class PeerFeed(Feed):
+    """The audio of another call's peer. It is not our own, so it goes on while we are muted."""
+
+    __slots__ = ()
+
+
 class LiveFeed(Feed):
     """A feed that takes chunks of any length, which come in real time but not evenly.
 
@@ -142,6 +148,7 @@ class AudioPort:
         "feeds",
         "interruptions",
         "least_delay",
+        "muted",
         "outlet",
         "queued",
         "relay_to",
@@ -158,6 +165,7 @@ class AudioPort:
         self.outlet: Outlet | None = None
         self.queued = 0.0  # seconds
         self.interruptions = 0
+        self.muted = False  # Our own audio is used up as usual, and thrown away.
         self.least_delay = MIN_DELAY  # of the jitter buffer
         self._on_progress = on_progress
         self._queue: deque[tuple[memoryview, int] | Mark] = deque()
@@ -222,9 +230,12 @@ class AudioPort:
     def take(self, rate: int) -> bytes:
         """Return the next 20 ms to send, or nothing if there is only silence."""
         pcm = self._dequeue(rate) if self._gap_ticks else b""
+        if pcm and self.muted:
+            pcm = b""
         for feed in self.feeds:
             if live := feed.take(rate):
-                pcm = _mix(pcm, live) if pcm else live
+                if not self.muted or isinstance(feed, PeerFeed):
+                    pcm = _mix(pcm, live) if pcm else live
             elif self._live and self._live.dry_ticks > LIVE_WINDOW:  # a bridge may relay again
                 self.feeds = tuple(other for other in self.feeds if other is not self._live)
                 self._live = None

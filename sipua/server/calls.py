@@ -1,9 +1,10 @@
 """The calls of all the service's agents: those in progress, and the latest to have ended."""
 
+import asyncio
 import time
 from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import partial
 from typing import Protocol
 
 from sipua import Call, Recording, UserAgent, events
@@ -13,6 +14,8 @@ from sipua.server.audio.playlist import Playlist
 
 class AudioSocket(Protocol):
     """A WebSocket that sends audio for a call."""
+
+    stream: int
 
     def skip_unread(self) -> Awaitable[None]:
         """Begin to drop the audio that is not read yet. Await the result for the end."""
@@ -31,24 +34,31 @@ class Entry:
     started: float
     answered: float | None = None
     path: events.IceSelected | None = None
-    held_by_peer: bool = False
     recordings: list[Recording] = field(default_factory=list)
     passage: Passage | None = None
     transfers: list[TransferNote] = field(default_factory=list)
     sockets: list[AudioSocket] = field(default_factory=list)
+    conference: str | None = None
+    bridge: "Entry | None" = None
+    referrals: "asyncio.Task[None] | None" = None  # tells the peer's REFERs as events
+    _playlists: dict[int, Playlist] = field(default_factory=dict)
 
-    @cached_property
+    @property
     def playlist(self) -> Playlist:
-        return Playlist(self.call)
+        """That of the main stream."""
+        return self.playlist_of(0)
+
+    def playlist_of(self, stream: int) -> Playlist:
+        if stream not in self._playlists:
+            self._playlists[stream] = Playlist(self.call, stream)
+        return self._playlists[stream]
 
     def note(self, event: events.Event) -> None:
         if isinstance(event, events.Answered):
             self.answered = event.time
         elif isinstance(event, events.IceSelected) and event.component == 1:
-            if self.path is None or event.stream <= self.path.stream:
-                self.path = event
-        elif isinstance(event, events.Held | events.Resumed) and event.by == "remote":
-            self.held_by_peer = isinstance(event, events.Held)
+            main = self.path is None or event.stream <= self.path.stream
+            self.path = event if main else self.path
 
     @property
     def duration(self) -> float:

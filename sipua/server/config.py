@@ -24,6 +24,7 @@ class HttpConfig:
     max_connections: int = 512
     max_lag: float = 5.0
     keep_ended: int = 100
+    keep_events: int = 10_000
 
     def __post_init__(self) -> None:
         _ = self.address
@@ -37,8 +38,9 @@ class HttpConfig:
                 raise ConfigError(f"origins: {origin!r} is not like https://app.example.org")
         if self.max_connections < 1 or not 0 < self.max_lag < math.inf:
             raise ConfigError("max_connections and max_lag must be numbers above 0")
-        if self.keep_ended < 0:
-            raise ConfigError(f"keep_ended is {self.keep_ended}, and cannot be negative")
+        for key in ("keep_ended", "keep_events"):
+            if (count := getattr(self, key)) < 0:
+                raise ConfigError(f"{key} is {count}, and cannot be negative")
 
     @property
     def address(self) -> tuple[str, int]:

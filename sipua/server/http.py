@@ -156,6 +156,7 @@ class HttpServer:
 
     async def _handle(self, request: web.Request, handler: Handler) -> web.StreamResponse:
         route = self._routes.get(request.match_info.route)
+        seq = self._service.journal.seq  # The response shows the effect of every event up to it.
         try:
             response = await self._guarded(request, route, handler)
         except (RefusedError, SipuaError, web.HTTPException) as error:
@@ -169,9 +170,11 @@ class HttpServer:
             response.headers.update(_HEADERS)
             if (origin := request.headers.get("Origin")) in self._config.origins:
                 response.headers["Access-Control-Allow-Origin"] = origin
-                response.headers["Access-Control-Expose-Headers"] = "Retry-After"
+                response.headers["Access-Control-Expose-Headers"] = "Retry-After, Sipua-Seq"
             if request.transport in self._unauthenticated:
                 response.force_close()
+            elif route and not route.public and response.status < 300:
+                response.headers["Sipua-Seq"] = str(seq)
         self._service.metrics.requests.labels(route.name if route else "", response.status).inc()
         log.info("%s %s %r: %d", request.remote, request.method, request.path, response.status)
         return response

@@ -17,6 +17,8 @@ from sipua.server.audio.voice_agents import VoiceAgents
 from sipua.server.calls import CallRegistry, Entry
 from sipua.server.config import ServerConfig
 from sipua.server.files import Folder
+from sipua.server.joins import Joins
+from sipua.server.journal import Journal
 from sipua.server.metrics import Metrics
 from sipua.server.records import CallRecords
 from sipua.server.state.accounts import AddedAccounts
@@ -39,6 +41,8 @@ class Service:
         self.calls = CallRegistry(agents, config.http.keep_ended)
         self.metrics = Metrics(agents, lambda: self.state == "ready")
         self.voice_agents = VoiceAgents(config, self.tell, self.clear_audio)
+        self.journal = Journal(config.http.keep_events)
+        self.joins = Joins(self.tell)
         self.state = "starting"
         self.listeners: list[Listener] = []
         self.closed = asyncio.Event()
@@ -53,6 +57,7 @@ class Service:
         if self.records:
             self.calls.on_ended.append(self.records.add)
         self.calls.on_ended.append(self.metrics.call_ended)
+        self.calls.on_ended.append(self.joins.call_ended)
         for agent in agents:
             agent.on("*", partial(self._relay, agent))
         notes = self._note_passage, self._note_transfer, self._tell_health
@@ -111,15 +116,16 @@ class Service:
         """Publish an event that comes from the service itself, and not from an agent."""
         self._publish({"event": event, "time": time.time(), **fields})
 
-    def clear_audio(self, entry: Entry) -> None:
+    def clear_audio(self, entry: Entry, stream: int = 0) -> None:
         """Stop what a call is playing, and tell its sockets and the events how far it had got."""
 
         def cleared(seconds: float) -> None:
             self.tell("cleared", call=entry.call.id, seconds=seconds)
             for socket in entry.sockets:
-                socket.cleared(seconds)
+                if socket.stream == stream:
+                    socket.cleared(seconds)
 
-        entry.playlist.clear(cleared)
+        entry.playlist_of(stream).clear(cleared)
 
     def _note_passage(self, call: Call, passage: Passage) -> None:
         self.calls.entry(call).passage = passage
@@ -142,6 +148,7 @@ class Service:
             self.tell("ready", listen=self.agent.listen, http=self._url)
 
     def _publish(self, fields: dict[str, Any]) -> None:
+        fields = self.journal.add(fields)
         for listener in self.listeners:
             listener(fields)
 

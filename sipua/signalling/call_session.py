@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Literal
 
+from ice.clock import Timer
 from ice.environment import ignore
 from sipua import events
 from sipua.media.port import AudioPort
@@ -72,17 +73,27 @@ class CallSession:
         self.ended: Ending | None = None
         self.status: int | None = None
         self.was_answered = False
+        self.muted = False
         self.ports: dict[int, AudioPort] = {}
         self._on_progress = on_progress
         self._inviter: OutgoingInvite | None = None
         self._successor: IncomingInvite | None = None
         self._heard: set[Leg] = set()
+        self._ring_timer: Timer | None = None
 
     def port(self, index: int) -> AudioPort:
         """The application's end of the audio stream with this number. It outlives a transfer."""
         if index not in self.ports:
             self.ports[index] = AudioPort(self._on_progress)
+            self.ports[index].muted = self.muted
         return self.ports[index]
+
+    def set_muted(self, muted: bool) -> None:
+        if muted != self.muted:
+            self.muted = muted
+            for port in self.ports.values():
+                port.muted = muted
+            self.context.emit(events.Muted if muted else events.Unmuted)
 
     def drop_removed_ports(self) -> None:
         negotiation = self.leg.negotiation if self.leg else None
@@ -114,6 +125,11 @@ class CallSession:
         self._inviter = OutgoingInvite(
             self.context, self, invitation, self._progress, self._dialled
         )
+        if invitation.timeout is not None:
+            words = f"nobody answered within {invitation.timeout:g} s"
+            unanswered = Ending("no-answer", words, status=487)
+            self._ring_timer = Timer(self.context.env.clock, lambda: self.end(unanswered))
+            self._ring_timer.start(invitation.timeout)
         self._inviter.start()
 
     def receive(self, invite: Received, on_alert: Callable[[], None]) -> None:
@@ -250,6 +266,8 @@ class CallSession:
 
     def _step(self, step: str) -> None:
         self.state = TRANSITIONS[self.state][step]
+        if self._ring_timer and step != "alert":
+            self._ring_timer.cancel()
 
     def _release(self, ending: Ending) -> None:
         if self._inviter:

@@ -3,8 +3,9 @@
 import asyncio
 from collections import deque
 from collections.abc import Callable
+from contextlib import suppress
 
-from sipua import Call
+from sipua import Call, UsageError
 
 MAX_BACKLOG = 8 << 20  # bytes
 OVERHEAD = 512  # bytes that each message counts for besides its audio, so that tiny ones add up
@@ -18,8 +19,9 @@ class Playlist:
     It belongs to the call, and plays on when a socket has closed. Marks are reported in order.
     """
 
-    def __init__(self, call: Call) -> None:
+    def __init__(self, call: Call, stream: int = 0) -> None:
         self._call = call
+        self._stream = stream
         self._waiting: deque[tuple[bytes, int] | OnMark] = deque()
         self._marks: deque[tuple[asyncio.Future[bool], OnMark]] = deque()  # those in the call
         self._size = 0
@@ -43,8 +45,8 @@ class Playlist:
 
         `on_cleared` is given the result of `interrupt`, after every mark has been reported.
         """
+        seconds = self._call.interrupt(stream=self._stream)
         dropped, self._waiting = self._waiting, deque()
-        seconds = self._call.interrupt()
         for item in dropped:
             if isinstance(item, tuple):
                 self._resize(-len(item[0]) - OVERHEAD)
@@ -63,10 +65,13 @@ class Playlist:
         while self._waiting:
             item = self._waiting.popleft()
             if isinstance(item, tuple):
-                await self._call.send_audio(*item)
+                with suppress(UsageError):  # The stream has been removed.
+                    await self._call.send_audio(*item, stream=self._stream)
                 self._resize(-len(item[0]) - OVERHEAD)
+            elif self._stream in self._call.streams:
+                self._report(self._call.mark(stream=self._stream), item)
             else:
-                self._report(self._call.mark(), item)
+                self._report(None, item)
 
     def _report(self, outcome: "asyncio.Future[bool] | None", on_mark: OnMark) -> None:
         """Tell `on_mark` the outcome in its turn. None stands for a mark that has been dropped."""

@@ -5,7 +5,7 @@ import asyncio
 from aiohttp import web
 from msgspec.structs import asdict
 
-from sipua import Call, UsageError, events
+from sipua import Call, Part, UsageError, events
 from sipua.diagnose.report import POLICY, traced_report
 from sipua.server.calls import Entry
 from sipua.server.errors import RefusedError
@@ -29,7 +29,9 @@ async def place_call(service: Service, body: schemas.NewCall) -> CallState:
     """Place a call. Returns at once, and events tell how it goes."""
     if service.state in ("draining", "closed"):
         raise RefusedError(503, "draining", "the server is stopping, and takes no new call")
-    entry = service.calls.entry(service.agent.dial(**asdict(body)))
+    arguments = asdict(body)
+    arguments["parts"] = [Part(**asdict(part)) for part in body.parts]
+    entry = service.calls.entry(service.agent.dial(**arguments))
     entry.caller = body.caller or entry.caller
     return CallState.of(entry)
 
@@ -61,6 +63,41 @@ async def reject(entry: Entry, body: schemas.Rejection) -> CallState:
     return CallState.of(entry)
 
 
+@route("POST /calls/{id}/ring")
+async def ring(entry: Entry) -> CallState:
+    """Tell the caller that it rings. This is needed only if `sip.auto_ring` is off."""
+    await _ringing(entry).ring()
+    return CallState.of(entry)
+
+
+@route("POST /calls/{id}/early-media")
+async def start_early_media(entry: Entry) -> CallState:
+    """Let audio flow before an incoming call is answered."""
+    await _ringing(entry).start_early_media()
+    return CallState.of(entry)
+
+
+@route("POST /calls/{id}/redirect")
+async def redirect(entry: Entry, body: schemas.Redirection) -> CallState:
+    """Tell the caller to call a target instead."""
+    await _ringing(entry).redirect(body.target)
+    return CallState.of(entry)
+
+
+@route("POST /calls/{id}/mute")
+async def mute(entry: Entry) -> CallState:
+    """Send silence in place of our own audio. The peer still hears calls that it is joined to."""
+    in_progress(entry).mute()
+    return CallState.of(entry)
+
+
+@route("DELETE /calls/{id}/mute")
+async def unmute(entry: Entry) -> CallState:
+    """Let the peer hear our own audio again."""
+    in_progress(entry).unmute()
+    return CallState.of(entry)
+
+
 @route("POST /calls/{id}/hold")
 async def hold(entry: Entry) -> CallState:
     """Put the peer on hold."""
@@ -87,6 +124,79 @@ async def transfer(service: Service, entry: Entry, body: schemas.Transfer) -> Ca
     return CallState.of(entry)
 
 
+@route("POST /calls/{id}/referrals", status=204)
+async def take_referrals(service: Service, entry: Entry) -> None:
+    """Have each transfer that the peer asks for told as a `referral` event, and not carried out."""
+
+    async def tell_each() -> None:
+        async for referral in call.referrals():
+            target, replaces = referral.target, referral.replaces
+            service.tell("referral", call=call.id, target=target, replaces=replaces)
+
+    call = in_progress(entry)
+    if entry.referrals is None:
+        entry.referrals = task = asyncio.create_task(tell_each())
+        await asyncio.sleep(0)  # Its first step fails if the gateway reads them already.
+        if task.done() and task.exception():
+            entry.referrals = None
+            raise RefusedError(409, "gateway", "the gateway carries out this call's transfers")
+
+
+@route("DELETE /calls/{id}/referrals", status=204)
+async def leave_referrals(entry: Entry) -> None:
+    """Leave the peer's transfers to `sip.accept_transfer` again."""
+    if task := entry.referrals:
+        entry.referrals = None
+        task.cancel()
+        await asyncio.wait([task])
+
+
+@route("POST /calls/{id}/referrals/report", status=204)
+async def report_referral(entry: Entry, body: schemas.ReferralReport) -> None:
+    """Tell the peer how the transfer goes that it has asked for."""
+    in_progress(entry).report_referral(body.status)
+
+
+@route("POST /calls/{id}/codec")
+async def set_codec(entry: Entry, body: schemas.CodecChoice) -> CallState:
+    """Change to another codec of `media.codecs`."""
+    await _answered(entry).set_codec(body.codec)
+    return CallState.of(entry)
+
+
+@route("POST /calls/{id}/streams", status=201)
+async def add_stream(entry: Entry) -> schemas.AddedStream:
+    """Add an audio stream."""
+    return schemas.AddedStream(await _answered(entry).add_stream())
+
+
+@route("DELETE /calls/{id}/streams/{stream}", status=204)
+async def remove_stream(entry: Entry, stream: str) -> None:
+    """Remove an audio stream other than the main one."""
+    call = _answered(entry)
+    if stream not in map(str, call.streams):
+        raise RefusedError(404, "no-stream", f"the call has no stream {stream!r}")
+    await call.remove_stream(int(stream))
+
+
+@route("POST /calls/{id}/messages", status=204)
+async def send_message_in_call(entry: Entry, body: schemas.InCallMessage) -> None:
+    """Send an instant message within the call. Returns when the peer has accepted it."""
+    await _answered(entry).send_message(body.text)
+
+
+@route("POST /messages", status=204)
+async def send_message(service: Service, body: schemas.NewMessage) -> None:
+    """Send an instant message outside any call. Returns when it has been accepted."""
+    await service.agent.send_message(**asdict(body))
+
+
+@route("POST /ping")
+async def ping(service: Service, body: schemas.Ping) -> schemas.Pinged:
+    """Send OPTIONS, and return the status of the response, whichever it is."""
+    return schemas.Pinged(await service.agent.ping(body.target, account=body.account))
+
+
 @route("POST /calls/{id}/dtmf", status=204)
 async def send_dtmf(entry: Entry, body: schemas.Keys) -> None:
     """Send DTMF digits. A comma is a pause."""
@@ -94,9 +204,9 @@ async def send_dtmf(entry: Entry, body: schemas.Keys) -> None:
 
 
 @route("POST /calls/{id}/restart")
-async def restart_ice(entry: Entry) -> CallState:
+async def restart_ice(entry: Entry, body: schemas.Restart) -> CallState:
     """Restart ICE. Returns once the new path is selected."""
-    await _answered(entry).restart_ice()
+    await _answered(entry).restart_ice(stream=body.stream, by_peer=body.by_peer)
     return CallState.of(entry)
 
 
@@ -104,22 +214,24 @@ async def restart_ice(entry: Entry) -> CallState:
 async def play(service: Service, entry: Entry, body: schemas.Play) -> schemas.Played:
     """Send a sound file, after any that are playing. Returns when it is over."""
     path = await asyncio.to_thread(service.folder.existing, body.file)
-    return schemas.Played(await _answered(entry).play(path, loop=body.loop))
+    return schemas.Played(await _answered(entry).play(path, loop=body.loop, stream=body.stream))
 
 
 @route("DELETE /calls/{id}/play", status=204)
-async def stop_playing(service: Service, entry: Entry) -> None:
+async def stop_playing(service: Service, entry: Entry, query: schemas.StreamChoice) -> None:
     """Stop every file, and drop all audio that WebSockets have sent."""
-    service.clear_audio(entry)
-    await asyncio.gather(*(socket.skip_unread() for socket in entry.sockets))
+    check_stream(entry.call, query.stream)
+    service.clear_audio(entry, query.stream)
+    await asyncio.gather(*(s.skip_unread() for s in entry.sockets if s.stream == query.stream))
 
 
 @route("POST /calls/{id}/record", status=204)
 async def record(service: Service, entry: Entry, body: schemas.Record) -> None:
     """Begin to write what is heard to a new WAV file."""
     call = in_progress(entry)
+    check_stream(call, body.stream)
     path = await asyncio.to_thread(service.folder.create, body.file)
-    entry.recordings.append(await call.record(path, body.rate, both=body.both))
+    entry.recordings.append(await call.record(path, body.rate, both=body.both, stream=body.stream))
 
 
 @route("DELETE /calls/{id}/record", status=204)
@@ -168,6 +280,11 @@ def in_progress(entry: Entry) -> Call:
     if entry.call.state == "ended":
         raise RefusedError(409, "ended", "the call has ended")
     return entry.call
+
+
+def check_stream(call: Call, stream: int) -> None:
+    if stream not in call.streams:
+        raise RefusedError(404, "no-stream", f"the call has no stream {stream}")
 
 
 def _answered(entry: Entry) -> Call:

@@ -9,10 +9,10 @@ import msgspec
 from aiohttp import WSMessage, WSMsgType, web
 
 from sipua.server.calls import Entry
-from sipua.server.routes.calls import in_progress
+from sipua.server.routes.calls import check_stream, in_progress
 from sipua.server.service import Service
 from sipua.server.web.routing import Routes
-from sipua.server.web.schemas import Input, Name, Pcm
+from sipua.server.web.schemas import Input, Name, StreamPcm
 from sipua.server.web.sockets import WebSocketClient
 
 QUIET = 0.2  # seconds in which a client that ignores a ping shows that it has no backlog
@@ -33,13 +33,13 @@ _COMMANDS: msgspec.json.Decoder[_Mark | _Clear] = msgspec.json.Decoder(_Mark | _
 
 @route("GET /calls/{id}/audio", status=101)
 async def stream_audio(
-    service: Service, request: web.Request, entry: Entry, query: Pcm
+    service: Service, request: web.Request, entry: Entry, query: StreamPcm
 ) -> web.WebSocketResponse:
     """Open a WebSocket with the call's audio in both directions, as 16-bit little-endian mono PCM.
 
     Text messages are JSON, with the event "mark" and a name, or with the event "clear".
     """
-    in_progress(entry)
+    check_stream(in_progress(entry), query.stream)
     socket = PcmSocket(service, request, entry, query)
     entry.sockets.append(socket)
     try:
@@ -51,7 +51,10 @@ async def stream_audio(
 class PcmSocket:
     """One client of a call's audio."""
 
-    def __init__(self, service: Service, request: web.Request, entry: Entry, query: Pcm) -> None:
+    def __init__(
+        self, service: Service, request: web.Request, entry: Entry, query: StreamPcm
+    ) -> None:
+        self.stream = query.stream
         # There is no heartbeat, as a pong could wait behind minutes of audio.
         self._client = WebSocketClient(service, request, None)
         self._service = service
@@ -94,12 +97,12 @@ class PcmSocket:
             self._tell("cleared", seconds=seconds)
 
     async def _hear(self) -> None:
-        async for frame in self._entry.call.audio(self._query.rate):
+        async for frame in self._entry.call.audio(self._query.rate, stream=self.stream):
             self._client.send(frame)
 
     async def _receive(self, message: WSMessage) -> None:
         """Raises ValueError for a message that we cannot use."""
-        playlist = self._entry.playlist
+        playlist = self._entry.playlist_of(self.stream)
         if message.type is WSMsgType.PONG:
             if self._skipping and message.data == b"%d" % self._pings:
                 self._skipping.set()
@@ -109,7 +112,9 @@ class PcmSocket:
         elif len(message.data) % 2:
             raise ValueError("send whole 16-bit samples")
         elif self._query.live:
-            await self._entry.call.send_audio(message.data, self._query.rate, live=True)
+            await self._entry.call.send_audio(
+                message.data, self._query.rate, live=True, stream=self.stream
+            )
         elif self._skipping:
             self._skipped += len(message.data)
         else:
@@ -126,10 +131,10 @@ class PcmSocket:
             ) from None
         self._speaks_json = True
         if isinstance(command, _Clear):
-            self._service.clear_audio(self._entry)
+            self._service.clear_audio(self._entry, self.stream)
             return
         name, skipped = command.name, bool(self._skipping)
-        self._entry.playlist.mark(
+        self._entry.playlist_of(self.stream).mark(
             lambda played: self._tell("mark", name=name, played=played and not skipped)
         )
 

@@ -1,8 +1,10 @@
 """Serving a WebSocket. A slow client never holds a call up."""
 
 import asyncio
+import json
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
+from typing import Any
 
 from aiohttp import WSCloseCode, WSMessage, WSMsgType, web
 
@@ -11,6 +13,7 @@ from sipua.server.errors import RefusedError
 from sipua.server.service import Service
 from sipua.server.web.guard import SUBPROTOCOL, subprotocols
 
+Outgoing = str | bytes | dict[str, Any] | None
 Consumer = Callable[[WSMessage], Awaitable[None]]
 
 
@@ -34,10 +37,10 @@ class WebSocketClient:
         self._service = service
         self._request = request
         self._loop = asyncio.get_running_loop()
-        self._outbox: asyncio.Queue[tuple[float, str | bytes | None]] = asyncio.Queue()
+        self._outbox: asyncio.Queue[tuple[float, Outgoing]] = asyncio.Queue()
 
-    def send(self, message: str | bytes | None) -> None:
-        """None closes the socket, after what was sent before."""
+    def send(self, message: Outgoing) -> None:
+        """A dict goes as JSON. None closes the socket, after what was sent before."""
         if not self.socket.closed:
             deadline = self._loop.time() + self._service.config.http.max_lag
             self._outbox.put_nowait((deadline, message))
@@ -90,7 +93,9 @@ class WebSocketClient:
                 if message is None:
                     break
                 async with asyncio.timeout_at(deadline):
-                    if isinstance(message, str):
+                    if isinstance(message, dict):
+                        await self.socket.send_str(json.dumps(message))
+                    elif isinstance(message, str):
                         await self.socket.send_str(message)
                     else:
                         await self.socket.send_bytes(message)

@@ -30,6 +30,7 @@ class Invitation:
     sender: NameAddress | None = None
     late_offer: bool = False
     flow: Flow | None = None  # Set if only this flow reaches the target, as with our own users.
+    timeout: float | None = None  # seconds until we give up waiting for the answer
 
 
 class Attempts:

@@ -3,6 +3,7 @@
 import asyncio
 import json
 import re
+from unittest.mock import ANY
 
 import aiohttp
 import numpy as np
@@ -48,7 +49,7 @@ async def test_call_is_placed_heard_and_ended(serve, agent):
 
     assert audio.close_code == aiohttp.WSCloseCode.OK
     assert (ended["ended"]["reason"], (await far.wait_ended()).q850) == ("hangup", 16)
-    assert await api.event("ended") == {"event": "ended", **ended["ended"]}
+    assert await api.event("ended") == {"event": "ended", **ended["ended"], "seq": ANY}
     assert await api("GET /calls") == []
     assert await api("GET /calls?ended=true") == [ended] == [await api(f"DELETE {path}")]
     assert await api.refused(f"POST {path}/hold", status=409) == "ended"
