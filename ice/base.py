@@ -13,6 +13,10 @@ from ice.stun.transaction import StunTransactions
 
 Receiver = Callable[[bytes], None]
 
+MAX_EARLY_HELLOS = 4
+_DTLS_HANDSHAKE = b"\x16"
+_LARGEST_RECORD = 1500
+
 
 class BaseOwner(Protocol):
     """Handles the STUN requests, unknown sources and failures of a base."""
@@ -36,6 +40,7 @@ class Base(ABC):
     """
 
     __slots__ = (
+        "_early",
         "_on_icmp",
         "_on_stray",
         "_owner",
@@ -55,6 +60,7 @@ class Base(ABC):
         self.transactions = StunTransactions(clock, self.send)
         self.closed = False
         self._owner = owner
+        self._early: tuple[tuple[bytes, Address], ...] = ()
 
     @abstractmethod
     def send(self, data: bytes, destination: Address) -> None: ...
@@ -66,6 +72,14 @@ class Base(ABC):
     def take_strays(self, on_stray: Callable[[bytes, Address], None]) -> None:
         """Call back with data from sources that have no route, as for a peer without ICE."""
         self._on_stray = on_stray
+
+    def take_early(self, source: Address) -> list[bytes]:
+        """Return the DTLS records that came from `source` before anyone took strays.
+
+        A ClientHello may overtake the answer that tells us whose it is (RFC 5763 §5).
+        """
+        early, self._early = self._early, ()
+        return [data for data, sender in early if sender == source]
 
     def leave_strays(self, on_stray: Callable[[bytes, Address], None]) -> None:
         if self._on_stray == on_stray:  # another fork may have taken them since
@@ -110,8 +124,10 @@ class Base(ABC):
         self._owner.claim(self, source)
         if route := self.routes.get(source):
             route(data)
-        else:
+        elif self._on_stray is not ignore:
             self._on_stray(data, source)
+        elif data[:1] == _DTLS_HANDSHAKE and len(data) <= _LARGEST_RECORD:
+            self._early = (*self._early, (data, source))[-MAX_EARLY_HELLOS:]
 
     def _receive_stun(self, data: bytes, source: Address) -> bool:
         try:

@@ -1,6 +1,7 @@
 """One component's path to a peer without ICE: symmetric RTP (RFC 4961) with keepalives."""
 
 from collections.abc import Callable
+from functools import partial
 
 from ice.address import Address, can_reach, format_address, parse_ip
 from ice.base import Base
@@ -138,6 +139,9 @@ class SymmetricRtp:
         self._resolved = (ip, port) if ip else None
         self._move(self._resolved)
         self._keepalive.start(TR)
+        if source := self._resolved:
+            for data in self.base.take_early(source):  # from the loop, as the answer is being read
+                self._env.clock.call_at(0, partial(self.base.receive, data, source))
 
     def _move(self, destination: Address | None) -> None:
         self._listen_to(destination)

@@ -112,6 +112,26 @@ async def test_stripped_keys_bring_no_clear_audio(world, policy, when):
 
 
 @simulated
+async def test_a_client_hello_that_overtakes_the_answer_is_not_lost(world):
+    """rtpengine sends its ClientHello when it sees the offer, and only once."""
+    alice, bob = await world.pair(media__srtp="dtls", ice__mode="off")
+    hellos = []
+
+    def only_the_first_hello(datagram):
+        is_hello = datagram.data[:1] == b"\x16" and datagram.data[13:14] == b"\x01"
+        hellos.extend([datagram] * is_hello)
+        return None if is_hello and len(hellos) > 1 else datagram.data
+
+    world.internet.tamper = only_the_first_hello
+    bob.intercept(lambda text: "" if text.startswith("SIP/2.0 200") and not hellos else None)
+
+    outgoing, _ = await world.connect(alice, bob)
+
+    await asyncio.wait_for(outgoing.wait_connected(), 0.4)
+    assert outgoing.stats.encryption.startswith("DTLS")
+
+
+@simulated
 async def test_wrong_fingerprint_ends_the_call(world):
     alice, bob = await world.pair(media__srtp="dtls")
     edit_sdp(world, lambda text: re.sub(r"(sha-256 )..:..:..", r"\g<1>00:00:00", text))
