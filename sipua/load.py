@@ -3,15 +3,18 @@
 import asyncio
 import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from statistics import fmean, median
 
-import numpy as np
-
-from sipua import Call, CallError, UsageError, UserAgent, events
+from sipua import Call, CallError, UsageError, UserAgent, ear, events
 
 __all__ = ["Failure", "Figures", "Load", "Percentiles"]
 
-_TONE = (8000 * np.sin(2 * np.pi * 440 * np.arange(8000) / 8000)).astype("<i2").tobytes()
+_PITCH = 440
+_TONE = ear.tone(_PITCH, 1)
+_DETECTOR = ear.PitchDetector(_PITCH)
+_ECHO_FRAMES = 3  # with our tone in them, after which we take the peer for an echo
 
 
 @dataclass(frozen=True)
@@ -64,6 +67,9 @@ class Figures:
     packets_lost: int
     loss_percent: float | None
     failures: list[Failure]
+    echoed: int
+    heard_percent: float | None
+    echo_delay_ms: Percentiles | None
 
 
 class Load:
@@ -71,9 +77,11 @@ class Load:
 
     Each call has `timeout` seconds to be answered and find a path for audio, and is then kept up
     for `duration` seconds. It succeeds only if audio arrives. With `tone`, each call sends a tone.
-    `on_call` is called with each call as it is dialled.
+    If that comes back, tunes follow, and 90% of their notes must come back too. With `echo`, a call
+    fails if nothing of ours does. `on_call` is called with each call as it is dialled.
 
-    Raises UsageError unless `calls`, `rate`, `duration` and `timeout` are all above 0.
+    Raises UsageError unless `calls`, `rate`, `duration` and `timeout` are all above 0, or if `echo`
+    is asked for without `tone`.
     """
 
     def __init__(
@@ -85,12 +93,15 @@ class Load:
         duration: float,
         timeout: float = 60.0,
         tone: bool = True,
+        echo: bool = False,
         on_call: Callable[[Call], object] | None = None,
     ) -> None:
         given = {"calls": calls, "rate": rate, "duration": duration, "timeout": timeout}
         for name, value in given.items():
             if not 0 < value < math.inf:
                 raise UsageError(f"{name} must be a number above 0, not {value}")
+        if echo and not tone:
+            raise UsageError("an echo is judged by our own tone, so no other audio can be played")
         self.calls = calls
         self.started = self.succeeded = self.failed = 0
         self._target = target
@@ -98,6 +109,7 @@ class Load:
         self._duration = duration
         self._timeout = timeout
         self._tone = tone
+        self._echo = echo
         self._on_call = on_call
         self._running: dict[asyncio.Task[None], Call] = {}
         self._stopping = False
@@ -106,6 +118,9 @@ class Load:
         self._sent = self._received = self._lost = 0
         self._setup_ms: list[float] = []
         self._first_audio_ms: list[float] = []
+        self._shares: list[float] = []
+        self._echo_delay_ms: list[float] = []
+        self._echoed = 0
         self._failures: dict[str, Failure] = {}
 
     @property
@@ -129,6 +144,9 @@ class Load:
             packets_lost=self._lost,
             loss_percent=round(100 * self._lost / expected, 2) if expected else None,
             failures=sorted(self._failures.values(), key=lambda failure: -failure.count),
+            echoed=self._echoed,
+            heard_percent=round(100 * fmean(self._shares), 1) if self._shares else None,
+            echo_delay_ms=_percentiles(self._echo_delay_ms),
         )
 
     async def run(self, agent: UserAgent) -> Figures:
@@ -166,9 +184,10 @@ class Load:
     async def _follow(self, call: Call, dialled: float) -> None:
         ice_failures: list[events.IceFailed] = []
         call.on("ice.failed", ice_failures.append)
+        listener = _EchoListener(call, expected=self._echo)
         async with asyncio.TaskGroup() as group:
             group.create_task(self._time_first_audio(call, dialled))
-            overdue = await self._wait_out_call(call, dialled, group)
+            overdue = await self._wait_out_call(call, dialled, listener)
             interrupted = self._stopping
             await call.hangup()
         ended = await call.wait_ended()
@@ -182,10 +201,10 @@ class Load:
         elif overdue:
             self._fail(overdue)
         elif not interrupted:
-            self._judge_audio(call, ended)
+            self._judge_audio(call, ended, listener)
 
     async def _wait_out_call(
-        self, call: Call, dialled: float, group: asyncio.TaskGroup
+        self, call: Call, dialled: float, listener: "_EchoListener"
     ) -> Failure | None:
         """Wait until it is time to hang up. Returns a failure if the set-up took too long."""
         now = asyncio.get_running_loop().time
@@ -199,7 +218,7 @@ class Load:
                 overdue = None
                 limit.reschedule(now() + self._duration)
                 if self._tone:
-                    group.create_task(_send_tone(call))
+                    await listener.run()
                 await call.wait_ended()
         except TimeoutError:
             if overdue:
@@ -215,17 +234,32 @@ class Load:
                 self._first_audio_ms.append(1000 * (asyncio.get_running_loop().time() - dialled))
                 return
 
-    def _judge_audio(self, call: Call, ended: events.Ended) -> None:
+    def _judge_audio(self, call: Call, ended: events.Ended, listener: "_EchoListener") -> None:
         self._ended_by_peer += ended.reason == "remote-hangup"
-        if ended.stats.packets_received:
-            self.succeeded += 1
-        else:
+        self._echoed += listener.echoes
+        share = fmean(heard.share for heard in listener.tunes) if listener.tunes else None
+        if share is not None:
+            self._shares.append(share)
+        if delays := [h.delay_ms for h in listener.tunes if h.delay_ms is not None]:
+            self._echo_delay_ms.append(median(delays))
+        if not ended.stats.packets_received:
             words = (
                 f"the call was answered and we sent {ended.stats.packets_sent} RTP packets, "
                 f"but none came before {ended.explanation}"
             )
             words = "; ".join([words, *(finding.message for finding in ended.findings)])
             self._fail(Failure("no-audio-received", words, call.id))
+        elif self._echo and not listener.echoes:
+            words = f"{ended.stats.packets_received} RTP packets came, but our tone was not in them"
+            self._fail(Failure("no-echo", words, call.id))
+        elif share is not None and share < ear.WHOLE:
+            words = (
+                f"only {share:.0%} of our notes came back; {ended.stats.packets_lost} packets were "
+                f"lost on the way to us, and {ended.stats.packets_late} came too late"
+            )
+            self._fail(Failure("echo-damaged", words, call.id))
+        else:
+            self.succeeded += 1
 
     def _fail(self, failure: Failure) -> None:
         self.failed += 1
@@ -242,6 +276,44 @@ def _percentiles(values: Sequence[float]) -> Percentiles | None:
     return Percentiles(*(round(ranked[rank - 1], 1) for rank in ranks))
 
 
-async def _send_tone(call: Call) -> None:
-    while call.state != "ended":
-        await call.send_audio(_TONE)
+class _EchoListener:
+    """Plays a tone into a call. If that comes back, it plays tunes, and keeps what is heard."""
+
+    def __init__(self, call: Call, *, expected: bool) -> None:
+        self.echoes = False
+        self.tunes: list[ear.Heard] = []
+        self._call = call
+        self._expected = expected
+
+    async def run(self) -> None:
+        """Go on until the call ends. A tune that the end cuts short does not count."""
+        call = self._call
+        if await self._tone_comes_back():
+            self.echoes = self._expected
+            while not call.ended:
+                heard = await ear.hear(call, call)
+                if call.state == "ended":
+                    return
+                if not self.echoes and heard.share < ear.RECOGNISED:
+                    break  # The peer has a tone of its own at our pitch.
+                self.echoes = True
+                self.tunes.append(heard)
+        await self._send_tone()
+
+    async def _tone_comes_back(self) -> bool:
+        """Unless an echo is expected, we soon stop listening, since decoding takes time."""
+        sending, frames = asyncio.create_task(self._send_tone()), 0
+        try:
+            with suppress(TimeoutError):
+                async with asyncio.timeout(None if self._expected else ear.MAX_DELAY):
+                    async for frame in self._call.audio(ear.RATE):
+                        frames += _DETECTOR.pitch_of(frame) is not None
+                        if frames == _ECHO_FRAMES:
+                            return True
+            return False
+        finally:
+            sending.cancel()
+
+    async def _send_tone(self) -> None:
+        while self._call.state != "ended":
+            await self._call.send_audio(_TONE)

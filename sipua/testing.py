@@ -9,17 +9,15 @@ from collections.abc import AsyncIterator, Awaitable, Callable, Generator, Mappi
 from contextlib import AsyncExitStack, suppress
 from typing import Any
 
-import numpy as np
 import pytest
 import pytest_asyncio
 
-from sipua import Call, CallEndedError, Config, UserAgent, events
+from sipua import Call, CallEndedError, Config, UserAgent, ear, events
 
 __all__ = ["hears", "sip_agent", "sip_calls", "sip_echo"]
 
 StartAgent = Callable[..., Awaitable[UserAgent]]
 
-_RATE = 8000
 _FRAMES_TO_HEAR = 5
 # Each tone has a new pitch, so that the rest of one in a jitter buffer is not taken for the next.
 _PITCHES = itertools.cycle(range(400, 1500, 100))
@@ -106,8 +104,8 @@ async def hears(listener: Call, speaker: Call, *, timeout: float = 5.0) -> bool:
     Any audio that is queued on `speaker` is dropped. If the peer is an echo, pass the same call as
     both.
     """
-    phases = 2 * np.pi * next(_PITCHES) * np.arange(_RATE) / _RATE
-    tone = (8000 * np.sin(phases)).astype("<i2").tobytes()
+    pitch = next(_PITCHES)
+    tone, detector = ear.tone(pitch, 1), ear.PitchDetector(pitch)
 
     async def speak() -> None:
         while speaker.state != "ended":
@@ -119,11 +117,8 @@ async def hears(listener: Call, speaker: Call, *, timeout: float = 5.0) -> bool:
     try:
         with suppress(TimeoutError):
             async with asyncio.timeout(timeout):
-                async for frame in listener.audio(_RATE):
-                    samples = np.frombuffer(frame, "<i2").astype(float)
-                    size, energy = len(samples), samples @ samples
-                    at_pitch = 2 * abs(samples @ np.exp(-1j * phases[:size])) ** 2
-                    heard += energy > size * 300**2 and at_pitch > 0.6 * size * energy
+                async for frame in listener.audio(ear.RATE):
+                    heard += detector.pitch_of(frame) is not None
                     if heard == _FRAMES_TO_HEAR:
                         return True
         return False

@@ -10,7 +10,7 @@ from rtp import Kind, classify
 from sipua import CallEndedError, UsageError
 from sipua.cli.commands.load_runner import in_words
 from sipua.load import Load, Percentiles, _percentiles
-from tests.audio import frames_with, listen
+from tests.audio import frames_with, listen, tone
 from tests.sim import Conditions, simulated
 
 
@@ -170,6 +170,75 @@ async def test_loss_is_counted(world):
         figures = await Load(bob.uri, calls=2, rate=1, duration=10).run(alice)
 
     assert 6 < figures.loss_percent < 14
+
+
+async def echo(call):
+    await call.answer()
+    await call.bridge(call)
+
+
+@pytest.mark.parametrize("delay", [0.01, 0.2])
+@simulated
+async def test_an_echo_is_heard_whole_and_timed(world, delay):
+    alice, bob = await world.pair()
+    world.internet.conditions = Conditions(delay=delay)
+
+    async with serving(bob, echo):
+        figures = await Load(bob.uri, calls=2, rate=5, duration=4).run(alice)
+
+    assert (figures.succeeded, figures.echoed, figures.heard_percent) == (2, 2, 100)
+    assert 0 <= figures.echo_delay_ms.p50 - 2000 * delay <= 140  # with two jitter buffers
+    assert "came back on 2, with 100%" in "".join(in_words(figures))
+
+
+@pytest.mark.parametrize("expected", [False, True])
+@simulated
+async def test_an_echo_with_holes_has_failed_though_no_packet_is_lost(world, expected):
+    alice, bob = await world.pair()
+
+    def blank(datagram):
+        data = datagram.data
+        in_a_hole = len(data) == 172 and int.from_bytes(data[2:4]) % 20 < 6
+        return (
+            data[:12] + b"\xff" * 160 if in_a_hole and datagram.source[0] == bob.host.ip else data
+        )
+
+    world.internet.tamper = blank
+    async with serving(bob, echo):
+        figures = await Load(bob.uri, calls=1, rate=1, duration=4, echo=expected).run(alice)
+
+    assert causes(figures) == [("echo-damaged", 1)]
+    assert figures.packets_lost == 0 and 60 < figures.heard_percent < 90
+
+
+@pytest.mark.parametrize(("expected", "failures"), [(False, []), (True, [("no-echo", 1)])])
+@simulated
+async def test_silence_fails_only_where_an_echo_is_expected(world, expected, failures):
+    alice, bob = await world.pair()
+
+    async with serving(bob, answer):
+        figures = await Load(bob.uri, calls=1, rate=1, duration=3, echo=expected).run(alice)
+
+    assert (causes(figures), figures.echoed, figures.heard_percent) == (failures, 0, None)
+
+
+@simulated
+async def test_a_peer_with_a_tone_like_ours_is_no_echo(world):
+    alice, bob = await world.pair()
+
+    async def hum(call):
+        await call.answer()
+        await call.send_audio(tone(440, 6))
+
+    async with serving(bob, hum):
+        figures = await Load(bob.uri, calls=1, rate=1, duration=5).run(alice)
+
+    assert (figures.succeeded, figures.echoed) == (1, 0)
+
+
+def test_an_echo_cannot_be_judged_without_the_tone():
+    with pytest.raises(UsageError, match="echo"):
+        Load("sip:bob@192.0.2.1", calls=1, rate=1, duration=1, tone=False, echo=True)
 
 
 @pytest.mark.parametrize("calls", [3, 30])

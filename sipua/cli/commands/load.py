@@ -27,6 +27,7 @@ from sipua.cli.flags import SECONDS, NumberOption, agent_options
     metavar="S",
     help="Fail a call that has no answer or no path for audio after S seconds.",
 )
+@click.option("--echo", is_flag=True, help="Fail a call whose audio does not come back.")
 @agent_options
 def command(
     target: str, calls: int, rate: float, duration: float, timeout: float, **options: Any

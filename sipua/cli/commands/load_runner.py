@@ -50,6 +50,7 @@ class Loader(Runner):
             duration=duration,
             timeout=timeout,
             tone=not options["play"],
+            echo=options["echo"],
             on_call=self.start_files,
         )
         super().__init__(options)
@@ -103,7 +104,15 @@ def in_words(figures: Figures) -> Iterator[str]:
             f"Packets  {figures.packets_sent} sent, {figures.packets_received} received, "
             f"{figures.packets_lost} lost{loss}"
         )
-    times = {"Set-up": figures.setup_ms, "First audio": figures.first_audio_ms}
+    if figures.echoed:
+        heard = figures.heard_percent
+        notes = "" if heard is None else f", with {heard:g}% of the notes of our tunes"
+        yield f"Echo     Our audio came back on {figures.echoed}{notes}"
+    times = {
+        "Set-up": figures.setup_ms,
+        "First audio": figures.first_audio_ms,
+        "Echo delay": figures.echo_delay_ms,
+    }
     if any(times.values()):
         yield f"\n{'ms':<12}" + "".join(f"{name:>9}" for name in ("p50", "p90", "p99", "max"))
     for name, percentiles in times.items():
