@@ -40,7 +40,9 @@ FATES = {
     ("explain.md", "--failed"): "sipua/diagnose/test_kinds.py::test_filters",
     ("explain.md", "--audio"): "sipua/diagnose/test_kinds.py::test_audio_is_written_on_request",
     ("explain.md", ".gz"): "sipua/diagnose/test_captured_forms.py::test_gzip_on_standard_input",
-    ("interop.md", "sipua probe"): "it takes minutes; lab/test_probe.py probes real peers",
+    ("probe.md", "sipua probe"): "it takes minutes; lab/test_probe*.py probe real peers",
+    ("scenarios.md", "@scenario"): "sipua/probe/test_scenarios.py::test_the_manuals_scenario",
+    ("scenarios.md", "sipua probe"): "lab/test_probe_server.py::test_the_manuals_scenario",
     ("recipes.md", "--config sipua.toml"): RECIPES + "test_a_trunk_by_address",
     ("recipes.md", "type = endpoint"): RECIPES + "test_an_extension",
     ("recipes.md", "docker run"): "it needs Docker; lab/test_asterisk_recipes.py imitates its NAT",
@@ -76,7 +78,7 @@ def test_configuration_loads(text, tmp_path):
 
 
 def test_every_command_is_well_formed():
-    lines = [line for b in BLOCKS for line in re.findall(r"(?m)^(?:\$ )?sipua ([^&#\n]*)", b.text)]
+    lines = [line for b in BLOCKS for line in re.findall(r"(?m)^(?:\$ )?sipua ([^&#>\n]*)", b.text)]
 
     assert len(lines) > 10
     for name, *arguments in map(shlex.split, lines):

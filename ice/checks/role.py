@@ -19,6 +19,7 @@ class Role:
         self.fixed = False
         self.renews_tie_breaker = False
         self.tie_breaker = rng.getrandbits(64)
+        self.conflicts = 0  # checks, ours or the peer's, that have shown both sides in one role
         self._rng = rng
         self._refusing_since: float | None = None
         self._on_switch = on_switch
@@ -40,6 +41,7 @@ class Role:
         if theirs is None:
             self._refusing_since = None
             return False
+        self.conflicts += 1
         if self.fixed:
             return True
         if (self.tie_breaker >= theirs) == self.controlling:
@@ -51,6 +53,7 @@ class Role:
 
     def refused(self, was_controlling: bool) -> None:
         """Handle a 487 to a check of ours: switch roles, unless we have done so since it left."""
+        self.conflicts += 1
         if self.controlling == was_controlling and not self.fixed:
             if self.renews_tie_breaker:
                 self.tie_breaker = self._rng.getrandbits(64)

@@ -152,6 +152,8 @@ class Stack:
         self.unanswered: dict[ServerTransaction, Received] = {}
         self.answered = AnsweredTransactions()
         self.closed = False
+        # Each is given every message as it is on the wire, and whether we have sent it.
+        self.observers: list[Callable[[bytes, Flow, bool], None]] = []
         self._hooks = hooks
         self._public_address = canonical(public_address) if public_address else None
         fresh = UUID(bytes=env.rng.randbytes(16), version=4)
@@ -187,6 +189,8 @@ class Stack:
     def transmit(self, flow: Flow, data: bytes) -> None:
         """Pass a message through the user's hooks, and send it. Every message leaves by this."""
         if data := intercepted(data, self._hooks):
+            for observe in self.observers:
+                observe(data, flow, True)
             flow.send(data)
 
     def send(
@@ -227,6 +231,8 @@ class Stack:
 
     def _receive(self, data: bytes, flow: Flow) -> None:
         try:
+            for observe in self.observers:
+                observe(data, flow, False)
             self._dispatch(data, flow)
         except Exception:  # or it would close a connection that other calls use
             logging.getLogger("sipua").exception("a SIP message could not be handled")

@@ -1,45 +1,50 @@
-"""What all checks of one probe share: settings, a way to start agents, and helpers."""
+"""What all checks of one probe share: settings, a way to start agents, and what is known so far."""
 
 import asyncio
-from collections.abc import AsyncIterator, Callable
-from contextlib import asynccontextmanager
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, fields, replace
+from typing import Any
 
 from ice.environment import Environment
 from sipua.agent import UserAgent
-from sipua.config import Config
-from sipua.sip.message import Request, Response
-from sipua.sip.parser import SipSyntaxError, parse
-from sipua.trace import TraceEntry
+from sipua.config import Account, Config
+from sipua.errors import ConfigError
+from sipua.probe.result import Facts
 
-POLL = 0.005
+POLL = 0.02
+MAX_RATE = 10  # registrations, calls and other requests that the scenarios begin in a second
+
+# These two facts change how later scenarios are run.
+ECHO = "echo"
+NEEDS_ICE = "audio needs ICE"
 
 
-@dataclass(frozen=True)
+@dataclass
 class Bench:
-    """The settings and the environment of a probe. `patience` is the seconds a step may take."""
+    """The settings and the environment of a probe. `patience` is the seconds a step may take.
+
+    Only one call at a time is on its way from party to party, and it holds `turn`. That is how we
+    know which call rings, whatever a server has done to the INVITE.
+    """
 
     config: Config
     env: Environment
     new_agent: Callable[[Config], UserAgent] = UserAgent
     patience: float = 15.0
+    facts: Facts = field(default_factory=dict)
+    turn: asyncio.Lock = field(default_factory=asyncio.Lock)
+    _next_start: float = 0.0
 
-    @asynccontextmanager
-    async def agent(self, config: Config) -> AsyncIterator[UserAgent]:
-        agent = self.new_agent(config)
-        try:
-            async with asyncio.timeout(self.patience):
-                await agent.start()
-            yield agent
-        finally:
-            await agent.close()
+    async def pace(self) -> None:
+        """Wait until one more request may begin."""
+        now = self.env.clock.time()
+        start = max(now, self._next_start)
+        self._next_start = start + 1 / MAX_RATE
+        await asyncio.sleep(start - now)
 
 
 async def happens(condition: Callable[[], object], seconds: float) -> bool:
-    """Poll until a condition holds, and return whether it did in time.
-
-    This is for things that no event announces, such as an entry in a trace.
-    """
+    """Poll until a condition holds, and return whether it did in time."""
     clock = asyncio.get_running_loop()
     deadline = clock.time() + seconds
     while not condition():
@@ -49,14 +54,17 @@ async def happens(condition: Callable[[], object], seconds: float) -> bool:
     return True
 
 
-def messages(trace: list[TraceEntry], verb: str) -> list[Request | Response]:
-    """The trace's SIP messages without their bodies. `verb` is `sent` or `received`."""
-    found = []
-    for entry in trace:
-        if entry.layer == "sip" and entry.text.startswith(verb):
-            head = entry.detail.partition("\r\nContent-Length:")[0]
-            try:
-                found.append(parse(f"{head}\r\n\r\n".encode(errors="replace")))
-            except SipSyntaxError:
-                continue
-    return found
+def configured(config: Config, account: Account | None, settings: Mapping[str, object]) -> Config:
+    """The configuration of one party: at most one account, and dotted keys over the rest."""
+    sections: dict[str, Any] = {"sip": config.sip, "ice": config.ice, "media": config.media}
+    if account:
+        sections["account"] = replace(account, required=True, voicemail=False)
+    changes: dict[str, dict[str, object]] = {name: {} for name in sections}
+    for key, value in settings.items():
+        section, _, name = key.partition(".")
+        if section not in sections or name not in [f.name for f in fields(sections[section])]:
+            raise ConfigError(f"a party has no setting {key!r}")
+        changes[section][name] = tuple(value) if isinstance(value, list) else value
+    made = {name: replace(section, **changes[name]) for name, section in sections.items()}
+    accounts = (made.pop("account"),) if account else ()
+    return replace(config, accounts=accounts, **made)

@@ -1,27 +1,20 @@
-"""Results as JSON, JUnit XML and HTML."""
+"""Results as JSON, JUnit XML and HTML. `changes` is None for a run without a baseline."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict
-from html import escape
 from typing import get_args
 from xml.etree import ElementTree
 
-from sipua.probe.result import Outcome, Result
+from sipua.diagnose.report.escape import escape
+from sipua.diagnose.report.ladder import Row, draw
+from sipua.diagnose.report.page import document, table
+from sipua.probe.baseline import FORMAT, Change
+from sipua.probe.result import Facts, Outcome, Result
 
-_HEAD = """<!doctype html>
-<html lang="en">
-<meta charset="utf-8">
-<meta name="viewport" content="width=device-width">
-<meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">
-<title>sipua probe</title>
-<style>
-body { font: 15px/1.4 system-ui, sans-serif; max-width: 70em; margin: 2em auto; padding: 0 1em }
-table { border-collapse: collapse; width: 100% }
-th, td { text-align: left; vertical-align: top; padding: .4em .6em; border-bottom: 1px solid #ddd }
-.pass { color: #17692e } .fail { color: #b3261e; font-weight: bold } .skip { color: #666 }
-</style>
-"""
+Changes = Sequence[Change] | None
+
+_STYLES = {"pass": "good", "fail": "failed", "skip": "quiet"}
 
 
 def count(results: Sequence[Result]) -> dict[str, int]:
@@ -32,42 +25,81 @@ def summary(results: Sequence[Result]) -> str:
     return "{pass} passed, {fail} failed, {skip} skipped".format_map(count(results))
 
 
-def as_json(results: Sequence[Result], target: str | None) -> str:
-    document = {"target": target, "summary": count(results), "results": list(map(asdict, results))}
-    return json.dumps(document, indent=2)
+def facts_of(results: Sequence[Result]) -> Facts:
+    return {name: value for result in results for name, value in result.facts.items()}
 
 
-def as_junit(results: Sequence[Result], target: str | None) -> str:
-    counts = count(results)
+def verdict(result: Result) -> str:
+    """The evidence, with the rule that a failure breaks."""
+    cited = not result.reference or result.reference in result.evidence
+    return result.evidence if cited else f"{result.evidence} ({result.reference})"
+
+
+def as_json(results: Sequence[Result], target: str | None, changes: Changes = None) -> str:
+    fields = {
+        "format": FORMAT,
+        "target": target,
+        "summary": count(results),
+        "results": list(map(asdict, results)),
+        "changes": None if changes is None else list(map(asdict, changes)),
+    }
+    return json.dumps(fields, indent=2)
+
+
+def as_junit(results: Sequence[Result], target: str | None, changes: Changes = None) -> str:
+    """With a baseline, a test case fails for a change, and a known failure is skipped."""
     root = ElementTree.Element("testsuites")
-    suite = ElementTree.SubElement(
-        root,
-        "testsuite",
-        name=f"sipua probe {target or ''}".strip(),
-        tests=str(len(results)),
-        failures=str(counts["fail"]),
-        errors="0",
-        skipped=str(counts["skip"]),
-        time=f"{sum(result.seconds for result in results):.3f}",
-    )
+    suite = ElementTree.SubElement(root, "testsuite", name=f"sipua probe {target or ''}".strip())
     for result in results:
         case = ElementTree.SubElement(
             suite, "testcase", classname="sipua.probe", name=result.title, time=str(result.seconds)
         )
-        if result.outcome == "pass":
+        worse = [c.words for c in changes or () if c.check == result.title and c.fails]
+        if worse or (result.outcome == "fail" and changes is None):
+            words = "; ".join([*worse, verdict(result)])
+            proof = (
+                f"{m.time:.3f} {m.source} -> {m.destination}\n{m.text}" for m in result.messages
+            )
+            ElementTree.SubElement(case, "failure", message=words).text = "\n".join(proof)
+        elif result.outcome == "pass":
             ElementTree.SubElement(case, "system-out").text = result.evidence
         else:
-            tag = "failure" if result.outcome == "fail" else "skipped"
-            ElementTree.SubElement(case, tag, message=result.evidence)
+            known = "fails as in the baseline: " * (result.outcome == "fail")
+            ElementTree.SubElement(case, "skipped", message=known + verdict(result))
+    suite.attrib |= {
+        "tests": str(len(results)),
+        "failures": str(len(suite.findall("*/failure"))),
+        "errors": "0",
+        "skipped": str(len(suite.findall("*/skipped"))),
+        "time": f"{sum(result.seconds for result in results):.3f}",
+    }
     return ElementTree.tostring(root, encoding="unicode") + "\n"
 
 
-def as_html(results: Sequence[Result], target: str | None) -> str:
-    rows = "".join(
-        f'<tr><td>{escape(r.title)}<td class="{r.outcome}">{r.outcome}<td>{escape(r.evidence)}\n'
-        for r in results
+def as_html(results: Sequence[Result], target: str | None, changes: Changes = None) -> str:
+    articles = (f"<article>{part}</article>\n" for part in _sections(results, changes))
+    return document(summary(results), f"probe of {target or 'the network'}", "".join(articles))
+
+
+def _sections(results: Sequence[Result], changes: Changes) -> Iterator[str]:
+    if changes is not None:
+        rows = (("failed" * change.fails, (change.check, change.words)) for change in changes)
+        found = table(("Check", "Change"), rows) if changes else "<p>Nothing has changed.</p>"
+        yield f"<h2>Since the baseline</h2>{found}"
+    yield from (_failure(result) for result in results if result.outcome == "fail")
+    if facts := facts_of(results):
+        yield "<h2>Facts</h2>" + table(("What", "Found"), (("", fact) for fact in facts.items()))
+    checks = ((_STYLES[r.outcome], (r.title, verdict(r), r.outcome)) for r in results)
+    yield "<h2>Checks</h2>" + table(("Check", "Evidence", "Result"), checks)
+
+
+def _failure(result: Result) -> str:
+    box = (
+        f'<div class="verdict error"><b>fail</b><code>{escape(result.title)}</code>'
+        f"<p>{escape(verdict(result))}</p></div>"
     )
-    return (
-        f"{_HEAD}<h1>Probe of {escape(target or 'the network')}</h1>\n<p>{summary(results)}</p>\n"
-        f"<table>\n<tr><th>Check<th>Result<th>Evidence\n{rows}</table>\n</html>\n"
-    )
+    if not result.messages:
+        return box
+    rows = [Row(m.time, m.source, m.destination, "sip", m.label, m.text) for m in result.messages]
+    lanes = dict.fromkeys(end for row in rows for end in (row.source, row.destination))
+    return box + draw(rows, list(lanes), rows[0].time)

@@ -1,6 +1,6 @@
 """The checks that need no peer: the NAT, the STUN and TURN servers, registration and ALGs."""
 
-from collections.abc import Awaitable, Callable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -12,55 +12,60 @@ from ice.config import IceConfig, TurnServer, stun_servers, turn_address, turn_t
 from ice.environment import ignore
 from sipua.config import Account, address_of
 from sipua.errors import RegistrationError
-from sipua.probe.bench import Bench, happens, messages
+from sipua.probe.bench import Bench, happens
 from sipua.probe.result import FailedError, SkippedError
+from sipua.probe.scenarios import Scenario, Steps
 from sipua.probe.survey import Reflection, Survey, take_survey
-from sipua.sip.message import Request, Response
-from sipua.trace import TraceEntry
+from sipua.probe.trial import MAX_PARTIES, Trial
+from sipua.probe.wire import WireMessage
 
-NAMES = ("stun", "nat-mapping", "nat-filtering", "turn", "registration", "alg")
-
-Check = tuple[str, str, Callable[[], Awaitable[str]]]  # name, subject, and what to run
+_REFERENCES = {
+    "stun": "RFC 8489 §6.3",
+    "nat-mapping": "RFC 4787 §4.1",
+    "nat-filtering": "RFC 4787 §5",
+    "turn": "RFC 8656 §7.2",
+    "registration": "RFC 3261 §10.3",
+    "alg": "RFC 4787 §7",
+}
+NAMES = tuple(_REFERENCES)
 
 
 class NetworkChecks:
-    """Iterates over the checks that the configuration calls for, each ready to be run."""
+    """Iterates over the checks that the configuration calls for, each with its subject."""
 
     def __init__(self, bench: Bench) -> None:
         self._bench = bench
         self._taken: Survey | None = None
-        self._registrations: dict[Account, list[TraceEntry]] = {}
+        self._registrations: dict[Account, list[WireMessage]] = {}
         self._accounts = [account for account in bench.config.accounts if account.register]
 
-    def __iter__(self) -> Iterator[Check]:
+    def __iter__(self) -> Iterator[tuple[Scenario, str]]:
         ice = self._bench.config.ice
         for server in stun_servers(ice):
-            yield "stun", format_address(server), partial(self._stun, server)
+            yield _check("stun", partial(self._stun, server)), format_address(server)
         if not stun_servers(ice):
-            yield "stun", "", partial(_not_named, "STUN server", "--stun")
-        yield "nat-mapping", "", self._mapping
-        yield "nat-filtering", "", self._filtering
+            yield _check("stun", partial(_not_named, "STUN server", "--stun")), ""
+        yield _check("nat-mapping", self._mapping), ""
+        yield _check("nat-filtering", self._filtering), ""
         for turn in ice.turn:
             for transport in turn_transports(turn):
-                yield (
-                    "turn",
-                    f"{format_address(turn_address(turn))}/{transport}",
-                    partial(self._turn, turn, transport),
-                )
+                subject = f"{format_address(turn_address(turn))}/{transport}"
+                yield _check("turn", partial(self._turn, turn, transport)), subject
         if not ice.turn:
-            yield "turn", "", partial(_not_named, "TURN server", "--turn")
+            yield _check("turn", partial(_not_named, "TURN server", "--turn")), ""
         for account in self._accounts:
-            yield "registration", str(address_of(account)), partial(self._register, account)
+            yield _check("registration", partial(self._register, account)), str(address_of(account))
         if not self._accounts:
-            yield "registration", "", partial(_not_named, "account that registers", "--account")
-        yield "alg", "", self._alg
+            lacking = partial(_not_named, "account that registers", "--account")
+            yield _check("registration", lacking), ""
+        yield _check("alg", self._alg), ""
 
     async def _survey(self) -> Survey:
         if self._taken is None:
             self._taken = await take_survey(self._bench.env, self._bench.config.ice)
         return self._taken
 
-    async def _stun(self, server: Address) -> str:
+    async def _stun(self, server: Address, _: Trial) -> str:
         seen = (await self._survey()).named[server]
         if isinstance(seen, str):
             raise FailedError(seen)
@@ -76,7 +81,7 @@ class NetworkChecks:
         local = next((r.local for r in found if r.mapped != r.local), found[0].local)
         return list({r.server: r for r in found if r.local == local}.values())
 
-    async def _mapping(self) -> str:
+    async def _mapping(self, _: Trial) -> str:
         seen = await self._reflections()
         outside = [r for r in seen if r.mapped != r.local]
         if not outside:
@@ -94,7 +99,7 @@ class NetworkChecks:
             "told from one server address: name a second with --stun"
         )
 
-    async def _filtering(self) -> str:
+    async def _filtering(self, _: Trial) -> str:
         await self._reflections()
         if not (filtering := (await self._survey()).filtering):
             raise SkippedError("cannot be told: no server answers from a second address (RFC 5780)")
@@ -107,7 +112,7 @@ class NetworkChecks:
             }[filtering]
         )
 
-    async def _turn(self, server: TurnServer, transport: str) -> str:
+    async def _turn(self, server: TurnServer, transport: str, _: Trial) -> str:
         if len(turn_transports(server)) > 1:
             server = replace(server, uri=f"{server.uri.strip()}?transport={transport}")
         ice = self._bench.config.ice
@@ -120,24 +125,18 @@ class NetworkChecks:
             await happens(lambda: not gatherer.gathering, min(self._bench.patience, 5))
             relays = [c for c in gatherer.candidates if c.type == RELAY]
             if not relays:
-                raise FailedError("; ".join(words for _, words in gatherer.problems))
+                raise FailedError("; ".join(words for _cause, words in gatherer.problems))
             return f"it allocated {format_address(relays[0].transport_address)}"
         finally:
             stream.close()
 
-    async def _register(self, account: Account) -> str:
+    async def _register(self, account: Account, trial: Trial) -> str:
         self._registrations[account] = []
-        alone = replace(account, required=True, voicemail=False)
-        try:
-            async with self._bench.agent(replace(self._bench.config, accounts=(alone,))) as agent:
-                self._registrations[account] = agent.trace
-        except TimeoutError:
-            raise FailedError(
-                f"no final answer to REGISTER in {self._bench.patience:g} s"
-            ) from None
+        party = await trial.party(self._bench.config.accounts.index(account))
+        self._registrations[account] = list(party.messages)
         return "the registrar accepted us"
 
-    async def _alg(self) -> str:
+    async def _alg(self, trial: Trial) -> str:
         """Look for signs that an application-level gateway rewrites addresses in our packets."""
         compared, changes = [], []
         for seen in (await self._survey()).reflections:
@@ -148,10 +147,10 @@ class NetworkChecks:
                         f"MAPPED-ADDRESS is {format_address(seen.plain)} where XOR-MAPPED-ADDRESS "
                         f"is {format_address(seen.mapped)}"
                     )
-        for account in self._accounts:
+        for account in self._accounts[:MAX_PARTIES]:
             if account not in self._registrations:
                 with suppress(FailedError, RegistrationError):
-                    await self._register(account)
+                    await self._register(account, trial)
             for name, change in _echoes(self._registrations[account]):
                 compared.append(name)
                 changes += [change] if change else []
@@ -167,20 +166,25 @@ class NetworkChecks:
         )
 
 
-async def _not_named(what: str, option: str) -> str:
+def _check(name: str, steps: Steps) -> Scenario:
+    return Scenario(name, steps, _REFERENCES[name], (), {}, together=False)
+
+
+async def _not_named(what: str, option: str, _: Trial) -> str:
     raise SkippedError(f"no {what} is named: use {option}")
 
 
-def _echoes(trace: list[TraceEntry]) -> Iterator[tuple[str, str]]:
+def _echoes(messages: list[WireMessage]) -> Iterator[tuple[str, str]]:
     """Compare the Via and Contact of our REGISTERs with those in the responses.
 
     Yields each field's name and a description of the change, which is empty if there is none.
     """
-    sent = {m.cseq: m for m in messages(trace, "sent") if isinstance(m, Request)}
-    for response in messages(trace, "received"):
-        request = sent.get(response.cseq)
-        if not isinstance(response, Response) or not request or request.method != "REGISTER":
+    registers = [m for m in messages if m.method == "REGISTER"]
+    sent = {m.cseq: m._message for m in registers if m.direction == "sent"}
+    for reply in registers:
+        if not reply.status or reply.cseq not in sent:
             continue
+        request, response = sent[reply.cseq], reply._message
         ours, echoed = (
             format_address((m.via.host, m.via.port or 5060)) for m in (request, response)
         )
@@ -189,7 +193,7 @@ def _echoes(trace: list[TraceEntry]) -> Iterator[tuple[str, str]]:
             [format_address((c.uri.host, c.uri.port or 5060)) for c in m.addresses("contact")]
             for m in (request, response)
         )
-        if response.is_success and asked and bound:
+        if 200 <= reply.status < 300 and asked and bound:
             words = (
                 f"we sent Contact {asked[0]} and the registrar lists {', '.join(bound)} "
                 "(which may be its own doing)"

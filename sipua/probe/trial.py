@@ -1,200 +1,185 @@
-"""One call to the target, and the steps that scenarios are made of."""
+"""One run of a scenario: its parties, the steps that it waits for, and what it finds."""
 
 import asyncio
-from collections.abc import Awaitable, Callable
-from contextlib import AsyncExitStack
-from dataclasses import replace
-from typing import Any
+from collections.abc import Awaitable, Callable, Mapping
+from typing import TypeVar
 
-import numpy as np
-
-import sdp
 from ice.address import Address, format_address
-from ice.description import Description
-from ice.environment import ignore
+from ice.environment import DatagramSocket, ignore
+from sipua import ear
 from sipua.call import Call
-from sipua.diagnose.finding import LineFinding
-from sipua.diagnose.pasted import Pasted
-from sipua.errors import CallError
-from sipua.events import IceFailed, IceSelected
-from sipua.probe.bench import Bench, happens, messages
-from sipua.probe.result import FailedError, SkippedError
-from sipua.sip.message import Response
+from sipua.config import Account, Config, address_of, listen_address
+from sipua.errors import UsageError
+from sipua.probe.bench import Bench, configured, happens
+from sipua.probe.party import TrialParty, within
+from sipua.probe.result import Facts, FailedError, SkippedError
+from sipua.probe.station import Station
+from sipua.text import harmless
 
-Hook = Callable[[str], str | None]
-Scenario = Callable[["Trial"], Awaitable[str]]
+T = TypeVar("T")
+MAX_PARTIES = 8
+TUNES = 3  # are played before audio counts as broken, as one may fall into a change of path
 
-ENOUGH_PACKETS = 10
-_TONE = (2000 * np.sin(2 * np.pi * 440 * np.arange(800) / 8000)).astype("<i2").tobytes()
+
+class SharedStations:
+    """The agents of scenarios that run together: one for each account, started on first use."""
+
+    def __init__(self, bench: Bench) -> None:
+        self._bench = bench
+        self._stations: dict[int, tuple[Station, asyncio.Task[None]]] = {}
+
+    async def get(self, account: int, config: Config) -> Station:
+        if account not in self._stations:
+            station = Station(self._bench, config)
+            self._stations[account] = station, asyncio.create_task(station.start())
+        station, starting = self._stations[account]
+        await asyncio.shield(starting)
+        return station
+
+    async def close(self) -> None:
+        for _, starting in self._stations.values():
+            starting.cancel()
+        await asyncio.gather(*(task for _, task in self._stations.values()), return_exceptions=True)
+        await asyncio.gather(*(station.agent.close() for station, _ in self._stations.values()))
 
 
 class Trial:
-    """The call that one scenario makes, with steps that raise `FailedError` if they go wrong.
+    """What a scenario is given: it makes the parties, waits for things, and keeps facts.
 
-    A scenario changes `config` if it needs to, and then calls `dial` or `connect`. Leaving
-    `cleanup` hangs up, and closes what was opened.
+    `target` is the TARGET of the command, or "". `config` is the configuration that parties start
+    from, and `patience` the seconds that one step may take.
     """
 
-    call: Call
-
-    def __init__(self, bench: Bench, target: str, cleanup: AsyncExitStack) -> None:
+    def __init__(
+        self,
+        bench: Bench,
+        target: str = "",
+        settings: Mapping[str, object] | None = None,
+        shared: SharedStations | None = None,
+    ) -> None:
+        self.target = target
         self.config = bench.config
         self.patience = bench.patience
-        self.selections: list[IceSelected] = []
-        self.unanswered = False
-        self._failures: list[IceFailed] = []
         self._bench = bench
-        self._target = target
-        self._cleanup = cleanup
+        self._settings = dict(settings or {})
+        self._shared = shared
+        self._parties: list[TrialParty] = []
+        self._sockets: list[DatagramSocket] = []
+        self._facts: Facts = {}
 
-    def set_ice(self, **settings: Any) -> None:
-        ice = replace(self.config.ice, shared_port=None, **settings)  # Some settings rule it out.
-        self.config = replace(self.config, ice=ice)
+    @property
+    def facts(self) -> Mapping[str, str | float]:
+        """The facts that this scenario and the earlier ones have found."""
+        return self._bench.facts | self._facts
 
-    def set_media(self, **settings: Any) -> None:
-        self.config = replace(self.config, media=replace(self.config.media, **settings))
+    async def party(
+        self, account: int = 0, settings: Mapping[str, object] | None = None
+    ) -> TrialParty:
+        """Start a phone, and register it with the configuration's account of that number.
 
-    def spare_port(self, ip: str) -> Address:
-        """Open a port that answers nothing, so that a false address in our SDP harms nobody."""
-        socket = self._bench.env.network.bind((ip, 0), ignore)
-        self._cleanup.callback(socket.close)
-        return socket.address
+        `settings` has dotted configuration keys for this party alone. A second party on an account
+        is a second device. Raises RegistrationError, or SkippedError if there is no such account.
+        """
+        accounts = self.config.accounts
+        if account >= max(len(accounts), 1):
+            raise SkippedError(f"it needs {account + 1} accounts in the configuration")
+        if len(self._parties) >= MAX_PARTIES:
+            raise UsageError(f"a scenario may have {MAX_PARTIES} parties at most")
+        if self._shared and settings:
+            raise UsageError("with together=True, give the settings to @scenario")
+        chosen = accounts[account] if accounts else None
+        own: dict[str, object] = {}
+        if self._parties or self._shared:  # Two agents can share neither a port nor an identity.
+            own = spare_listener(self.config)
+        config = configured(self.config, chosen, {**own, **self._settings, **(settings or {})})
+        if self._shared:
+            station = await self.step(self._shared.get(account, config), "REGISTER got no answer")
+            return self._join(station, chosen)
+        station = Station(self._bench, config)
+        station.owner = party = self._join(station, chosen)
+        await self.step(station.start(), "REGISTER got no final answer")
+        return party
 
-    async def dial(self, hook: Hook | None = None, **options: Any) -> None:
-        self.unanswered = True
-        agent = await self._cleanup.enter_async_context(self._bench.agent(self.config))
-        if hook:
-            agent.intercept(hook)
-        self.call = agent.dial(self._target, **options)
-        self.call.on("ice.selected", self.selections.append)
-        self.call.on("ice.failed", self._failures.append)
+    def fact(self, name: str, value: str | float) -> None:
+        """Record something about the other side that is no fault, such as a choice it has made.
 
-    async def connect(self, hook: Hook | None = None, **options: Any) -> None:
-        await self.dial(hook, **options)
-        await self.step(self.call.wait_answered(), "the INVITE got no final answer")
-        self.unanswered = False
+        `--baseline` compares texts from run to run. It leaves numbers, which are measurements.
+        """
+        number = isinstance(value, int | float) and not isinstance(value, bool)
+        self._facts[harmless(name)] = value if number else harmless(str(value))
 
-    async def connect_or_skip(self, offered: str) -> None:
-        """Connect, or skip the scenario if the peer declines something optional that we offered."""
-        try:
-            await self.connect()
-        except CallError as error:
-            if error.cause != "incompatible":
-                raise
-            raise SkippedError(f"the peer does not take {offered}: {error}") from None
-
-    async def refusal(self, hook: Hook | None = None, **options: Any) -> int | None:
-        """The status with which the call is refused, or None if it is accepted."""
-        await self.dial(hook, **options)
-        await self.expect(lambda: self.call.state in ("answered", "ended"), "no final answer came")
-        if any(response.is_success for response in self.responses("INVITE")):
-            return None
-        ended = await self.call.wait_ended()
-        if ended.status is None or ended.reason == "unreachable":
-            raise FailedError(ended.explanation)
-        return ended.status
-
-    async def step(self, job: Awaitable[object], otherwise: str) -> None:
+    async def step(self, job: Awaitable[T], otherwise: str) -> T:
         """Await `job`. If it takes too long, fail with the words in `otherwise`."""
-        try:
-            await asyncio.wait_for(job, self.patience)
-        except TimeoutError:
-            raise FailedError(f"{otherwise} in {self.patience:g} s") from None
+        return await within(self._bench, job, otherwise)
 
     async def expect(self, condition: Callable[[], object], otherwise: str) -> None:
         """Wait for `condition`. If it does not come true, fail with the words in `otherwise`."""
-        await happens(lambda: condition() or self.call.ended or self._failures, self.patience)
-        if condition():
-            return
-        if why := self._failures[0] if self._failures else self.call.ended:
-            raise FailedError(f"{otherwise}: {why.explanation}")
-        raise FailedError(f"{otherwise} in {self.patience:g} s")
+        if not await happens(condition, self.patience):
+            raise FailedError(f"{otherwise} in {self.patience:g} s")
 
-    async def path(self, otherwise: str = "ICE selected no pair") -> IceSelected:
-        """Wait for ICE to select a pair for RTP. Skips the scenario if the peer has no ICE."""
-        self.peer_ice()
-        await self.expect(lambda: any(s.component == 1 for s in self.selections), otherwise)
-        return [s for s in self.selections if s.component == 1][-1]
+    async def happens(self, condition: Callable[[], object], seconds: float = 2.0) -> bool:
+        """Wait a short while for something that need not happen, and return whether it has."""
+        return await happens(condition, seconds)
 
-    async def audio(self) -> str:
-        """Wait for RTP from the peer, and return the evidence.
+    async def hear(self, speaker: Call, listener: Call) -> ear.Heard:
+        """Play a tune into one call, and fail unless 90% of its notes come out of the other.
 
-        We send a tone meanwhile, in case the peer only echoes or waits to hear us first.
+        For an echo, give the same call twice. The best of up to three tunes counts.
         """
-        await self.step(self.call.wait_connected(), "media got no path or no keys")
-        goal = self.call.stats.packets_received + ENOUGH_PACKETS
+        for call in (speaker, listener):
+            lack = f"ICE or DTLS did not complete at {self._at(call)}"
+            await self.step(call.wait_connected(), lack)
+        best = 0.0
+        for _ in range(TUNES):
+            heard = await ear.hear(speaker, listener)
+            if heard.share >= ear.WHOLE:
+                return heard
+            best = max(best, heard.share)
+            if ended := speaker.ended or listener.ended:
+                raise FailedError(f"the call ended early: {ended.explanation}")
+        whose = "its own tune" if speaker is listener else f"{self._at(speaker)}'s tune"
+        raise FailedError(
+            f"{self._at(listener)} heard {f'only {best:.0%}' if best else 'nothing'} of {whose}, "
+            f"with {speaker.stats.packets_sent} RTP packets sent and "
+            f"{listener.stats.packets_received} received"
+        )
 
-        async def talk() -> None:
-            while self.call.stats.packets_received < goal:
-                if self.call.ended:
-                    raise FailedError(f"the call ended early: {self.call.ended.explanation}")
-                await self.call.send_audio(_TONE)
-                await asyncio.sleep(0.1)
+    def spare_port(self, ip: str) -> Address:
+        """Open a port that answers nothing, so that a false address in our SDP harms nobody."""
+        self._sockets.append(self._bench.env.network.bind((ip, 0), ignore))
+        return self._sockets[-1].address
 
-        await self.step(talk(), f"fewer than {ENOUGH_PACKETS} RTP packets came")
-        return f"{self.call.codec} arrives"
+    def _join(self, station: Station, account: Account | None) -> TrialParty:
+        name = harmless(address_of(account).name) if account else "sipua"
+        twins = sum(party.name.partition(" ")[0] == name for party in self._parties)
+        self._parties.append(
+            TrialParty(self._bench, station, f"{name} {twins + 1}" if twins else name)
+        )
+        return self._parties[-1]
 
-    def descriptions(self, *kinds: str) -> list[Pasted]:
-        """The call's SDPs whose trace entries end in one of `kinds`, such as `offer received`."""
-        entries = [e for e in self.call.trace if e.layer == "sdp" and e.text.endswith(kinds)]
-        # Not `detail`, which hides the ICE passwords: the lint checks those too.
-        texts = (str(entry._subject) for entry in entries)
-        return [Pasted(text.encode(errors="replace")) for text in texts if text]
+    def _at(self, call: Call) -> str:
+        return next((party.name for party in self._parties if call in party.calls), "our end")
 
-    @property
-    def theirs(self) -> list[Pasted]:
-        return self.descriptions("offer received", "answer received")
+    async def _close(self) -> None:
+        """End the calls before any agent closes, so that each BYE still finds the other party."""
+        try:
+            for party in self._parties:
+                for call in party.calls:
+                    await call.hangup()
+                    await happens(self._nobody_is_left_alone, 1)
+        finally:
+            await asyncio.gather(*(party.close() for party in self._parties))
+            for socket in self._sockets:
+                socket.close()
 
-    @property
-    def ours(self) -> list[Pasted]:
-        return self.descriptions("offer sent", "answer sent")
-
-    def peer_ice(self, index: int = 0) -> Description:
-        description = self.theirs[index].sdp
-        if ice := description.ice_of(audio_of(description)):
-            return ice
-        raise SkippedError("the peer's SDP has no ICE")
-
-    def responses(self, method: str) -> list[Response]:
-        received = messages(self.call.trace, "received")
-        return [m for m in received if isinstance(m, Response) and m.cseq[1] == method]
-
-
-def audio_of(description: sdp.SessionDescription) -> sdp.Media:
-    for media in description.media:
-        if media.kind == "audio" and media.port:
-            return media
-    raise FailedError("the SDP has no audio stream")
-
-
-def editing_sdp(edit: Callable[[str], str], *methods: str) -> Hook:
-    """Make a hook that edits the SDP in requests of those methods, by default INVITE.
-
-    A retransmission gets exactly the same edit.
-    """
-    edited: dict[str, str] = {}
-
-    def hook(message: str) -> str | None:
-        head, gap, body = message.partition("\r\n\r\n")
-        if not body.startswith("v=0") or not head.startswith(methods or "INVITE"):
-            return None
-        if body not in edited:
-            edited[body] = edit(body)
-        return head + gap + edited[body]
-
-    return hook
+    def _nobody_is_left_alone(self) -> bool:
+        return sum(not call.ended for party in self._parties for call in party.calls) % 2 == 0
 
 
-def require_clean(what: str, findings: list[LineFinding]) -> str:
-    """Fail if the lint has found an error. Otherwise return the evidence, with any warnings."""
-    if errors := [
-        f"{f.code}: {f.message} ({f.reference})" for f in findings if f.severity == "error"
-    ]:
-        raise FailedError(f"in {what}, {' '.join(errors)}")
-    warnings = sorted({f.code for f in findings if f.severity == "warning"})
-    return f"no error in {what}" + (f" (warnings: {', '.join(warnings)})" if warnings else "")
-
-
-def in_words(pair: IceSelected) -> str:
-    ends = (f"{c.type} {format_address((c.address, c.port))}" for c in (pair.local, pair.remote))
-    return " to ".join(ends)
+def spare_listener(config: Config) -> dict[str, object]:
+    """The settings with which an agent can run beside another of the same configuration."""
+    listen = config.sip.listen
+    return {
+        "sip.listen": listen and format_address((listen_address(listen)[0], 0)),
+        **{f"sip.{key}": None for key in ("listen_tls", "listen_ws", "listen_wss", "instance_id")},
+    }

@@ -147,7 +147,8 @@ class Endpoint:
             sender = line.address if line else self.client.own_address(destinations)
             routes = line.routes if line else []
             tagged, recipient = sender.with_tag(stack.new_token()), NameAddress(target.bare)
-            request = new_request(method, target, tagged, recipient, stack.new_token(12), 1, routes)
+            uri = line.domain if line and method == "REGISTER" else target
+            request = new_request(method, uri, tagged, recipient, stack.new_token(12), 1, routes)
             request.extend(headers)
             if body:
                 request.set_body(*body)

@@ -26,7 +26,7 @@ def start_kamailio(host, config, *arguments):
     return host.start(*command, "-DD")
 
 
-def kamailio(host, *, tls_name=None, websocket=False, alias=None, **defines):
+def kamailio(host, *, tls_name=None, websocket=False, alias=None, config=None, **defines):
     listen = [f"udp:{host.ip}:5060", f"tcp:{host.ip}:5060"]
     defines = {"PASSWORD": PASSWORD, **defines}
     if tls_name:
@@ -37,7 +37,7 @@ def kamailio(host, *, tls_name=None, websocket=False, alias=None, **defines):
     arguments += [word for name, value in defines.items() for word in ("-A", f'{name}="{value}"')]
     arguments += ["-A", "WITH_WEBSOCKET"] if websocket else []
     arguments += [f"--alias={alias}"] if alias else []
-    process = start_kamailio(host, CONFIGS / "kamailio.cfg", *arguments)
+    process = start_kamailio(host, config or CONFIGS / "kamailio.cfg", *arguments)
     host.wait_for_port(5061 if tls_name else 5060, "tcp")
     return process
 

@@ -17,8 +17,9 @@ from sipua.cli.commands.phone import Phone
 from sipua.cli.flags import agent_options
 from sipua.cli.main import sipua
 from sipua.load import Figures
-from sipua.probe import formats, runner
-from sipua.probe.result import Result
+from sipua.probe import formats, runner, server
+from sipua.probe.baseline import Change
+from sipua.probe.result import Exhibit, Result
 from sipua.server.config import ServerConfig
 from sipua.server.metrics import Metrics
 from sipua.server.routes.operations import all_routes
@@ -117,7 +118,8 @@ def _events():
 
 
 def _checks():
-    return (f"probe {name}" for name in runner.NAMES)
+    yield from (f"probe {name}" for name in runner.names(of_server=False))
+    yield from (f"probe-server {scenario.name}" for scenario in server.SCENARIOS)
 
 
 @cache
@@ -154,13 +156,14 @@ def _documents():
         run = CliRunner().invoke(sipua, [*map(str, arguments), "--json"], **options)
         return json.loads(run.stdout)
 
+    failure = Result("call", "fail", "", 0, messages=(Exhibit(0, "", "", "", ""),))
     with tempfile.TemporaryDirectory() as folder:
         capture = Path(folder, "call.pcap")
         simulate(lambda world: _capture_a_call(world, capture))
         documents = {
             "sdp": printed("sdp", "-", input=OFFER + "nonsense\r\n"),
             "explain": printed("explain", capture),
-            "probe": json.loads(formats.as_json([Result("stun", "pass", "", 0)], None)),
+            "probe": json.loads(formats.as_json([failure], None, [Change("", "", True)])),
             "load": dict.fromkeys(field.name for field in dataclasses.fields(Figures)),
             "check": printed("serve", "--check", "1", "--config", FOLDER / "every-key.toml"),
         }

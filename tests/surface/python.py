@@ -6,9 +6,29 @@ import importlib
 import inspect
 import re
 
-MODULES = "sipua", "sipua.events", "sipua.load", "sipua.testing", "sdp", "ice", "ice.aio"
+MODULES = (
+    "sipua",
+    "sipua.events",
+    "sipua.load",
+    "sipua.probe",
+    "sipua.testing",
+    "sdp",
+    "ice",
+    "ice.aio",
+)
 # sipua makes these, and users only read them. So it is with errors and events too.
-_NOT_CONSTRUCTED = "Call", "Recording", "TraceEntry", "Failure", "Figures", "Percentiles"
+_NOT_CONSTRUCTED = (
+    "Call",
+    "Recording",
+    "TraceEntry",
+    "Failure",
+    "Figures",
+    "Percentiles",
+    "Heard",
+    "TrialParty",
+    "Trial",
+    "WireMessage",
+)
 
 
 def names():

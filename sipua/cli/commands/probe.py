@@ -10,6 +10,7 @@ from sipua.cli.flags import NumberOption, agent_options
 from sipua.errors import UsageError
 
 if TYPE_CHECKING:
+    from sipua.probe.baseline import Change
     from sipua.probe.result import Result
 
 _COLOURS = {"pass": "green", "fail": "bold red", "skip": "dim"}
@@ -17,6 +18,16 @@ _COLOURS = {"pass": "green", "fail": "bold red", "skip": "dim"}
 
 @click.command("probe")
 @click.argument("target", required=False)
+@click.option(
+    "--server", is_flag=True, help="Test the server of two or more accounts, by calls between them."
+)
+@click.option("--echo", is_flag=True, help="The TARGET is an echo, so our audio must come back.")
+@click.option(
+    "--scenarios", multiple=True, metavar="FILE", help="Also run those of this Python file."
+)
+@click.option(
+    "--baseline", metavar="FILE", help="Fail only on what differs from this output of --json."
+)
 @click.option("--only", multiple=True, metavar="NAME", help="Run just this check. Repeatable.")
 @click.option(
     "--timeout",
@@ -27,46 +38,54 @@ _COLOURS = {"pass": "green", "fail": "bold red", "skip": "dim"}
 )
 @click.option("--junit", metavar="FILE", help="Write the results as JUnit XML.")
 @agent_options
-def command(
-    target: str | None, only: tuple[str, ...], timeout: float, junit: str | None, **options: Any
-) -> int:
-    """Test the NAT and the servers, and with a TARGET that answers calls, its ICE and SIP."""
+def command(target: str | None, baseline: str | None, junit: str | None, **options: Any) -> int:
+    """Test the NAT and the servers, then a TARGET that answers calls, or with --server a PBX."""
     import asyncio
 
     from sipua.cli.process import check_writable, show_log
     from sipua.probe import formats
+    from sipua.probe.baseline import changes, read_baseline
     from sipua.text import harmless
 
     if options["play"] or options["record"]:
         raise UsageError(
             "probe sends its own tone and keeps no audio: leave out --play and --record"
         )
+    if options["echo"] and target is None:
+        raise UsageError("--echo needs a TARGET")
+    earlier = read_baseline(Path(baseline)) if baseline else None
     wanted = ((junit, formats.as_junit), (options["report"], formats.as_html))
     files = [(Path(name), write) for name, write in wanted if name]
     for path, _ in files:
+        if baseline and path.resolve() == Path(baseline).resolve():
+            raise UsageError(f"that would overwrite the baseline {baseline}")
         check_writable(path)
     show_log(options["verbose"], "sipua", "ice")
 
-    results, finished = asyncio.run(_collect(target, only, timeout, options))
+    results, finished = asyncio.run(_collect(target, options))
+    changed = None if earlier is None else changes(results, earlier)
 
     # `harmless` finds a password only in a URI that has a scheme.
     scheme = "" if re.match("(?i)sips?:", target or "") else "sip:"
     shown = target and harmless(scheme + target).removeprefix(scheme)
     if options["as_json"]:
-        click.echo(formats.as_json(results, shown))
+        click.echo(formats.as_json(results, shown, changed))
     else:
-        _print_table(results, formats.summary(results))
+        _print_tables(results, changed)
     for path, write in files:
         try:
-            path.write_text(write(results, shown), encoding="utf-8")
+            path.write_text(
+                write(results, "the server" if options["server"] else shown, changed),
+                encoding="utf-8",
+            )
         except OSError as error:
             raise UsageError(f"cannot write {path}: {error.strerror}") from None
+    if changed is not None:
+        return int(not finished or any(change.fails for change in changed))
     return int(not finished or any(result.outcome == "fail" for result in results))
 
 
-async def _collect(
-    target: str | None, only: tuple[str, ...], timeout: float, options: dict[str, Any]
-) -> "tuple[list[Result], bool]":
+async def _collect(target: str | None, options: dict[str, Any]) -> "tuple[list[Result], bool]":
     """Run the checks, and return their results and whether all of them ran.
 
     A signal hangs up and ends the run, with the results so far.
@@ -79,8 +98,9 @@ async def _collect(
     from sipua import Config, UserAgent
     from sipua.cli.process import cancel_on_signal
     from sipua.cli.settings import build_config
-    from sipua.probe.bench import Bench
-    from sipua.probe.runner import probe
+    from sipua.probe.bench import ECHO, Bench
+    from sipua.probe.runner import names, probe
+    from sipua.probe.scenarios import load_scenarios
 
     def new_agent(config: Config) -> UserAgent:
         agent = UserAgent(config)
@@ -88,13 +108,18 @@ async def _collect(
             agent.capture(options["pcap"])
         return agent
 
+    own = [scenario for path in options["scenarios"] for scenario in load_scenarios(path)]
     config, network = build_config(options, takes_calls=False), SystemNetwork()
-    bench = Bench(config, network.environment(), new_agent, timeout)
+    bench = Bench(config, network.environment(), new_agent, options["timeout"])
+    if options["echo"]:
+        bench.facts[ECHO] = "yes"
     results: list[Result] = []
 
     async def work() -> None:
         with Console(stderr=True, quiet=bool(options["verbose"])).status("Probing") as status:
-            async for result in probe(bench, target, only):
+            async for result in probe(
+                bench, target, options["only"], of_server=options["server"], own=own
+            ):
                 results.append(result)
                 status.update(f"Probing: {len(results)} done, the last was {result.name}")
 
@@ -104,18 +129,40 @@ async def _collect(
     await network.close()
     if not task.cancelled():
         task.result()
-    return results, not task.cancelled()
+    order = names(of_server=options["server"], own=own)
+    return sorted(results, key=lambda result: order.index(result.name)), not task.cancelled()
 
 
-def _print_table(results: "list[Result]", summary: str) -> None:
+def _print_tables(results: "list[Result]", changes: "list[Change] | None") -> None:
     from rich.console import Console
     from rich.table import Column, Table
     from rich.text import Text
 
-    table = Table(
-        *(Column(name, overflow="fold") for name in ("Check", "Result", "Evidence")), box=None
+    from sipua.probe import formats
+
+    console = Console()
+
+    def show(heads: tuple[str, ...], rows: "list[tuple[Text, ...]]") -> None:
+        table = Table(*(Column(name, overflow="fold") for name in heads), box=None)
+        for row in rows:
+            table.add_row(*row)
+        console.print(table, "")
+
+    show(
+        ("Check", "Result", "Evidence"),
+        [
+            (Text(r.title), Text(r.outcome, _COLOURS[r.outcome]), Text(formats.verdict(r)))
+            for r in results
+        ],
     )
-    for result in results:
-        outcome = Text(result.outcome, _COLOURS[result.outcome])
-        table.add_row(Text(result.title), outcome, Text(result.evidence))
-    Console().print(table, Text(summary))
+    if facts := formats.facts_of(results):
+        show(("Fact", "Found"), [(Text(name), Text(str(value))) for name, value in facts.items()])
+    if changes:
+        rows = [(Text(c.check), Text(c.words, _COLOURS["fail"] * c.fails)) for c in changes]
+        show(("Check", "Since the baseline"), [*rows])
+    words = formats.summary(results)
+    if changes is not None:
+        words += f"; {sum(c.fails for c in changes)} of {len(changes)} changes fail the run"
+    console.print(Text(words))
+    if any(result.messages for result in results):
+        console.print(Text("--report FILE and --json have the messages of each failure.", "dim"))

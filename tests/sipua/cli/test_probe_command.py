@@ -5,12 +5,24 @@ import subprocess
 from xml.etree import ElementTree
 
 import pytest
+from click.testing import CliRunner
 
+from sipua import UsageError
+from sipua.cli.commands.probe import command
 from sipua.probe import formats
-from sipua.probe.result import Result
+from sipua.probe.result import Exhibit, Result
 from tests.lab.process import SIPUA, Process
 
 LOOPBACK = ["--listen", "127.0.0.1:0"]
+OWN = """
+import os
+from sipua.probe import scenario
+
+@scenario()
+async def known_fault(trial):
+    trial.fact("colour", os.environ["C"])
+    assert False
+"""
 
 
 def probe(*arguments):
@@ -30,6 +42,7 @@ def test_results_in_every_form(tmp_path):
     assert run.returncode == 1
     assert ElementTree.parse(junit).find(".//testcase[failure]").get("name") == "ice-call"
     assert "1 passed, 1 failed, 1 skipped" in report.read_text()
+    assert 'class="ladder"' in report.read_text() and "RFC 8839" in report.read_text()
     assert pcap.read_bytes().count(b"BYE sip:") >= 3
 
 
@@ -42,16 +55,47 @@ def test_with_nothing_named_it_says_what_it_needs():
 
 @pytest.mark.parametrize(
     ("option", "words"),
-    [("--only=nothing", "choose from"), ("--only=hold", "needs a TARGET"), ("--play=x", "--play")],
+    [
+        ("--only=nothing", "choose from"),
+        ("--only=hold", "needs a TARGET"),
+        ("--only=forking", "needs --server"),
+        ("--play=x", "--play"),
+        ("--server", "two accounts"),
+        ("--echo", "needs a TARGET"),
+        ("--scenarios=none.py", "cannot load none.py"),
+    ],
 )
 def test_wrong_usage(option, words):
-    run = probe(option)
+    with pytest.raises(UsageError, match=words):
+        command.main([*LOOPBACK, option], standalone_mode=False)
 
-    assert run.returncode == 2 and words in run.stderr
+
+def test_a_baseline_fails_only_on_a_change(tmp_path):
+    checks, baseline, junit = (tmp_path / name for name in ("own.py", "base.json", "r.xml"))
+    checks.write_text(OWN)
+
+    def run(colour, *options):
+        arguments = [*LOOPBACK, "--scenarios", str(checks), *map(str, options)]
+        printed = CliRunner().invoke(command, arguments, standalone_mode=False, env={"C": colour})
+        return printed.return_value, printed.stdout
+
+    status, document = run("red", "--json")
+    baseline.write_text(document)
+    same = run("red", "--baseline", baseline, "--junit", junit)
+    other = run("blue", "--baseline", baseline)
+
+    assert (status, same[0], other[0]) == (1, 0, 1)
+    assert ElementTree.parse(junit).find("testsuite").get("failures") == "0"
+    assert "colour was 'red', and is 'blue'" in other[1]
 
 
 def test_a_peers_text_stays_text():
-    results = [Result("call", "fail", '<script>"&', 0.0, "<script>")]
+    proof = Exhibit(0, "<script>", "server", "<script>", "<script>")
+    results = [
+        Result(
+            "call", "fail", '<script>"&', 0.0, "<script>", "", {"<script>": "<script>"}, (proof,)
+        )
+    ]
 
     assert "<script" not in formats.as_html(results, "<script>")
     failure = ElementTree.fromstring(formats.as_junit(results, "<script>")).find(".//failure")

@@ -7,7 +7,8 @@ import pytest
 
 from ice.stun.message import Attribute, StunMessage
 from sipua.probe.bench import Bench
-from sipua.probe.runner import SCENARIOS, probe
+from sipua.probe.peer import SCENARIOS
+from sipua.probe.runner import probe
 from sipua.probe.survey import CHANGE_REQUEST, OTHER_ADDRESS
 from tests.ice.gathering.test_srv import publish
 from tests.sim.world import Phone, simulated
@@ -24,7 +25,7 @@ async def run(world, target=None, only=(), nat="none", user=None, **settings):
     return {result.title: result async for result in probe(bench, target, only)}
 
 
-async def answerer(world, fault=None, **settings):
+async def answerer(world, fault=None, echo=False, **settings):
     phone = await world.phone(**settings)
     if fault:
         phone.intercept(fault)
@@ -34,6 +35,8 @@ async def answerer(world, fault=None, **settings):
         await asyncio.sleep(0.2)
         if call and call.state == "ringing":
             await call.answer()
+            if echo:
+                await call.bridge(call)
 
     phone.on("incoming", answer)
     return phone
@@ -46,12 +49,12 @@ def replacing(pattern, replacement):
 @simulated
 async def test_our_own_agent_passes_every_scenario(world):
     peer = await answerer(world, media__codecs=["PCMU", "PCMA"])
-    names = set(SCENARIOS) - {"dtls"}  # which needs the real clock
+    names = {scenario.name for scenario in SCENARIOS} - {"dtls"}  # which needs the real clock
 
     results = await run(world, peer.uri, names, "port-restricted", turn=True)
 
     others = {name: r.outcome for name, r in results.items() if r.outcome != "pass"}
-    assert others == {"g722": "skip", "opus": "skip", "lite": "skip"}, results
+    assert others == dict.fromkeys(["echo", "g722", "opus", "lite"], "skip"), results
     assert len(results) == len(names) >= 20
 
 
@@ -86,6 +89,35 @@ async def test_a_fault_is_found(world, name, fault, words):
     result = (await run(world, peer.uri, [name]))[name]
 
     assert result.outcome == "fail" and words in result.evidence, result
+
+
+@simulated
+async def test_an_echo_is_judged_by_ear_and_any_other_peer_by_packets(world):
+    echo, other = await answerer(world, echo=True), await answerer(world)
+
+    heard = await run(world, echo.uri, ["echo", "hold"])
+    counted = await run(world, other.uri, ["echo", "hold"])
+
+    assert [r.outcome for r in heard.values()] == ["pass", "pass"]
+    assert "our tune comes back" in heard["hold"].evidence
+    assert counted["echo"].outcome == "skip" and "PCMU arrives" in counted["hold"].evidence
+
+
+@simulated
+async def test_an_echo_that_sends_silence_after_a_hold(world):
+    peer = await answerer(world, echo=True)
+
+    def silence(datagram):
+        is_audio = len(datagram.data) == 172 and datagram.source[0] == peer.host.ip
+        mute = is_audio and peer.events("resumed")
+        return datagram.data[:12] + b"\xff" * 160 if mute else datagram.data
+
+    world.internet.tamper = silence
+
+    results = await run(world, peer.uri, ["echo", "hold"])
+
+    assert [r.outcome for r in results.values()] == ["pass", "fail"]
+    assert "heard nothing of its own tune" in results["hold"].evidence
 
 
 @simulated
