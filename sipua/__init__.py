@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     )
     from sipua.media.recording import Recording
     from sipua.sip.body import Part
+    from sipua.subscription import Subscription
     from sipua.trace import TraceEntry
 
 __all__ = [
@@ -41,6 +42,7 @@ __all__ = [
     "RegistrationError",
     "SipConfig",
     "SipuaError",
+    "Subscription",
     "TraceEntry",
     "TurnServer",
     "UsageError",
@@ -58,6 +60,7 @@ _MODULES = (
     "media.recording",
     "call",
     "conference",
+    "subscription",
     "agent",
 )
 

@@ -6,7 +6,7 @@ from contextlib import ExitStack
 from functools import partial
 from os import PathLike
 from pathlib import Path
-from typing import Any, Self, TypeVar
+from typing import Any, Literal, Self, TypeVar
 
 from ice.address import format_address
 from ice.environment import ignore
@@ -38,6 +38,7 @@ from sipua.signalling.outcome import Ending
 from sipua.signalling.requests.account_line import AccountLine
 from sipua.sip.body import Part
 from sipua.sip.message import Response
+from sipua.subscription import Subscription, watch
 from sipua.text import harmless
 from sipua.trace import TraceEntry
 
@@ -109,6 +110,12 @@ class UserAgent(Emitter):
         return {
             line.account.address: [harmless(str(uri)) for uri in line.identities] for line in lines
         }
+
+    @property
+    def subscriptions(self) -> dict[str, Subscription]:
+        """The subscriptions that `subscribe` has made and that have not ended, by id."""
+        watchers = self._core.subscriptions.watchers.values() if self._core else ()
+        return {each.id: Subscription(each, self._sides) for each in watchers if each.made}
 
     @property
     def trace(self) -> list[TraceEntry]:
@@ -327,6 +334,21 @@ class UserAgent(Emitter):
         if response.local_cause:
             raise CallError("unreachable", response.local_cause, response.status)
         return response.status
+
+    async def subscribe(
+        self,
+        target: str,
+        event: Literal["dialog", "presence"] = "dialog",
+        *,
+        account: str | None = None,
+    ) -> Subscription:
+        """Follow a colleague's calls (`dialog`) or `presence`, which come as events of that name.
+
+        Returns once the server has told the state, or at once if we follow it already. Raises
+        CallError if the server refuses or is silent.
+        """
+        watcher = await watch(self._endpoint, target, event, account, self._result)
+        return Subscription(watcher, self._sides)
 
     def _surroundings(self) -> Surroundings:
         """Return the real network and DNS. The simulator overrides this."""

@@ -50,6 +50,11 @@ if TYPE_CHECKING:
     _OnDtmf = TypeVar("_OnDtmf", bound=Callable[[events.Dtmf], object])
     _OnMessage = TypeVar("_OnMessage", bound=Callable[[events.Message], object])
     _OnVoicemail = TypeVar("_OnVoicemail", bound=Callable[[events.Voicemail], object])
+    _OnBusyLamp = TypeVar("_OnBusyLamp", bound=Callable[[events.BusyLamp], object])
+    _OnPresence = TypeVar("_OnPresence", bound=Callable[[events.Presence], object])
+    _OnSubscriptionChanged = TypeVar(
+        "_OnSubscriptionChanged", bound=Callable[[events.SubscriptionChanged], object]
+    )
     _OnEnded = TypeVar("_OnEnded", bound=Callable[[events.Ended], object])
     _OnError = TypeVar("_OnError", bound=Callable[[events.Error], object])
     _OnEvent = TypeVar("_OnEvent", bound=Callable[[events.Event], object])
@@ -220,6 +225,28 @@ class Emitter:
             self, event: Literal["voicemail"], listener: _Listener[events.Voicemail, _R]
         ) -> _Listener[events.Voicemail, _R]: ...
         @overload
+        def on(self, event: Literal["dialog"]) -> Callable[[_OnBusyLamp], _OnBusyLamp]: ...
+        @overload
+        def on(
+            self, event: Literal["dialog"], listener: _Listener[events.BusyLamp, _R]
+        ) -> _Listener[events.BusyLamp, _R]: ...
+        @overload
+        def on(self, event: Literal["presence"]) -> Callable[[_OnPresence], _OnPresence]: ...
+        @overload
+        def on(
+            self, event: Literal["presence"], listener: _Listener[events.Presence, _R]
+        ) -> _Listener[events.Presence, _R]: ...
+        @overload
+        def on(
+            self, event: Literal["subscription"]
+        ) -> Callable[[_OnSubscriptionChanged], _OnSubscriptionChanged]: ...
+        @overload
+        def on(
+            self,
+            event: Literal["subscription"],
+            listener: _Listener[events.SubscriptionChanged, _R],
+        ) -> _Listener[events.SubscriptionChanged, _R]: ...
+        @overload
         def on(self, event: Literal["ended"]) -> Callable[[_OnEnded], _OnEnded]: ...
         @overload
         def on(
@@ -341,6 +368,20 @@ class Emitter:
         @overload
         def off(
             self, event: Literal["voicemail"], listener: _Listener[events.Voicemail, object]
+        ) -> None: ...
+        @overload
+        def off(
+            self, event: Literal["dialog"], listener: _Listener[events.BusyLamp, object]
+        ) -> None: ...
+        @overload
+        def off(
+            self, event: Literal["presence"], listener: _Listener[events.Presence, object]
+        ) -> None: ...
+        @overload
+        def off(
+            self,
+            event: Literal["subscription"],
+            listener: _Listener[events.SubscriptionChanged, object],
         ) -> None: ...
         @overload
         def off(

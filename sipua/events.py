@@ -5,6 +5,7 @@ from typing import Any, ClassVar, Literal, Protocol
 
 __all__ = [
     "Answered",
+    "BusyLamp",
     "CandidateInfo",
     "DeviceChanged",
     "Diversion",
@@ -24,12 +25,14 @@ __all__ = [
     "Incoming",
     "Message",
     "Muted",
+    "Presence",
     "Ready",
     "Referral",
     "Registered",
     "Resumed",
     "Ringing",
     "Stats",
+    "SubscriptionChanged",
     "Transferred",
     "Unmuted",
     "UserRegistered",
@@ -37,6 +40,8 @@ __all__ = [
 ]
 
 Severity = Literal["error", "warning", "note"]
+LampState = Literal["idle", "ringing", "calling", "talking", "held", "unknown"]
+SubscriptionState = Literal["pending", "active", "retrying", "ended"]
 
 _NESTED = frozenset({"local", "remote", "stats", "findings", "diversions"})
 
@@ -352,6 +357,54 @@ class Voicemail(Event):
     waiting: bool
     new: int
     old: int
+
+
+@dataclass(frozen=True, kw_only=True)
+class BusyLamp(Event):
+    """What the colleague at `target` is doing on the phone has changed.
+
+    `calls` counts the colleague's calls. `state` is that of the foremost, where one that rings
+    comes first, and `peer` is the URI of its other party, if the server tells.
+    """
+
+    event = "dialog"
+    subscription: str
+    target: str
+    state: LampState
+    peer: str | None = None
+    peer_name: str = ""
+    calls: int = 0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Presence(Event):
+    """The presence of the colleague at `target` has changed. `open` means reachable.
+
+    `activities` are words such as `on-the-phone`, `away` and `meeting`. `note` is for people.
+    """
+
+    event = "presence"
+    subscription: str
+    target: str
+    state: Literal["open", "closed", "unknown"]
+    activities: tuple[str, ...] = ()
+    note: str = ""
+
+
+@dataclass(frozen=True, kw_only=True)
+class SubscriptionChanged(Event):
+    """A subscription to `package`, which is `dialog` or `presence`, is in a new `state`.
+
+    For `retrying` and `ended`, `cause` and `explanation` say why.
+    """
+
+    event = "subscription"
+    subscription: str
+    target: str
+    package: str
+    state: SubscriptionState
+    cause: str | None = None
+    explanation: str = ""
 
 
 @dataclass(frozen=True, kw_only=True)

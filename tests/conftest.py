@@ -7,7 +7,7 @@ from tests.lab.process import CHECKOUT
 from tests.sim.world import Mode
 
 # The simulated tests in these places run twice: as they are, and with `thread=True`.
-IN_BOTH_MODES = ("tests/sipua/call/",)
+IN_BOTH_MODES = ("tests/sipua/call/", "tests/sipua/signalling/subscriptions/")
 
 
 def pytest_addoption(parser):

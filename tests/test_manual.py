@@ -24,6 +24,7 @@ FATES = {
     ("first-call.md", "--config phone.toml"): LAB + "test_a_new_user",
     ("python.md", "UserAgent"): "test_manual.py::test_one_program_calls_the_other",
     ("audio.md", "on_barge_in"): "sipua/call/test_speech.py::test_the_manuals_example",
+    ("lamps.md", "ua.subscribe"): "sipua/server/test_subscriptions.py::test_the_manuals_example",
     ("configuration.md", "assert"): "test_manual.py::test_python_that_checks_itself",
     ("libraries.md", "assert"): "test_manual.py::test_python_that_checks_itself",
     ("command-line.md", "192.0.2.99"): "test_manual.py::test_checking_an_sdp",

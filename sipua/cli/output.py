@@ -34,6 +34,9 @@ _WORDING = {
     "dtmf": "Key {digit}",
     "message": "Message from {sender}: {text}",
     "voicemail": "Voicemail for {account}: {new} new, {old} old",
+    "dialog": "The lamp of {target} shows {state}",
+    "presence": "The presence of {target} is {state}",
+    "subscription": "The subscription to {target} is {state}",
     "trunk": "Trunk {trunk} is {health}: {explanation}",
     "draining": "Draining: waiting up to {timeout:g} s for {calls} call(s)",
 }

@@ -14,7 +14,6 @@ from sipua.net.intercept import Hook
 from sipua.net.locate import Dns
 from sipua.net.refusal import Grounds, RefusedRequest
 from sipua.net.stack import Received, Stack
-from sipua.signalling.accounts import voicemail
 from sipua.signalling.accounts.account_table import AccountTable
 from sipua.signalling.admission import Gate, well_formed
 from sipua.signalling.call_session import CallSession
@@ -27,10 +26,13 @@ from sipua.signalling.refusals import RefusalReporter
 from sipua.signalling.requests.account_line import AccountLine
 from sipua.signalling.requests.client import Destination, UserAgentClient
 from sipua.signalling.requests.outgoing import OutgoingRequest
+from sipua.signalling.subscriptions import voicemail
+from sipua.signalling.subscriptions.subscriber import event_of
+from sipua.signalling.subscriptions.subscription_table import SubscriptionTable
 from sipua.signalling.users.challenger import Challenger
 from sipua.signalling.users.registrar import Registrar, is_registered_on
 from sipua.sip.dialog import dialog_id, new_request
-from sipua.sip.fields import NameAddress, with_parameters
+from sipua.sip.fields import NameAddress
 from sipua.sip.message import Header, Response
 from sipua.sip.uri import Uri
 from sipua.text import harmless
@@ -74,7 +76,10 @@ class Endpoint:
             on_refusal=self._refused,
         )
         self.client = UserAgentClient(self.stack)
-        self.accounts = AccountTable(self.client, config, partial(self._emit, None))
+        self.subscriptions = SubscriptionTable(self.client, partial(self._emit, None), on_event)
+        self.accounts = AccountTable(
+            self.client, config, partial(self._emit, None), self.subscriptions
+        )
         self.registrar = Registrar(env.clock, partial(self._emit, None))
         self.draining = False
         self.calls = CallTable(self.client, config, self._emit, on_incoming, on_progress)
@@ -262,19 +267,15 @@ class Endpoint:
             answer_options(received, self.config)
 
     def _receive_notify(self, received: Received) -> None:
-        """Handle a NOTIFY outside any call: message waiting, with or without a subscription."""
+        """Handle a NOTIFY outside any call. Only message waiting may come unasked."""
         request = received.request
-        owners = (s for s in self.accounts.subscriptions.values() if s.owns(request))
-        subscription = next(owners, None)
-        if subscription is None and request.recipient.tag:
-            received.respond(481)
-        elif subscription is None and not self._gate.admits(received):
+        if request.recipient.tag:
+            self.subscriptions.receive(received)
+        elif not self._gate.admits(received):
             received.respond(403, grounds=self._gate.grounds_against(received))
-        elif with_parameters(request.get("event") or "")[0].lower() != voicemail.EVENT:
+        elif event_of(request) != voicemail.PACKAGE.event:
             received.respond(489)
         else:
             received.respond(200)
-            line = subscription.line if subscription else self._gate.line_for(received)
-            if subscription:
-                subscription.notified(request)
+            line = self._gate.line_for(received)
             voicemail.report_summary(request, line, partial(self._emit, None))

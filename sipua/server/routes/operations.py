@@ -11,7 +11,7 @@ from aiohttp import web
 from prometheus_client import generate_latest
 
 from sipua.server.errors import RefusedError
-from sipua.server.routes import accounts, calls, conferences, events, history, pcm
+from sipua.server.routes import accounts, calls, conferences, events, history, pcm, subscriptions
 from sipua.server.service import Service
 from sipua.server.web.openapi import document
 from sipua.server.web.routing import HttpRoute, Routes
@@ -26,6 +26,7 @@ def all_routes() -> list[HttpRoute]:
         *calls.route,
         *events.route,
         *pcm.route,
+        *subscriptions.route,
         *history.route,
         *conferences.route,
         *route,

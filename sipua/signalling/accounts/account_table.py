@@ -1,4 +1,4 @@
-"""An agent's accounts, each with its registration and its subscription to voicemail."""
+"""An agent's accounts, each with its registration and its subscriptions."""
 
 from collections.abc import Callable
 from functools import partial
@@ -6,18 +6,23 @@ from functools import partial
 from sipua.config import Account, Config
 from sipua.events import Emit
 from sipua.signalling.accounts.registration import Registration
-from sipua.signalling.accounts.voicemail import Subscription
 from sipua.signalling.outcome import Ending
 from sipua.signalling.requests.account_line import AccountLine
 from sipua.signalling.requests.client import UserAgentClient
+from sipua.signalling.subscriptions.subscription_table import SubscriptionTable
+
+_REMOVED = Ending("removed", "the account has been removed")
+_CLOSED = Ending("closed", "the UserAgent has closed")
 
 
 class AccountTable:
-    """Starts and stops the registration and voicemail subscription of each account."""
+    """Starts and stops the registration of each account, and has its subscriptions follow it."""
 
-    def __init__(self, client: UserAgentClient, config: Config, emit: Emit) -> None:
+    def __init__(
+        self, client: UserAgentClient, config: Config, emit: Emit, subscriptions: SubscriptionTable
+    ) -> None:
         self.lines = [AccountLine(client, account) for account in config.accounts]
-        self.subscriptions: dict[AccountLine, Subscription] = {}
+        self._subscriptions = subscriptions
         self._client = client
         self._config = config
         self._emit = emit
@@ -49,7 +54,7 @@ class AccountTable:
         self._starting[line] = done
         if line.account.register:
             settled = partial(self._settled, line)
-            rebound = partial(self._renew_subscription, line)
+            rebound = partial(self._subscriptions.renew, line)
             registration = Registration(
                 self._client, self._config, line, self._emit, settled, rebound
             )
@@ -62,32 +67,30 @@ class AccountTable:
         if line in self.lines:
             self.lines.remove(line)
             done = self._starting.get(line)
-            self._stop(line)
+            self._stop(line, _REMOVED)
             if done:
-                done(Ending("removed", "the account has been removed"))
+                done(_REMOVED)
 
     def network_changed(self) -> None:
         for registration in self._registrations.values():
             registration.network_changed()
+        for line in (None, *self.lines):
+            if line not in self._registrations:  # The others wait until they are registered anew.
+                self._subscriptions.renew(line)
 
     def close(self) -> None:
         for line in self.lines:
-            self._stop(line)
+            self._stop(line, _CLOSED)
+        self._subscriptions.end(None, _CLOSED)
 
-    def _stop(self, line: AccountLine) -> None:
+    def _stop(self, line: AccountLine, ending: Ending) -> None:
         self._starting.pop(line, None)
-        if subscription := self.subscriptions.pop(line, None):
-            subscription.stop()
+        self._subscriptions.end(line, ending)
         if registration := self._registrations.pop(line, None):
             registration.stop()
-
-    def _renew_subscription(self, line: AccountLine) -> None:
-        if subscription := self.subscriptions.get(line):
-            subscription.renew()
 
     def _settled(self, line: AccountLine, problem: Ending | None) -> None:
         if done := self._starting.pop(line, None):
             if problem is None and line.account.voicemail:
-                self.subscriptions[line] = Subscription(self._client, line)
-                self.subscriptions[line].subscribe()
+                self._subscriptions.watch_mailbox(line)
             done(problem)

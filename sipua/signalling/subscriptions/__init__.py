@@ -1,0 +1,1 @@
+"""Our subscriptions (RFC 6665): to busy lamps, to presence and to message waiting."""
