@@ -134,12 +134,9 @@ async def take_referrals(service: Service, entry: Entry) -> None:
             service.tell("referral", call=call.id, target=target, replaces=replaces)
 
     call = in_progress(entry)
-    if entry.referrals is None:
-        entry.referrals = task = asyncio.create_task(tell_each())
-        await asyncio.sleep(0)  # Its first step fails if the gateway reads them already.
-        if task.done() and task.exception():
-            entry.referrals = None
-            raise RefusedError(409, "gateway", "the gateway carries out this call's transfers")
+    if service.config.gateway.trunks:
+        raise RefusedError(409, "gateway", "the gateway carries out the transfers of its calls")
+    entry.referrals = entry.referrals or asyncio.create_task(tell_each())
 
 
 @route("DELETE /calls/{id}/referrals", status=204)

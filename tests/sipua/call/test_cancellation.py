@@ -66,6 +66,8 @@ OPERATIONS = {
     "Call.play": ("answered", lambda s: s.call.play(s.sound)),
     "Call.record": ("answered", lambda s: s.call.record(s.sound.with_stem("heard"))),
     "Call.use_devices": ("answered", lambda s: s.call.use_devices()),
+    "Conference.audio": ("conference", lambda s: read(s.conference.audio())),
+    "Conference.send_audio": ("conference", lambda s: s.conference.send_audio(tone(440, 0.3))),
     "Recording.stop": ("recording", lambda s: s.recording.stop()),
 }
 
@@ -100,6 +102,9 @@ async def prepare(world, s, state):
         await s.call.add_stream()
     elif state == "two calls" and not s.second:
         s.second, _ = await world.connect(s.alice, s.bob)
+    elif state == "conference":
+        s.conference = Conference()
+        s.conference.add(s.call)
     elif state == "speaking":
         await s.call.send_audio(tone(440, 0.1))
 
@@ -185,6 +190,9 @@ def slow_down_threads(loop):
 async def check_and_tidy(s, name, state, others):
     alice, bob = s.alice, s.bob
     assert asyncio.all_tasks() == {asyncio.current_task()}
+    if state == "conference":
+        assert not s.conference._listeners
+        s.conference.remove(s.call)
     for call in [*alice.calls.values(), *bob.calls.values()]:
         assert not call._waiters and not call._guards and not call._session.referrals.is_open
         for port in call._session.ports.values():

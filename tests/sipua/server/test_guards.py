@@ -44,6 +44,29 @@ async def test_every_route_but_four_needs_the_token(serve):
     await api("GET /calls", headers={}, params={"token": TOKEN}, status=401)
 
 
+async def test_every_route_is_closed_by_token_origin_and_host_before_it_acts(serve, agent):
+    """The requests name a real call and conference, and a WebSocket's is a whole handshake."""
+    api = await serve()
+    call, _ = await api.call(await agent())
+    room = await api("POST /conferences", {"calls": [call.rpartition("/")[2]]}, status=201)
+    upgrade = dict(line.split(": ") for line in UPGRADE.splitlines())
+
+    for route in all_routes():
+        path = route.path.replace("/calls/{id}", call).replace("{id}", room["id"])
+        for headers, status, cause in (
+            (BEARER | {"Origin": "https://other.example.org"}, 403, "bad-origin"),
+            (BEARER | {"Host": "other.example.org"}, 403, "bad-host"),
+            *[({"Authorization": "Bearer wrong"}, 401, "unauthorized")] * (not route.public),
+        ):
+            given = headers | (upgrade if route.is_websocket else {})
+            line = f"{route.method} {path}"
+            assert await api.refused(line, headers=given, status=status) == cause, line
+            assert not {"Sipua-Seq", "Access-Control-Allow-Origin"} & set(api.response.headers)
+
+    state = await api(f"GET {call}")
+    assert (state["state"], state["muted"], state["conference"]) == ("answered", False, room["id"])
+
+
 async def test_browsers_give_the_token_as_a_subprotocol(serve):
     api = await serve()
     bearer = "bearer." + urlsafe_b64encode(TOKEN.encode()).decode().rstrip("=")
