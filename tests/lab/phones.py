@@ -112,10 +112,13 @@ class Baresip(Phone):
         codec="PCMU",
         encryption=None,
         rtcp_mux=False,
+        answer="auto",
+        publish=False,
         extra=(),
     ):
         rate, channels = {"G722": (16000, 1), "opus": (48000, 2)}.get(codec, (8000, 1))
         super().__init__(provider, host, user, pitch, rate, channels)
+        self._answered = 0
         self.folder = folder = host.folder / user
         folder.mkdir()
         modules = ["stdio", "aufile", "aubridge", "sndfile"]
@@ -135,11 +138,14 @@ class Baresip(Phone):
             *(f"module {name}.so" for name in modules),
             "module_tmp account.so",
             "module_app menu.so",
+            *["module_app contact.so", "module_app presence.so"] * publish,
             *extra,
         ]
         (folder / "config").write_text("\n".join(settings) + "\n")
-        account = f"<{self.uri}>;auth_pass={PASSWORD};answermode=auto"
+        account = f"<{self.uri}>;auth_pass={PASSWORD};answermode={answer}"
         account += f";audio_codecs={codec}/{rate}/{channels}"
+        if publish:
+            account += ";pubint=600"
         if server:
             account += f';medianat=ice;stunserver="{server}:{provider.ip}:3478"'
         if server == "turn":
@@ -158,6 +164,11 @@ class Baresip(Phone):
 
     def call(self, other):
         self.process.type(f"/dial {other.uri}")
+
+    def answer(self):
+        self._answered += 1
+        self.process.expect("Incoming call from", self._answered)
+        self.process.type("/accept")
 
     def hang_up(self):
         self.process.type("/hangup")

@@ -320,6 +320,9 @@ def _refusal(response: Response, event: str) -> Ending:
         words = f"the server does not offer the event {event} (489)"
         words += f". It offers {offered}" if offered else ""
         return replace(ending, reason="bad-event", explanation=words, finding=None)
+    if response.status == 481:
+        words = "the server no longer knows the subscription (481). It may have restarted"
+        return replace(ending, reason="terminated", explanation=words, finding=None)
     if response.status == 404:
         words = "the server knows of nobody to watch there (404). Asterisk needs a hint for that"
         return replace(ending, explanation=words, finding=None)
