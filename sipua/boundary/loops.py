@@ -198,7 +198,7 @@ class _Crossing:
     async def _perform(self) -> None:
         try:
             self.outcome.set_result(await self._work())
-        except (Exception, asyncio.CancelledError) as error:
+        except BaseException as error:  # or the application would wait for ever
             self.outcome.set_exception(error)
         if self.must_wait.done() or self._boundary._mail:
             self._posted = True

@@ -2,8 +2,9 @@
 
 import asyncio
 from collections import defaultdict
-from collections.abc import AsyncGenerator, AsyncIterable, Callable, Coroutine
-from contextlib import aclosing
+from collections.abc import AsyncGenerator, AsyncIterable, AsyncIterator, Callable
+from contextlib import AsyncExitStack, aclosing, asynccontextmanager
+from math import inf
 from os import PathLike
 from typing import Any
 
@@ -12,14 +13,14 @@ from sipua.call.arguments import checked_path, checked_rate
 from sipua.call.state import CallProperties
 from sipua.errors import UsageError
 from sipua.media.files import Sound, open_sound
-from sipua.media.port import AudioPort, Mark
+from sipua.media.port import AudioPort, Mark, Sink
 from sipua.signalling.call_session import CallSession
 
 Chunks = AsyncGenerator[tuple[bytes, int], None]  # PCM, and its rate
 
 SEND_AHEAD = 0.2  # seconds that `send_audio` lets its caller be ahead
-READ_AHEAD = 5.0  # seconds of a file or an iterator that are read before they are due
-FILE_CHUNK = 1.0  # seconds
+READ_AHEAD = 5.0  # seconds of an iterator that are read early, as the application may then block
+FILE_CHUNK = 1.0  # seconds that are read at a time, and early
 
 
 class CallSpeech(CallProperties):
@@ -71,19 +72,23 @@ class CallSpeech(CallProperties):
         nothing. Raises UsageError if `pcm` is not whole samples of one channel.
         """
         port, rate = self._port(stream), checked_rate(rate)
-        if isinstance(pcm, AsyncIterable):
+        if type(pcm) is not bytes and isinstance(pcm, AsyncIterable):
             chunks = _chunks_of(pcm, rate)
-            return await (self._send_live(chunks, stream) if live else self._utter(chunks, stream))
-        data, cut_short = _as_pcm(pcm), self._watch(port)
-        if cut_short():
+            if live:
+                return await self._send_live(chunks, stream)
+            return await self._utter(chunks, stream, READ_AHEAD)
+        data, session, interruptions = _as_pcm(pcm), self._session, port.interruptions
+        if session.state == "ended":
             return False
         if live:
             port.put_live(data, rate)
-        else:
-            port.enqueue(data, rate)
-            if port.queued > SEND_AHEAD:
-                await self._until(lambda: port.queued <= SEND_AHEAD or cut_short())
-        return not cut_short()
+            return True
+        port.enqueue(data, rate)
+        if port.queued > SEND_AHEAD:
+            await self._until(
+                lambda: port.queued <= SEND_AHEAD or port.interruptions != interruptions
+            )
+        return port.interruptions == interruptions and session.state != "ended"
 
     async def play(self, path: str | PathLike[str], *, loop: bool = False, stream: int = 0) -> bool:
         """Play a sound file to the peer, after any files that are already playing.
@@ -92,7 +97,7 @@ class CallSpeech(CallProperties):
         been sent, or False if `interrupt` or the end of the call cut it short. Raises AudioError if
         the file cannot be read.
         """
-        return await self._utter(_chunks_of_file(checked_path(path), loop), stream)
+        return await self._utter(_chunks_of_file(checked_path(path), loop), stream, FILE_CHUNK)
 
     def mark(self, *, stream: int = 0) -> "asyncio.Future[bool]":
         """Put a mark behind the audio that is queued now, and return a future for it.
@@ -116,57 +121,73 @@ class CallSpeech(CallProperties):
         """
         return round(self._port(stream).interrupt(), 3)
 
-    async def _utter(self, chunks: Chunks, stream: int) -> bool:
+    async def _utter(self, chunks: Chunks, stream: int, ahead: float) -> bool:
         """Queue the chunks as one utterance, in its turn. Returns whether all were sent."""
-        port = self._port(stream)
-        cut_short = self._watch(port)
+        port, session = self._port(stream), self._session
+        interruptions = port.interruptions
 
-        async def enqueue() -> None:
-            async with aclosing(chunks):
-                async for pcm, rate in chunks:
-                    if cut_short():
-                        break
-                    port.enqueue(pcm, rate)
-                    await self._until(lambda: port.queued <= READ_AHEAD)
+        def cut_short() -> bool:
+            return port.interruptions != interruptions or session.state == "ended"
 
-        async with self._turns[stream]:
+        if cut_short():  # The lock may belong to a thread that has ended.
+            return False
+        # The turn ends first, so that the next utterance need not wait for our source to close.
+        async with AsyncExitStack() as stack, self._turns[stream]:
+            if cut_short():
+                return False
+            port.begin_utterance()
+            reading = await stack.enter_async_context(
+                self._reading(chunks, port, port.enqueue, cut_short, ahead)
+            )
             try:
-                port.begin_utterance()
-                try:
-                    await self._run_until(enqueue, cut_short)
-                finally:
-                    end = port.end_utterance()
-                return not cut_short() and await self._reached(end)
+                await self._until(lambda: reading.done() or cut_short())
+                if cut_short():
+                    return False
+                end = port.end_utterance()
+                return _succeeded(reading) and await self._reached(end)
             except asyncio.CancelledError:
                 if not cut_short():
                     port.clear()
                 raise
 
     async def _send_live(self, chunks: Chunks, stream: int) -> bool:
-        port = self._port(stream)
+        port, session = self._port(stream), self._session
 
         def over() -> bool:
-            return self.state == "ended" or self._session.ports.get(stream) is not port
+            return session.state == "ended" or session.ports.get(stream) is not port
 
-        async def put() -> None:
+        async with self._reading(chunks, port, port.put_live, over, inf) as reading:
+            await self._until(lambda: reading.done() or over())
+            return not over() and _succeeded(reading)
+
+    @asynccontextmanager
+    async def _reading(
+        self, chunks: Chunks, port: AudioPort, put: Sink, over: Callable[[], bool], ahead: float
+    ) -> AsyncIterator["asyncio.Task[None]"]:
+        """Meanwhile a task puts the chunks, while at most `ahead` seconds are queued.
+
+        Afterwards their source has been closed, wherever it waited, and its error is raised.
+        """
+        wanted = True  # A source may swallow its cancellation, as `asyncio.wait_for` can.
+
+        async def read() -> None:
             async with aclosing(chunks):
                 async for pcm, rate in chunks:
-                    port.put_live(pcm, rate)
+                    if wanted and not over():
+                        put(pcm, rate)
+                        await asyncio.sleep(0)  # A source that never waits must not hold us up.
+                        await self._until(lambda: port.queued <= ahead)
+                    if over() or not wanted:  # It must not go on to mark what was dropped.
+                        break
 
-        await self._run_until(put, over)
-        return not over()
-
-    async def _run_until(
-        self, job: Callable[[], Coroutine[Any, Any, None]], condition: Callable[[], bool]
-    ) -> None:
-        """Run a job, but cancel it, wherever it waits, once `condition` holds or the call ends."""
-        task = self._loop.create_task(job())
+        task = self._loop.create_task(read())
         task.add_done_callback(lambda _: self._wake())
         try:
-            await self._until(lambda: task.done() or condition())
+            yield task
         finally:
-            task.cancel()
-        await asyncio.wait([task])
+            wanted = False
+            if task.cancel():
+                await asyncio.wait([task])
         if not task.cancelled():
             task.result()
 
@@ -174,16 +195,16 @@ class CallSpeech(CallProperties):
         await self._until(lambda: mark.played is not None)
         return bool(mark.played)
 
-    def _watch(self, port: AudioPort) -> Callable[[], bool]:
-        """Return a test of whether the port has been interrupted since now, or the call is over."""
-        interruptions = port.interruptions
-        return lambda: port.interruptions != interruptions or self.state == "ended"
-
     def _port(self, stream: int) -> AudioPort:
-        self._session.drop_removed_ports()
-        if stream and stream not in self.streams and stream not in self._session.ports:
-            raise UsageError(f"the call has no stream {stream!r}")
+        if stream:
+            self._session.drop_removed_ports()
+            if stream not in self.streams and stream not in self._session.ports:
+                raise UsageError(f"the call has no stream {stream!r}")
         return self._session.port(stream)
+
+
+def _succeeded(task: "asyncio.Task[None]") -> bool:
+    return not task.cancelled() and task.exception() is None
 
 
 async def _chunks_of(source: AsyncIterable[Any], rate: int) -> Chunks:
@@ -194,7 +215,6 @@ async def _chunks_of(source: AsyncIterable[Any], rate: int) -> Chunks:
             pcm = rest + _as_pcm(chunk, whole=False)
             pcm, rest = (pcm[:-1], pcm[-1:]) if len(pcm) % 2 else (pcm, b"")
             yield pcm, rate
-            await asyncio.sleep(0)  # a source that never waits must not hold up the loop
     finally:
         if isinstance(iterator, AsyncGenerator):
             await iterator.aclose()
@@ -217,6 +237,8 @@ async def _chunks_of_file(path: str, loop: bool) -> Chunks:
 
 
 def _as_pcm(pcm: Any, *, whole: bool = True) -> bytes:
+    if type(pcm) is bytes and not len(pcm) % 2:
+        return pcm
     try:
         view = memoryview(pcm)
     except TypeError:
@@ -228,7 +250,7 @@ def _as_pcm(pcm: Any, *, whole: bool = True) -> bytes:
     samples = view.format.lstrip("<=@") in ("B", "b", "c", "h")
     if not samples or not mono or (whole and view.nbytes % 2):
         raise UsageError("audio must be whole 16-bit samples of one channel")
-    return pcm if type(pcm) is bytes else view.tobytes()
+    return view.tobytes()
 
 
 async def _opened(open_it: Callable[[], Sound]) -> Sound:

@@ -17,7 +17,7 @@ from sipua.media.keys import Keypad
 
 Sink = Callable[[bytes, int], None]  # takes 20 ms of PCM, and its rate
 
-UTTERANCE_GAP = 1.0  # seconds without queued audio, after which what comes is a new utterance
+UTTERANCE_GAP = TICKS_A_SECOND  # ticks without queued audio, after which a new utterance begins
 MAX_LIVE_BACKLOG = 0.2  # seconds of live audio that may wait, besides the latest chunk
 MAX_LIVE_CHUNK = 1.0  # seconds
 LIVE_WINDOW = TICKS_A_SECOND  # ticks over which live audio's spare backlog is measured
@@ -185,7 +185,7 @@ class AudioPort:
         if pcm:
             self._queue.append((memoryview(pcm), rate))
             self.queued += len(pcm) / 2 / rate
-            self._gap_ticks = int(UTTERANCE_GAP * TICKS_A_SECOND)
+            self._gap_ticks = UTTERANCE_GAP
 
     def put_live(self, pcm: bytes, rate: int) -> None:
         """Mix in audio that is of use only now. It is dropped if there is no path yet."""
@@ -223,15 +223,13 @@ class AudioPort:
                 item.played = False
         self._queue.clear()
         self._converted, self._converter, self.queued = b"", Converter(), 0.0
-        played, self._played = self._played, 0.0
+        played, self._played, self._in_utterance = self._played, 0.0, False
         self._on_progress()
         return played
 
     def take(self, rate: int) -> bytes:
         """Return the next 20 ms to send, or nothing if there is only silence."""
         pcm = self._dequeue(rate) if self._gap_ticks else b""
-        if pcm and self.muted:
-            pcm = b""
         for feed in self.feeds:
             if live := feed.take(rate):
                 if not self.muted or isinstance(feed, PeerFeed):
@@ -242,29 +240,29 @@ class AudioPort:
         return pcm
 
     def _dequeue(self, rate: int) -> bytes:
-        if self.idle:
+        pcm, queue = self._converted, self._queue
+        if not queue and not pcm:
             self._gap_ticks -= 1
             if not self._gap_ticks and not self._in_utterance:
                 self._played = 0.0
             return b""
         size = 2 * rate // TICKS_A_SECOND
-        pcm = self._converted
-        while len(pcm) < size and self._queue:
-            item = self._queue.popleft()
-            assert not isinstance(item, Mark)
-            clip, its_rate = item
+        while len(pcm) < size and queue:
+            clip, its_rate = queue.popleft()  # type: ignore[misc]  # A mark never stays in front.
             portion = 2 * -(-(size - len(pcm)) // 2 * its_rate // rate)
             if len(clip) > portion:
-                self._queue.appendleft((clip[portion:], its_rate))
-            seconds = len(clip[:portion]) / 2 / its_rate
+                queue.appendleft((clip[portion:], its_rate))
+                clip = clip[:portion]
+            seconds = len(clip) / 2 / its_rate
             self.queued -= seconds
             self._played += seconds
-            pcm += self._converter.convert(bytes(clip[:portion]), its_rate, rate)
-            self._pass_marks()
-        self.queued = max(self.queued, 1e-9) if self._queue else 0.0  # rounding must not empty it
+            pcm += self._converter.convert(bytes(clip), its_rate, rate)
+            if queue and type(queue[0]) is Mark:
+                self._pass_marks()
+        self.queued = max(self.queued, 1e-9) if queue else 0.0  # rounding must not empty it
         self._converted = pcm[size:]
         self._on_progress()
-        return pcm[:size].ljust(size, b"\0")
+        return b"" if self.muted else pcm[:size].ljust(size, b"\0")
 
     def _pass_marks(self) -> None:
         while self._queue and isinstance(mark := self._queue[0], Mark):

@@ -1,6 +1,7 @@
 """Speech that can be stopped and placed, live audio, and recordings of both sides."""
 
 import asyncio
+from contextlib import suppress
 
 import numpy as np
 import pytest
@@ -270,3 +271,122 @@ async def test_a_recording_of_both_sides_holds_a_bridged_call(world, tmp_path):
     await speaking
     assert len(left) == pytest.approx(16000, abs=320) and other.stats.packets_relayed > before
     bridging.cancel()
+
+
+@simulated
+async def test_plain_audio_that_follows_an_interruption_at_once_is_counted_whole(world, tmp_path):
+    one, _ = await connected(world)
+    path = write_wav(tmp_path / "a.wav", tone(400, 9))
+    playing = asyncio.gather(one.play(path), one.play(path))
+    await asyncio.sleep(0.1)
+
+    one.interrupt()
+    for _ in range(2):
+        await one.send_audio(tone(700, 0.5))
+
+    assert one.interrupt() == pytest.approx(0.8, abs=0.021)
+    assert await playing == [False, False]
+
+
+@simulated
+async def test_plain_audio_waits_behind_no_more_than_two_seconds_of_a_file(world, tmp_path):
+    one, other = await connected(world)
+    playing = asyncio.create_task(one.play(write_wav(tmp_path / "a.wav", tone(400, 9))))
+    await asyncio.sleep(0.1)
+    sending = asyncio.create_task(one.send_audio(tone(700, 0.2)))
+
+    assert frames_with(700, await listen(other, 2.3)).sum() >= 9
+
+    one.interrupt()
+    await asyncio.gather(playing, sending)
+
+
+@pytest.mark.parametrize("turns", range(2))
+@simulated
+async def test_an_iterator_cannot_mark_what_was_dropped_as_played(world, turns):
+    one, _ = await connected(world)
+    marks, begun = [], asyncio.Event()
+
+    async def chunks():
+        while True:
+            begun.set()
+            yield tone(440, 0.1)
+            marks.append(one.mark())
+
+    speaking = asyncio.create_task(one.send_audio(chunks()))
+    await begun.wait()
+    for _ in range(turns):
+        await asyncio.sleep(0)
+    one.interrupt()
+
+    assert not await speaking and not any(await asyncio.gather(*marks))
+
+
+@simulated
+async def test_the_next_utterance_does_not_wait_for_the_last_one_to_close(world):
+    one, other = await connected(world)
+
+    async def chunks(pitch):
+        try:
+            yield tone(pitch, 1)
+            await asyncio.sleep(1)
+        finally:
+            await asyncio.sleep(1)
+
+    first = asyncio.create_task(one.send_audio(chunks(400)))
+    await asyncio.sleep(0.1)
+
+    one.interrupt()
+    second = asyncio.create_task(one.send_audio(chunks(1000)))
+
+    assert frames_with(1000, await listen(other, 0.3)).any()
+    assert (await first, await second) == (False, True)
+
+
+@pytest.mark.parametrize("live", [False, True])
+@pytest.mark.parametrize("swallows", [False, True])
+@simulated
+async def test_a_timeout_leaves_the_iterator_closed(world, live, swallows):
+    one, _ = await connected(world)
+    closed = []
+
+    async def chunks():
+        try:
+            while True:
+                with suppress(*[asyncio.CancelledError] * swallows):
+                    await asyncio.sleep(0.07)
+                yield tone(440, 0.1)
+        finally:
+            await asyncio.sleep(0.01)
+            closed.append(True)
+
+    with pytest.raises(TimeoutError):
+        async with asyncio.timeout(0.2):
+            await one.send_audio(chunks(), live=live)
+
+    assert closed and one.interrupt() == 0
+
+
+class Abort(BaseException):
+    pass
+
+
+@simulated
+async def test_whatever_ends_an_iterator_is_told(world):
+    one, _ = await connected(world)
+
+    async def chunks(error, seconds):
+        try:
+            yield tone(440, 0.1)
+            await asyncio.sleep(seconds)
+        finally:
+            raise error
+
+    with pytest.raises(Abort):
+        await one.send_audio(chunks(Abort, 0))
+    assert await one.send_audio(chunks(asyncio.CancelledError, 0)) is False
+    speaking = asyncio.create_task(one.send_audio(chunks(KeyError, 9)))
+    await asyncio.sleep(0.1)
+    one.interrupt()
+    with pytest.raises(KeyError):
+        await speaking
