@@ -73,8 +73,8 @@ class MediaStreamsClient:
         self._sid = "MZ" + secrets.token_hex(16)
         self._numbers = itertools.count(1)
         self._outbox: asyncio.Queue[tuple[float, str]] = asyncio.Queue()
-        self._started = self._complained = self._over = False
-        self._stopped = asyncio.Event()
+        self._complained = self._over = False
+        self._started, self._stopped = asyncio.Event(), asyncio.Event()
 
     async def connect(self) -> None:
         """Open the WebSocket. Raises RefusedError."""
@@ -133,7 +133,7 @@ class MediaStreamsClient:
             done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
             for task in others:
                 task.cancel()
-            if self._started and not writing.done():
+            if self._started.is_set() and not writing.done():
                 self._send("stop", accountSid=ACCOUNT, callSid=self._call.id)
                 self._over = True
                 with suppress(TimeoutError):
@@ -170,7 +170,7 @@ class MediaStreamsClient:
             customParameters={**numbers, **parameters},
             mediaFormat={"encoding": "audio/x-mulaw", "sampleRate": RATE, "channels": 1},
         )
-        self._started = True
+        self._started.set()
         encoder, chunks = PCMU.encoder(), itertools.count()
         async for frame in call.audio(RATE):
             payload, chunk = base64.b64encode(encoder.encode(frame)).decode(), next(chunks)
@@ -183,19 +183,21 @@ class MediaStreamsClient:
             )
 
     def _key(self, event: events.Dtmf) -> None:
-        if self._started:
+        if self._started.is_set():
             self._send("dtmf", track="inbound_track", digit=event.digit)
 
     async def _read(self) -> str | None:
         """Obey the agent until it closes the socket. Returns what went wrong, if anything."""
         try:
             while True:
-                self._obey(await self._socket.recv(decode=False))
+                message = await self._socket.recv(decode=False)
+                await self._started.wait()  # or the reply to a mark could come before `start`
+                self._obey(message)
                 await self._entry.playlist.wait_for_room()
                 if self._outbox.qsize() > MAX_UNSENT:
                     await self._outbox.join()
         except ConnectionClosedOK:
-            if self._started:  # its last words are still to be heard
+            if self._started.is_set():  # its last words are still to be heard
                 played = asyncio.Event()
                 self._entry.playlist.mark(lambda _: played.set())
                 await played.wait()

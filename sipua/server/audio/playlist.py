@@ -9,6 +9,7 @@ from sipua import Call, UsageError
 
 MAX_BACKLOG = 8 << 20  # bytes
 OVERHEAD = 512  # bytes that each message counts for besides its audio, so that tiny ones add up
+BURST = 20  # messages that are handled before the other calls get their turn
 
 OnMark = Callable[[bool], None]  # is told whether all before the mark was played
 
@@ -24,12 +25,13 @@ class Playlist:
         self._stream = stream
         self._waiting: deque[tuple[bytes, int] | OnMark] = deque()
         self._marks: deque[tuple[asyncio.Future[bool], OnMark]] = deque()  # those in the call
-        self._size = 0
+        self._size = self._handled = 0
         self._room = asyncio.Event()
         self._feeding: asyncio.Task[None] | None = None
 
     async def wait_for_room(self) -> None:
         """Return once another message may be added. A socket is not read until then."""
+        await self._pace()
         while self._size >= MAX_BACKLOG:
             self._room.clear()
             await self._room.wait()
@@ -72,6 +74,13 @@ class Playlist:
                 self._report(self._call.mark(stream=self._stream), item)
             else:
                 self._report(None, item)
+            await self._pace()
+
+    async def _pace(self) -> None:
+        """Pause now and then. Thousands of tiny messages can be read without ever waiting."""
+        self._handled += 1
+        if not self._handled % BURST:
+            await asyncio.sleep(0)
 
     def _report(self, outcome: "asyncio.Future[bool] | None", on_mark: OnMark) -> None:
         """Tell `on_mark` the outcome in its turn. None stands for a mark that has been dropped."""

@@ -290,3 +290,34 @@ def test_a_bad_url_is_refused_and_not_repeated(key, url):
         ServerConfig.load(overrides={f"media_streams.{key}": url})
 
     assert url not in str(caught.value)
+
+
+async def test_a_mark_that_comes_before_the_answer_is_not_told_before_start(serve, agent, bots):
+    url, connections = await bots(max_queue=None)
+    api, callee = await serve({"media_streams.allow": [url]}), await agent()
+    placed = await api("POST /calls", {"target": f"sip:bob@{callee.listen}"}, status=201)
+    await api(f"POST /calls/{placed['id']}/media-stream", {"url": url}, status=204)
+    bot = await connections.get()
+    await bot.send("mark", name="early")
+    await (await bot.socket.ping())
+
+    await (await anext(callee.incoming())).answer()
+
+    await bot.next("mark")
+    assert [message["event"] for message in bot.messages[:2]] == ["connected", "start"]
+
+
+async def test_a_flood_of_small_messages_lets_other_calls_have_their_turn(handed):
+    api, _, bot = handed
+    await bot.next("start")
+    client = next(iter(api.service.voice_agents._clients.values()))
+    obeyed, most = [], 0
+    client._obey = obeyed.append
+
+    bot.socket.transport.write(b"\x81\x02{}" * 2000)
+    async with asyncio.timeout(20):
+        while (before := len(obeyed)) < 2000:
+            await asyncio.sleep(0)
+            most = max(most, len(obeyed) - before)
+
+    assert most <= 100
