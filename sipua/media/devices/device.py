@@ -88,6 +88,8 @@ async def open_device(
     kind: Kind, which: int | str | None = None, on_block: Callable[[bytes], None] = ignore
 ) -> AsyncIterator[Device]:
     """Keep a device open meanwhile. Raises AudioError if it cannot be opened."""
+    if getattr(sys, "frozen", False):  # `sys.executable` would start the whole program again.
+        raise NoLibraryError("no-device", f"a frozen program has no Python to run the {kind}")
     device = Device(on_block)
     try:
         transport, _ = await asyncio.get_running_loop().subprocess_exec(
@@ -106,6 +108,17 @@ async def open_device(
     finally:
         transport.close()  # which kills the worker
         await device.wait_gone()
+
+
+def programs_default(kind: Kind) -> int | str | None:
+    """The device that this program has set in `sounddevice.default`, which no worker can see."""
+    side = "output" if kind == "speaker" else "input"
+    with suppress(Exception):  # Mostly the library is not loaded here, and it must not be.
+        library = sys.modules["sounddevice"]
+        device: int | str = library.default.device[side]
+        system = library.query_hostapis(library.default.hostapi)
+        return None if device == system[f"default_{side}_device"] else device
+    return None
 
 
 async def check_library() -> None:

@@ -9,7 +9,7 @@ from rtp.resample import Converter
 from sipua.errors import AudioError, UsageError
 from sipua.media.clock import TICK
 from sipua.media.devices.cushion import BLOCK, RATE, Cushion
-from sipua.media.devices.device import Device, Kind, open_device
+from sipua.media.devices.device import Device, Kind, open_device, programs_default
 from sipua.media.devices.echo import EchoCanceller
 from sipua.media.devices.ringer import Signal, sound
 from sipua.media.port import Feed
@@ -62,7 +62,10 @@ class Handset:
                 raise UsageError(f"a sound device goes by its number or name, not {which!r}")
         self.spoken = MicrophoneFeed()
         self._owner = owner
-        self._chosen: dict[Kind, int | str | None] = {"microphone": microphone, "speaker": speaker}
+        self._chosen: dict[Kind, int | str | None] = {
+            "microphone": programs_default("microphone") if microphone is None else microphone,
+            "speaker": programs_default("speaker") if speaker is None else speaker,
+        }
         self._states: dict[Kind, DeviceState] = {}
         self._untold: dict[Kind, AudioError] = {}  # why a first attempt has failed
         self._open: dict[Kind, Device] = {}

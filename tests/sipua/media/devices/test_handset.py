@@ -183,3 +183,22 @@ async def test_jitter_buffer_keeps_less_in_reserve_while_a_person_listens(world,
     using = asyncio.create_task(call.use_devices())
     assert await settled_delay() == pytest.approx(usual - 20, abs=1)
     using.cancel()
+
+
+async def test_a_device_that_the_program_has_made_its_default_is_asked_for(line, monkeypatch):
+    library = SimpleNamespace(
+        default=SimpleNamespace(device={"input": 0, "output": "headset"}, hostapi=0),
+        query_hostapis=lambda _: {"default_input_device": 0, "default_output_device": 1},
+    )
+    monkeypatch.setitem(sys.modules, "sounddevice", library)
+
+    assert device.programs_default("microphone") is None
+    with pytest.raises(AudioError, match="No output device matching 'headset'"):
+        await asyncio.wait_for(line.call.use_devices(), 20)
+
+
+async def test_a_frozen_program_is_not_started_again_as_a_worker(line, monkeypatch):
+    monkeypatch.setattr(sys, "frozen", True, raising=False)
+
+    with pytest.raises(AudioError, match="frozen"):
+        await asyncio.wait_for(line.call.use_devices(), 20)
