@@ -110,23 +110,21 @@ class JitterBuffer:
 
     def put(self, timestamp: int, step: int, payload: bytes, now: float) -> None:
         """Add a packet that arrived at `now`. `step` is what `Reception.update` returned for it."""
-        if self._newest is None:
-            position = self._newest = 0
-            self._origin, self._arrival = timestamp, now
+        position = timestamp - self._origin
+        if (
+            step == 1
+            and position - self._frame == self._newest
+            and now - self._arrival <= PAUSE
+            and self.clock_rate == self._clock_rate
+        ):
+            self._newest, self._arrival = position, now  # the fast path
+        elif self._newest is None:
+            position = self._advance(timestamp, 0, now)
+        elif (found := self._place(timestamp, step, payload, self._newest, now)) is None:
+            self.discarded += 1
+            return
         else:
-            position = timestamp - self._origin
-            if (
-                step == 1
-                and position - self._newest == self._frame
-                and now - self._arrival <= PAUSE
-                and self.clock_rate == self._clock_rate
-            ):
-                self._newest, self._arrival = position, now  # the fast path
-            elif (found := self._place(timestamp, step, payload, self._newest, now)) is None:
-                self.discarded += 1
-                return
-            else:
-                position = found
+            position = found
         transit = now - position / self._clock_rate
         if now >= self._second_ends or not self._low <= transit <= self._high:
             self._observe(transit, now)

@@ -70,7 +70,10 @@ class Reception:
         step = (sequence - self._highest) & 0xFFFF
         if step == 1 and self._seen is _WINDOW and ssrc == self.ssrc:  # the fast path
             self._highest += 1
-        elif ssrc != self.ssrc:
+            self._count += 1
+            self._timestamp, self._behind = timestamp, (0, 0, 0)
+            return 1
+        if ssrc != self.ssrc:
             step = self._restart(ssrc, sequence)
         elif 0 < step <= MAX_MISORDER:
             self._highest += step

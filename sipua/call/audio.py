@@ -49,15 +49,13 @@ class CallAudio(CallSpeech):
             frames.append((pcm, its_rate))
             self._wake()
 
-        def over() -> bool:
-            return bool(self.ended) or self._session.ports.get(stream) is not port
-
-        port = self._port(stream)
+        port, ports = self._port(stream), self._session.ports
         with self._attached(port, sink=hear):
-            while frames or not over():
-                await self._until(lambda: frames or over())
-                if frames:
-                    yield converter.convert(*frames.popleft(), rate)
+            while True:
+                await self._until(lambda: frames or ports.get(stream) is not port)
+                if not frames:
+                    return
+                yield converter.convert(*frames.popleft(), rate)
 
     async def record(
         self,

@@ -13,12 +13,11 @@ from sipua.call.arguments import checked_path, checked_rate
 from sipua.call.state import CallProperties
 from sipua.errors import UsageError
 from sipua.media.files import Sound, open_sound
-from sipua.media.port import AudioPort, Mark, Sink
+from sipua.media.port import SEND_AHEAD, AudioPort, Mark, Sink
 from sipua.signalling.call_session import CallSession
 
 Chunks = AsyncGenerator[tuple[bytes, int], None]  # PCM, and its rate
 
-SEND_AHEAD = 0.2  # seconds that `send_audio` lets its caller be ahead
 READ_AHEAD = 5.0  # seconds of an iterator that are read early, as the application may then block
 FILE_CHUNK = 1.0  # seconds that are read at a time, and early
 
@@ -77,8 +76,8 @@ class CallSpeech(CallProperties):
             if live:
                 return await self._send_live(chunks, stream)
             return await self._utter(chunks, stream, READ_AHEAD)
-        data, session, interruptions = _as_pcm(pcm), self._session, port.interruptions
-        if session.state == "ended":
+        data, interruptions = _as_pcm(pcm), port.interruptions
+        if self._session.state == "ended":
             return False
         if live:
             port.put_live(data, rate)
@@ -88,7 +87,7 @@ class CallSpeech(CallProperties):
             await self._until(
                 lambda: port.queued <= SEND_AHEAD or port.interruptions != interruptions
             )
-        return port.interruptions == interruptions and session.state != "ended"
+        return port.interruptions == interruptions and not self._session.ended
 
     async def play(self, path: str | PathLike[str], *, loop: bool = False, stream: int = 0) -> bool:
         """Play a sound file to the peer, after any files that are already playing.

@@ -4,7 +4,6 @@ import math
 from typing import Protocol
 
 from ice.environment import Environment, ignore
-from rtp import quality, rtcp
 from rtp.codecs import Codec
 from rtp.jitter import MAX_DELAY, JitterBuffer
 from rtp.packet import HEADER, MARKER, VERSION_2, payload_of
@@ -16,8 +15,9 @@ from sipua.media.history import AudioHistory
 from sipua.media.keys import Done, KeyForm, Keypad, KeyReceiver
 from sipua.media.port import AudioPort
 from sipua.media.recutter import G711, Recutter
-from sipua.media.rtp_transport import RtpTransport
+from sipua.media.reporter import Reporter
 from sipua.media.sender import RELAY_TICKS, Sender
+from sipua.media.transport.rtp_transport import RtpTransport
 
 COMFORT_NOISE = 13  # RFC 3389 §4
 
@@ -31,7 +31,7 @@ class AudioOwner(Protocol):
 
 
 class AudioStream:
-    """Sends and receives the audio of one `m=` line, with its RTCP reports and statistics.
+    """Sends and receives the audio of one `m=` line, and has a `Reporter` for its RTCP.
 
     Packets that arrive go into the jitter buffer, or are relayed to a bridged call. At each tick of
     the media clock, the stream plays 20 ms to its `port` and sends 20 ms from it. Without a port,
@@ -46,7 +46,6 @@ class AudioStream:
         "_has_heard",
         "_heard_at",
         "_keys",
-        "_late_in_old_buffers",
         "_meanings",
         "_muted",
         "_owner",
@@ -55,12 +54,11 @@ class AudioStream:
         "_reception",
         "_recutter",
         "_relay_only_ticks",
-        "_report_at",
+        "_reporter",
         "_reports_heard",
         "_rtcp_at",
         "_sender",
         "_sending",
-        "_session",
         "_started",
         "_ticks",
         "_transport",
@@ -86,14 +84,14 @@ class AudioStream:
         self._clock = env.clock
         self._transport = transport
         self._owner = owner
-        self._session = RtpSession(env.rng)
-        self._reception = self._session.reception
-        self.history = AudioHistory(self._session)
-        self._sender = Sender(self._session, agreement, env.rng)
+        session = RtpSession(env.rng)
+        self._reception = session.reception
+        self.history = AudioHistory(session)
+        self._sender = Sender(session, agreement, env.rng)
         self._recutter: Recutter | None = None
         self._buffer = JitterBuffer(agreement.codec)
         self._playhead = Playhead(self._clock.time() - env.waited())
-        self._late_in_old_buffers = self._reports_heard = 0
+        self._reports_heard = 0
         self._heard_at = self._rtcp_at = float("-inf")
         self.keypad = keypad
         self._keys = KeyReceiver(keypad)
@@ -101,7 +99,7 @@ class AudioStream:
         self._started = self._sending = self._muted = self._has_heard = False
         self._receiving, self._meanings = agreement.direction.receives, agreement.receive
         self._relay_only_ticks = 0  # while above 0, packets are relayed and nothing is played
-        self._report_at = self._clock.time() + self._session.report_interval(first=True)
+        self._reporter = Reporter(env, transport, session, self._sender, self._buffer)
         self._ticks = MediaClock.of(env.clock)
         self._ticks.add(self)
         transport.attach(self)
@@ -195,29 +193,23 @@ class AudioStream:
         step = reception.update(ssrc, sequence, timestamp)
         if step is None:
             return
-        now, playhead = self._clock.time(), self._playhead
-        if now > playhead.limit:
+        if (now := self._clock.time()) > self._playhead.limit:
             now = self._catch_up(now, timestamp)
-        codec = self._buffer.codec
-        if meaning is not codec:
+        if meaning is not self._buffer.codec:
             if meaning is None or isinstance(meaning, str):
                 self._receive_other(second, step, timestamp, payload, now)
                 return
             if step < 0:
                 return
-            codec, self._late_in_old_buffers, self._buffer = (
-                meaning,
-                self._late,
-                JitterBuffer(meaning),
-            )
+            self._renew_buffer(meaning)
         if (leap := reception.measure(now - timestamp / self._buffer.clock_rate)) is not None:
             self.history.resume(self._heard_at, now, step, leap, marker=second >= MARKER)
         self._heard_at = now
         if self._receiving:
             if self._detects_tones:
-                payload = self._keys.receive_audio(codec, timestamp, step, payload)
-            to = None if self.port is None or playhead.behind else self.port.relay_to
-            if to is None or not self._try_relay(to, step, timestamp, payload, second >= MARKER):
+                payload = self._keys.receive_audio(self._buffer.codec, timestamp, step, payload)
+            to = self.port and self.port.relay_to
+            if not to or not self._try_relay(to, step, timestamp, payload, second >= MARKER):
                 self._relay_only_ticks = 0
                 self._buffer.put(timestamp, step, payload, now)
             if not self._has_heard:
@@ -226,14 +218,10 @@ class AudioStream:
 
     def receive_rtcp(self, data: bytes) -> None:
         self._reports_heard += 1
-        now, came = self._clock.time(), self._env.unix_time()
-        self._rtcp_at = now
-        self._session.reports.add(data, now)
-        if now > self._playhead.limit:  # Our own lateness is no part of the round trip.
-            came -= now - self._playhead.arrival(now, self._env.waited(), -math.inf)
-        self._session.receive_rtcp(data, came)
-        if block := self._session.peer_block:
-            self._sender.expect_loss(block.fraction_lost / 256)
+        now = came = self._rtcp_at = self._clock.time()
+        if now > self._playhead.limit:
+            came = self._playhead.arrival(now, self._env.waited(), -math.inf)
+        self._reporter.receive(data, now, now - came)
 
     def tick(self, now: float) -> None:
         if now > (playhead := self._playhead).limit:
@@ -243,22 +231,19 @@ class AudioStream:
             self._play(now)
         # Queued audio waits until there is a first path. From then on it is used up in real
         # time, even while the call is on hold.
-        sender, port = self._sender, self.port if self._started else None
-        pcm = b"" if port is None else port.take(sender.rate)
-        if port is not None and port.taps:
-            for tap in port.taps:
-                tap(pcm if self._sending and not self._muted else b"", sender.rate)
+        sender, port, pcm = self._sender, self.port, b""
+        if port and self._started:
+            pcm = port.take(sender.rate)
+            if port.taps:
+                for tap in port.taps:
+                    tap(pcm if self._sending and not self._muted else b"", sender.rate)
         if sender.relaying and (port is None or port.idle):
             sender.relaying -= 1
             sender.tick(now, None)
         else:
             sender.tick(now, (b"" if self._muted else pcm) if self._sending else None)
-        if now >= self._report_at:
-            limit = self.agreement.rtcp_bandwidth
-            self._report_at = now + self._session.report_interval(
-                first=False, bits_per_second=limit
-            )
-            self._send_report()
+        if now >= self._reporter.due:
+            self._reporter.report(self.agreement, now)
 
     def sample(self, now: float, *, held_up: bool) -> bool:
         """Bring `history` up to date, and return whether it has anything worth judging."""
@@ -272,8 +257,7 @@ class AudioStream:
                 if not self._buffer.empty:
                     self._play(self._playhead.due + tick * TICK)
         self.attach(None)
-        if self._session.packets_sent:
-            self._send_report(rtcp.Bye(self._session.ssrc).encode())
+        self._reporter.say_bye(self.agreement)
 
     @property
     def started(self) -> bool:
@@ -291,46 +275,22 @@ class AudioStream:
 
     @property
     def stats(self) -> Stats:
-        session, reception = self._session, self._reception
-        block, metrics = session.peer_block, session.peer_metrics
-        return Stats(
-            codec=self.agreement.codec.name,
-            encryption=self._transport.encryption.name,
-            packets_sent=session.packets_sent,
-            packets_relayed=self._sender.relayed,
-            packets_received=reception.received,
-            packets_lost=reception.lost,
-            packets_late=self._late,
-            packets_rejected=self._transport.encryption.rejected,
-            jitter_ms=round(1000 * reception.jitter, 1),
-            buffer_ms=round(1000 * self._buffer.delay, 1),
-            round_trip_ms=None
-            if session.round_trip is None
-            else round(1000 * session.round_trip, 1),
-            mos=round(quality.mos(self._r_factor()), 2) if reception.received else None,
-            peer_packets_lost=max(0, block.lost) if block else None,
-            peer_jitter_ms=round(1000 * block.jitter / self.agreement.codec.clock_rate, 1)
-            if block
-            else None,
-            peer_mos=metrics.mos_conversation / 10
-            if metrics and metrics.mos_conversation <= 50
-            else None,
-        )
-
-    @property
-    def _late(self) -> int:
-        return self._late_in_old_buffers + self._buffer.discarded
+        return self._reporter.stats(self.agreement)
 
     def _play(self, now: float) -> None:
         if self._relay_only_ticks:
             self._relay_only_ticks -= 1
             return
-        codec = self._buffer.codec
-        heard = self._buffer.get(codec.frame_size, now)
-        if self._started and self.port is not None:
-            for sink in self.port.sinks:
-                self._buffer.least_delay = self.port.least_delay
-                sink(heard, codec.sample_rate)
+        buffer = self._buffer
+        heard = buffer.get(buffer.codec.frame_size, now)
+        if (port := self.port) and port.sinks and self._started:
+            buffer.least_delay = port.least_delay
+            for sink in port.sinks:
+                sink(heard, buffer.codec.sample_rate)
+
+    def _renew_buffer(self, codec: Codec) -> None:
+        self._buffer = JitterBuffer(codec)
+        self._reporter.follow(self._buffer)
 
     def _catch_up(self, now: float, timestamp: int) -> float:
         """Play what precedes a packet that we are late in reading, and return when it came."""
@@ -351,17 +311,6 @@ class AudioStream:
             if meaning:
                 self._buffer.put_noise(payload, timestamp)
 
-    def _fraction_of_sent(self, packets: int) -> float:
-        """That many packets as a fraction of all that the peer has sent."""
-        return packets / max(1, self._reception.received + self._reception.lost)
-
-    def _r_factor(self, *, with_delay: bool = True) -> float:
-        delay = (
-            (self._session.round_trip or 0) / 2 + self._buffer.delay + self.agreement.ptime / 1000
-        )
-        loss = self._fraction_of_sent(self._reception.lost + self._late)
-        return quality.r_factor(self._buffer.codec, loss, delay if with_delay else 0)
-
     def _try_relay(
         self, to: AudioPort, step: int, timestamp: int, payload: bytes, marker: bool
     ) -> bool:
@@ -369,6 +318,8 @@ class AudioStream:
 
         Returns True if it need not be decoded: it was relayed, and the bridge is the only listener.
         """
+        if self._playhead.behind:
+            return False
         port, codec, outlet = self.port, self._buffer.codec, to.outlet if self._started else None
         relayed = outlet and outlet.relay(
             codec, self.agreement.ptime, step, timestamp, payload, marker
@@ -376,26 +327,6 @@ class AudioStream:
         if not (relayed and port and len(port.sinks) == 1):
             return False
         if not self._relay_only_ticks:  # buffered audio would be stale when playout resumes
-            self._late_in_old_buffers, self._buffer = self._late, JitterBuffer(codec)
+            self._renew_buffer(codec)
         self._relay_only_ticks = RELAY_TICKS
         return True
-
-    def _send_report(self, last: bytes = b"") -> None:
-        if self.agreement.rtcp_bandwidth == 0 or not self._transport.connected:
-            return
-        session, clock_rate = self._session, self._buffer.codec.clock_rate
-        report = session.report(self._env.unix_time(), self._sender.timestamp, clock_rate)
-        if self._reception.ssrc is not None:
-            report += rtcp.VoipMetrics(
-                session.ssrc,
-                self._reception.ssrc,
-                min(255, int(256 * self._fraction_of_sent(self._reception.lost))),
-                min(255, int(256 * self._fraction_of_sent(self._late))),
-                min(0xFFFF, int(1000 * (session.round_trip or 0))),
-                min(0xFFFF, int(1000 * self._buffer.delay)),
-                int(1000 * MAX_DELAY),
-                int(self._r_factor()),
-                int(10 * quality.mos(self._r_factor(with_delay=False))),
-                int(10 * quality.mos(self._r_factor())),
-            ).encode()
-        self._transport.send_rtcp(report + last)

@@ -11,6 +11,7 @@ from ice.clock import Clock, Timer
 TICKS_A_SECOND = 50
 TICK = 1 / TICKS_A_SECOND
 PHASES = 4  # streams are spread over the tick, so that their packets do not leave in one burst
+STEP = TICK / PHASES
 CROWD = 4  # streams by which one phase may be fuller than another
 MAX_CATCH_UP = 0.2  # seconds; ticks that are later still are skipped, as stale audio helps nobody
 MAX_STALL = 30  # seconds of a stall that are played afterwards
@@ -52,7 +53,7 @@ class MediaClock:
     def __init__(self, clock: Clock) -> None:
         self._clock = clock
         self._phases: list[dict[Ticker, None]] = [{} for _ in range(PHASES)]
-        self._due = 0  # in steps of TICK / PHASES
+        self._due = 0  # in steps
         self._ticking = False
         self._timer = Timer(clock, self._run)
 
@@ -78,7 +79,7 @@ class MediaClock:
             return
         del its[ticker]
         here[ticker] = None
-        ticker.tick(step * TICK / PHASES)
+        ticker.tick(step * STEP)
 
     def remove(self, ticker: Ticker) -> None:
         for phase in self._phases:
@@ -88,30 +89,30 @@ class MediaClock:
 
     def _arm(self, step: int) -> None:
         self._due = step
-        self._timer.start_at(step * TICK / PHASES)
+        self._timer.start_at(step * STEP)
 
     def _run(self) -> None:
         """Run the steps that are due, but at most one round before the sockets are read again."""
-        step: int | None = self._due
-        now = self._clock.time()
-        for _ in range(PHASES):
-            assert step is not None
-            if (behind := now - step * TICK / PHASES) > MAX_CATCH_UP:
+        step, phases, now = self._due, self._phases, self._clock.time()
+        for _ in phases:
+            if (behind := now - step * STEP) > MAX_CATCH_UP:
                 skipped = int(behind * TICKS_A_SECOND)
                 step += skipped * PHASES
-                for ticker in [ticker for phase in self._phases for ticker in phase]:
+                for ticker in [ticker for phase in phases for ticker in phase]:
                     ticker.skip(skipped)
             self._tick(step)
+            if not any(phases):
+                return
+            step += 1
+            while not phases[step % PHASES]:
+                step += 1
             now = self._clock.time()
-            later = range(step + 1, step + PHASES + 1)
-            step = next((s for s in later if self._phases[s % PHASES]), None)
-            if step is None or step * TICK / PHASES > now:
+            if step * STEP > now:
                 break
-        if step is not None:
-            self._arm(step)
+        self._arm(step)
 
     def _tick(self, step: int) -> None:
-        phase, due = self._phases[step % PHASES], step * TICK / PHASES
+        phase, due = self._phases[step % PHASES], step * STEP
         self._ticking = True
         for ticker in list(phase):
             try:

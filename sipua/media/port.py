@@ -17,6 +17,8 @@ from sipua.media.keys import Keypad
 
 Sink = Callable[[bytes, int], None]  # takes 20 ms of PCM, and its rate
 
+SEND_AHEAD = 0.2  # seconds that a sender of plain audio may be ahead
+PROGRESS_TICKS = 10  # between two reports of progress, while more than that is queued
 UTTERANCE_GAP = TICKS_A_SECOND  # ticks without queued audio, after which a new utterance begins
 MAX_LIVE_BACKLOG = 0.2  # seconds of live audio that may wait, besides the latest chunk
 MAX_LIVE_CHUNK = 1.0  # seconds
@@ -145,6 +147,7 @@ class AudioPort:
         "_on_progress",
         "_played",
         "_queue",
+        "_quiet_ticks",
         "feeds",
         "interruptions",
         "least_delay",
@@ -157,7 +160,7 @@ class AudioPort:
     )
 
     def __init__(self, on_progress: Callable[[], None] = ignore) -> None:
-        """`on_progress` is called whenever the queue has become shorter."""
+        """`on_progress` is called as the queue becomes shorter, and when a mark is decided."""
         self.sinks: tuple[Sink, ...] = ()
         self.taps: tuple[Sink, ...] = ()
         self.feeds: tuple[Feed, ...] = ()
@@ -172,6 +175,7 @@ class AudioPort:
         self._played = 0.0  # seconds of the present utterance
         self._in_utterance = False
         self._gap_ticks = 0  # left until the queue counts as at rest, and is no longer looked at
+        self._quiet_ticks = 0  # left until the next report of progress
         self._live: LiveFeed | None = None
         self._converted = b""
         self._converter = Converter()
@@ -259,9 +263,13 @@ class AudioPort:
             pcm += self._converter.convert(bytes(clip), its_rate, rate)
             if queue and type(queue[0]) is Mark:
                 self._pass_marks()
+                self._quiet_ticks = 0
         self.queued = max(self.queued, 1e-9) if queue else 0.0  # rounding must not empty it
         self._converted = pcm[size:]
-        self._on_progress()
+        self._quiet_ticks -= 1
+        if self._quiet_ticks <= 0 or self.queued <= SEND_AHEAD:
+            self._quiet_ticks = PROGRESS_TICKS
+            self._on_progress()
         return b"" if self.muted else pcm[:size].ljust(size, b"\0")
 
     def _pass_marks(self) -> None:

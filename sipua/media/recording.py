@@ -148,6 +148,7 @@ class Recording:
         self._converter = Converter()
         self._stereo = Stereo(rate, self._add) if both else None
         self._channels = 2 if both else 1
+        self._flush_size = 2 * self._channels * rate * FLUSH_AFTER
         self._file: WaveFile | None = None
         self._unwritten = bytearray()
         self._backlog: set[asyncio.Future[None]] = set()
@@ -193,7 +194,7 @@ class Recording:
         if len(self._backlog) > MAX_BACKLOG:
             self._on_error(AudioError("cannot-record", "the disk is too slow: recording stopped"))
             self._finish()
-        elif len(self._unwritten) >= 2 * self._channels * self._rate * FLUSH_AFTER:
+        elif len(self._unwritten) >= self._flush_size:
             self._flush()
 
     def _flush(self, *, last: bool = False) -> None:

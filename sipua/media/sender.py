@@ -1,6 +1,7 @@
 """The sending half of an audio stream, which turns audio and key presses into RTP packets."""
 
 from collections.abc import Callable
+from functools import cache
 from random import Random
 
 from ice.environment import ignore
@@ -10,6 +11,8 @@ from sipua.media.clock import TICK, TICKS_A_SECOND
 from sipua.media.keys import KeyForm, KeySender
 
 RELAY_TICKS = 10  # after this many ticks without a packet to relay, we send our own audio again
+
+_silence = cache(bytes)  # one frame of each size serves all streams
 
 
 class Sender:
@@ -31,6 +34,7 @@ class Sender:
         "_run",
         "_send",
         "_session",
+        "_silence",
         "_size",
         "_step",
         "keys",
@@ -65,6 +69,7 @@ class Sender:
         self.rate, self._payload_type = codec.sample_rate, agreement.send_type
         self._step = codec.clock_rate // TICKS_A_SECOND
         self._size = 2 * codec.sample_rate * agreement.ptime // 1000
+        self._silence = _silence(codec.frame_size)
         self._marker = True
 
     def send_by(self, send: Callable[[bytes], None]) -> None:
@@ -91,12 +96,12 @@ class Sender:
                 self.pause()
                 return
             pcm = data
-        pcm, self.relaying = pcm or bytes(self._agreement.codec.frame_size), 0
+        pcm, self.relaying = pcm or self._silence, 0
         if len(pcm) != self._size or self._pending:
             self._repacketize(pcm)
             return
-        payload, send = self._encoder.encode(pcm), self._send
-        send(self._session.packet(self._payload_type, self.timestamp, payload, self._marker))
+        payload = self._encoder.encode(pcm)
+        self._send(self._session.packet(self._payload_type, self.timestamp, payload, self._marker))
         self._marker = False
 
     def skip(self, ticks: int) -> None:

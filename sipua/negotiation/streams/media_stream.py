@@ -11,7 +11,7 @@ from sdp import Direction, Media, SessionDescription
 from sipua.events import IceMismatch
 from sipua.judge.delivery import credentials_changed, rewritten
 from sipua.media.agreement import EVENTS, Agreement
-from sipua.media.rtp_transport import RtpTransport
+from sipua.media.transport.rtp_transport import RtpTransport
 from sipua.negotiation.context import NegotiationContext, UnacceptableError
 from sipua.negotiation.dialect import named_in
 from sipua.negotiation.events import Broken, MediaChanged, NegotiationEvent

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 from sdp import Media, SessionDescription
 from sipua.media.agreement import DtlsAssociation, Keying, SdesKeys
-from sipua.media.encryption import Encryption
+from sipua.media.transport.encryption import Encryption
 from sipua.negotiation.context import NegotiationContext, UnacceptableError
 from sipua.negotiation.streams import sdes
 

@@ -17,8 +17,8 @@ from ice.sessions.session import IceSession, SessionState
 from ice.streams.data_stream import DataStream
 from ice.streams.inflow import FREE_AFTER, InflowState
 from sdp import Media, RemoteCandidate
-from sipua.media.rtp_transport import RtpTransport
-from sipua.media.symmetric_rtp import SymmetricRtp
+from sipua.media.transport.rtp_transport import RtpTransport
+from sipua.media.transport.symmetric_rtp import SymmetricRtp
 from sipua.negotiation.context import NegotiationContext
 from sipua.negotiation.dialect import named_in
 from sipua.negotiation.streams.remote_transport import RemoteTransport

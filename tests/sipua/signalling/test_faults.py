@@ -10,6 +10,7 @@ from ice.clock import Timer
 from ice.gathering.gatherer import Gatherer
 from sipua import CallError, UsageError
 from sipua.media.audio_stream import AudioStream
+from sipua.media.reporter import Reporter
 from sipua.negotiation.negotiation import Negotiation
 from sipua.signalling.dialog.guard import Guard
 from sipua.signalling.dialog.leg import Leg
@@ -190,7 +191,7 @@ async def test_a_fault_in_one_call_ends_that_call(world, monkeypatch, owner, nam
 
 
 @pytest.mark.parametrize(
-    ("owner", "name"), [(Leg, "_conclude"), (AudioStream, "_r_factor"), (Gatherer, "_finish")]
+    ("owner", "name"), [(Leg, "_conclude"), (Reporter, "_r_factor"), (Gatherer, "_finish")]
 )
 @simulated
 async def test_a_fault_in_gathering_or_parting_leaves_nobody_waiting(

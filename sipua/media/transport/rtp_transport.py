@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Protocol
 from ice.base import Path
 from ice.clock import Clock
 from ice.environment import ignore
-from rtp.packet import RTCP, RTP, Kind, classify
+from rtp.packet import MARKER, RTCP, RTP, VERSION_2, Kind, classify
 from sipua.media.agreement import Keying
-from sipua.media.encryption import Encryption
+from sipua.media.transport.encryption import Encryption
 
 if TYPE_CHECKING:
     from rtp.dtls import Identity
@@ -80,7 +80,14 @@ class RtpTransport:
 
     def receive(self, component: int, data: bytes) -> None:
         """Take a packet from the peer, and pass it on as RTP, RTCP or DTLS (RFC 7983)."""
-        kind, handler = classify(data), self._handler
+        if len(data) >= 12 and data[0] == VERSION_2 and data[1] < MARKER:  # the fast path
+            if self._in_the_clear and self._handler:
+                self._handler.receive_rtp(data)
+                return
+            kind = RTP
+        else:
+            kind = classify(data)
+        handler = self._handler
         if kind is RTP or kind is RTCP:
             if not self._in_the_clear:
                 cipher = self.encryption.inbound.get(component) if self.encryption.ready else None

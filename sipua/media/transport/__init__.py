@@ -1,0 +1,1 @@
+"""Between an audio stream and its sockets: demultiplexing, SRTP, and paths without ICE."""
