@@ -65,6 +65,7 @@ class UserAgent(Emitter):
         self._thread = thread
         self._core: Endpoint | None = None
         self._hooks: list[Hook] = []
+        self._call_watchers: list[Callable[[Call], object]] = []
         self._capture: Path | None = None
         self._pcap: PcapFile | None = None
         self._closing: asyncio.Task[None] | None = None
@@ -428,6 +429,8 @@ class UserAgent(Emitter):
 
     def _wrap(self, session: CallSession) -> Call:
         self._calls[session.id] = Call(session, self._report)
+        for watcher in self._call_watchers:
+            self._loop.call_soon(self._sides.tell, watcher, self._calls[session.id])
         return self._calls[session.id]
 
     def _arrive(self, session: CallSession) -> None:

@@ -41,6 +41,11 @@ class TcpListener:
         registry.add(self)
         self._resume()
 
+    def renew(self, context: ssl.SSLContext) -> None:
+        """If it has TLS, use this context for the connections to come."""
+        if self._context:
+            self._context = context
+
     def close(self) -> None:
         self._pause.cancel()
         if self._socket.fileno() >= 0:

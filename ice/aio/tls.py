@@ -39,12 +39,12 @@ def check_identity(identity: TlsIdentity, settings: tuple[str, str]) -> None:
     _load_identity(ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT), identity, settings)
 
 
-def _version_of(path: str) -> tuple[int, int] | None:
+def _version_of(path: str) -> tuple[int, ...] | None:
     try:
         status = os.stat(path)
     except OSError:
         return None
-    return status.st_mtime_ns, status.st_size
+    return status.st_mtime_ns, status.st_ctime_ns, status.st_ino, status.st_size
 
 
 @lru_cache(maxsize=8)

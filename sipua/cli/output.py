@@ -38,6 +38,7 @@ _WORDING = {
     "presence": "The presence of {target} is {state}",
     "subscription": "The subscription to {target} is {state}",
     "trunk": "Trunk {trunk} is {health}: {explanation}",
+    "recovered": "Wrote the records of {calls} call(s) that the last run left without one",
     "draining": "Draining: waiting up to {timeout:g} s for {calls} call(s)",
 }
 MAX_UNWRITTEN = 20_000
@@ -119,6 +120,10 @@ class PatientOutput(Output):
 def _in_words(fields: dict[str, Any]) -> str:
     if fields["event"] == "ready" and "http" in fields:
         return "Listening on {listen} for SIP, and on {http}".format_map(fields)
+    if fields["event"] == "reloaded":
+        words = f"Reloaded. Changed: {', '.join(fields['changed']) or 'no key'}"
+        waiting = ", ".join(fields["need_restart"])
+        return f"{words}. Not changed until a restart: {waiting}" if waiting else words
     if fields["event"] == "device":
         words = "The {device} is {state}" + (" ({detail})" if fields["detail"] else "")
         return words.format_map(fields)

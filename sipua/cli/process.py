@@ -56,7 +56,11 @@ def run_for_many_calls(main: Coroutine[Any, Any, None]) -> None:
 
 
 def cancel_on_signal(task: "asyncio.Task[None]") -> None:
-    for number in (signal.SIGINT, signal.SIGTERM):
+    """Cancel the task at Ctrl-C, SIGTERM and SIGHUP. Under `nohup`, SIGHUP stays ignored."""
+    numbers = [signal.SIGINT, signal.SIGTERM]
+    if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:
+        numbers.append(signal.SIGHUP)
+    for number in numbers:
         with suppress(NotImplementedError):  # event loops on Windows take no handlers
             task.get_loop().add_signal_handler(number, task.cancel)
 

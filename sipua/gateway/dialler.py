@@ -5,10 +5,10 @@ import re
 from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
-from sipua import Call, SipuaError, UserAgent
+from sipua import Call, SipuaError, UsageError, UserAgent
 from sipua.gateway.causes import TIMER_EXPIRED, Refusal, is_trunk_fault
 from sipua.gateway.dialplan import DialPlan, Route
 from sipua.gateway.fields import HOPS, fields_of
@@ -25,7 +25,8 @@ class Order:
 
     `client` is whose outbound call it is. Without one it is inbound, and cannot reach a trunk.
     `waiting` is the party that it is to be joined to, whose end gives it up. `invite` is the call
-    whose listed fields cross. `on_call` gets each call as it is made.
+    whose listed fields cross. `on_call` gets each call as it is made. `options` are further
+    arguments of `UserAgent.dial`.
     """
 
     dialled: str
@@ -35,6 +36,7 @@ class Order:
     invite: Call | None = None
     hops: int = 0
     on_call: Callable[[Call], None] = lambda _: None
+    options: dict[str, Any] = field(default_factory=dict)
 
 
 class Dialler:
@@ -63,6 +65,8 @@ class Dialler:
             reach = self._reach_client if route.client else self._reach_trunk
             outcome = await reach(plan, route, order, note)
         except SipuaError as error:
+            if order.options and isinstance(error, UsageError):
+                raise
             cause = {480: 20, 503: 34}.get(error.status or 0, 127)
             return Refusal(error.status or 500, cause, error.explanation)
         finally:
@@ -148,6 +152,7 @@ class Dialler:
                 order.invite, config.headers, to_trunk=bool(state), withheld=withheld
             )
         options |= {"headers": fields, "codec": order.waiting.call.codec if order.waiting else None}
+        options |= order.options | {"headers": [*order.options.get("headers", {}).items(), *fields]}
         if state:
             uri = plan.uri(route.number, state.trunk)
             call = self._trunks.agent.dial(uri, account=state.account.uri, **options)

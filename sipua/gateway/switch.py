@@ -7,7 +7,7 @@ from collections.abc import Callable, Coroutine
 from typing import Any
 
 from sipua import Call, Config, UserAgent
-from sipua.gateway.causes import Refusal
+from sipua.gateway.causes import TIMER_EXPIRED, Refusal
 from sipua.gateway.config import GatewayConfig
 from sipua.gateway.crossing import Crossing
 from sipua.gateway.dialler import Dialler, Order
@@ -69,13 +69,35 @@ class Switch:
         finally:
             self.trunks.stop()
 
-    async def reconfigure(self, clients: Config, config: GatewayConfig) -> None:
+    def reconfigure(self, clients: Config, config: GatewayConfig) -> None:
         """Use another dial plan and other trunks for the calls and transfers that are to come.
 
         `clients` has the users and the listed addresses. A ConfigError changes nothing.
         """
         self.dialler.plan = DialPlan(clients, config)
-        await self.trunks.update(config)
+        self.trunks.update(config)
+
+    async def dial(
+        self, dialled: str, caller: Caller, client: str, options: dict[str, Any]
+    ) -> Call | Refusal:
+        """Call out for the service itself, as `client` would. Returns once the callee rings.
+
+        `options` are further arguments of `UserAgent.dial`.
+        """
+        passage = Passage("outbound", caller.number)
+        order = Order(
+            dialled=dialled,
+            caller=caller,
+            client=client,
+            on_call=lambda call: self._on_passage(call, passage),
+            options=options,
+        )
+        outcome = await self.dialler.place(order, passage)
+        if isinstance(outcome, Refusal):
+            return outcome
+        if not outcome.call.ended:
+            self._spawn(_end_in_time(outcome), outcome.call)
+        return outcome.call
 
     def _spawn(self, job: Coroutine[Any, Any, None], *calls: Call) -> None:
         async def guarded() -> None:
@@ -143,3 +165,11 @@ class Switch:
         for party in (caller, callee):
             if config.transfers and party.client is not None:
                 self._spawn(self._transfers.serve(party), party.call)
+
+
+async def _end_in_time(party: Party) -> None:
+    try:
+        async with asyncio.timeout_at(party.deadline):
+            await party.call.wait_ended()
+    except TimeoutError:
+        await party.call.hangup(q850=TIMER_EXPIRED)

@@ -109,22 +109,16 @@ class TrunkTable:
         for watcher in self._watchers:
             watcher.cancel()
 
-    async def update(self, config: GatewayConfig) -> None:
+    def update(self, config: GatewayConfig) -> None:
         """Go on with these trunks. Calls stay up, and go on counting under their trunk's name.
 
-        A trunk whose account is the same keeps its registration and its health.
+        A trunk whose account is the same keeps its health. The agent must have their accounts.
         """
         self.stop()
         self._config, before, self.states = config, self.states, {}
-        accounts = {state.account for state in before.values()}
         for trunk in config.trunks:
             state = before.get(trunk.name)
             if state is None or state.account != trunk.account:
                 state = TrunkState(trunk, self._on_change)
             state.trunk, self.states[trunk.name] = trunk, state
-        wanted = [state.account for state in self.states.values()]
-        for account in accounts.difference(wanted):
-            await self.agent.remove_account(account.uri)
-        for account in (account for account in wanted if account not in accounts):
-            await self.agent.add_account(account)
         self.start()

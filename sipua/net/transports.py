@@ -74,6 +74,9 @@ class Transports(StreamOwner):
                 cause, f"cannot listen on {format_address(where)}: {words}"
             ) from None
 
+    def reconfigure(self, config: SipConfig) -> None:
+        self._config = config
+
     def flow(self, target: Target) -> Flow:
         """The flow to `target`, which is opened if there is none yet. Raises OSError."""
         source = self.source_for(target.ip)

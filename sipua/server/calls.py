@@ -10,6 +10,7 @@ from typing import Protocol
 from sipua import Call, Recording, UserAgent, events
 from sipua.gateway.party import Passage, TransferNote
 from sipua.server.audio.playlist import Playlist
+from sipua.upkeep import Upkeep
 
 
 class AudioSocket(Protocol):
@@ -73,12 +74,14 @@ class CallRegistry:
     def __init__(self, agents: Sequence[UserAgent], keep_ended: int) -> None:
         self.on_started: list[Callable[[Entry], None]] = []
         self.on_ended: list[Callable[[Entry], None]] = []
+        self.on_answered: list[Callable[[Entry], None]] = []
         self._agents = agents
         self._keep_ended = keep_ended
         self._live: dict[str, Entry] = {}
         self._ended: dict[str, Entry] = {}
         for agent in agents:
             agent.on("*", partial(self._note, agent))
+            Upkeep(agent).watch_calls(self.entry)
 
     @property
     def live(self) -> list[Entry]:
@@ -114,7 +117,10 @@ class CallRegistry:
                 return
             entry = self.entry(call)
         entry.note(event)
-        if isinstance(event, events.Ended):
+        if isinstance(event, events.Answered):
+            for listener in self.on_answered:
+                listener(entry)
+        elif isinstance(event, events.Ended):
             self._live.pop(event.call, None)
             self._ended[event.call] = entry
             entry.started = min(entry.started, event.time)

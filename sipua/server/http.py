@@ -15,6 +15,7 @@ from aiohttp.typedefs import Handler
 
 from ice.address import format_address
 from sipua import NetworkError, SipuaError
+from sipua.server.config import HttpConfig
 from sipua.server.errors import RETRY_AFTER, RefusedError, failure, response_to
 from sipua.server.routes.operations import all_routes
 from sipua.server.service import Service
@@ -66,7 +67,6 @@ class _PendingConnection(asyncio.Protocol):
 class HttpServer:
     def __init__(self, service: Service) -> None:
         self._service = service
-        self._config = service.config.http
         self._listener: asyncio.Server | None = None
         # For each connection that has not shown the token yet, the timer that drops it.
         self._unauthenticated: dict[object, asyncio.TimerHandle] = {}
@@ -89,6 +89,10 @@ class HttpServer:
             keepalive_timeout=IDLE,
             shutdown_timeout=SHUTDOWN_PATIENCE,
         )
+
+    @property
+    def _config(self) -> HttpConfig:
+        return self._service.config.http  # which a reload replaces
 
     async def start(self) -> str:
         """Returns the base URL. Raises NetworkError."""

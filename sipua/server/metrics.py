@@ -48,12 +48,17 @@ class Metrics:
         self.requests = counter("http_requests", "HTTP requests", ["operation", "status"])
         self.slow_clients = counter("slow_clients", "WebSockets cut off for reading too slowly")
         self.records_lost = counter("records_lost", "Call records that could not be written")
+        self._trunks: Gauge | None = None
         for agent in agents:
             agent.on("*", self._count)
 
     def watch_trunks(self, calls: Mapping[str, int], names: Iterable[str] = ()) -> None:
+        """Show the calls on these trunks, and no longer those on others."""
         words, registry = "Calls on each trunk", self.registry
-        gauge = Gauge("trunk_calls", words, ["trunk"], namespace="sipua", registry=registry)
+        self._trunks = gauge = self._trunks or Gauge(
+            "trunk_calls", words, ["trunk"], namespace="sipua", registry=registry
+        )
+        gauge.clear()
         for name in names:
             gauge.labels(name).set_function(partial(calls.__getitem__, name))
 

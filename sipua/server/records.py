@@ -11,9 +11,8 @@ from dataclasses import asdict
 from functools import partial
 from io import FileIO
 from pathlib import Path
-from typing import Any
 
-from sipua import ConfigError
+from sipua import ConfigError, events
 from sipua.server.calls import Entry
 from sipua.server.errors import RefusedError
 from sipua.server.state.history import MAX_LINE, Record, read_page
@@ -24,9 +23,8 @@ MAX_BACKLOG = 10_000  # records that wait for a slow disk
 _BEGINNING = b'{"format": '
 
 
-def record_of(entry: Entry) -> dict[str, Any]:
-    call, ended, path = entry.call, entry.call.ended, entry.path
-    assert ended
+def record_of(entry: Entry, ended: events.Ended) -> Record:
+    call, path = entry.call, entry.path
     return {
         "format": FORMAT,
         "call": call.id,
@@ -59,7 +57,7 @@ class CallRecords:
     """
 
     def __init__(self, path: str, on_lost: Callable[[str, str], None]) -> None:
-        self._path = path
+        self.path = path
         self._on_lost = on_lost
         self._writer = ThreadPoolExecutor(1, "sipua-records")  # one thread keeps the order
         self._backlog: set[asyncio.Future[None]] = set()
@@ -71,14 +69,15 @@ class CallRecords:
             why = error.strerror if isinstance(error, OSError) else error
             raise ConfigError(f"records.file: cannot write {path}: {why}") from None
 
-    def add(self, entry: Entry) -> None:
+    def add(self, record: Record, then: Callable[[], None]) -> None:
+        """Have the record written. `then` is called once that is done, or has failed."""
         if len(self._backlog) >= MAX_BACKLOG:
-            self._on_lost(entry.call.id, f"the disk of {self._path} is too slow")
+            self._on_lost(record["call"], f"the disk of {self.path} is too slow")
+            then()
             return
-        line = json.dumps(record_of(entry)).encode() + b"\n"
-        future = asyncio.get_running_loop().run_in_executor(self._writer, self._append, line)
+        future = asyncio.get_running_loop().run_in_executor(self._writer, self.append, [record])
         self._backlog.add(future)
-        future.add_done_callback(partial(self._written, entry.call.id))
+        future.add_done_callback(partial(self._written, record["call"], then))
 
     async def page(
         self,
@@ -92,10 +91,10 @@ class CallRecords:
             await asyncio.wait(self._backlog)
         async with self._reading:  # Several threads that parse would starve the calls.
             try:
-                path = Path(self._path)
+                path = Path(self.path)
                 return await asyncio.to_thread(read_page, path, before, limit, wanted, too_old)
             except OSError as error:
-                words = f"cannot read {error.filename or self._path}: {error.strerror}"
+                words = f"cannot read {error.filename or self.path}: {error.strerror}"
                 raise RefusedError(507, "cannot-read", words) from None
 
     async def close(self) -> None:
@@ -105,33 +104,39 @@ class CallRecords:
 
     def _open(self) -> FileIO:
         """Open the file anew for each record, so that it may be rotated or deleted at any time."""
-        return FileIO(self._path, "a+", opener=partial(os.open, mode=0o640))
+        return FileIO(self.path, "a+", opener=partial(os.open, mode=0o640))
 
-    def _append(self, line: bytes) -> None:
+    def append(self, records: list[Record]) -> None:
+        """Write all the records now, or none. It blocks on the disk, and raises OSError."""
+        line = b"".join(json.dumps(record).encode() + b"\n" for record in records)
         with self._open() as file:
             _repair(file)
+            size = os.fstat(file.fileno()).st_size
             try:
                 while line:  # a short write is followed by the error that explains it
                     line = line[os.write(file.fileno(), line) :]
             except OSError:
                 with suppress(OSError):
-                    _repair(file, keep_whole=False)
+                    file.truncate(min(size, os.fstat(file.fileno()).st_size))
                 raise
             if _is_regular(file):
                 os.fsync(file.fileno())
 
-    def _written(self, call_id: str, future: "asyncio.Future[None]") -> None:
+    def _written(
+        self, call_id: str, then: Callable[[], None], future: "asyncio.Future[None]"
+    ) -> None:
         self._backlog.discard(future)
+        then()
         if error := future.exception():
             why = error.strerror if isinstance(error, OSError) else error
-            self._on_lost(call_id, f"cannot write {self._path}: {why}")
+            self._on_lost(call_id, f"cannot write {self.path}: {why}")
 
 
 def _is_regular(file: FileIO) -> bool:
     return stat.S_ISREG(os.fstat(file.fileno()).st_mode)
 
 
-def _repair(file: FileIO, *, keep_whole: bool = True) -> None:
+def _repair(file: FileIO) -> None:
     """Make the file end with a whole line, as after a crash or a full disk.
 
     A partly written record is removed. Any other text is kept, and gets a line ending.
@@ -144,7 +149,7 @@ def _repair(file: FileIO, *, keep_whole: bool = True) -> None:
     file.seek(max(0, size - MAX_LINE))
     tail = file.readall().rpartition(b"\n")[2]
     written = tail.rstrip(b"\0")  # after a power cut, a file can be longer than its data
-    if _BEGINNING.startswith(written[: len(_BEGINNING)]) and not (keep_whole and _is_json(tail)):
+    if _BEGINNING.startswith(written[: len(_BEGINNING)]) and not _is_json(tail):
         file.truncate(size - len(tail))
     else:
         file.write(b"\n")

@@ -1,6 +1,7 @@
 """Agents that run as one service, with their calls, events, records and metrics."""
 
 import asyncio
+import ssl
 import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -8,35 +9,49 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from sipua import Call, UserAgent, events
+from sipua import Call, Config, ConfigError, UserAgent, events
 from sipua.gateway.causes import in_gateway_terms
 from sipua.gateway.party import Passage, TransferNote
 from sipua.gateway.switch import Switch
 from sipua.gateway.trunks import TrunkState
 from sipua.server.audio.voice_agents import VoiceAgents
 from sipua.server.calls import CallRegistry, Entry
+from sipua.server.changes import Reloaded, merge
 from sipua.server.config import ServerConfig
+from sipua.server.errors import RefusedError
 from sipua.server.files import Folder
 from sipua.server.joins import Joins
 from sipua.server.journal import Journal
 from sipua.server.metrics import Metrics
 from sipua.server.records import CallRecords
 from sipua.server.state.accounts import AddedAccounts
+from sipua.server.state.devices import SavedDevices
+from sipua.server.state.open_calls import OpenCalls
 from sipua.server.state.stored import claim_folder
+from sipua.text import harmless
+from sipua.upkeep import Upkeep, load_certificates
 
 Listener = Callable[[dict[str, Any]], None]
+_Side = tuple[Config, ssl.SSLContext | None]
 
 
 class Service:
     """Starts, drains and closes a set of agents together, and passes their events on.
 
     It is given agents that have not been started. The API places calls and changes accounts with
-    the first of them.
+    the first of them. `load` gives the configuration for a reload. It runs in a thread, and raises
+    ConfigError.
     """
 
-    def __init__(self, config: ServerConfig, agents: Sequence[UserAgent]) -> None:
+    def __init__(
+        self,
+        config: ServerConfig,
+        agents: Sequence[UserAgent],
+        load: Callable[[], ServerConfig] | None = None,
+    ) -> None:
         self.config = config
         self.agents = agents
+        self.upkeep = Upkeep(self.agent)
         self.folder = Folder(config.http.files)
         self.calls = CallRegistry(agents, config.http.keep_ended)
         self.metrics = Metrics(agents, lambda: self.state == "ready")
@@ -48,25 +63,32 @@ class Service:
         self.closed = asyncio.Event()
         self._url = ""
         self._listening = 0
+        self._load = load or (lambda: self.config)
+        self._reloading = asyncio.Lock()
+        self._started = asyncio.Event()
         place = Path(config.state.folder) if config.state.folder else None
         # A gateway must not get accounts that were saved before it became one.
         self.accounts = AddedAccounts(self.agent, None if config.gateway.trunks else place)
         file = config.records.file
         self.records = None if file is None else CallRecords(file, self._record_lost)
         self._claim = claim_folder(place) if place else None
-        if self.records:
-            self.calls.on_ended.append(self.records.add)
+        self._devices = SavedDevices(self.upkeep, place, self._not_saved) if place else None
+        self._open_calls = OpenCalls(self.records, self._not_saved) if self.records else None
+        if self._open_calls:
+            self.calls.on_started.append(self._open_calls.note)
+            self.calls.on_answered.append(self._open_calls.note)
+            self.calls.on_ended.append(self._open_calls.finish)
         self.calls.on_ended.append(self.metrics.call_ended)
         self.calls.on_ended.append(self.joins.call_ended)
         for agent in agents:
             agent.on("*", partial(self._relay, agent))
         notes = self._note_passage, self._note_transfer, self._tell_health
-        self._switch = (
+        self.switch = (
             Switch(config.gateway, agents[0], agents[1], *notes) if config.gateway.trunks else None
         )
         self._switching: asyncio.Task[None] | None = None
-        if self._switch:
-            self.metrics.watch_trunks(self._switch.trunk_calls, self._switch.trunks.states)
+        if self.switch:
+            self.metrics.watch_trunks(self.switch.trunk_calls, self.switch.trunks.states)
 
     @property
     def agent(self) -> UserAgent:
@@ -75,6 +97,8 @@ class Service:
     async def start(self, url: str) -> None:
         """Start the agents. `url` is where HTTP already listens, for the `ready` event."""
         self._url = url
+        if self._open_calls and (recovered := await self._open_calls.start()):
+            self.tell("recovered", calls=recovered)
         starts = [asyncio.create_task(agent.start()) for agent in self.agents]
         try:
             await asyncio.gather(*starts)
@@ -83,10 +107,40 @@ class Service:
                 start.cancel()
             await asyncio.gather(*starts, return_exceptions=True)
         await self.accounts.restore()
-        if self._switch:
-            self._switching = asyncio.create_task(self._switch.run())
+        if self._devices:
+            await self._devices.start()
+        if self.switch:
+            self._switching = asyncio.create_task(self.switch.run())
         self.voice_agents.take_calls(self.agent, self.calls)
         self.state = "ready"
+        self._started.set()
+
+    async def reload(self) -> Reloaded:
+        """Read the configuration and the certificates again, and use them for what is to come.
+
+        All of it changes at one moment. If it raises ConfigError, nothing has. Either way an event
+        tells of it. A reload during the start waits for that.
+        """
+        async with self._reloading:
+            await self._started.wait()
+            try:
+                config, outcome, folder, sides = await asyncio.to_thread(self._prepare)
+            except ConfigError as error:
+                words = harmless(f"not reloaded, and the old configuration stays: {error}")
+                self.tell("error", cause="not-reloaded", message=words)
+                raise
+            if self.state == "closed":
+                raise RefusedError(503, "draining", "the server is stopping")
+            self.config, self.folder = config, folder
+            for agent, side in zip(self.agents, sides, strict=True):
+                Upkeep(agent).reconfigure(*side)
+            self.voice_agents.reconfigure(config)
+            if self.switch:
+                self.switch.reconfigure(self.agent.config, config.gateway)
+                self.metrics.watch_trunks(self.switch.trunk_calls, self.switch.trunks.states)
+            await self.accounts.restore()  # one that an account of the configuration has hidden
+            self.tell("reloaded", changed=outcome.changed, need_restart=outcome.need_restart)
+            return outcome
 
     async def drain(self) -> None:
         """Take no new call, and return when those in progress have ended or the time is up."""
@@ -100,6 +154,9 @@ class Service:
     async def close(self) -> None:
         """Hang up, and finish the records."""
         self.state = "closed"
+        self._started.set()
+        if self._devices:
+            self._devices.stop()
         try:
             await asyncio.gather(*(agent.close() for agent in self.agents))
             if self._switching:
@@ -108,6 +165,10 @@ class Service:
         finally:
             if self.records:
                 await self.records.close()
+            if self._open_calls:
+                await self._open_calls.close()
+            if self._devices:
+                await self._devices.wait_saved()
             if self._claim:
                 self._claim.close()
             self.closed.set()
@@ -127,8 +188,20 @@ class Service:
 
         entry.playlist_of(stream).clear(cleared)
 
+    def _prepare(self) -> tuple[ServerConfig, Reloaded, Folder, list[_Side]]:
+        """Do all of a reload that can fail, or that waits for the disk."""
+        config, outcome = merge(self.config, self._load())
+        sides = [(side, load_certificates(side)) for side in config.sides()]
+        return config, outcome, Folder(config.http.files), sides
+
+    def _not_saved(self, why: str) -> None:
+        self.tell("error", cause="not-saved", message=why)
+
     def _note_passage(self, call: Call, passage: Passage) -> None:
-        self.calls.entry(call).passage = passage
+        entry = self.calls.entry(call)
+        entry.passage = passage
+        if self._open_calls:
+            self._open_calls.note(entry)
 
     def _note_transfer(self, call: Call, transfer: TransferNote) -> None:
         self.calls.entry(call).transfers.append(transfer)
@@ -138,7 +211,7 @@ class Service:
         self.tell("trunk", trunk=name, health=state.health, explanation=state.explanation)
 
     def _relay(self, agent: UserAgent, event: events.Event) -> None:
-        if self._switch and isinstance(event, events.Error) and event.key:
+        if self.switch and isinstance(event, events.Error) and event.key:
             event = in_gateway_terms(event, from_trunks=agent is not self.agent)
         if not isinstance(event, events.Ready):
             self._publish(event.to_dict())

@@ -68,6 +68,14 @@ class Gate:
             self._add(account.accept_from)
             self.look_up_names()
 
+    def reconfigure(self, config: Config) -> None:
+        """Admit by this configuration. Only `*` opens a gate that has been shut."""
+        self._entries = entries = config.sip.accept_from
+        self._anyone = "*" in entries
+        self._open = self._anyone or (self._open and not (entries or self._lines or config.users))
+        for listed in (entries, *(line.account.accept_from for line in self._lines)):
+            self._add(listed)
+
     def look_up_names(self) -> None:
         """Resolve the host names in `accept_from`. A name that fails keeps its last addresses."""
         for name in self._names:

@@ -75,6 +75,10 @@ class CallTable:
     def full(self) -> bool:
         return len(self.sessions) >= self._config.sip.max_calls
 
+    def reconfigure(self, config: Config) -> None:
+        """Use this for new calls. Each call keeps the configuration that it began with."""
+        self._config, self._codecs = config, enabled_codecs(config.media)
+
     def open_shared_port(self) -> None:
         """Take `ice.shared_port`, if it is set. Raises NetworkError."""
         try:

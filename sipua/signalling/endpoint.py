@@ -1,15 +1,17 @@
 """The core of a user agent: starting and closing, and where each request goes."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
-from ice.address import format_address
+from ice.address import format_address, parse_ip
 from ice.clock import Cancellable, Timer
 from ice.environment import Environment, ignore
 from rtp.codecs import Codec
 from sipua import events
 from sipua.config import Account, Config
+from sipua.net.flow import Target
 from sipua.net.intercept import Hook
 from sipua.net.locate import Dns
 from sipua.net.refusal import Grounds, RefusedRequest
@@ -30,7 +32,7 @@ from sipua.signalling.subscriptions import voicemail
 from sipua.signalling.subscriptions.subscriber import event_of
 from sipua.signalling.subscriptions.subscription_table import SubscriptionTable
 from sipua.signalling.users.challenger import Challenger
-from sipua.signalling.users.registrar import Registrar, is_registered_on
+from sipua.signalling.users.registrar import Registrar, UserDevice, is_registered_on
 from sipua.sip.dialog import dialog_id, new_request
 from sipua.sip.fields import NameAddress
 from sipua.sip.message import Header, Response
@@ -107,6 +109,35 @@ class Endpoint:
     @property
     def full(self) -> bool:
         return self.calls.full
+
+    def reconfigure(self, config: Config) -> None:
+        """Use this from now on. A user who is gone, or has a new password, is unregistered."""
+        passwords = {user.name: user.password for user in config.users}
+        for user in self.config.users:
+            if passwords.get(user.name) != user.password:
+                self.registrar.forget(user.name)
+        self.config, self.stack.config = config, config.sip
+        self.stack.transports.reconfigure(config.sip)
+        for part in (self.calls, self._challenger, self.accounts, self._gate):
+            part.reconfigure(config)
+        self._look_up_servers()
+
+    def devices(self) -> list[UserDevice]:
+        return list(self.registrar.devices(self.env.unix_time(), self._challenger.fingerprint))
+
+    def restore(self, devices: Sequence[UserDevice]) -> None:
+        """Bind the devices that came over UDP. The others' connections went with the process."""
+        for device in devices:
+            known = device.fingerprint == self._challenger.fingerprint(device.user)
+            if (
+                known
+                and device.transport == "udp"
+                and parse_ip(device.ip)
+                and 0 < device.port < 65536
+            ):
+                with suppress(OSError, ValueError, OverflowError):  # It will register again.
+                    flow = self.stack.transports.flow(Target("udp", device.ip, device.port))
+                    self.registrar.restore(device, flow, self.env.unix_time())
 
     def add_account(self, account: Account) -> AccountLine:
         self._gate.shut(account)

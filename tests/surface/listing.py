@@ -36,7 +36,7 @@ _TAKES_A_WORD = r"\b(\w+Error|Ending|Grounds|by_peer|\w*[Ff]ailure|_fail|find|\w
 _WORD = re.compile(r"[a-z]+(-[a-z]+)*")
 # These reach an event or an error by way of a table or a variable.
 _OTHER_WORDS = """
-    address-changed answer-timeout bad-method busy failed forbidden late-candidates
+    address-changed answer-timeout bad-method busy cut-off failed forbidden late-candidates
     media-path-timeout no-route not-found peer record-lost requested slow-client slow-output
     cannot-listen port-in-use sip-credentials rejected no-common-codec srtp-mismatch
     silence starting stun-unreachable turn-unreachable unreachable

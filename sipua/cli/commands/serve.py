@@ -17,7 +17,8 @@ from sipua.errors import UsageError
 def command(check: bool, numbers: tuple[str, ...], **options: Any) -> int:
     """Run as a service, with an HTTP API, call records and metrics, and as a gateway.
 
-    Clients need the token: http.token, or SIPUA_TOKEN. SIGTERM lets the calls end first.
+    Clients need the token: http.token, or SIPUA_TOKEN. SIGTERM lets the calls end first, and SIGHUP
+    reads the configuration again.
     """
     if not all(map(find_spec, ("aiohttp", "prometheus_client"))):
         raise UsageError('serve needs the extra "server": pip install ".[server]"')

@@ -23,6 +23,9 @@ class VoiceAgents:
         self._clients: dict[Entry, MediaStreamsClient] = {}
         self._tasks: set[asyncio.Task[None]] = set()
 
+    def reconfigure(self, config: ServerConfig) -> None:
+        self._config = config
+
     def take_calls(self, agent: UserAgent, calls: CallRegistry) -> None:
         """From now on hand each incoming call to `media_streams.url`, if that is set."""
 

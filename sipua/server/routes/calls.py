@@ -8,6 +8,7 @@ from msgspec.structs import asdict
 from sipua import Call, Part, UsageError, events
 from sipua.diagnose.report import POLICY, traced_report
 from sipua.server.calls import Entry
+from sipua.server.dialling import dial_by_plan, number_in
 from sipua.server.errors import RefusedError
 from sipua.server.service import Service
 from sipua.server.web import schemas
@@ -26,12 +27,17 @@ async def list_calls(service: Service, query: schemas.Listing) -> list[CallState
 
 @route("POST /calls", status=201)
 async def place_call(service: Service, body: schemas.NewCall) -> CallState:
-    """Place a call. Returns at once, and events tell how it goes."""
+    """Place a call. Returns at once, or when it rings if a gateway's dial plan routes it."""
     if service.state in ("draining", "closed"):
         raise RefusedError(503, "draining", "the server is stopping, and takes no new call")
     arguments = asdict(body)
     arguments["parts"] = [Part(**asdict(part)) for part in body.parts]
-    entry = service.calls.entry(service.agent.dial(**arguments))
+    if service.switch and (number := number_in(body.target, service.switch.plan)):
+        if service.state == "starting":
+            raise RefusedError(503, "starting", "the server is starting")
+        entry = service.calls.entry(await dial_by_plan(service.switch, number, arguments))
+    else:
+        entry = service.calls.entry(service.agent.dial(**arguments))
     entry.caller = body.caller or entry.caller
     return CallState.of(entry)
 

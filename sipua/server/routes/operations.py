@@ -11,7 +11,16 @@ from aiohttp import web
 from prometheus_client import generate_latest
 
 from sipua.server.errors import RefusedError
-from sipua.server.routes import accounts, calls, conferences, events, history, pcm, subscriptions
+from sipua.server.routes import (
+    accounts,
+    calls,
+    conferences,
+    events,
+    gateway,
+    history,
+    pcm,
+    subscriptions,
+)
 from sipua.server.service import Service
 from sipua.server.web.openapi import document
 from sipua.server.web.routing import HttpRoute, Routes
@@ -28,6 +37,7 @@ def all_routes() -> list[HttpRoute]:
         *pcm.route,
         *subscriptions.route,
         *history.route,
+        *gateway.route,
         *conferences.route,
         *route,
     ]

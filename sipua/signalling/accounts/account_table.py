@@ -1,8 +1,10 @@
 """An agent's accounts, each with its registration and its subscriptions."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
+from ice.environment import ignore
 from sipua.config import Account, Config
 from sipua.events import Emit
 from sipua.signalling.accounts.registration import Registration
@@ -70,6 +72,39 @@ class AccountTable:
             self._stop(line, _REMOVED)
             if done:
                 done(_REMOVED)
+
+    def reconfigure(self, config: Config) -> None:
+        """Follow the configuration's accounts. Those that have been added to it since stay.
+
+        One that is the same keeps its registration. Nobody waits for a new one, so it reports its
+        failures and tries again, as one does that is not `required`.
+        """
+        before = {account.address for account in self._config.accounts}
+        wanted = [replace(account, required=False) for account in config.accounts]
+        addresses = {account.address for account in wanted}
+        self._config = config
+        added = [line for line in self.lines if line.account.address not in before | addresses]
+        old = [line for line in self.lines if line not in added]
+        kept = {replace(line.account, required=False): line for line in old}
+        lines = [kept.get(account) or AccountLine(self._client, account) for account in wanted]
+        new = [line for line in lines if line not in old]
+        for line in (line for line in old if line not in lines):
+            self._hand_over(line, new)
+            self.remove(line)
+        self.lines[:] = lines + added
+        for line in new:
+            self.open(line, ignore)
+
+    def _hand_over(self, line: AccountLine, new: list[AccountLine]) -> None:
+        """Leave no gap for calls to an account that goes on at the same server with other keys.
+
+        It is not unregistered, as that might reach the server after its new registration.
+        """
+        for heir in new:
+            if (heir.address.uri, heir.hop) == (line.address.uri, line.hop):
+                heir.servers |= line.servers
+                if heir.account.register and (old := self._registrations.pop(line, None)):
+                    old.stop(unregister=False)
 
     def network_changed(self) -> None:
         for registration in self._registrations.values():

@@ -108,7 +108,7 @@ class Registration:
             if mapped != (flow.public or flow.local):
                 self._flow_failed("the NAT has given us another address")
 
-    def stop(self) -> None:
+    def stop(self, *, unregister: bool = True) -> None:
         """Stop refreshing, and remove the binding if the registrar can still be reached."""
         self._stopped = True
         self._timer.cancel()
@@ -116,7 +116,7 @@ class Registration:
         in_flight, flow = self._exchange, self._line.flow
         if in_flight:
             in_flight.abandon()
-        if self._bound and flow and not flow.closed:
+        if unregister and self._bound and flow and not flow.closed:
             self._send(0, ignore)
         self._use(None)
 

@@ -28,14 +28,26 @@ class Challenger:
 
     def __init__(self, env: Environment, config: Config) -> None:
         self._clock = env.clock
-        self._realm = config.sip.realm
-        self._passwords = {user.name: user.password for user in config.users}
-        self._numbers = {user.number for user in config.users}
-        self._key = env.rng.randbytes(32) if config.users else b""
+        self._key = b""
         self._rng = env.rng
         self._used: OrderedDict[str, int] = OrderedDict()  # by answer, when its nonce was made
         self._oldest = -1  # nonces up to this time are no longer remembered
         self._guesses: OrderedDict[str, tuple[float, int]] = OrderedDict()
+        self.reconfigure(config)
+
+    def reconfigure(self, config: Config) -> None:
+        """Check against these users. Nonces stay good, and wrong guesses stay counted."""
+        self._realm = config.sip.realm
+        self._passwords = {user.name: user.password for user in config.users}
+        self._numbers = {user.number for user in config.users}
+        if config.users and not self._key:
+            self._key = self._rng.randbytes(32)
+
+    def fingerprint(self, user: str) -> str | None:
+        """What changes when the user's password does, and is None for one who is not ours."""
+        if (password := self._passwords.get(user)) is None:
+            return None
+        return hmac.digest(_octets(password), _octets(user), "sha256")[:4].hex()
 
     def is_user(self, name: str) -> bool:
         """Whether this is the name or number of one of our users."""

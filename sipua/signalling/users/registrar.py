@@ -1,5 +1,6 @@
 """Where our own users are (RFC 3261 §10.3). They are called over the flow that they came on."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -9,6 +10,7 @@ from sipua.net.flow import Flow
 from sipua.net.refusal import Grounds
 from sipua.net.stack import Received
 from sipua.sip.fields import NameAddress, number
+from sipua.sip.lenient import read_uri
 from sipua.sip.uri import Uri
 
 LONGEST = 3600
@@ -30,10 +32,32 @@ class Binding:
         return replace(self.contact.uri, headers="")
 
 
+@dataclass(frozen=True, slots=True)
+class UserDevice:
+    """A binding as plain facts, which can be shown and saved.
+
+    `expires` is in Unix seconds, and `fingerprint` stands for the password that was given.
+    """
+
+    user: str
+    contact: str
+    transport: str
+    ip: str
+    port: int
+    call_id: str
+    cseq: int
+    expires: float
+    fingerprint: str
+
+
 class Registrar:
-    """Answers our users' REGISTER requests, and keeps their bindings until they expire."""
+    """Answers our users' REGISTER requests, and keeps their bindings until they expire.
+
+    Each of `watchers` is called when a binding has been made, refreshed or removed.
+    """
 
     def __init__(self, clock: Clock, emit: Emit) -> None:
+        self.watchers: list[Callable[[], object]] = []
         self._clock = clock
         self._emit = emit
         self._bindings: dict[str, dict[Uri, Binding]] = {}
@@ -66,35 +90,65 @@ class Registrar:
             for contact in contacts:
                 asked = 0 if everything else number(contact.parameter("expires"))
                 seconds = next(n for n in (asked, default, LONGEST) if n is not None)
-                self._bind(user, contact, received, min(seconds, LONGEST))
+                order = request.call_id, request.cseq[0]
+                self._bind(user, contact, received.flow, order, min(seconds, LONGEST))
             received.respond(200, [("Contact", self._listed(b)) for b in bindings.values()])
+
+    def devices(self, now: float, fingerprint: Callable[[str], str | None]) -> Iterator[UserDevice]:
+        """Every binding. `now` is the Unix time."""
+        offset = now - self._clock.time()
+        for user, bindings in self._bindings.items():
+            for uri, binding in bindings.items():
+                transport, ip, port, _ = binding.flow.target
+                rest = *binding.order, round(binding.until + offset, 3), fingerprint(user) or ""
+                yield UserDevice(user, str(uri), transport, ip, port, *rest)
+
+    def restore(self, device: UserDevice, flow: Flow, now: float) -> None:
+        """Bind a device for the time that it has left. Raises ValueError for a bad contact."""
+        contact, seconds = NameAddress(read_uri(device.contact)[0]), int(device.expires - now)
+        bindings = self._bindings.setdefault(device.user, {})
+        if seconds > 0 and contact.uri.is_sip and contact.uri not in bindings:
+            order = device.call_id, device.cseq
+            self._bind(device.user, contact, flow, order, min(seconds, LONGEST))
+
+    def forget(self, user: str) -> None:
+        for uri in list(self._bindings.get(user, ())):
+            self._unbind(user, uri)
 
     def close(self) -> None:
         for bindings in self._bindings.values():
             while bindings:
                 _release(bindings.popitem()[1])
 
-    def _bind(self, user: str, contact: NameAddress, received: Received, seconds: int) -> None:
+    def _bind(
+        self, user: str, contact: NameAddress, flow: Flow, order: tuple[str, int], seconds: int
+    ) -> None:
         if not seconds:
             self._unbind(user, contact.uri)
             return
-        bindings, request = self._bindings[user], received.request
+        bindings = self._bindings[user]
         if old := bindings.get(contact.uri):
             _release(old)
         elif len(bindings) == MAX_BINDINGS:
             _release(bindings.pop(next(iter(bindings))))
         timer = Timer(self._clock, partial(self._unbind, user, contact.uri))
         timer.start(seconds)
-        order, until = (request.call_id, request.cseq[0]), self._clock.time() + seconds
-        bindings[contact.uri] = binding = Binding(contact, received.flow, order, until, timer)
-        received.flow.hold(binding, lambda _: self._unbind(user, contact.uri))
+        until = self._clock.time() + seconds
+        bindings[contact.uri] = binding = Binding(contact, flow, order, until, timer)
+        flow.hold(binding, lambda _: self._unbind(user, contact.uri))
         self._emit(UserRegistered, user=user, expires=seconds)
+        self._changed()
 
     def _unbind(self, user: str, uri: Uri) -> None:
         if binding := self._bindings[user].pop(uri, None):
             _release(binding)
             if not self._bindings[user]:
                 self._emit(UserRegistered, user=user, expires=0)
+            self._changed()
+
+    def _changed(self) -> None:
+        for watcher in self.watchers:
+            watcher()
 
     def _listed(self, binding: Binding) -> str:
         left = max(1, round(binding.until - self._clock.time()))

@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import os
 import signal
 import socket
 import sys
@@ -87,6 +88,48 @@ async def test_records_are_whole_after_sigkill(start, agent, tmp_path):
     ids = [record["call"] for record in records(tmp_path)]
     assert len(set(ids)) == len(ids) > 2
     assert token not in "".join(server.stdout)
+
+
+async def test_sighup_reloads_under_the_same_options(start, agent, tmp_path):
+    (file := tmp_path / "s.toml").write_text("[sip]\nmax_calls = 1\n")
+    (server, api, _), bob = await start("--config", file, "--set", "drain.timeout=7"), await agent()
+    far = await answered_call(api, bob)
+    good = '[sip]\nmax_calls = 2\n[drain]\ntimeout = 1\n[http]\ntoken = "x"\nkeep_ended = 1\n'
+
+    for count, (text, words) in enumerate([("", "is empty"), ("[sip", "not valid TOML")], 1):
+        file.write_text(text)
+        os.kill(server.pid, signal.SIGHUP)
+        assert words in (await to_thread(server.event, "error", count))["message"]
+    file.unlink()
+    assert "No such file" in (await api("POST /reload", status=409))["message"]
+    file.write_text(good.replace("\n", "\r\n"), encoding="utf-16")
+    os.kill(server.pid, signal.SIGHUP)
+
+    event = await to_thread(server.event, "reloaded")
+    assert (event["changed"], event["need_restart"]) == (["sip.max_calls"], ["http.keep_ended"])
+    await answered_call(api, bob)
+    assert far.state == "answered"
+
+
+async def test_accounts_and_history_are_there_after_a_kill(start, agent, tmp_path):
+    (server, api, _), bob = await start("--set", "state.folder=state"), await agent()
+    account = {"uri": f"sip:desk@{bob.listen}", "register": False}
+    await api("POST /accounts", account, status=201)
+    await (await answered_call(api, bob)).hangup()
+    await answered_call(api, bob)
+    await to_thread(server.event, "answered", 2)
+    (going,) = await api("GET /calls")
+    notes = tmp_path / ".calls.jsonl.open"
+    await to_thread(poll, lambda: str(going["answered"]) in notes.read_text(), "the answer")
+    server.stop(signal.SIGKILL)
+
+    server, api, _ = await start("--set", "state.folder=state")
+
+    cut, whole = (await api("GET /records"))["records"]
+    assert (cut["call"], cut["answered"]) == (going["id"], going["answered"])
+    assert (cut["reason"], whole["reason"]) == ("cut-off", "remote-hangup")
+    assert await api("GET /accounts") == [{"uri": account["uri"], "usable": True}]
+    assert server.event("recovered")["calls"] >= 1
 
 
 async def test_draining_ends_when_the_time_is_up(serve, agent):

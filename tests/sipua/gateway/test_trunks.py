@@ -9,7 +9,8 @@ import pytest
 from rtp import Packet
 from rtp.codecs import CODECS
 from sipua import ConfigError
-from sipua.gateway.config import GatewayConfig, Outbound, Trunk
+from sipua.gateway.config import GatewayConfig, Outbound, Trunk, trunk_side
+from sipua.upkeep import Upkeep
 from tests.audio import frames_with, listen, share_heard, tone, write_wav
 from tests.sim.world import simulated
 from tests.sipua.gateway.test_edges import scripted
@@ -269,7 +270,8 @@ async def test_the_plan_and_the_trunks_change_while_a_call_runs(world):
     rules = (Outbound(match=("*",), trunks=("new",)),)
 
     config = replace(switch.plan.config, trunks=(trunk,), outbound=rules)
-    await switch.reconfigure(gateway.clients.config, config)
+    Upkeep(gateway.trunks).reconfigure(trunk_side(gateway.clients.config, config), None)
+    switch.reconfigure(gateway.clients.config, config)
 
     second, its_end = (await gateway.client("bob")).dial("0900 123"), await answer(other)
     assert await hear_each_other(near, far) and await hear_each_other(second, its_end)

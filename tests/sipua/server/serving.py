@@ -71,17 +71,22 @@ def agent(stack):
 
 @pytest.fixture
 def serve(stack, caplog):
-    async def start(settings=None, agents=1):
-        ours = {"http.listen": "127.0.0.1:0", "http.token": TOKEN}
-        config = ServerConfig.load(overrides=LOOPBACK | ours | (settings or {}))
-        service = Service(config, [UserAgent(side) for side in config.sides() * agents])
+    async def start(settings=None, agents=1, thread=False):
+        def load():  # A reload finds what the test has changed in `settings`.
+            ours = {"http.listen": "127.0.0.1:0", "http.token": TOKEN}
+            return ServerConfig.load(overrides=LOOPBACK | ours | (settings or {}))
+
+        config, told = load(), []
+        sides = [UserAgent(side, thread=thread) for side in config.sides() * agents]
+        service = Service(config, sides, load)
+        service.listeners.append(told.append)
         http = HttpServer(service)
         stack.push_async_callback(http.close)
         stack.push_async_callback(service.close)
         url = await http.start()
         await service.start(url)
         api = Client(await stack.enter_async_context(aiohttp.ClientSession()), url)
-        api.service = service
+        api.service, api.told = service, told
         api.events = await stack.enter_async_context(api.socket("/events"))
         return api
 

@@ -1,0 +1,87 @@
+"""The routes for an operator: reloading, and what the trunks and the users are doing."""
+
+from msgspec import Struct
+
+from ice.address import format_address
+from sipua import ConfigError
+from sipua.gateway.trunks import Health
+from sipua.server.changes import Reloaded
+from sipua.server.errors import RefusedError
+from sipua.server.service import Service
+from sipua.server.web.routing import Routes
+from sipua.text import harmless
+
+route = Routes()
+
+
+class TrunkView(Struct):
+    """A trunk. `registered` is null for one that does not register, and `max_calls` 0 for any."""
+
+    name: str
+    server: str
+    health: Health
+    explanation: str
+    registered: bool | None
+    calls: int
+    max_calls: int
+
+
+class DeviceView(Struct):
+    """A registered phone. `address` is where it came from, and `expires` is in Unix seconds."""
+
+    contact: str
+    transport: str
+    address: str
+    expires: float
+
+
+class UserView(Struct):
+    """One of our own users. A call rings the first of its devices, which is the newest."""
+
+    name: str
+    number: str | None
+    devices: list[DeviceView]
+
+
+@route("POST /reload")
+async def reload(service: Service) -> Reloaded:
+    """Read the configuration and the certificates again. A bad file changes nothing."""
+    try:
+        return await service.reload()
+    except ConfigError as error:
+        raise RefusedError(409, "not-reloaded", harmless(str(error))) from None
+
+
+@route("GET /trunks")
+async def list_trunks(service: Service) -> list[TrunkView]:
+    """List the gateway's trunks, with their health and their calls."""
+    if service.switch is None:
+        return []
+    table = service.switch.trunks
+    usable = table.agent.accounts
+    return [
+        TrunkView(
+            name=name,
+            server=state.trunk.server,
+            health=state.health,
+            explanation=state.explanation,
+            registered=usable.get(state.account.address, False) if state.trunk.register else None,
+            calls=table.calls[name],
+            max_calls=state.trunk.max_calls,
+        )
+        for name, state in table.states.items()
+    ]
+
+
+@route("GET /users")
+async def list_users(service: Service) -> list[UserView]:
+    """List our own users, with the devices that they have registered."""
+    numbers = service.switch.plan.numbers if service.switch else {}
+    users = {
+        u.name: UserView(u.name, numbers.get(u.name, u.number), []) for u in service.config.users
+    }
+    for device in reversed(service.upkeep.devices()):
+        address = format_address((device.ip, device.port))
+        view = DeviceView(harmless(device.contact), device.transport, address, device.expires)
+        users[device.user].devices.append(view)
+    return list(users.values())

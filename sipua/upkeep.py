@@ -1,0 +1,77 @@
+"""What a service that runs for months needs of an agent, and an application does not."""
+
+import asyncio
+import ssl
+from collections.abc import Callable, Iterable
+from functools import partial
+
+from ice.aio.streams import TcpListener
+from ice.aio.tls import check_identity, client_context, server_context
+from ice.environment import Tls, TlsIdentity
+from sipua.agent import UserAgent
+from sipua.call import Call
+from sipua.config import Config
+from sipua.errors import ConfigError
+from sipua.net.transports import IDENTITY_SETTINGS
+from sipua.signalling.users.registrar import UserDevice as UserDevice
+
+
+def load_certificates(config: Config) -> ssl.SSLContext | None:
+    """Check every file for TLS, and return the context for listeners, if there are any.
+
+    It blocks on the disk, and raises ConfigError. Connections that we open need nothing more, as
+    they notice by themselves when a file has changed.
+    """
+    sip = config.sip
+    ours = TlsIdentity(sip.client_certificate, sip.client_key) if sip.client_certificate else None
+    try:
+        if ours or sip.ca_file:
+            client_context(Tls("", sip.ca_file, ours, IDENTITY_SETTINGS))
+        if not (sip.certificate and (sip.listen_tls or sip.listen_wss)):
+            return None
+        identity = TlsIdentity(sip.certificate, sip.key)
+        check_identity(identity, ("sip.certificate", "sip.key"))
+        return server_context(identity)
+    except OSError as error:
+        raise ConfigError(str(error)) from None
+
+
+class Upkeep:
+    """Changes an agent's configuration while it runs, and saves and restores its users' devices.
+
+    It is used from the application's loop, and its listeners run there.
+    """
+
+    def __init__(self, agent: UserAgent) -> None:
+        self._agent = agent
+
+    def watch_calls(self, listener: Callable[[Call], object]) -> None:
+        """Have `listener` called with each call as it begins, which may be long before an event."""
+        self._agent._call_watchers.append(listener)
+
+    def reconfigure(self, config: Config, certificate: ssl.SSLContext | None) -> None:
+        """Use these for the calls and connections to come. What was bound at the start stays."""
+        endpoint = self._agent._endpoint
+
+        def apply() -> None:
+            self._agent.config = config
+            endpoint.reconfigure(config)
+            for listener in endpoint.stack.transports.listeners.values():
+                if certificate and isinstance(listener, TcpListener):
+                    listener.renew(certificate)
+
+        self._agent._sides.call(apply)
+
+    def devices(self) -> list[UserDevice]:
+        """The registered devices of all users, each user's newest last."""
+        core = self._agent._core
+        return self._agent._sides.call(core.devices) if core else []
+
+    def restore(self, devices: Iterable[UserDevice]) -> None:
+        """Take back the devices that an earlier process knew, as far as they still hold."""
+        self._agent._sides.call(partial(self._agent._endpoint.restore, list(devices)))
+
+    def watch_devices(self, listener: Callable[[], object]) -> None:
+        """Have `listener` called whenever `devices` has changed."""
+        later = partial(asyncio.get_running_loop().call_soon_threadsafe, listener)
+        self._agent._sides.call(partial(self._agent._endpoint.registrar.watchers.append, later))
