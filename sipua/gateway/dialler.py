@@ -82,6 +82,8 @@ class Dialler:
             return Refusal(482, 25, "the call is going round in a loop")
         if order.client is None:
             return self.plan.inbound(order.dialled)
+        if order.caller.user and order.caller.user not in self.plan.users:
+            return Refusal(403, 21, "the user has been removed since the call began")
         if limit and self._client_calls[order.client] >= limit:
             return Refusal(403, 21, f"the caller has {limit} calls already")
         return self.plan.outbound(order.dialled)

@@ -15,7 +15,7 @@ from pathlib import Path
 from sipua import ConfigError, events
 from sipua.server.calls import Entry
 from sipua.server.errors import RefusedError
-from sipua.server.state.history import MAX_LINE, Record, read_page
+from sipua.server.state.history import MAX_LINE, Record, RecordsPage, read_page
 
 FORMAT = 1
 MAX_BACKLOG = 10_000  # records that wait for a slow disk
@@ -85,7 +85,7 @@ class CallRecords:
         limit: int,
         wanted: Callable[[Record], bool],
         too_old: Callable[[Record], bool],
-    ) -> tuple[list[Record], str | None]:
+    ) -> RecordsPage:
         """What `read_page` gives, once the calls that have ended by now are in the file."""
         if self._backlog:
             await asyncio.wait(self._backlog)

@@ -11,7 +11,7 @@ from functools import partial
 from ipaddress import ip_address
 from typing import Any
 
-from sipua import AudioError, ConfigError, UserAgent, configfile
+from sipua import AudioError, ConfigError, UserAgent
 from sipua.cli.output import Output, PatientOutput
 from sipua.cli.process import log_as_json
 from sipua.cli.runner import Runner
@@ -111,7 +111,7 @@ class Server(Runner):
         if (path := self._options["config"]) and os.path.exists(path):
             if not os.path.isfile(path):
                 raise ConfigError(f"{path} is not a file, so it cannot be read again")
-            if not configfile.read(path):
+            if not os.path.getsize(path):
                 raise ConfigError(f"{path} is empty")
         config = build_config(self._options, takes_calls=True, kind=ServerConfig)
         assert isinstance(config, ServerConfig)

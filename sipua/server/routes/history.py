@@ -2,15 +2,15 @@
 
 import asyncio
 import math
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 from aiohttp import web
-from msgspec import Meta, Struct
+from msgspec import Meta
 
 from sipua.server.errors import RefusedError
 from sipua.server.files import RecordingFile
 from sipua.server.service import Service
-from sipua.server.state.history import Record
+from sipua.server.state.history import Record, RecordsPage
 from sipua.server.web.routing import Routes
 from sipua.server.web.schemas import Input, Name
 
@@ -60,20 +60,12 @@ class RecordsQuery(Input):
         return self.since is not None and not late and _ended(record) < self.since - DISORDER
 
 
-class RecordsPage(Struct):
-    """Call records, the newest first. Unless `next` is null, pass it as `before` to get more."""
-
-    records: list[dict[str, Any]]
-    next: str | None
-
-
 @route("GET /records")
 async def list_records(service: Service, query: RecordsQuery) -> RecordsPage:
     """Get a page of call records, the newest first."""
     if service.records is None:
         raise RefusedError(404, "no-records", "no records are kept: set records.file")
-    page = service.records.page(query.before, query.limit, query.fits, query.is_past)
-    return RecordsPage(*await page)
+    return await service.records.page(query.before, query.limit, query.fits, query.is_past)
 
 
 @route("GET /recordings")

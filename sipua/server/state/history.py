@@ -4,8 +4,10 @@ import codecs
 import json
 import os
 import re
+import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, suppress
+from dataclasses import dataclass
 from hashlib import sha256
 from pathlib import Path
 from typing import Any, BinaryIO, NoReturn
@@ -17,9 +19,22 @@ MAX_SCAN = 4 << 20  # bytes that are read for one page
 MAX_ROTATED = 100
 
 _BLOCK = 1 << 16
+_REST = 0.002  # seconds after each block, in which the calls' thread has the interpreter to itself
 _ROTATED = r"[._-][0-9][0-9._T:-]*"  # as in calls.jsonl.1 and calls.jsonl-20260131
 
 Record = dict[str, Any]
+
+
+@dataclass
+class RecordsPage:
+    """Call records, the newest first. Unless `next` is null, pass it as `before` to get more.
+
+    `skipped` counts the lines among them that are not records.
+    """
+
+    records: list[Record]
+    next: str | None
+    skipped: int
 
 
 def read_page(
@@ -28,28 +43,30 @@ def read_page(
     limit: int,
     wanted: Callable[[Record], bool],
     too_old: Callable[[Record], bool],
-) -> tuple[list[Record], str | None]:
-    """Up to `limit` records, and the `before` for the next page, or None if there are no more.
+) -> RecordsPage:
+    """Up to `limit` records from the place `before` on, or else from the newest.
 
-    That names a file by its first line and a place in it, so it holds when the file is renamed or
+    A place is a file's first line and an offset in it, so it holds when the file is renamed or
     copied away. Reading ends at the first record that is `too_old`.
     """
-    page: list[Record] = []
-    scanned = 0
+    page, scanned = RecordsPage([], None, 0), 0
     with ExitStack() as stack:
         for name, file, end in _parts(path, before, stack):
             for start, line in lines_backwards(file, end):
                 record = parse_record(line)
                 if record and too_old(record):
-                    return page, None
+                    return page
                 if record and wanted(record):
-                    if len(page) == limit:
-                        return page, f"{name}-{end}"
-                    page.append(record)
+                    if len(page.records) == limit:
+                        page.next = f"{name}-{end}"
+                        return page
+                    page.records.append(record)
+                page.skipped += record is None and bool(line.strip())
                 scanned, end = scanned + end - start, start
                 if scanned >= MAX_SCAN:
-                    return page, f"{name}-{end}"
-    return page, None
+                    page.next = f"{name}-{end}"
+                    return page
+    return page
 
 
 def files_of(path: Path) -> list[Path]:
@@ -82,6 +99,8 @@ def lines_backwards(file: BinaryIO, end: int) -> Iterator[tuple[int, bytes]]:
         if len(rest) > MAX_LINE or not end:
             yield start, rest
             rest = b""
+        if end:
+            time.sleep(_REST)
 
 
 def parse_record(line: bytes) -> Record | None:

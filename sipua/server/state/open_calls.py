@@ -87,8 +87,8 @@ class OpenCalls:
         try:
             owed = {record["call"]: record for record in ledger.read()}
             if owed:
-                written, _ = read_page(path, None, len(owed), lambda r: r["call"] in owed, _never)
-                for record in written:
+                written = read_page(path, None, len(owed), lambda r: r["call"] in owed, _never)
+                for record in written.records:
                     owed.pop(record["call"], None)
         except BaseException:
             ledger.close(keep=True)

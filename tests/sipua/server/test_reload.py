@@ -74,6 +74,24 @@ async def test_plan_trunks_users_and_limits_change_under_a_call(serve, agent, th
 
 
 @pytest.mark.parametrize(
+    "change", [{"user": [BOB]}, {"gateway.outbound": {"match": "*"}}, {"gateway.transfers": False}]
+)
+async def test_an_older_call_cannot_transfer_past_the_new_rules(serve, agent, change):
+    carrier = await agent()
+    api = await serve(keys := gateway(carrier) | {"gateway.transfers": True})
+    alice = await phone(agent, api, ALICE)
+    near, far = await asyncio.gather(alice.call("040123"), answer(carrier))
+    carrier.on("incoming", lambda event: asyncio.ensure_future(carrier.calls[event.call].reject()))
+    keys |= change
+    await api("POST /reload")
+
+    with pytest.raises(CallError, match=r"[46]03"):
+        await near.transfer("089123")
+
+    assert await hears(near, far)
+
+
+@pytest.mark.parametrize(
     ("bad", "words"),
     [
         ({"gateway.outbund": []}, "did you mean gateway.outbound"),

@@ -59,7 +59,11 @@ async def test_old_records_and_a_call_that_has_just_ended_are_filtered(serve, ag
         ({"trunk": through[0]["gateway"]["trunk"]}, through[:1]),
         ({"user": "nobody"}, []),
     ):
-        assert await api("GET /records", params=query) == {"records": wanted, "next": None}
+        assert await api("GET /records", params=query) == {
+            "records": wanted,
+            "next": None,
+            "skipped": 0,
+        }
     for wrong in ("limit=0", "limit=501", "before=1", "since=nan", "direction=up", "colour=red"):
         assert await api.refused(f"GET /records?{wrong}", status=400) == "usage"
     assert await (await serve()).refused("GET /records", status=404) == "no-records"
@@ -94,6 +98,7 @@ async def test_what_is_no_record_is_skipped(serve, file):
     file.write_bytes(edited + junk + long + lines([3, 4]).encode()[:-9])
 
     assert await pages(api, limit=1) == [[3], [2], [1]]
+    assert (await api("GET /records"))["skipped"] == 7  # The long line counts as two.
 
 
 async def test_a_page_reads_a_bounded_part(serve, file, monkeypatch):
@@ -107,6 +112,7 @@ async def test_a_page_reads_a_bounded_part(serve, file, monkeypatch):
 
 def test_lines_backwards_are_the_lines(monkeypatch):
     monkeypatch.setattr(history, "_BLOCK", 7)
+    monkeypatch.setattr(history, "_REST", 0)
     for seed in range(200):
         data = bytes(random.Random(seed).choices(b"abc\n", k=seed % 40 + 1))
 
