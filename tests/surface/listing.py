@@ -199,7 +199,7 @@ def _routes():
             yield f"{route}: {operation['operationId']}, {status}{token}"
             for verb, part in (("takes", operation.get("requestBody", {})), ("gives", response)):
                 for kind, body in part.get("content", {}).items():
-                    yield f"{route} {verb} {brief(body['schema']) if body else kind}"
+                    yield f"{route} {verb} {brief(body['schema']) if 'json' in kind else kind}"
             for query in (p for p in operation["parameters"] if p["in"] == "query"):
                 yield f"{route}?{query['name']}: {brief(query['schema'])}"
     for name, schema in api["components"]["schemas"].items():

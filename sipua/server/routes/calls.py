@@ -209,13 +209,15 @@ async def send_dtmf(entry: Entry, body: schemas.Keys) -> None:
 @route("POST /calls/{id}/restart")
 async def restart_ice(entry: Entry, body: schemas.Restart) -> CallState:
     """Restart ICE. Returns once the new path is selected."""
-    await _answered(entry).restart_ice(stream=body.stream, by_peer=body.by_peer)
+    check_stream(_answered(entry), body.stream or 0)
+    await entry.call.restart_ice(stream=body.stream, by_peer=body.by_peer)
     return CallState.of(entry)
 
 
 @route("POST /calls/{id}/play")
 async def play(service: Service, entry: Entry, body: schemas.Play) -> schemas.Played:
     """Send a sound file, after any that are playing. Returns when it is over."""
+    check_stream(entry.call, body.stream)
     path = await asyncio.to_thread(service.folder.existing, body.file)
     return schemas.Played(await _answered(entry).play(path, loop=body.loop, stream=body.stream))
 

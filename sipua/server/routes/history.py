@@ -74,7 +74,7 @@ async def list_recordings(service: Service) -> list[RecordingFile]:
     return await asyncio.to_thread(service.folder.recordings)
 
 
-@route("GET /recordings/{name}", media_type="audio/wav")
+@route("GET /recordings/{name}", media_type="audio/wav", also=(206, 304, 412, 416))
 async def get_recording(service: Service, name: str) -> web.StreamResponse:
     """Get a recording that is complete. A slash in its name is written %2F."""
     path = await asyncio.to_thread(service.folder.finished, name)

@@ -13,6 +13,27 @@ from sipua.server.web.schemas import Failure
 
 Json = dict[str, Any]
 
+_ABOUT = (
+    "Calls, conferences and accounts of a SIP user agent. A request that fits its schema can still "
+    "get 400, as a schema cannot say what is a SIP address, a header field or a known account. "
+    "An operation whose status is 101 is a WebSocket, and gives 400 to a plain request."
+)
+_SEQ = {
+    "description": "Pass it to /events as `since`, to be told every change after this response",
+    "required": True,
+    "schema": {"type": "integer", "format": "int64"},
+}
+_FAILURES = {
+    "400": "The request is malformed, or one of its values cannot be used",
+    "401": "The token is missing or wrong",
+    "403": "The Host or Origin is not allowed, or the file or URL is out of bounds",
+    "404": "There is no such thing",
+    "409": "It cannot be done in the present state",
+    "502": "The peer or the server refused, or did not answer",
+    "503": "The service is full, starting or stopping. Retry-After says when to try again",
+    "default": "Another failure",
+}
+
 
 def document(routes: Sequence[HttpRoute]) -> Json:
     kinds = [Failure]
@@ -28,10 +49,14 @@ def document(routes: Sequence[HttpRoute]) -> Json:
         paths.setdefault(route.path, {})[route.method.lower()] = _operation(route, schemas)
     return {
         "openapi": "3.1.0",
-        "info": {"title": "sipua", "version": version("sipua-ice")},
+        "info": {"title": "sipua", "version": version("sipua-ice"), "description": _ABOUT},
         "paths": paths,
         "components": {
             "schemas": components,
+            "responses": {
+                _failure_name(status): {"description": words, "content": _json(schemas[Failure])}
+                for status, words in _FAILURES.items()
+            },
             "securitySchemes": {"token": {"type": "http", "scheme": "bearer"}},
         },
     }
@@ -41,29 +66,43 @@ def _returns_json(route: HttpRoute) -> bool:
     return route.status not in (101, 204) and not route.media_type
 
 
-def _operation(route: HttpRoute, schemas: dict[Any, Json]) -> Json:
-    def content(kind: object) -> Json:
-        return {"application/json": {"schema": schemas[kind]}}
+def _json(schema: Json) -> Json:
+    return {"application/json": {"schema": schema}}
 
-    success: Json = {"description": HTTPStatus(route.status).phrase}
-    if _returns_json(route):
-        success["content"] = content(route.hints["return"])
-    elif route.media_type:
-        success["content"] = {route.media_type: {}}
+
+def _failure_name(status: str) -> str:
+    return HTTPStatus(int(status)).phrase.replace(" ", "") if status.isdigit() else "OtherFailure"
+
+
+def _operation(route: HttpRoute, schemas: dict[Any, Json]) -> Json:
     operation: Json = {
         "operationId": route.name,
         "summary": route.summary,
         "security": [] if route.public else [{"token": []}],
         "parameters": _parameters(route),
-        "responses": {
-            str(route.status): success,
-            "default": {"description": "A failure", "content": content(Failure)},
-        },
+        "responses": _responses(route, schemas),
     }
     if body := route.hints.get("body"):
         required = any(field.required for field in msgspec.structs.fields(body))
-        operation["requestBody"] = {"required": required, "content": content(body)}
+        operation["requestBody"] = {"required": required, "content": _json(schemas[body])}
     return operation
+
+
+def _responses(route: HttpRoute, schemas: dict[Any, Json]) -> Json:
+    statuses = route.status, *route.also
+    responses: Json = {str(s): {"description": HTTPStatus(s).phrase} for s in statuses}
+    success = responses[str(route.status)]
+    if _returns_json(route):
+        success["content"] = _json(schemas[route.hints["return"]])
+    elif route.media_type:
+        # Without a schema, generators leave the body out of the client.
+        binary = {} if route.media_type.startswith("text/") else {"format": "binary"}
+        success["content"] = {route.media_type: {"schema": {"type": "string", **binary}}}
+    if not route.public and not route.is_websocket:
+        success["headers"] = {"Sipua-Seq": _SEQ}
+    for status in ("400", "403", "503", "default") if route.public else _FAILURES:
+        responses[status] = {"$ref": f"#/components/responses/{_failure_name(status)}"}
+    return responses
 
 
 def _parameters(route: HttpRoute) -> list[Json]:

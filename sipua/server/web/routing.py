@@ -24,6 +24,15 @@ MAX_BODY = 1 << 16
 PATIENCE = 10.0  # seconds for a request's head, and again for its body
 
 
+def _number(text: str) -> float:
+    """JSON Schema counts 486.0 as an integer, and some clients write every number so."""
+    value = float(text)
+    return int(value) if value.is_integer() and abs(value) < 2**53 else value
+
+
+_JSON = msgspec.json.Decoder(float_hook=_number)
+
+
 @dataclass(frozen=True)
 class HttpRoute:
     """One route of the API: a method, a path and the handler for them.
@@ -31,7 +40,7 @@ class HttpRoute:
     The names of the handler's parameters say what it is given: `service`, `request`, `entry` (the
     call that the path names), `body`, `query`, or a variable of the path. With a `media_type` it
     returns its own response, and otherwise a value to be sent as JSON. A `public` route needs no
-    token.
+    token. `also` are further statuses that it may give, which have no `Failure` for a body.
     """
 
     handler: Callable[..., Awaitable[Any]]
@@ -40,6 +49,7 @@ class HttpRoute:
     status: int = 200
     media_type: str | None = None
     public: bool = False
+    also: tuple[int, ...] = ()
 
     @property
     def name(self) -> str:
@@ -65,9 +75,11 @@ class HttpRoute:
                 known["query"] = msgspec.convert(query, self.hints["query"], strict=False)
             if "body" in self.hints:
                 data = await _read(request) or b"{}"
-                known["body"] = msgspec.json.decode(data, type=self.hints["body"])
+                known["body"] = msgspec.convert(_JSON.decode(data), self.hints["body"])
         except (msgspec.DecodeError, UnicodeError) as error:
             raise RefusedError(400, "usage", str(error)) from None
+        except RecursionError:
+            raise RefusedError(400, "usage", "the body is nested too deeply") from None
         if "entry" in self.hints:
             known["entry"] = entry_of(service, request.match_info["id"])
         result = await self.handler(**{k: v for k, v in known.items() if k in self.hints})

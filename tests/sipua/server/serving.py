@@ -1,22 +1,61 @@
 """A service on loopback in the test's own process, and a client for it."""
 
 import asyncio
+import re
 from contextlib import AsyncExitStack
+from functools import cache
 
 import aiohttp
 import pytest
+from jsonschema import Draft202012Validator
 
 from sipua import Config, UserAgent
 from sipua.server.config import ServerConfig
 from sipua.server.http import HttpServer
+from sipua.server.routes.operations import all_routes
 from sipua.server.service import Service
+from sipua.server.web.openapi import document
 
 TOKEN = "sesame/+="
 BEARER = {"Authorization": f"Bearer {TOKEN}"}
 LOOPBACK = {"sip.listen": "127.0.0.1:0"}
 
 
+@cache
+def openapi():
+    return document(all_routes())
+
+
+def check_schema(value, content):
+    schema = content["application/json"]["schema"] | {"components": openapi()["components"]}
+    Draft202012Validator(schema).validate(value)
+
+
+def check_documented(response, body, result):
+    """Hold a response, and the body of a request that has worked, to the OpenAPI document."""
+    for template, operations in openapi()["paths"].items():
+        operation = operations.get(response.method.lower())
+        if operation and re.fullmatch(re.sub(r"{\w+}", "[^/]+", template), response.url.raw_path):
+            break
+    else:
+        return
+    responses = operation["responses"]
+    assert str(response.status) in responses or response.status >= 400
+    promised = responses.get(str(response.status), responses["default"])
+    if "$ref" in promised:
+        promised = openapi()["components"]["responses"][promised["$ref"].rpartition("/")[2]]
+    assert all(name in response.headers for name in promised.get("headers", ()))
+    if "content" in promised:
+        assert response.content_type in promised["content"]
+    if response.content_type == "application/json":
+        check_schema(result, promised["content"])
+    if response.ok and body is not None:
+        check_schema(body, operation["requestBody"]["content"])
+
+
 class Client:
+    """Makes requests, and checks each exchange against the OpenAPI document."""
+
     def __init__(self, session, url):
         self.session, self.url = session, url
         self.service = self.events = self.response = None
@@ -25,10 +64,12 @@ class Client:
         method, path = line.split()
         async with self.session.request(
             method, self.url + path, json=body, headers=headers, **options
-        ) as self.response:
-            is_json = self.response.content_type == "application/json"
-            result = await (self.response.json() if is_json else self.response.text())
-        assert self.response.status == status, result
+        ) as response:
+            is_json = response.content_type == "application/json"
+            result = await (response.json() if is_json else response.text())
+        self.response = response
+        assert response.status == status, result
+        check_documented(response, body, result)
         return result
 
     async def refused(self, line, body=None, *, status, **options):

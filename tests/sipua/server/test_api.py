@@ -64,7 +64,7 @@ async def test_incoming_calls_are_answered_and_rejected(serve, agent):
     (first, welcome), (second, unwelcome) = paths
 
     answered = await api(f"POST {first}/answer", {"headers": {"X-Desk": "7"}})
-    await api(f"POST {second}/reject", {"status": 603, "q850": 21})
+    await api(f"POST {second}/reject", {"status": 603.0, "q850": 21})
 
     await welcome.wait_answered()
     assert (answered["direction"], answered["caller"]) == ("incoming", "sip:bob@example.org")
