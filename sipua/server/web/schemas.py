@@ -11,6 +11,8 @@ from sipua.text import harmless
 
 Text = Annotated[str, Meta(max_length=1024)]
 Name = Annotated[str, Meta(min_length=1, max_length=1024)]
+Target = Annotated[Name, Meta(description="A SIP URI, or a name or number at the account's domain")]
+File = Annotated[Name, Meta(description="A name within the folder `http.files`")]
 Fields = Annotated[dict[Name, Text], Meta(max_length=32)]
 # Only the usual rates: the resampling filter for an odd one takes long to compute, and would hold
 # up every call.
@@ -43,7 +45,7 @@ class BodyPart(Input):
 
 
 class NewCall(Input):
-    target: Name
+    target: Target
     account: Name | None = None
     caller: Name | None = None
     caller_name: Text = ""
@@ -67,7 +69,7 @@ class Rejection(Input):
 
 
 class Redirection(Input):
-    target: Name
+    target: Target
 
 
 class OtherCall(Input):
@@ -92,13 +94,13 @@ class InCallMessage(Input):
 
 
 class NewMessage(InCallMessage):
-    target: Name
+    target: Target
     account: Name | None = None
     headers: Fields = {}
 
 
 class Ping(Input):
-    target: Name
+    target: Target
     account: Name | None = None
 
 
@@ -109,22 +111,22 @@ class ReferralReport(Input):
 class Transfer(Input):
     """Either a target for a blind transfer, or the id of another call for an attended one."""
 
-    target: Name | None = None
+    target: Target | None = None
     call: Name | None = None
 
 
 class Keys(Input):
-    digits: Annotated[str, Meta(min_length=1, max_length=128)]
+    digits: Annotated[str, Meta(min_length=1, max_length=128, description="Of 0-9 * # A-D and ,")]
 
 
 class Play(Input):
-    file: Name
+    file: File
     loop: Annotated[bool, Meta(description="Repeat it until it is stopped")] = False
     stream: StreamNumber = 0
 
 
 class Record(Input):
-    file: Name
+    file: File
     rate: Rate | None = None
     both: Annotated[bool, Meta(description="In stereo: the peer left, and we right")] = False
     stream: StreamNumber = 0
