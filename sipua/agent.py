@@ -69,6 +69,7 @@ class UserAgent(Emitter):
         self._capture: Path | None = None
         self._pcap: PcapFile | None = None
         self._closing: asyncio.Task[None] | None = None
+        self._shutting = False
         self._calls: dict[str, Call] = {}
         self._pending: set[asyncio.Future[Any]] = set()
         self._finishing: set[asyncio.Task[object]] = set()  # the recordings of ended calls
@@ -164,7 +165,8 @@ class UserAgent(Emitter):
     @application_side
     async def close(self) -> None:
         """Hang up, unregister, free TURN allocations and finish recordings."""
-        if self._core and not self._closing:
+        # The end of `asyncio.run` may cancel the task before it has taken its first step.
+        if self._core and not self._shutting and (not self._closing or self._closing.cancelled()):
             self._closing = asyncio.create_task(self._close(self._core))
         if self._closing:
             await asyncio.shield(self._closing)
@@ -404,6 +406,7 @@ class UserAgent(Emitter):
             await self.close()
 
     async def _close(self, endpoint: Endpoint) -> None:
+        self._shutting = True
         self._arrival.set()
         try:
             await self._sides.cross(partial(self._shut_down, endpoint))

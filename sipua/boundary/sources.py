@@ -33,7 +33,9 @@ class _Source:
 
     def __init__(self, boundary: Boundary, iterable: AsyncIterable[object]) -> None:
         self._boundary = boundary
-        self._request: asyncio.Future[tuple[object, BaseException | None]]  # of the cores' loop
+        # These two belong to the cores' loop.
+        self._request: asyncio.Future[object] | None = None
+        self._error: BaseException | None = None
         self._asked = asyncio.Event()
         self._closed = False  # An iterator may swallow its cancellation.
         self._pump = asyncio.create_task(self._fetch_from(iterable))
@@ -42,11 +44,12 @@ class _Source:
         return self
 
     async def __anext__(self) -> object:
-        self._request = self._boundary.loop.create_future()
-        self._boundary.tell(self._asked.set)
-        item, error = await self._request
-        if error:
-            raise error
+        if not self._error:
+            self._request = self._boundary.loop.create_future()
+            self._boundary.tell(self._asked.set)
+            item = await self._request
+        if self._error:
+            raise self._error
         return item
 
     async def close(self) -> None:
@@ -78,10 +81,11 @@ class _Source:
         while not self._closed:
             await self._asked.wait()
             self._asked.clear()
-            if not self._boundary.call(self._request.cancelled):
+            if self._request and not self._boundary.call(self._request.cancelled):
                 return True
         return False
 
     def _answer(self, item: object, error: BaseException | None) -> None:
-        if not self._request.done():
-            self._request.set_result((item, error))
+        self._error = error
+        if self._request and not self._request.done():
+            self._request.set_result(item)

@@ -222,6 +222,16 @@ async def test_a_failed_start_leaves_no_thread():
     assert not our_threads()
 
 
+def test_a_close_that_the_end_of_the_run_cancels_leaves_no_thread():
+    async def main():
+        await (alice := agent(True)).start()
+        return asyncio.create_task(alice.close())
+
+    asyncio.run(main())
+
+    assert not our_threads()
+
+
 PROGRAM = """
 import asyncio, sys, time
 from sipua import Config, UserAgent

@@ -390,3 +390,16 @@ async def test_whatever_ends_an_iterator_is_told(world):
     one.interrupt()
     with pytest.raises(KeyError):
         await speaking
+
+
+@simulated
+async def test_every_task_is_cancelled_while_an_iterator_waits_for_its_turn(world):
+    one, _ = await connected(world)
+    sounds = [microphone(world, tone(400, 1), 0.1, 8000) for _ in range(2)]
+    speaking = [asyncio.create_task(one.send_audio(sound)) for sound in sounds]
+    await asyncio.sleep(0.2)
+
+    for task in asyncio.all_tasks() - {asyncio.current_task(), *speaking}:
+        task.cancel()
+
+    assert (await asyncio.gather(*speaking))[0] is False
