@@ -18,7 +18,8 @@ def pytest_addoption(parser):
 
 def pytest_generate_tests(metafunc):
     simulated = getattr(metafunc.function, "simulated", False)
-    if simulated and metafunc.definition.nodeid.startswith(IN_BOTH_MODES):
+    chooses = any(m.kwargs.get("indirect") for m in metafunc.definition.iter_markers("parametrize"))
+    if simulated and not chooses and metafunc.definition.nodeid.startswith(IN_BOTH_MODES):
         metafunc.parametrize("mode", ["loop", "thread"], indirect=True)
 
 

@@ -211,7 +211,18 @@ async def check_and_tidy(s, name, state, others):
             await call.hangup()
 
 
-@pytest.mark.parametrize("name", OPERATIONS)
+# With a thread, all other methods cross the boundary as one of these does.
+WITH_THREAD = [
+    *(f"UserAgent.{name}" for name in ("start", "close", "drain", "call", "incoming", "ping")),
+    *(f"Call.{name}" for name in ("hold", "audio", "play", "record", "use_devices")),
+]
+
+
+@pytest.mark.parametrize(
+    ("mode", "name"),
+    [("loop", name) for name in OPERATIONS] + [("thread", name) for name in WITH_THREAD],
+    indirect=["mode"],
+)
 @simulated
 async def test_cancelling_leaves_nothing_behind(world, name, opened, tmp_path):
     state, operation = OPERATIONS[name]
