@@ -403,7 +403,10 @@ class UserAgent(Emitter):
         try:
             yield
         finally:
-            await self.close()
+            try:
+                await self.close()
+            finally:
+                await self._sides.wait_idle()
 
     async def _close(self, endpoint: Endpoint) -> None:
         self._shutting = True

@@ -15,6 +15,8 @@ from sipua.errors import UsageError
 
 T = TypeVar("T")
 
+LAST_PATIENCE = 1.0  # seconds
+
 _OTHER_THREAD = (
     "{} was used outside the event loop that started the UserAgent. From another thread, hand it "
     "to that loop: asyncio.run_coroutine_threadsafe(coroutine, loop) for what is awaited, and "
@@ -59,6 +61,7 @@ class Boundary:
         self._home = threading.get_ident()
         self._agents = self._crossings = 0
         self._stopping = threading.RLock()  # Any thread may read a property, even at that moment.
+        self._stopped = asyncio.Event()
         # What the application is yet to be told, in order, and whether each wakes a coroutine.
         self._mail: deque[tuple[Callable[[], object], bool]] = deque()
         self._resuming = 0  # coroutines that are woken, and have not yet gone on
@@ -69,6 +72,12 @@ class Boundary:
     def leave(self) -> None:
         self._agents -= 1
         self._stop_if_idle()
+
+    async def wait_idle(self) -> None:
+        """If no agent is left, give what still awaits the thread a moment, so that it can end."""
+        if self._thread and not self._agents:
+            with suppress(TimeoutError):
+                await asyncio.wait_for(self._stopped.wait(), LAST_PATIENCE)
 
     def check(self, name: str, *, awaited: bool) -> None:
         """Raise UsageError unless the method of this name may be used from where we are."""
@@ -165,6 +174,7 @@ class Boundary:
                 self._thread.stop()
                 del _by_cores[id(self.loop)], _threaded[id(self.application)]
                 self._thread, self.loop = None, self.application
+            self._stopped.set()
 
 
 class _Crossing:

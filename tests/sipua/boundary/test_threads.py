@@ -232,6 +232,17 @@ def test_a_close_that_the_end_of_the_run_cancels_leaves_no_thread():
     assert not our_threads()
 
 
+def test_a_listener_that_is_busy_with_the_cores_at_the_end_of_the_run_leaves_no_thread():
+    async def main():
+        await (alice := agent(True)).start()
+        call, _ = await connect(alice, alice)
+        call.on("ended", lambda _: alice._sides.cross(lambda: asyncio.sleep(0.2)))
+
+    asyncio.run(main())
+
+    assert not our_threads()
+
+
 PROGRAM = """
 import asyncio, sys, time
 from sipua import Config, UserAgent
