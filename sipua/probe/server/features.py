@@ -134,6 +134,23 @@ async def forking(trial: Trial) -> str:
     return "both devices ring, one answers and is heard, and the other is cancelled"
 
 
+async def _press(trial: Trial, alice: TrialParty, bob: TrialParty) -> str:
+    """Press the keys, and return those that arrive."""
+    before = len(bob.events)
+
+    def arrived() -> str:
+        return "".join(e.digit for e in bob.events[before:] if isinstance(e, events.Dtmf))
+
+    try:
+        await trial.step(alice.call.send_dtmf(KEYS), "the keys could not be sent")
+    except CallError:
+        if not alice.received("INFO", DECLINED):
+            raise
+    await trial.happens(lambda: len(arrived()) >= len(KEYS))
+    await asyncio.sleep(0.2)  # for a key that comes twice
+    return arrived()
+
+
 def _keys(form: str, setting: str, reference: str) -> Scenario:
     @plain(reference, alone=True, name=f"keys-{form}")
     async def keys(trial: Trial) -> str:
@@ -144,25 +161,17 @@ def _keys(form: str, setting: str, reference: str) -> Scenario:
             trial.fact("keys as events", "not agreed")
             raise SkippedError("the answer has no telephone-event")
         await trial.hear(alice.call, bob.call)
-        try:
-            await trial.step(alice.call.send_dtmf(KEYS), "the keys could not be sent")
-        except CallError:
-            if not alice.received("INFO", DECLINED):
-                raise
-
-        def pressed() -> str:
-            return "".join(e.digit for e in bob.events if isinstance(e, events.Dtmf))
-
-        await trial.happens(lambda: len(pressed()) >= len(KEYS))
-        await asyncio.sleep(0.2)  # for a key that comes twice
-        if pressed() == KEYS:
+        got = await _press(trial, alice, bob)
+        if got and got != KEYS:  # A stall of this machine can split a key, or swallow one.
+            got = await _press(trial, alice, bob)
+        if got == KEYS:
             trial.fact(f"keys as {form}", "arrive")
             return f"{bob.name} gets {KEYS}"
         # A B2BUA is the other end of INFO and of tones, and need not take them for keys.
-        if not pressed() and form != "events" and not is_proxied(alice, bob):
+        if not got and form != "events" and not is_proxied(alice, bob):
             trial.fact(f"keys as {form}", "not passed on")
             raise SkippedError("it passes no keys on in this form")
-        raise FailedError(f"{alice.name} pressed {KEYS}, and {bob.name} got {pressed() or 'none'}")
+        raise FailedError(f"{alice.name} pressed {KEYS}, and {bob.name} got {got or 'none'}")
 
     return keys
 

@@ -12,6 +12,7 @@ from sipua.probe import FailedError, SkippedError, Trial, TrialParty, scenario
 from sipua.probe.server import calling
 from sipua.probe.server.calling import connected, hear_each_other, parties
 from sipua.probe.server.features import encrypted
+from sipua.probe.station import role_conflicts
 from sipua.probe.steps import (
     LITE,
     SUCCESS,
@@ -66,6 +67,10 @@ def _far_ice(party: TrialParty, index: int = 0) -> Description:
     if index:
         raise FailedError(f"a later SDP reaches {party.name} without ICE", "RFC 8839 §4.4.2")
     raise SkippedError("the server removes ICE")
+
+
+def _has_pair(party: TrialParty) -> bool:
+    return any(isinstance(event, events.IceSelected) for event in party.events)
 
 
 async def _paths(alice: TrialParty, bob: TrialParty) -> events.IceSelected:
@@ -187,6 +192,15 @@ async def ice_lite(trial: Trial) -> str:
         raise SkippedError("the server is lite too, so nobody checks")
     elif calling.is_behind_nat(alice):
         raise SkippedError("we are behind a NAT, where a lite agent cannot be")
+    await trial.happens(lambda: role_conflicts(alice.call) or _has_pair(alice), trial.patience)
+    if role_conflicts(alice.call):
+        raise FailedError(
+            "the other end checks as the controlled agent, although our offer is lite: unless a "
+            "phone corrects that with 487, nobody nominates",
+            "RFC 8445 §6.1.1",
+        )
+    if not _has_pair(alice):
+        raise FailedError(f"nobody nominated a pair in {trial.patience:g} s", "RFC 8445 §6.1.1")
     pair = await _paths(alice, bob)
     await hear_each_other(trial, alice, bob)
     return f"the other end nominates {in_words(pair)}, and both hear"
