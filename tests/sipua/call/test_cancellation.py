@@ -80,7 +80,8 @@ def test_no_coroutine_is_forgotten():
         if inspect.iscoroutinefunction(member) or inspect.isasyncgenfunction(member)
         if not name.startswith("_") or name.endswith("__")
     }
-    assert public == set(OPERATIONS)
+    # A subscription needs a server of its own, so it is cancelled in test_subscriptions.py.
+    assert public == {*OPERATIONS, "UserAgent.subscribe"}
 
 
 async def prepare(world, s, state):
