@@ -12,7 +12,7 @@ from click.testing import CliRunner
 
 from ice.environment import ignore
 from sipua import CallError, Config, ConfigError
-from sipua.cli.commands.probe import _print_table
+from sipua.cli.commands.probe import _print_tables
 from sipua.cli.main import sipua
 from sipua.cli.output import Output
 from sipua.diagnose.report import traced_report
@@ -97,7 +97,7 @@ class Outputs(dict):
 
         bench = Bench(self.phones[0].config, self.world.environment(host), new_agent, 5)
         results = [result async for result in probe(bench, target, ["call"])]
-        _print_table(results, "")
+        _print_tables(results, None)
         self["probe"] = self.capsys.readouterr().out
         self["probe.json"] = json.dumps(json.loads(formats.as_json(results, None)))
         self["probe.html"] = formats.as_html(results, None)
