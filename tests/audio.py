@@ -15,13 +15,13 @@ def tone(pitch, seconds, rate=RATE, level=8000):
     )
 
 
-def frames_with(pitch, samples, rate=RATE):
-    """For each 20 ms, whether that pitch is loud and has most of the energy."""
+def frames_with(pitch, samples, rate=RATE, share=0.6):
+    """For each 20 ms, whether it is loud and that pitch has such a share of the energy."""
     size = rate // 50
     frames = np.asarray(samples[: len(samples) // size * size], float).reshape(-1, size)
     at_pitch = 2 * np.abs(frames @ np.exp(-2j * np.pi * pitch * np.arange(size) / rate)) ** 2 / size
     energy = (frames**2).sum(axis=1)
-    return (at_pitch > 0.6 * energy) & (energy > size * 1000**2)
+    return (at_pitch > share * energy) & (energy > size * 1000**2)
 
 
 def write_wav(path, samples, rate=RATE, channels=1):

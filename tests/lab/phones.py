@@ -19,6 +19,8 @@ PJSUA_PCMU = (
 
 
 class Phone:
+    share = 0.6  # of what it hears, for a tone to count. In a conference it must be less.
+
     def __init__(self, provider, host, user, pitch, rate=8000, channels=1):
         self.provider, self.host, self.user, self.pitch = provider, host, user, pitch
         self.uri = f"sip:{user}@{provider.ip}"
@@ -38,7 +40,7 @@ class Phone:
                 channels = int.from_bytes(data[22:24], "little") or 1
                 rate = int.from_bytes(data[24:28], "little") or 48000
                 samples = np.frombuffer(data, np.int16, (len(data) - WAV_HEADER) // 2, WAV_HEADER)
-                frames.append(frames_with(other.pitch, samples[::channels], rate))
+                frames.append(frames_with(other.pitch, samples[::channels], rate, self.share))
         return np.concatenate(frames)[start:]
 
     def hears(self, other, seconds=1.0, timeout=30):

@@ -1,10 +1,6 @@
-"""The routes for those who run the service: the page, health, metrics and the API's document."""
+"""The routes for those who run the service: health, metrics and the API's document."""
 
-import re
-from base64 import b64encode
 from functools import cache
-from hashlib import sha256
-from importlib.resources import files
 from typing import Any
 
 from aiohttp import web
@@ -18,6 +14,7 @@ from sipua.server.routes import (
     events,
     gateway,
     history,
+    page,
     pcm,
     subscriptions,
 )
@@ -39,16 +36,9 @@ def all_routes() -> list[HttpRoute]:
         *history.route,
         *gateway.route,
         *conferences.route,
+        *page.route,
         *route,
     ]
-
-
-@route("GET /", media_type="text/html", public=True)
-async def get_page() -> web.Response:
-    """Get a web page that shows, places, answers and ends calls. It asks for the token."""
-    text, policy = _page()
-    headers = {"Content-Security-Policy": policy}
-    return web.Response(text=text, content_type="text/html", headers=headers)
 
 
 @route("GET /openapi.json", public=True)
@@ -81,15 +71,3 @@ async def get_metrics(service: Service) -> web.Response:
 @cache
 def _document() -> dict[str, Any]:
     return document(all_routes())
-
-
-@cache
-def _page() -> tuple[str, str]:
-    """The page, and a Content-Security-Policy that allows only its own script and style."""
-    text = files("sipua.server").joinpath("page.html").read_text(encoding="utf-8")
-    policy = [
-        f"{tag}-src 'sha256-{b64encode(sha256(source.encode()).digest()).decode()}'"
-        for tag, source in re.findall(r"(?s)<(script|style)>(.*?)</\1>", text)
-    ]
-    policy += ["default-src 'none'", "connect-src 'self'", "img-src data:", "base-uri 'none'"]
-    return text, "; ".join([*policy, "form-action 'none'", "frame-ancestors 'none'"])

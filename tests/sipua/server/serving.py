@@ -46,7 +46,9 @@ def check_documented(response, body, result):
         promised = openapi()["components"]["responses"][promised["$ref"].rpartition("/")[2]]
     assert all(name in response.headers for name in promised.get("headers", ()))
     if "content" in promised:
-        assert response.content_type in promised["content"]
+        assert {response.content_type, response.content_type.split("/")[0] + "/*"} & {
+            *promised["content"]
+        }
     if response.content_type == "application/json":
         check_schema(result, promised["content"])
     if response.ok and body is not None:

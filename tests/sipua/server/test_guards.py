@@ -25,13 +25,13 @@ UPGRADE = (
 )
 
 
-async def test_every_route_but_four_needs_the_token(serve):
+async def test_every_route_but_five_needs_the_token(serve):
     api = await serve()
     public = [route.path for route in all_routes() if route.public]
-    assert public == ["/", "/openapi.json", "/healthz", "/readyz"]
+    assert public == ["/", "/page/{name}", "/openapi.json", "/healthz", "/readyz"]
 
     for route in all_routes():
-        line = f"{route.method} {route.path}"
+        line = f"{route.method} {route.path}".replace("/page/{name}", "/page/main.js")
         await api(line, headers={}, status=200 if route.public else 401)
     for wrong in (
         "Bearer",
@@ -65,6 +65,19 @@ async def test_every_route_is_closed_by_token_origin_and_host_before_it_acts(ser
 
     state = await api(f"GET {call}")
     assert (state["state"], state["muted"], state["conference"]) == ("answered", False, room["id"])
+
+
+async def test_the_page_has_a_strict_policy_and_serves_only_its_own_files(serve):
+    api = await serve()
+
+    assert "page/main.js" in await api("GET /", headers={})
+    policy = api.response.headers["Content-Security-Policy"]
+    assert "default-src 'none'" in policy and "trusted-types" in policy and "unsafe" not in policy
+    for name, kind in (("worklet.js", "text/javascript"), ("style.css", "text/css")):
+        await api(f"GET /page/{name}", headers={})
+        assert api.response.content_type == kind
+    for name in ("none.js", "index.html", "..%2Fconfig.py", "..%2Fpage%2Fmain.js", "%00.js"):
+        assert await api.refused(f"GET /page/{name}", headers={}, status=404) == "no-file"
 
 
 async def test_browsers_give_the_token_as_a_subprotocol(serve):
