@@ -72,7 +72,7 @@ class Outputs(dict):
         self["repr"] = repr([calls, traces, events, [phone.config for phone in self.phones]])
         self["call"] = "\n".join(f"{c.peer} {c.peer_name} {c.callee} {c.identity}" for c in calls)
         self["trace"] = "\n".join(e.text + e.detail.replace("\r\n", "\n") for e in traces)
-        self["records.json"] = "\n".join(json.dumps(record_of(entry)) for entry in entries)
+        self["records.json"] = "\n".join(json.dumps(record_of(e, e.call.ended)) for e in entries)
         self["traced.html"] = "".join(
             traced_report(c.id, c.peer, c.trace, c.stats, None, c.ended) for c in calls
         )
