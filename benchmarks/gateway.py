@@ -17,7 +17,7 @@ accept_from = "{caller}"
 
 [gateway]
 codecs = "PCMU"
-trunk = {{ name = "echo", server = "{trunk}" }}
+trunk = {{ name = "echo", server = "{trunk}", options_interval = 0 }}
 outbound = {{ match = "*", trunks = "echo" }}
 """
 

@@ -62,6 +62,16 @@ class Upkeep:
 
         self._agent._sides.call(apply)
 
+    def source_of(self, call: Call) -> tuple[str, str]:
+        """The transport and the IP address by which an incoming call has come."""
+        source = call._session.source
+        assert source
+        return source.transport, source.ip
+
+    def knows(self, ip: str) -> bool:
+        """Whether the address is an account's server, or is listed in an `accept_from` now."""
+        return self._agent._sides.call(partial(self._agent._endpoint.knows, ip))
+
     def devices(self) -> list[UserDevice]:
         """The registered devices of all users, each user's newest last."""
         core = self._agent._core

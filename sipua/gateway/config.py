@@ -3,11 +3,12 @@
 import re
 from collections import Counter
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from ipaddress import ip_network
 from typing import Literal
 
 from sipua import Account, Config, ConfigError, IceConfig, MediaConfig, SipConfig
-from sipua.config import listen_address
+from sipua.config import listen_address, next_hop_of
 from sipua.gateway.fields import check_names
 from sipua.gateway.numbers import Format, Numbering, is_number
 
@@ -39,7 +40,7 @@ class Trunk:
     caller_in_from: bool = True
     max_calls: int = 0
     srtp: Literal["off", "optional", "sdes"] = "off"
-    options_interval: float = 0.0
+    options_interval: float | None = None
 
     def __post_init__(self) -> None:
         if "@" in self.server:
@@ -64,6 +65,10 @@ class Trunk:
             srtp=self.srtp,
             required=False,  # one dead trunk must not keep the others from starting
         )
+
+    @cached_property
+    def has_tls(self) -> bool:
+        return next_hop_of(self.account).transport == "tls"
 
     def uri_of(self, user: str) -> str:
         """The SIP URI of that user or number at this trunk, or with "" of the trunk itself."""

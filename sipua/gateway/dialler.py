@@ -15,6 +15,7 @@ from sipua.gateway.fields import HOPS, fields_of
 from sipua.gateway.identity import Caller
 from sipua.gateway.party import Dialled, Party, count_out, until
 from sipua.gateway.trunks import TrunkState, TrunkTable
+from sipua.upkeep import Upkeep
 
 MAX_HOPS = 5
 
@@ -75,6 +76,14 @@ class Dialler:
         if client is not None and isinstance(outcome, Party):
             outcome.count_in(self._client_calls, client)
         return outcome
+
+    def is_still_client(self, party: Party) -> bool:
+        """Whether a client could call out anew, which a reload may have put an end to."""
+        if name := party.identity.user:
+            return name in self.plan.users and self.plan.users[name].password == party.proof
+        if party.call.direction == "incoming":
+            return Upkeep(self._clients).knows(party.proof)
+        return self.plan.client_at(Route("", client=party.proof)) is not None
 
     def _route(self, order: Order) -> Route | Refusal:
         limit = self.plan.config.max_calls_per_user
@@ -162,10 +171,12 @@ class Dialler:
             call = self._clients.dial(route.client, **options)
         note.calls.append(call.id)
         order.on_call(call)
+        user = plan.users.get(route.client)
         return Party(
             call,
             Caller.reached_by(route, plan),
             client=None if state else plan.client_at(route),
+            proof=user.password if user else route.client,
             trunk=state.trunk.name if state else None,
             hops=order.hops,
             max_duration=config.max_duration,

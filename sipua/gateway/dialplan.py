@@ -36,7 +36,7 @@ class DialPlan:
         self.numbers: dict[str, str] = {}  # by user
         self.config = gateway
         self._trunks = {trunk.name: trunk for trunk in gateway.trunks}
-        self.users = {user.name for user in config.users}
+        self.users = {user.name: user for user in config.users}
         self._listed = config.sip.accept_from
         self._owners: dict[str, str] = {}
         for user in (user for user in config.users if user.number):

@@ -49,7 +49,9 @@ class Party:
     """A call, with who is at its other end and how far it has come.
 
     `client` names the client at that end, for its limits and transfers. It is None for a trunk, and
-    for anybody else who could not call out. `partner` is the party that it is joined to.
+    for anybody else who could not call out. `proof` is what has made it a client: a user's
+    password, a listed caller's IP address, or the URI at which we have called it. `partner` is the
+    party that it is joined to.
     """
 
     def __init__(
@@ -58,6 +60,7 @@ class Party:
         identity: Caller,
         *,
         client: str | None,
+        proof: str,
         trunk: str | None,
         hops: int,
         max_duration: float,
@@ -65,6 +68,7 @@ class Party:
         self.call = call
         self.identity = identity
         self.client = client
+        self.proof = proof
         self.trunk = trunk
         self.hops = hops
         self.deadline = asyncio.get_running_loop().time() + max_duration

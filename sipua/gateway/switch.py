@@ -18,6 +18,7 @@ from sipua.gateway.numbers import uri_in, user_of
 from sipua.gateway.party import Party, Passage, TransferNote
 from sipua.gateway.transfers import Transfers
 from sipua.gateway.trunks import TrunkState, TrunkTable
+from sipua.upkeep import Upkeep
 
 log = logging.getLogger("sipua")
 
@@ -112,17 +113,24 @@ class Switch:
     async def _outbound(self, call: Call) -> None:
         caller = Caller.of(call, self.plan)
         client = call.user or caller.number or user_of(call.identity or call.peer)
-        await self._connect(self._arrive(call, caller, client, None), user_of(call.callee))
+        user = self.plan.users.get(call.user or "")
+        proof = user.password if user else Upkeep(self._clients).source_of(call)[1]
+        party = self._arrive(call, caller, client=client, proof=proof)
+        await self._connect(party, user_of(call.callee))
 
     async def _inbound(self, call: Call) -> None:
         if not (state := self.trunks.of_account(call.account)):  # it has just been removed
             await call.reject(403, q850=21)
             return
         trunk, dialled = state.trunk, user_of(call.callee)
-        party = self._arrive(call, Caller.of(call, self.plan, trunk.format), None, trunk.name)
+        party = self._arrive(call, Caller.of(call, self.plan, trunk.format), trunk=trunk.name)
         if dialled == trunk.user:  # sent to our Contact, so only To has the number
             dialled = user_of(uri_in(call.header("To") or ""))
-        if self.trunks.is_full(trunk):
+        transport, _ = Upkeep(self.trunks.agent).source_of(call)
+        if trunk.has_tls and transport != "tls":  # Anybody can put its address on a datagram.
+            words = f"the trunk {trunk.name} has TLS, and this call came over {transport.upper()}"
+            await party.reject(Refusal(403, 21, words), [])
+        elif self.trunks.is_full(trunk):
             await party.reject(Refusal(503, 34, f"the trunk {trunk.name} is full"), [])
         elif number := self.plan.numbering.read(dialled, trunk.format):
             party.count_in(self.trunks.calls, trunk.name)
@@ -130,9 +138,19 @@ class Switch:
         else:
             await party.reject(Refusal(404, 28, "no number was dialled"), [])
 
-    def _arrive(self, call: Call, caller: Caller, client: str | None, trunk: str | None) -> Party:
+    def _arrive(
+        self,
+        call: Call,
+        caller: Caller,
+        *,
+        client: str | None = None,
+        proof: str = "",
+        trunk: str | None = None,
+    ) -> Party:
         hops, limit = hops_of(call), self.plan.config.max_duration
-        party = Party(call, caller, client=client, trunk=trunk, hops=hops, max_duration=limit)
+        party = Party(
+            call, caller, client=client, proof=proof, trunk=trunk, hops=hops, max_duration=limit
+        )
         direction = "outbound" if trunk is None else "inbound"
         party.passage = Passage(direction, caller.number, trunk=trunk)
         self._on_passage(call, party.passage)

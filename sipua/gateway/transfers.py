@@ -6,10 +6,11 @@ The partner is told nothing of it, so neither a trunk nor the target need know a
 import asyncio
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 
 from sipua import Call
 from sipua.events import Referral
-from sipua.gateway.causes import NORMAL_CLEARING, Refusal
+from sipua.gateway.causes import NORMAL_CLEARING, TIMER_EXPIRED, Refusal
 from sipua.gateway.dialler import Dialler, Order
 from sipua.gateway.numbers import user_of
 from sipua.gateway.party import Party, TransferNote, until
@@ -18,6 +19,7 @@ MAX_TRANSFERS = 20  # that one call takes part in, whether they succeed or not
 MAX_RINGING = 120.0  # less than the subscription lasts by which the transferor is told
 BYE_GRACE = 5.0  # seconds for the transferor to hang up by itself
 _LEFT = Refusal(487, NORMAL_CLEARING, "the party that was to be transferred has left")
+_SHUT_OUT = Refusal(403, 21, "a reload has shut the transferor out since its call began")
 
 
 class Transfers:
@@ -62,13 +64,13 @@ class Transfers:
         transferor.transferring, refusal = True, None
         try:
             refusal = await self._move(transferor, transferee, referral, note)
+            note.status, note.refusal = (
+                (refusal.status, refusal.explanation) if refusal else (200, None)
+            )
         finally:
             transferor.transferring = False
             if call.ended and transferor.partner is transferee:  # There is no call to go back to.
                 await transferee.call.hangup(q850=refusal.q850 if refusal else None)
-        note.status, note.refusal = (
-            (refusal.status, refusal.explanation) if refusal else (200, None)
-        )
         call.report_referral(note.status)
         if second and note.calls:  # Its partner has been taken over.
             await second.call.hangup(q850=NORMAL_CLEARING)
@@ -82,21 +84,36 @@ class Transfers:
         self, transferor: Party, transferee: Party, referral: Referral, note: TransferNote
     ) -> Refusal | None:
         """Join the transferee to the target. Until that answers, the old call stays as it is."""
-        if referral.replaces:
-            target = self._take_over(transferor, referral.replaces, note)
+        if not self._dialler.is_still_client(transferor):
+            return _SHUT_OUT
+        # Once the transferor has left, nothing else watches the transferee's `max_duration`.
+        deadline = min(asyncio.get_running_loop().time() + MAX_RINGING, transferee.deadline)
+        if deadline < transferee.deadline:
+            late = Refusal(480, 19, f"the target has not answered in {MAX_RINGING:g} s")
         else:
-            target = await self._call(transferor, transferee, referral.target, note)
-        if isinstance(target, Refusal):
-            return _LEFT if transferee.call.ended else target
+            late = Refusal(408, TIMER_EXPIRED, "gateway.max_duration ran out before an answer")
+        target: Party | Refusal | None = None
         try:
-            async with asyncio.timeout(MAX_RINGING):
-                if not target.answered:
-                    transferor.call.report_referral(180)
-                parties = transferor, transferee, target
-                await until(lambda: target.answered, *parties)
+            async with asyncio.timeout_at(deadline):
+                if referral.replaces:
+                    target = self._take_over(transferor, referral.replaces, note)
+                else:
+                    target = await self._call(transferor, transferee, referral.target, note)
+                if isinstance(target, Refusal):
+                    return _LEFT if transferee.call.ended else target
+                return await self._hand_over(transferor, transferee, target)
         except TimeoutError:
-            await target.call.hangup(q850=19)
-            return Refusal(480, 19, f"the target has not answered in {MAX_RINGING:g} s")
+            if isinstance(target, Party):
+                await target.call.hangup(q850=late.q850)
+            return late
+
+    async def _hand_over(
+        self, transferor: Party, transferee: Party, target: Party
+    ) -> Refusal | None:
+        """Join the two when the target answers or the transferor leaves, and await the answer."""
+        if not target.answered:
+            transferor.call.report_referral(180)
+        await until(lambda: target.answered, transferor, transferee, target)
         if transferee.call.ended:
             await target.hang_up_after(transferee)
             return _LEFT
@@ -117,9 +134,12 @@ class Transfers:
             transferor.call.report_referral(100)
             self._on_transfer(call, note)
 
+        caller = transferor.identity
+        if caller.user:  # A reload may have given it another number.
+            caller = replace(caller, number=self._dialler.plan.numbers.get(caller.user))
         order = Order(
             dialled=user_of(uri),
-            caller=transferor.identity,
+            caller=caller,
             client=transferor.client,
             waiting=transferee,
             hops=max(transferor.hops, transferee.hops),

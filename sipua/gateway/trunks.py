@@ -10,6 +10,7 @@ from sipua import CallError, UsageError, UserAgent
 from sipua.gateway.config import GatewayConfig, Trunk
 
 TRY_LAST_FOR = 30.0  # seconds for which a trunk that has failed a call is tried last
+OPTIONS_INTERVAL = 30.0  # seconds, for a trunk without `options_interval`
 _OUT_OF_SERVICE = (408, 503, 504)  # Any other response to OPTIONS shows that it is alive.
 
 Health = Literal["unknown", "up", "down"]
@@ -28,11 +29,12 @@ class TrunkState:
         self.explanation = "it has not been tried yet"
         self._on_change = on_change
         self._last_until = float("-inf")
+        self._takes_options = False  # it has shown itself to be alive by one
 
     @property
     def goes_last(self) -> bool:
         """Without OPTIONS, only a call can show that a trunk is back, so it gets one in time."""
-        return self.health == "down" and (self._in_doubt or self.trunk.options_interval > 0)
+        return self.health == "down" and (self._in_doubt or self._heeds_options)
 
     def answered_call(self) -> None:
         self._learn("up", "it has responded to a call")
@@ -46,7 +48,13 @@ class TrunkState:
         with suppress(UsageError):
             while True:
                 await self._ask(agent, patience)
-                await asyncio.sleep(self.trunk.options_interval)
+                await asyncio.sleep(self.trunk.options_interval or OPTIONS_INTERVAL)
+
+    @property
+    def _heeds_options(self) -> bool:
+        """Some trunks take calls and no OPTIONS. Those that nobody has asked for must not hurt."""
+        interval = self.trunk.options_interval
+        return self._takes_options if interval is None else interval > 0
 
     @property
     def _in_doubt(self) -> bool:
@@ -57,16 +65,22 @@ class TrunkState:
             async with asyncio.timeout(patience):
                 status = await agent.ping(self.trunk.uri_of(""), account=self.account.uri)
         except TimeoutError:
-            self._learn("down", f"it has not answered OPTIONS within {patience:g} s")
+            self._failed_options(f"it has not answered OPTIONS within {patience:g} s")
         except CallError as error:
             if error.cause != "closed":
-                self._learn("down", error.explanation)
+                self._failed_options(error.explanation)
         else:
             words = f"it has answered OPTIONS with {status}"
             if status in _OUT_OF_SERVICE:
-                self._learn("down", words)
-            elif not self._in_doubt:  # one that stalls calls may still answer OPTIONS
+                self._failed_options(words)
+                return
+            self._takes_options = True
+            if not self._in_doubt:  # one that stalls calls may still answer OPTIONS
                 self._learn("up", words)
+
+    def _failed_options(self, explanation: str) -> None:
+        if self._heeds_options or self.health != "up":
+            self._learn("down", explanation)
 
     def _learn(self, health: Health, explanation: str) -> None:
         before, self.health, self.explanation = self.health, health, explanation
@@ -102,7 +116,7 @@ class TrunkTable:
     def start(self) -> None:
         """Begin to send OPTIONS to the trunks that are to get them."""
         patience = 2 * self._config.trunk_timeout  # time for a second server of the same name
-        watched = (state for state in self.states.values() if state.trunk.options_interval)
+        watched = (state for state in self.states.values() if state.trunk.options_interval != 0)
         self._watchers = [asyncio.create_task(s.watch(self.agent, patience)) for s in watched]
 
     def stop(self) -> None:

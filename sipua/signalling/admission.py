@@ -124,6 +124,7 @@ class Gate:
                 # Carriers differ on whether a number begins with a plus.
                 request.uri.user.lstrip("+") == address.user.lstrip("+"),
                 to.user.lstrip("+") == address.user.lstrip("+"),
+                (line.hop.transport == "tls") == (received.flow.target.transport == "tls"),
             )
 
         return max(self._lines, key=fit, default=None)

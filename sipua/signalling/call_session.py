@@ -10,6 +10,7 @@ from sipua import events
 from sipua.media.port import AudioPort
 from sipua.negotiation.context import UnacceptableError
 from sipua.negotiation.negotiation import Phase
+from sipua.net.flow import Target
 from sipua.net.stack import Received
 from sipua.signalling.dialog.context import CallContext
 from sipua.signalling.dialog.leg import Leg
@@ -65,6 +66,7 @@ class CallSession:
         self.callee = peer.uri
         self.user = user  # who has proved to be the caller
         self.referrals = referrals
+        self.source: Target | None = None  # where the INVITE of an incoming call has come from
         self.diversions: tuple[events.Diversion, ...] = ()
         self.state: State = "calling"
         self.message: SipMessage | None = None
@@ -144,6 +146,7 @@ class CallSession:
             on_alert()
 
         self.message, self.callee = invite.request, invite.request.uri
+        self.source = invite.flow.target
         self.diversions = diversions_of(invite.request)
         self.invitee = IncomingInvite(self.context, self, invite, alert, self._invitee_done)
         self._listen_to(self.invitee.leg)

@@ -122,6 +122,10 @@ class Endpoint:
             part.reconfigure(config)
         self._look_up_servers()
 
+    def knows(self, source: str) -> bool:
+        """Whether this IP address is an account's server, or is listed in an `accept_from`."""
+        return self._gate.knows(source)
+
     def devices(self) -> list[UserDevice]:
         return list(self.registrar.devices(self.env.unix_time(), self._challenger.fingerprint))
 

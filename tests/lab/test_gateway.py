@@ -83,7 +83,10 @@ def placed(source, host, addresses):
 
 
 def serve(host, source, addresses, *, verbose=True):
-    process = host.sipua("serve", "--config", placed(source, host, addresses), verbose=verbose)
+    config, trunk = placed(source, host, addresses), "[[gateway.trunk]]\n"
+    # sipp would take OPTIONS for a call that has gone wrong.
+    config.write_text(config.read_text().replace(trunk, f"{trunk}options_interval = 0\n"))
+    process = host.sipua("serve", "--config", config, verbose=verbose)
     process.event("ready")
     return process
 

@@ -29,7 +29,7 @@ ice = {{ shared_port = {PORT}, shared_pacing = false }}
 [gateway]
 listen = "0.0.0.0:5080"
 country_code = "49"
-trunk = {{ name = "main", server = "TRUNK" }}
+trunk = {{ name = "main", server = "TRUNK", options_interval = 0 }}
 outbound = {{ match = "+49*", trunks = "main" }}
 """
 # Each call plays a pitch of its own, and must hear that come back once all are up.

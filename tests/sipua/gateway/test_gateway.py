@@ -22,7 +22,8 @@ class Gateway:
     async def start(cls, world, *trunks, keys=None, **table):
         self, host = cls(), world.host()
         trunks = [{"server": t} if isinstance(t, str) else t for t in trunks]
-        trunks = [{"name": f"t{n}", **trunk} for n, trunk in enumerate(trunks)]
+        quiet = {} if table.pop("usual_options", False) else {"options_interval": 0}
+        trunks = [{"name": f"t{n}", **quiet, **trunk} for n, trunk in enumerate(trunks)]
         rules = [{"match": "+49900*"}, {"match": "*", "trunks": [t["name"] for t in trunks]}]
         table = {"trunk": trunks, "outbound": rules, "country_code": "49", **table}
         gateway = configfile.build(GatewayConfig, table)

@@ -70,6 +70,26 @@ async def test_options_find_a_dead_trunk_before_a_call_and_see_it_come_back(worl
     first.reply(await first.expect("INVITE"), 486)
 
 
+@pytest.mark.parametrize("answers", [False, True])
+@simulated
+async def test_the_usual_options_pass_over_only_a_trunk_that_has_answered_one(world, answers):
+    first, second = world.peer(), world.peer()
+    gateway = await Gateway.start(world, first.ip, second.ip, usual_options=True)
+    for trunk in (first, second)[not answers :]:
+        trunk.reply(await trunk.expect("OPTIONS"), 200)
+    await asyncio.sleep(29)
+    second.reply(await second.expect("OPTIONS"), 200)
+    await asyncio.sleep(9)
+    assert gateway.switch.trunks.states["t0"].health == "down"
+
+    (await gateway.client()).dial(OUTSIDE)
+
+    chosen = second if answers else first
+    chosen.reply(await chosen.expect("INVITE", skip=["OPTIONS"]), 486)
+    await asyncio.sleep(40)
+    assert gateway.switch.trunks.states["t0"].health == ("down" if answers else "up")
+
+
 @simulated
 async def test_dead_trunks_are_tried_when_there_is_no_other(world):
     trunk = world.peer()
