@@ -11,6 +11,7 @@ from sipua.diagnose.report.ladder import Row, draw
 from sipua.diagnose.report.page import document, table
 from sipua.probe.baseline import FORMAT, Change
 from sipua.probe.result import Facts, Outcome, Result
+from sipua.text import redacted
 
 Changes = Sequence[Change] | None
 
@@ -60,7 +61,7 @@ def as_junit(results: Sequence[Result], target: str | None, changes: Changes = N
             proof = (
                 f"{m.time:.3f} {m.source} -> {m.destination}\n{m.text}" for m in result.messages
             )
-            ElementTree.SubElement(case, "failure", message=words).text = "\n".join(proof)
+            ElementTree.SubElement(case, "failure", message=words).text = redacted("\n".join(proof))
         elif result.outcome == "pass":
             ElementTree.SubElement(case, "system-out").text = result.evidence
         else:
