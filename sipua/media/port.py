@@ -98,8 +98,8 @@ class LiveFeed(Feed):
         pcm, self._pcm = self._pcm[:size], self._pcm[size:]
         self._spare = min(self._spare, len(self._pcm)) if self._ticks else len(self._pcm)
         self._ticks = (self._ticks + 1) % LIVE_WINDOW
-        if not self._ticks and self._spare > 3 * size:
-            self._pcm = self._pcm[self._spare - 2 * size :]
+        if not self._ticks and self._spare > 1.25 * size:
+            self._pcm = self._pcm[self._spare - size :]
         return pcm.ljust(size, b"\0")
 
 
