@@ -33,7 +33,7 @@ while pcm := recorder.stdout.read(480):
     print(time.monotonic(), pcm.hex(), flush=True)
 """
 PEER = f"""
-import asyncio, time
+import asyncio, sys, time
 from sipua import Config, UserAgent
 
 async def main():
@@ -42,6 +42,7 @@ async def main():
         await call.answer()
         async for pcm in call.audio({RATE}):
             print(time.monotonic(), pcm.hex(), flush=True)
+            print(call.stats.buffer_ms, file=sys.stderr)
 
 asyncio.run(main())
 """
@@ -60,8 +61,8 @@ def timed(lines: list[str], *, recorded: bool) -> Timed:
     return np.concatenate(samples).astype(float), np.concatenate(times)
 
 
-def converse(codec: str, seconds: int) -> tuple[Timed, Timed]:
-    """What the microphone heard, and what the peer did."""
+def converse(codec: str, seconds: int) -> tuple[Timed, Timed, float]:
+    """What the microphone heard, what the peer did, and the ms of the peer's jitter buffer."""
     with ExitStack() as stack:
         sound = stack.enter_context(SoundServer())
         lab = Lab(Path(stack.enter_context(tempfile.TemporaryDirectory())))
@@ -82,7 +83,9 @@ def converse(codec: str, seconds: int) -> tuple[Timed, Timed]:
         recorder.expect("00")
         with sound.say(bursts(SETTLING + seconds + 1)) as saying:
             saying.wait(SETTLING + seconds + 30)
-        return timed(recorder.stdout[:], recorded=True), timed(peer.stdout[:], recorded=False)
+        buffer = statistics.median(map(float, peer.stderr[-50 * seconds :]))
+        said, heard = recorder.stdout[:], peer.stdout[:]
+    return timed(said, recorded=True), timed(heard, recorded=False), buffer
 
 
 def delays(said: Timed, heard: Timed, seconds: int) -> list[float]:
@@ -104,9 +107,11 @@ def delays(said: Timed, heard: Timed, seconds: int) -> list[float]:
 @click.option("--runs", type=click.IntRange(1, 99), default=5)
 @click.option("--seconds", type=click.IntRange(1, 600), default=10)
 def main(codec: str, runs: int, seconds: int) -> None:
-    medians, sent = [], seconds * RATE // PERIOD
+    medians, buffers, sent = [], [], seconds * RATE // PERIOD
     for _ in range(runs):
-        found = delays(*converse(codec, seconds), seconds)
+        said, heard, buffer = converse(codec, seconds)
+        found = delays(said, heard, seconds)
+        buffers.append(buffer)
         click.echo(f"{len(found)} of {sent} bursts: {[round(delay) for delay in found]}", err=True)
         if len(found) < sent / 2:
             raise click.ClickException("void: most of the bursts did not reach the peer")
@@ -114,7 +119,8 @@ def main(codec: str, runs: int, seconds: int) -> None:
     middle = statistics.median(medians)
     print(
         f"{middle:.0f} ms ({min(medians):.0f} to {max(medians):.0f}), median and range of {runs} "
-        f"calls. The target of under {TARGET} ms is {'met' if middle < TARGET else 'missed'}."
+        f"calls, with {statistics.median(buffers):.0f} ms in the peer's jitter buffer. "
+        f"The target of under {TARGET} ms is {'met' if middle < TARGET else 'missed'}."
     )
     sys.exit(0 if middle < TARGET else 1)
 
