@@ -94,12 +94,13 @@ class Conference:
     async def send_audio(self, pcm: Any, rate: int = 8000, *, live: bool = False) -> None:
         """Send bytes or an int16 array to every peer, as `Call.send_audio` does to one.
 
-        A call that is muted does not hear it.
+        A call that is muted does not hear it. Nor does one that still rings without early media, as
+        the others would have to wait for its answer.
         """
         if isinstance(pcm, AsyncIterable):
             raise UsageError("a conference takes bytes or an int16 array: send each chunk")
-        sending = [call.send_audio(pcm, rate, live=live) for call in self._members]
-        await asyncio.gather(*sending)
+        present = filter(_is_present, self._members)
+        await asyncio.gather(*(call.send_audio(pcm, rate, live=live) for call in present))
 
     def _hear(self, call: Call, pcm: bytes, rate: int) -> None:
         for mixer in self._listeners:
@@ -120,3 +121,8 @@ class Conference:
         self._members[call] = ExitStack()
         self._members[call].callback(call._at_end.remove, leave)
         self._members[call].enter_context(call._attached(call._port(0), partial(self._hear, call)))
+
+
+def _is_present(call: Call) -> bool:
+    leg = call._session.leg
+    return call.state == "answered" or bool(leg and leg.connected)

@@ -12,6 +12,7 @@ from sipua.agent import UserAgent
 from sipua.call import Call
 from sipua.config import Config
 from sipua.errors import ConfigError
+from sipua.media.recording import Recording
 from sipua.net.transports import IDENTITY_SETTINGS
 from sipua.signalling.users.registrar import UserDevice as UserDevice
 
@@ -34,6 +35,13 @@ def load_certificates(config: Config) -> ssl.SSLContext | None:
         return server_context(identity)
     except OSError as error:
         raise ConfigError(str(error)) from None
+
+
+async def record_titled(
+    call: Call, path: str, rate: int | None, *, both: bool, stream: int
+) -> Recording:
+    """Record as `Call.record` does, with a title by which the file can be told from others."""
+    return await call._boundary.cross(partial(call._record, path, rate, both, stream, titled=True))
 
 
 class Upkeep:

@@ -71,7 +71,12 @@ class CallAudio(CallSpeech):
         until `stop` is called on the result, or the call ends. Raises AudioError if the file
         cannot be created.
         """
-        session, name = self._session, checked_path(path)
+        return await self._record(checked_path(path), rate, both, stream)
+
+    async def _record(
+        self, path: str, rate: int | None, both: bool, stream: int, *, titled: bool = False
+    ) -> Recording:
+        session = self._session
 
         def failed(error: AudioError) -> None:
             now = session.context.env.unix_time()
@@ -83,7 +88,7 @@ class CallAudio(CallSpeech):
         usual = max(c.sample_rate for c in codecs if self.codec in (None, c.name))
         recording = Recording(self._port(stream), checked_rate(rate or usual), failed, both)
         self._recordings.append(recording)
-        await recording._start(name)
+        await recording._start(path, titled=titled)
         if self.ended:
             await recording.stop()
         return recording

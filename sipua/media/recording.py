@@ -23,7 +23,9 @@ MAX_SIZE = 2**32 - 64  # WAV counts in 32 bits
 LEFT, RIGHT = 0, 1
 LEAD_PATIENCE = 25  # ticks for which one side of a stereo recording waits for the other
 
-_HEADER = struct.Struct("<4sI4s4sIHHIIHH4sI")
+HEADER = struct.Struct("<4sI4s4sIHHIIHH")  # up to the end of the format
+CHUNK = struct.Struct("<4sI")
+
 _writer = ThreadPoolExecutor(1, "sipua-recordings")  # a single thread keeps the writes in order
 
 
@@ -32,10 +34,18 @@ def _open_at_once(path: str, flags: int) -> int:
     return os.open(path, flags | getattr(os, "O_NONBLOCK", 0), 0o666)
 
 
+def title_chunk(path: str) -> bytes:
+    """A RIFF INFO list, which says that sipua has recorded the file under this name."""
+    title = b"sipua recording " + os.fsencode(os.path.basename(path)) + b"\0"
+    info = b"INFO" + CHUNK.pack(b"INAM", len(title)) + title + bytes(len(title) % 2)
+    return CHUNK.pack(b"LIST", len(info)) + info
+
+
 class WaveFile:
     """A 16-bit WAV file that is being written. Its methods block, and raise AudioError."""
 
-    def __init__(self, path: str, rate: int, channels: int = 1) -> None:
+    def __init__(self, path: str, rate: int, channels: int = 1, *, titled: bool = False) -> None:
+        self._title = title_chunk(path) if titled else b""
         self._channels = channels
         self._path = path
         self._rate = rate
@@ -55,19 +65,16 @@ class WaveFile:
         """Add audio to the file, and update the sizes in its header."""
         if self._file.closed:
             return
+        start = HEADER.size + len(self._title) + CHUNK.size
         try:
-            if self._size + len(pcm) > MAX_SIZE:
+            if len(self._title) + self._size + len(pcm) > MAX_SIZE:
                 raise OSError(0, "a WAV file holds no more than 4 GB")
-            self._write(_HEADER.size + self._size, pcm)
+            self._write(start + self._size, pcm)
             self._size += len(pcm)
             block = 2 * self._channels
             layout = (16, 1, self._channels, self._rate, block * self._rate, block, 16)
-            self._write(
-                0,
-                _HEADER.pack(
-                    b"RIFF", 36 + self._size, b"WAVE", b"fmt ", *layout, b"data", self._size
-                ),
-            )
+            header = HEADER.pack(b"RIFF", start + self._size - 8, b"WAVE", b"fmt ", *layout)
+            self._write(0, header + self._title + CHUNK.pack(b"data", self._size))
         except OSError as error:
             self.close()
             raise self._failure(error.strerror) from None
@@ -154,9 +161,9 @@ class Recording:
         self._backlog: set[asyncio.Future[None]] = set()
         self._stopped = False
 
-    async def _start(self, path: str | os.PathLike[str]) -> None:
+    async def _start(self, path: str | os.PathLike[str], *, titled: bool = False) -> None:
         def create() -> None:
-            self._file = WaveFile(os.fspath(path), self._rate, self._channels)
+            self._file = WaveFile(os.fspath(path), self._rate, self._channels, titled=titled)
 
         self._port.sinks += (self._hear,)  # before the file is there, so as to miss nothing
         self._port.taps += (self._stereo.say,) if self._stereo else ()

@@ -10,11 +10,10 @@ from typing import BinaryIO
 from msgspec import Struct
 
 from sipua import ConfigError
+from sipua.media.recording import CHUNK, HEADER, title_chunk
 from sipua.server.errors import RefusedError
 
 MAX_LISTED = 10_000  # files that are looked at
-
-_PLAIN_HEADER = struct.Struct("<4s4x4s4s12xI4x4sI")  # of a WAV file with no other chunks
 
 
 class RecordingFile(Struct):
@@ -23,7 +22,7 @@ class RecordingFile(Struct):
     name: str
     size: int
     modified: float
-    seconds: float | None
+    seconds: float
     complete: bool
 
 
@@ -62,7 +61,7 @@ class Folder:
         return sorted(found, key=lambda each: (-each.modified, each.name))
 
     def finished(self, name: str) -> Path:
-        """The path of a complete recording. Links, and files that are not WAV, are none."""
+        """The path of a complete recording. Links, and files that we did not record, are none."""
         path = self._confined(name)
         recording = _recording_at(path, name) if path == self._required_root() / name else None
         if recording is None:
@@ -96,15 +95,16 @@ class Folder:
 
 
 def _recording_at(path: Path, name: str) -> RecordingFile | None:
+    """Only a file whose title has its own name counts, so that no prompt can be deleted."""
     if os.path.islink(path) or not os.path.isfile(path):
         return None
     with suppress(OSError, struct.error), path.open("rb") as file:
-        riff, wave, first, rate, second, size = _PLAIN_HEADER.unpack(file.read(_PLAIN_HEADER.size))
-        if (riff, wave) == (b"RIFF", b"WAVE"):
+        *_, bytes_a_second, _, _ = HEADER.unpack(file.read(HEADER.size))
+        title = title_chunk(path.name)
+        if bytes_a_second and file.read(len(title)) == title:
+            _, size = CHUNK.unpack(file.read(CHUNK.size))
             complete, status = not _is_locked(file), os.fstat(file.fileno())
-            size = min(size, status.st_size - _PLAIN_HEADER.size)
-            plain = (first, second) == (b"fmt ", b"data") and rate
-            seconds = round(size / rate, 3) if plain else None
+            seconds = round(min(size, status.st_size - file.tell()) / bytes_a_second, 3)
             return RecordingFile(name, status.st_size, status.st_mtime, seconds, complete)
     return None
 

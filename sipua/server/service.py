@@ -8,6 +8,7 @@ from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
+from weakref import WeakValueDictionary
 
 from sipua import Call, Config, ConfigError, UserAgent, events
 from sipua.gateway.causes import in_gateway_terms
@@ -61,6 +62,8 @@ class Service:
         self.state = "starting"
         self.listeners: list[Listener] = []
         self.closed = asyncio.Event()
+        self.reconfigured = asyncio.Event()  # wakes those who wait at each reload
+        self.subscribing: WeakValueDictionary[object, asyncio.Lock] = WeakValueDictionary()
         self._url = ""
         self._listening = 0
         self._load = load or (lambda: self.config)
@@ -132,6 +135,8 @@ class Service:
             if self.state == "closed":
                 raise RefusedError(503, "draining", "the server is stopping")
             self.config, self.folder = config, folder
+            self.reconfigured.set()
+            self.reconfigured.clear()
             for agent, side in zip(self.agents, sides, strict=True):
                 Upkeep(agent).reconfigure(*side)
             self.voice_agents.reconfigure(config)

@@ -137,6 +137,7 @@ class Gate:
         return ip is not None and any(
             ip in self._networks[entry] if entry in self._networks else source in self._names[entry]
             for entry in entries
+            if entry != "*"  # which admits everybody, but names nobody
         )
 
     def _add(self, entries: tuple[str, ...]) -> None:

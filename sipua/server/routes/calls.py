@@ -14,6 +14,7 @@ from sipua.server.service import Service
 from sipua.server.web import schemas
 from sipua.server.web.routing import Routes, entry_of
 from sipua.server.web.schemas import CallState
+from sipua.upkeep import record_titled
 
 route = Routes()
 
@@ -236,7 +237,8 @@ async def record(service: Service, entry: Entry, body: schemas.Record) -> None:
     call = in_progress(entry)
     check_stream(call, body.stream)
     path = await asyncio.to_thread(service.folder.create, body.file)
-    entry.recordings.append(await call.record(path, body.rate, both=body.both, stream=body.stream))
+    recording = await record_titled(call, str(path), body.rate, both=body.both, stream=body.stream)
+    entry.recordings.append(recording)
 
 
 @route("DELETE /calls/{id}/record", status=204)

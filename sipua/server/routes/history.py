@@ -70,7 +70,7 @@ async def list_records(service: Service, query: RecordsQuery) -> RecordsPage:
 
 @route("GET /recordings")
 async def list_recordings(service: Service) -> list[RecordingFile]:
-    """List the WAV files in the folder for files, the newest first."""
+    """List the files that were recorded through this API, the newest first."""
     return await asyncio.to_thread(service.folder.recordings)
 
 

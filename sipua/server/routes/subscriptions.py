@@ -1,5 +1,6 @@
 """The routes for busy lamps and presence."""
 
+import asyncio
 from typing import Annotated, Literal, Self
 
 from msgspec import Meta, Struct
@@ -55,7 +56,9 @@ async def list_subscriptions(service: Service) -> list[SubscriptionView]:
 @route("POST /subscriptions", status=201)
 async def subscribe(service: Service, body: NewSubscription) -> SubscriptionView:
     """Follow a colleague's calls or presence. Returns once the server has told the state."""
-    subscription = await service.agent.subscribe(body.target, body.event, account=body.account)
+    wish = body.target, body.event, body.account
+    async with service.subscribing.setdefault(wish, asyncio.Lock()):  # A second finds the first's.
+        subscription = await service.agent.subscribe(body.target, body.event, account=body.account)
     return SubscriptionView.of(subscription)
 
 

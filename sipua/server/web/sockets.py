@@ -11,7 +11,7 @@ from aiohttp import WSCloseCode, WSMessage, WSMsgType, web
 from sipua.server.audio.limits import CLOSE_PATIENCE, MAX_MESSAGE, MAX_UNSENT, keep_buffer_small
 from sipua.server.errors import RefusedError
 from sipua.server.service import Service
-from sipua.server.web.guard import SUBPROTOCOL, subprotocols
+from sipua.server.web.guard import SUBPROTOCOL, check_host, check_origin, check_token, subprotocols
 
 Outgoing = str | bytes | dict[str, Any] | None
 Consumer = Callable[[WSMessage], Awaitable[None]]
@@ -50,7 +50,7 @@ class WebSocketClient:
         produce: Callable[[], Awaitable[object]],
         consume: Consumer | None = None,
     ) -> web.WebSocketResponse:
-        """Serve the socket until `produce` returns or the client leaves.
+        """Serve the socket until `produce` returns, the client leaves or a reload locks it out.
 
         `produce` calls `send`. `consume` is given each message and pong from the client, and its
         ValueError closes the socket with that reason.
@@ -67,14 +67,15 @@ class WebSocketClient:
         assert transport
         keep_buffer_small(transport)
         producing = asyncio.create_task(produce_and_close())
-        directions = (
+        endings = (
             asyncio.create_task(self._write(transport)),
             asyncio.create_task(self._read(consume)),
+            asyncio.create_task(self._until_refused()),
         )
         try:
-            done, _ = await asyncio.wait(directions, return_when=asyncio.FIRST_COMPLETED)
+            done, _ = await asyncio.wait(endings, return_when=asyncio.FIRST_COMPLETED)
         finally:
-            for task in (producing, *directions):
+            for task in (producing, *endings):
                 task.cancel()
         code, why = done.pop().result()
         try:
@@ -85,6 +86,17 @@ class WebSocketClient:
         if transport.get_write_buffer_size():
             transport.abort()
         return self.socket
+
+    async def _until_refused(self) -> tuple[int, str]:
+        while True:
+            config = self._service.config.http
+            try:
+                check_host(self._request, config)
+                check_origin(self._request, config)
+                check_token(self._request, config.token, websocket=True)
+            except RefusedError as error:
+                return WSCloseCode.POLICY_VIOLATION, error.cause
+            await self._service.reconfigured.wait()
 
     async def _write(self, transport: asyncio.Transport) -> tuple[int, str]:
         try:

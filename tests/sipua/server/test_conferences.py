@@ -164,3 +164,16 @@ async def test_bridge(serve, agent, parted_by):
         ("ended", first),
     ]
     await speaking
+
+
+async def test_a_member_that_still_rings_holds_up_no_speech(serve, agent, stack):
+    api, peer = await serve(), await agent()
+    one, bob = await api.call(peer)
+    ringing = await api("POST /calls", {"target": f"sip:carol@{peer.listen}"}, status=201)
+    made = await api("POST /conferences", {"calls": [ringing["id"], id_of(one)]}, status=201)
+    audio = await stack.enter_async_context(api.socket(f"/conferences/{made['id']}/audio"))
+
+    await audio.send_bytes(tone(400, 0.3).tobytes())
+    await audio.send_bytes(tone(700, 20).tobytes())
+
+    await until_heard(bob, present=(700,))

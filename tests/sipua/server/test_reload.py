@@ -174,6 +174,40 @@ async def test_a_new_password_unregisters_and_a_new_token_locks_out(serve, agent
     await phone(agent, api, BOB | {"password": "new"})
 
 
+@pytest.mark.parametrize("change", [{"http.token": "new"}, {"http.origins": []}])
+async def test_sockets_that_would_now_be_refused_are_closed(serve, agent, stack, change):
+    api = await serve(keys := {"http.origins": ["https://app.test"]})
+    path, far = await api.call(await agent())
+    room = await api("POST /conferences", {}, status=201)
+    sockets = [
+        await stack.enter_async_context(api.socket(each, origin="https://app.test"))
+        for each in ("/events", f"{path}/audio", f"/conferences/{room['id']}/audio")
+    ]
+    await api("POST /reload")
+    async with asyncio.timeout(10):
+        while (await sockets[0].receive_json())["event"] != "reloaded":
+            pass
+    keys |= change
+
+    assert (await api("POST /reload"))["changed"] == list(change)
+
+    async with asyncio.timeout(10):
+        for socket in sockets:
+            async for _ in socket:
+                pass
+            assert socket.close_code == 1008
+    assert await hears(far, api.service.calls.live[0].call)
+
+
+async def test_a_refusal_is_told_though_everybody_is_admitted(serve, agent):
+    api = await serve({"user": [ALICE], "sip.accept_from": "*"})
+
+    with pytest.raises(RegistrationError):
+        await phone(agent, api, ALICE | {"password": "wrong"})
+
+    assert (await api.event("error"))["method"] == "REGISTER"
+
+
 @both_ways
 async def test_certificate_is_renewed_under_an_open_connection(serve, agent, tmp_path, thread):
     certificate, key = write_certificate(tmp_path, "127.0.0.1")

@@ -83,3 +83,12 @@ async def test_lamp_and_presence(serve, pbx):
     assert await api.refused("POST /subscriptions", bob | {"event": "reg"}, status=400) == "usage"
     nobody = {"target": f"sip:nobody@{pbx.address}"}
     assert await api.refused("POST /subscriptions", nobody, status=502) == "not-found"
+
+
+async def test_clients_that_subscribe_at_once_share_a_subscription(serve, pbx):
+    api, bob = await serve(), {"target": f"sip:bob@{pbx.address}"}
+
+    asking = asyncio.gather(*(api("POST /subscriptions", bob, status=201) for _ in range(3)))
+    lamps = await asyncio.wait_for(asking, 10)
+
+    assert lamps == await api("GET /subscriptions") * 3

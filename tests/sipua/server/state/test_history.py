@@ -10,6 +10,7 @@ import wave
 import pytest
 from yarl import URL
 
+from sipua.media.recording import WaveFile
 from sipua.server.state import history
 from sipua.testing import hears
 from tests.audio import tone, write_wav
@@ -149,7 +150,7 @@ async def test_recording_is_listed_and_can_be_had_once_it_is_complete(serve, age
 async def test_only_wav_files_within_the_folder_are_recordings(serve, tmp_path):
     (folder := tmp_path / "sounds").mkdir()
     for path in (tmp_path / "out.wav", folder / "in.wav"):
-        write_wav(path, tone(440, 0.1))
+        WaveFile(str(path), 8000, titled=True).close()
     (folder / "notes.wav").write_text("not a sound" * 9)
     (folder / "out.wav").symlink_to(tmp_path / "out.wav")
     (folder / "alias.wav").symlink_to(folder / "in.wav")
@@ -168,3 +169,23 @@ async def test_only_wav_files_within_the_folder_are_recordings(serve, tmp_path):
                     assert response.status == status, name
     assert set(tmp_path.rglob("*")) == before
     assert await (await serve()).refused("GET /recordings", status=403) == "no-folder"
+
+
+@pytest.mark.parametrize("thread", [False, True])
+async def test_prompts_are_no_recordings_however_they_were_made(serve, agent, tmp_path, thread):
+    api = await serve({"http.files": str(tmp_path)}, thread=thread)
+    path, far = await api.call(await agent())
+    for name in ("café.wav", "replaced.wav"):
+        await api(f"POST {path}/record", {"file": name}, status=204)
+    await api(f"DELETE {path}/record", status=204)
+    await (await far.record(tmp_path / "from-python.wav")).stop()
+    shutil.copy(tmp_path / "café.wav", tmp_path / "copy.wav")
+    for name in ("studio.wav", "replaced.wav"):
+        write_wav(tmp_path / name, tone(440, 0.1))
+
+    for name in ("studio.wav", "replaced.wav", "copy.wav", "from-python.wav"):
+        assert await api.refused(f"DELETE /recordings/{name}", status=404) == "no-file"
+        assert (tmp_path / name).exists()
+    later = await serve({"http.files": str(tmp_path)})
+    assert [recording["name"] for recording in await later("GET /recordings")] == ["café.wav"]
+    assert await api(f"POST {path}/play", {"file": "café.wav"}) == {"complete": True}
