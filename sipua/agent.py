@@ -10,7 +10,6 @@ from typing import Any, Literal, Self, TypeVar
 
 from ice.address import format_address
 from ice.environment import ignore
-from sipua import events
 from sipua.boundary import Boundary, application_side, public
 from sipua.call import Call
 from sipua.call.arguments import (
@@ -24,6 +23,7 @@ from sipua.call.arguments import (
     checked_timeout,
 )
 from sipua.call.dialling import find_binding, find_line
+from sipua.call.roster import CallRoster
 from sipua.call.surroundings import Surroundings, guarded_hook, system_surroundings
 from sipua.config import Account, Config, address_of, find_codec
 from sipua.emitter import Emitter
@@ -31,7 +31,6 @@ from sipua.errors import CallError, RegistrationError, UsageError
 from sipua.net.capture import captured
 from sipua.net.intercept import Hook
 from sipua.net.pcap import PcapFile
-from sipua.signalling.call_session import CallSession
 from sipua.signalling.endpoint import Endpoint
 from sipua.signalling.invite.attempts import Invitation
 from sipua.signalling.outcome import Ending
@@ -65,18 +64,12 @@ class UserAgent(Emitter):
         self._thread = thread
         self._core: Endpoint | None = None
         self._hooks: list[Hook] = []
-        self._call_watchers: list[Callable[[Call], object]] = []
         self._capture: Path | None = None
         self._pcap: PcapFile | None = None
         self._closing: asyncio.Task[None] | None = None
         self._shutting = False
-        self._calls: dict[str, Call] = {}
+        self._roster = CallRoster(self._dispatch)
         self._pending: set[asyncio.Future[Any]] = set()
-        self._finishing: set[asyncio.Task[object]] = set()  # the recordings of ended calls
-        # These belong to the application's loop, and so does the removal of a call from `_calls`.
-        self._unclaimed: dict[str, Call] = {}
-        self._arrival = asyncio.Event()
-        self._departure = asyncio.Event()
 
     async def __aenter__(self) -> Self:
         """Start the agent, as `start` does."""
@@ -94,7 +87,7 @@ class UserAgent(Emitter):
     @property
     def calls(self) -> dict[str, Call]:
         """The calls that have not ended, by id."""
-        return dict(self._calls)
+        return dict(self._roster.calls)
 
     @property
     def accounts(self) -> dict[str, bool]:
@@ -167,6 +160,7 @@ class UserAgent(Emitter):
         """Hang up, unregister, free TURN allocations and finish recordings."""
         # The end of `asyncio.run` may cancel the task before it has taken its first step.
         if self._core and not self._shutting and (not self._closing or self._closing.cancelled()):
+            self._roster.stop_offering()
             self._closing = asyncio.create_task(self._close(self._core))
         if self._closing:
             await asyncio.shield(self._closing)
@@ -176,9 +170,7 @@ class UserAgent(Emitter):
         """Refuse new calls from now on, and return when those in progress have ended."""
         endpoint = self._endpoint
         self._sides.call(endpoint.drain)
-        while self._calls:
-            self._departure.clear()
-            await self._departure.wait()
+        await self._roster.wait_empty()
 
     async def add_account(self, account: Account) -> None:
         """Add an account while the agent runs.
@@ -256,7 +248,8 @@ class UserAgent(Emitter):
             checked_timeout(timeout),
         )
         favourite = find_codec(codec) if codec else None
-        return self._wrap(endpoint.call(invitation, line, anonymous=anonymous, favourite=favourite))
+        session = endpoint.call(invitation, line, anonymous=anonymous, favourite=favourite)
+        return self._roster.add(session)
 
     @application_side
     async def call(
@@ -302,14 +295,8 @@ class UserAgent(Emitter):
     async def incoming(self) -> AsyncIterator[Call]:
         """Yield each call that rings here, until the agent closes. A call is yielded only once."""
         self._endpoint  # noqa: B018 (raises unless it is running)
-        while not self._closing:
-            if self._unclaimed:
-                call = self._unclaimed.pop(next(iter(self._unclaimed)))
-                if call.state == "ringing":
-                    yield call
-            else:
-                self._arrival.clear()
-                await self._arrival.wait()
+        while call := await self._roster.next_ringing():
+            yield call
 
     async def send_message(
         self, target: str, text: str, *, account: str | None = None, headers: Headers = ()
@@ -384,8 +371,10 @@ class UserAgent(Emitter):
         env, dns, self._drain = self._surroundings()
         self._pcap = PcapFile.open(self._capture) if self._capture else None
         env = captured(env, self._pcap) if self._pcap else env
+        roster = self._roster
+        roster.start(self._sides)
         self._core = endpoint = Endpoint(
-            env, dns, self.config, self._report, self._arrive, self._progressed, self._hooks
+            env, dns, self.config, roster.report, roster.arrive, roster.progressed, self._hooks
         )
 
         def start(done: Callable[[tuple[AccountLine | None, Ending | None]], None]) -> None:
@@ -410,21 +399,20 @@ class UserAgent(Emitter):
 
     async def _close(self, endpoint: Endpoint) -> None:
         self._shutting = True
-        self._arrival.set()
         try:
             await self._sides.cross(partial(self._shut_down, endpoint))
         finally:
             self._sides.leave()
 
     async def _shut_down(self, endpoint: Endpoint) -> None:
-        calls = list(self._calls.values())
+        calls = list(self._roster.calls.values())
         try:
             closed = asyncio.Event()
             endpoint.close(closed.set)
             await closed.wait()
             for call in calls:
                 await call.wait_ended()
-            await asyncio.gather(*self._finishing)
+            await self._roster.wait_recorded()
         finally:
             for future in self._pending:
                 if not future.done():
@@ -432,46 +420,6 @@ class UserAgent(Emitter):
             if self._pcap:
                 self._pcap.close()
             await self._drain()
-
-    def _wrap(self, session: CallSession) -> Call:
-        self._calls[session.id] = Call(session, self._report)
-        for watcher in self._call_watchers:
-            self._loop.call_soon(self._sides.tell, watcher, self._calls[session.id])
-        return self._calls[session.id]
-
-    def _arrive(self, session: CallSession) -> None:
-        call = self._calls.get(session.id) or self._wrap(session)
-        if session.state == "ringing":  # It is offered after its `incoming` event.
-            self._loop.call_soon(self._sides.tell, self._offer, call)
-
-    def _offer(self, call: Call) -> None:
-        if call.id in self._calls:
-            self._unclaimed[call.id] = call
-            self._arrival.set()
-
-    def _progressed(self, call_id: str) -> None:
-        if call := self._calls.get(call_id):
-            call._wake()
-
-    def _report(self, event: events.Event) -> None:
-        """Queue an event, so that listeners run from the loop and never re-enter the core."""
-        self._loop.call_soon(self._deliver, event)
-
-    def _deliver(self, event: events.Event) -> None:
-        if call := self._calls.get(event.call or ""):
-            call._dispatch(event)
-        self._dispatch(event)
-        if call and event is call.ended:
-            self._sides.tell(self._forget, call)
-            if call._recordings:
-                self._finishing.add(task := self._loop.create_task(call.wait_ended()))
-                task.add_done_callback(self._finishing.discard)
-
-    def _forget(self, call: Call) -> None:
-        """Drop an ended call, now that no listener is left that could look it up in `calls`."""
-        del self._calls[call.id]
-        self._unclaimed.pop(call.id, None)
-        self._departure.set()
 
 
 def _not_registered(line: AccountLine, problem: Ending) -> RegistrationError:

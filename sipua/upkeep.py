@@ -55,7 +55,7 @@ class Upkeep:
 
     def watch_calls(self, listener: Callable[[Call], object]) -> None:
         """Have `listener` called with each call as it begins, which may be long before an event."""
-        self._agent._call_watchers.append(listener)
+        self._agent._roster.watchers.append(listener)
 
     def reconfigure(self, config: Config, certificate: ssl.SSLContext | None) -> None:
         """Use these for the calls and connections to come. What was bound at the start stays."""
