@@ -13,6 +13,7 @@ from sipua.call import Call
 from sipua.config import Config
 from sipua.errors import ConfigError
 from sipua.media.recording import Recording
+from sipua.media.recording import titled_seconds as titled_seconds
 from sipua.net.transports import IDENTITY_SETTINGS
 from sipua.signalling.users.registrar import UserDevice as UserDevice
 

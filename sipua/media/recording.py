@@ -8,6 +8,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from io import FileIO
+from typing import BinaryIO
 
 import numpy as np
 
@@ -23,8 +24,8 @@ MAX_SIZE = 2**32 - 64  # WAV counts in 32 bits
 LEFT, RIGHT = 0, 1
 LEAD_PATIENCE = 25  # ticks for which one side of a stereo recording waits for the other
 
-HEADER = struct.Struct("<4sI4s4sIHHIIHH")  # up to the end of the format
-CHUNK = struct.Struct("<4sI")
+_HEADER = struct.Struct("<4sI4s4sIHHIIHH")  # up to the end of the format
+_CHUNK = struct.Struct("<4sI")
 
 _writer = ThreadPoolExecutor(1, "sipua-recordings")  # a single thread keeps the writes in order
 
@@ -34,18 +35,30 @@ def _open_at_once(path: str, flags: int) -> int:
     return os.open(path, flags | getattr(os, "O_NONBLOCK", 0), 0o666)
 
 
-def title_chunk(path: str) -> bytes:
+def _title_chunk(path: str) -> bytes:
     """A RIFF INFO list, which says that sipua has recorded the file under this name."""
     title = b"sipua recording " + os.fsencode(os.path.basename(path)) + b"\0"
-    info = b"INFO" + CHUNK.pack(b"INAM", len(title)) + title + bytes(len(title) % 2)
-    return CHUNK.pack(b"LIST", len(info)) + info
+    info = b"INFO" + _CHUNK.pack(b"INAM", len(title)) + title + bytes(len(title) % 2)
+    return _CHUNK.pack(b"LIST", len(info)) + info
+
+
+def titled_seconds(file: BinaryIO, name: str) -> float | None:
+    """The length of a recording whose title has this name, or None for any other file."""
+    title = _title_chunk(name)
+    head = file.read(size := _HEADER.size + len(title) + _CHUNK.size)
+    if len(head) < size or not head.startswith(title, _HEADER.size):
+        return None
+    *_, bytes_a_second, _, _ = _HEADER.unpack_from(head)
+    _, promised = _CHUNK.unpack(head[-_CHUNK.size :])
+    length: int = min(promised, file.seek(0, os.SEEK_END) - size)
+    return length / bytes_a_second if bytes_a_second else None
 
 
 class WaveFile:
     """A 16-bit WAV file that is being written. Its methods block, and raise AudioError."""
 
-    def __init__(self, path: str, rate: int, channels: int = 1, *, titled: bool = False) -> None:
-        self._title = title_chunk(path) if titled else b""
+    def __init__(self, path: str, rate: int, channels: int = 1, titled: bool = False) -> None:
+        self._title = _title_chunk(path) if titled else b""
         self._channels = channels
         self._path = path
         self._rate = rate
@@ -65,7 +78,7 @@ class WaveFile:
         """Add audio to the file, and update the sizes in its header."""
         if self._file.closed:
             return
-        start = HEADER.size + len(self._title) + CHUNK.size
+        start = _HEADER.size + len(self._title) + _CHUNK.size
         try:
             if len(self._title) + self._size + len(pcm) > MAX_SIZE:
                 raise OSError(0, "a WAV file holds no more than 4 GB")
@@ -73,8 +86,8 @@ class WaveFile:
             self._size += len(pcm)
             block = 2 * self._channels
             layout = (16, 1, self._channels, self._rate, block * self._rate, block, 16)
-            header = HEADER.pack(b"RIFF", start + self._size - 8, b"WAVE", b"fmt ", *layout)
-            self._write(0, header + self._title + CHUNK.pack(b"data", self._size))
+            header = _HEADER.pack(b"RIFF", start + self._size - 8, b"WAVE", b"fmt ", *layout)
+            self._write(0, header + self._title + _CHUNK.pack(b"data", self._size))
         except OSError as error:
             self.close()
             raise self._failure(error.strerror) from None
@@ -163,7 +176,7 @@ class Recording:
 
     async def _start(self, path: str | os.PathLike[str], *, titled: bool = False) -> None:
         def create() -> None:
-            self._file = WaveFile(os.fspath(path), self._rate, self._channels, titled=titled)
+            self._file = WaveFile(os.fspath(path), self._rate, self._channels, titled)
 
         self._port.sinks += (self._hear,)  # before the file is there, so as to miss nothing
         self._port.taps += (self._stereo.say,) if self._stereo else ()

@@ -1,4 +1,4 @@
-"""The tables that `sipua serve` adds to a configuration. docs/api.md explains each key."""
+"""The tables that `sipua serve` adds to a configuration. docs/service.md explains each key."""
 
 import math
 import re

@@ -1,7 +1,6 @@
 """Confines the files that clients play and record to the folder `http.files`."""
 
 import os
-import struct
 from contextlib import suppress
 from itertools import islice
 from pathlib import Path, PureWindowsPath
@@ -10,8 +9,8 @@ from typing import BinaryIO
 from msgspec import Struct
 
 from sipua import ConfigError
-from sipua.media.recording import CHUNK, HEADER, title_chunk
 from sipua.server.errors import RefusedError
+from sipua.upkeep import titled_seconds
 
 MAX_LISTED = 10_000  # files that are looked at
 
@@ -98,14 +97,10 @@ def _recording_at(path: Path, name: str) -> RecordingFile | None:
     """Only a file whose title has its own name counts, so that no prompt can be deleted."""
     if os.path.islink(path) or not os.path.isfile(path):
         return None
-    with suppress(OSError, struct.error), path.open("rb") as file:
-        *_, bytes_a_second, _, _ = HEADER.unpack(file.read(HEADER.size))
-        title = title_chunk(path.name)
-        if bytes_a_second and file.read(len(title)) == title:
-            _, size = CHUNK.unpack(file.read(CHUNK.size))
+    with suppress(OSError), path.open("rb") as file:
+        if (seconds := titled_seconds(file, path.name)) is not None:
             complete, status = not _is_locked(file), os.fstat(file.fileno())
-            seconds = round(min(size, status.st_size - file.tell()) / bytes_a_second, 3)
-            return RecordingFile(name, status.st_size, status.st_mtime, seconds, complete)
+            return RecordingFile(name, status.st_size, status.st_mtime, round(seconds, 3), complete)
     return None
 
 

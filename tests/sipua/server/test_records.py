@@ -15,7 +15,7 @@ from tests.sipua.server import serving
 
 stack, agent, serve = serving.stack, serving.agent, serving.serve
 
-MANUAL = (CHECKOUT / "docs/api.md").read_text()
+MANUAL = (CHECKOUT / "docs/service.md").read_text()
 WHOLE = b'{"format": 1}\n'
 
 

@@ -235,7 +235,7 @@ async def test_certificate_is_renewed_under_an_open_connection(serve, agent, tmp
 
 
 def test_the_manual_lists_the_keys_that_need_a_restart():
-    text = (CHECKOUT / "docs/api.md").read_text().partition("need a restart, and no others")[2]
+    text = (CHECKOUT / "docs/service.md").read_text().partition("need a restart, and no others")[2]
     rows = [re.findall(r"`(\w+)`", row) for row in text.partition("##")[0].splitlines()]
 
     assert {f"{row[0]}.{key}" for row in rows for key in row[1:]} == set(NEED_RESTART)
