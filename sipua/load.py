@@ -77,8 +77,9 @@ class Load:
 
     Each call has `timeout` seconds to be answered and find a path for audio, and is then kept up
     for `duration` seconds. It succeeds only if audio arrives. With `tone`, each call sends a tone.
-    If that comes back, tunes follow, and 90% of their notes must come back too. With `echo`, a call
-    fails if nothing of ours does. `on_call` is called with each call as it is dialled.
+    If that comes back, tunes follow, and the share of their notes that comes back is measured. With
+    `echo`, a call fails unless the tone and 90% of the notes do.
+    `on_call` is called with each call as it is dialled.
 
     Raises UsageError unless `calls`, `rate`, `duration` and `timeout` are all above 0, or if `echo`
     is asked for without `tone`.
@@ -252,7 +253,7 @@ class Load:
         elif self._echo and not listener.echoes:
             words = f"{ended.stats.packets_received} RTP packets came, but our tone was not in them"
             self._fail(Failure("no-echo", words, call.id))
-        elif share is not None and share < ear.WHOLE:
+        elif self._echo and share is not None and share < ear.WHOLE:
             words = (
                 f"only {share:.0%} of our notes came back; {ended.stats.packets_lost} packets were "
                 f"lost on the way to us, and {ended.stats.packets_late} came too late"

@@ -193,7 +193,7 @@ async def test_an_echo_is_heard_whole_and_timed(world, delay):
 
 @pytest.mark.parametrize("expected", [False, True])
 @simulated
-async def test_an_echo_with_holes_has_failed_though_no_packet_is_lost(world, expected):
+async def test_an_echo_with_holes_is_measured_and_fails_only_where_one_is_expected(world, expected):
     alice, bob = await world.pair()
 
     def blank(datagram):
@@ -207,7 +207,7 @@ async def test_an_echo_with_holes_has_failed_though_no_packet_is_lost(world, exp
     async with serving(bob, echo):
         figures = await Load(bob.uri, calls=1, rate=1, duration=4, echo=expected).run(alice)
 
-    assert causes(figures) == [("echo-damaged", 1)]
+    assert causes(figures) == [("echo-damaged", 1)] * expected
     assert figures.packets_lost == 0 and 60 < figures.heard_percent < 90
 
 
