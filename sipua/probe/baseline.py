@@ -51,6 +51,17 @@ def _result(fields: dict[str, Any]) -> Result:
     return Result(str(fields["name"]), fields["outcome"], "", 0, subject, reference, facts)
 
 
+def missing(results: Sequence[Result], baseline: dict[str, Result]) -> list[Result]:
+    """A skip for each check that passed in the baseline, and has no result in a whole run."""
+    names = {result.name for result in results}
+    words = "it has not run: the baseline was made with other options or scenarios"
+    return [
+        Result(harmless(old.name), "skip", words, 0.0, harmless(old.subject))
+        for old in baseline.values()
+        if old.outcome == "pass" and old.name not in names
+    ]
+
+
 def changes(results: Sequence[Result], baseline: dict[str, Result]) -> list[Change]:
     """What differs in the checks that have run now."""
     return [

@@ -1,7 +1,7 @@
 """What all checks of one probe share: settings, a way to start agents, and what is known so far."""
 
 import asyncio
-from collections.abc import Callable, Mapping
+from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
@@ -24,7 +24,8 @@ class Bench:
     """The settings and the environment of a probe. `patience` is the seconds a step may take.
 
     Only one call at a time is on its way from party to party, and it holds `turn`. That is how we
-    know which call rings, whatever a server has done to the INVITE.
+    know which call rings, whatever a server has done to the INVITE. `refusals` has, for each set of
+    credentials that has been tried, why the server refused it, or "" if it has ever been accepted.
     """
 
     config: Config
@@ -33,6 +34,7 @@ class Bench:
     patience: float = 15.0
     facts: Facts = field(default_factory=dict)
     turn: asyncio.Lock = field(default_factory=asyncio.Lock)
+    refusals: dict[object, str] = field(default_factory=dict, repr=False)
     _next_start: float = 0.0
 
     async def pace(self) -> None:
@@ -54,11 +56,22 @@ async def happens(condition: Callable[[], object], seconds: float) -> bool:
     return True
 
 
+async def to_the_end(cleaning: Awaitable[object]) -> None:
+    """Await a job that one cancellation must not cut short, such as removing our bindings."""
+    task = asyncio.ensure_future(cleaning)
+    try:
+        await asyncio.shield(task)
+    except asyncio.CancelledError:
+        await task
+        raise
+
+
 def configured(config: Config, account: Account | None, settings: Mapping[str, object]) -> Config:
     """The configuration of one party: at most one account, and dotted keys over the rest."""
     sections: dict[str, Any] = {"sip": config.sip, "ice": config.ice, "media": config.media}
     if account:
-        sections["account"] = replace(account, required=True, voicemail=False)
+        srtp = "" if "media.srtp" in settings else account.srtp  # The account's would prevail.
+        sections["account"] = replace(account, required=True, voicemail=False, srtp=srtp)
     changes: dict[str, dict[str, object]] = {name: {} for name in sections}
     for key, value in settings.items():
         section, _, name = key.partition(".")

@@ -7,9 +7,10 @@ from collections.abc import Iterator, Sequence
 from ice.errors import IceError
 from sdp import SdpError
 from sipua.errors import SipuaError, UsageError
+from sipua.probe.bench import to_the_end
 from sipua.probe.party import TrialParty
 from sipua.probe.result import Exhibit, FailedError, Outcome, Result, SkippedError
-from sipua.probe.scenarios import Scenario, described
+from sipua.probe.scenarios import Scenario, described, place_of
 from sipua.probe.trial import Trial
 from sipua.sip.status import PHRASES
 from sipua.text import harmless
@@ -28,7 +29,7 @@ async def judge(scenario: Scenario, trial: Trial) -> Result:
         exhibits = _exhibits(trial._parties, "peer" if trial.target else "server")
         proof = tuple(exhibits)[-MAX_EXHIBITS:] if outcome == "fail" else ()
     finally:
-        await trial._close()
+        await to_the_end(trial._close())
     return Result(
         scenario.name, outcome, harmless(evidence), seconds, "", reference, trial._facts, proof
     )
@@ -36,22 +37,33 @@ async def judge(scenario: Scenario, trial: Trial) -> Result:
 
 async def _outcome(scenario: Scenario, trial: Trial) -> tuple[Outcome, str, str]:
     """The outcome, its evidence, and the rule that a failure breaks."""
+    path = getattr(getattr(scenario.steps, "__code__", None), "co_filename", "")
+    seconds = MOST_STEPS * trial.patience
     try:
-        async with asyncio.timeout(MOST_STEPS * trial.patience):
-            return "pass", str(await scenario.steps(trial) or "it passed"), ""
+        async with asyncio.timeout(seconds) as limit:
+            evidence: object = await scenario.steps(trial)
+        if evidence is False:
+            raise FailedError("it returned False")
+        return "pass", str(evidence or "it passed"), ""
     except SkippedError as error:
         return "skip", str(error), ""
     except UsageError as error:
         raise UsageError(f"in {scenario.name}: {error}") from None
-    except TimeoutError:
+    except TimeoutError as error:
+        if limit.expired():
+            where = place_of(error.__cause__ or error, path)
+            return "fail", f"it did not end in {seconds:g} s{where}", scenario.reference
         return "fail", "a server did not answer in time", scenario.reference
     except FailedError as error:
         return "fail", str(error), error.reference or scenario.reference
     except (SipuaError, IceError, SdpError, OSError) as error:
         return "fail", str(error), scenario.reference
-    except Exception as error:  # an `assert` or a slip in a scenario, which must not end the run
+    except (KeyboardInterrupt, GeneratorExit):
+        raise
+    except BaseException as error:  # an `assert`, a slip or `sys.exit`, which must not end the run
+        if (task := asyncio.current_task()) and task.cancelling():
+            raise
         logging.getLogger("sipua").debug("%s raised an exception", scenario.name, exc_info=True)
-        path = getattr(getattr(scenario.steps, "__code__", None), "co_filename", "")
         return "fail", described(error, path), scenario.reference
 
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from sipua.errors import UsageError
 from sipua.probe import network, peer, server
-from sipua.probe.bench import Bench
+from sipua.probe.bench import Bench, to_the_end
 from sipua.probe.judging import judge
 from sipua.probe.result import Result
 from sipua.probe.scenarios import Scenario
@@ -137,4 +137,4 @@ class _Schedule:
             for task in tasks.values():
                 task.cancel()
             await asyncio.gather(*tasks.values(), return_exceptions=True)
-            await shared.close()
+            await to_the_end(shared.close())

@@ -79,6 +79,10 @@ def load_scenarios(path: str) -> list[Scenario]:
 
 def described(error: BaseException, path: str) -> str:
     """An exception in one line, with the last place in that file which it came through."""
-    frames = [f for f in traceback.extract_tb(error.__traceback__) if f.filename == path]
     words = f"{type(error).__name__}: {error}" if str(error) else type(error).__name__
-    return words + (f" (line {frames[-1].lineno}: {frames[-1].line})" if frames else "")
+    return words + place_of(error, path)
+
+
+def place_of(error: BaseException, path: str) -> str:
+    frames = [f for f in traceback.extract_tb(error.__traceback__) if f.filename == path]
+    return f" (line {frames[-1].lineno}: {frames[-1].line})" if frames else ""

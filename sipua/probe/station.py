@@ -1,7 +1,9 @@
 """The agent behind a party. All that the probe needs from below the public API is in this file."""
 
+import asyncio
 import re
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Protocol
 
@@ -9,11 +11,12 @@ from ice.checks.pair import Pair
 from sipua import events
 from sipua.call import Call
 from sipua.call.arguments import Headers, checked_headers, checked_target
-from sipua.config import Config
-from sipua.errors import CallError, UsageError
+from sipua.config import Account, Config
+from sipua.errors import CallError, RegistrationError, UsageError
 from sipua.negotiation.wishes import Wishes
 from sipua.net.flow import Flow
 from sipua.probe.bench import Bench, happens
+from sipua.probe.result import FailedError
 from sipua.probe.wire import WireMessage
 from sipua.sip.body import Part
 from sipua.sip.fields import TOKEN
@@ -21,6 +24,7 @@ from sipua.sip.message import Response
 from sipua.sip.parser import SipSyntaxError, parse
 
 MAX_MESSAGES = 5000
+GRACE = 1.0  # seconds for which we still wait for the answer to a REGISTER that we have given up
 
 _CALL_ID = re.compile(r"(?im)^call-id: *(\S+)")
 
@@ -64,7 +68,28 @@ class Station:
         stack.observers.append(self._observe)
         self.port = stack.transports.address[1]
         if self.account:
-            await self.agent.add_account(self.account)
+            await self._add(self.account)
+
+    async def _add(self, account: Account) -> None:
+        """Credentials that were refused are not given again, as a server may lock the account."""
+        refusals = self._bench.refusals
+        credentials = account.uri, account.proxy, account.auth_user, account.password
+        if why := refusals.get(credentials):
+            raise FailedError(f"the password is not tried again, as earlier {why}")
+        adding = asyncio.create_task(self.agent.add_account(account))
+        try:
+            await asyncio.shield(adding)
+        except asyncio.CancelledError:
+            # A REGISTER on its way may still make a binding, which we remove only if we know of it.
+            with suppress(RegistrationError, TimeoutError):
+                await asyncio.wait_for(adding, GRACE)
+            raise
+        except RegistrationError as error:
+            if error.status in (401, 403, 407):
+                refusals.setdefault(credentials, str(error))
+            raise
+        if account.register:
+            refusals[credentials] = ""
 
     async def request(
         self, method: str, target: str | Call, headers: Headers, body: Part | None

@@ -1,6 +1,8 @@
 """`sipua probe`: runs the checks of `sipua.probe`, and prints or saves their results."""
 
 import re
+import sys
+from contextlib import redirect_stdout
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -10,8 +12,11 @@ from sipua.cli.flags import NumberOption, agent_options
 from sipua.errors import UsageError
 
 if TYPE_CHECKING:
+    from types import FrameType
+
     from sipua.probe.baseline import Change
     from sipua.probe.result import Result
+    from sipua.probe.scenarios import Scenario
 
 _COLOURS = {"pass": "green", "fail": "bold red", "skip": "dim"}
 
@@ -19,7 +24,10 @@ _COLOURS = {"pass": "green", "fail": "bold red", "skip": "dim"}
 @click.command("probe")
 @click.argument("target", required=False)
 @click.option(
-    "--server", is_flag=True, help="Test the server of two or more accounts, by calls between them."
+    "--server",
+    is_flag=True,
+    help="Test the server of two or more accounts, by calls between them. Use spare accounts: a "
+    "real phone on one would ring, and may lose its registration.",
 )
 @click.option("--echo", is_flag=True, help="The TARGET is an echo, so our audio must come back.")
 @click.option(
@@ -44,7 +52,8 @@ def command(target: str | None, baseline: str | None, junit: str | None, **optio
 
     from sipua.cli.process import check_writable, show_log
     from sipua.probe import formats
-    from sipua.probe.baseline import changes, read_baseline
+    from sipua.probe.baseline import changes, missing, read_baseline
+    from sipua.probe.scenarios import load_scenarios
     from sipua.text import harmless
 
     if options["play"] or options["record"]:
@@ -62,7 +71,13 @@ def command(target: str | None, baseline: str | None, junit: str | None, **optio
         check_writable(path)
     show_log(options["verbose"], "sipua", "ice")
 
-    results, finished = asyncio.run(_collect(target, options))
+    with redirect_stdout(sys.stderr):  # What a user's scenario prints must not spoil the JSON.
+        own = [scenario for path in options["scenarios"] for scenario in load_scenarios(path)]
+        results, finished = asyncio.run(_collect(target, own, options))
+    if not finished:
+        click.echo("The probe was interrupted, so some checks have no result.", err=True)
+    elif earlier and not options["only"]:
+        results += missing(results, earlier)
     changed = None if earlier is None else changes(results, earlier)
 
     # `harmless` finds a password only in a URI that has a scheme.
@@ -85,7 +100,9 @@ def command(target: str | None, baseline: str | None, junit: str | None, **optio
     return int(not finished or any(result.outcome == "fail" for result in results))
 
 
-async def _collect(target: str | None, options: dict[str, Any]) -> "tuple[list[Result], bool]":
+async def _collect(
+    target: str | None, own: "list[Scenario]", options: dict[str, Any]
+) -> "tuple[list[Result], bool]":
     """Run the checks, and return their results and whether all of them ran.
 
     A signal hangs up and ends the run, with the results so far.
@@ -100,7 +117,6 @@ async def _collect(target: str | None, options: dict[str, Any]) -> "tuple[list[R
     from sipua.cli.settings import build_config
     from sipua.probe.bench import ECHO, Bench
     from sipua.probe.runner import names, probe
-    from sipua.probe.scenarios import load_scenarios
 
     def new_agent(config: Config) -> UserAgent:
         agent = UserAgent(config)
@@ -108,7 +124,6 @@ async def _collect(target: str | None, options: dict[str, Any]) -> "tuple[list[R
             agent.capture(options["pcap"])
         return agent
 
-    own = [scenario for path in options["scenarios"] for scenario in load_scenarios(path)]
     config, network = build_config(options, takes_calls=False), SystemNetwork()
     bench = Bench(config, network.environment(), new_agent, options["timeout"])
     if options["echo"]:
@@ -125,12 +140,32 @@ async def _collect(target: str | None, options: dict[str, Any]) -> "tuple[list[R
 
     task = asyncio.create_task(work())
     cancel_on_signal(task)
+    if own:
+        _unblock_on_signal(options["scenarios"])
     await asyncio.wait([task])
     await network.close()
     if not task.cancelled():
         task.result()
     order = names(of_server=options["server"], own=own)
     return sorted(results, key=lambda result: order.index(result.name)), not task.cancelled()
+
+
+def _unblock_on_signal(paths: tuple[str, ...]) -> None:
+    """Have a signal break into a user's scenario that blocks, as the loop cannot act until then."""
+    import asyncio
+    import signal
+    import traceback
+
+    def unblock(_number: int, innermost: "FrameType | None") -> None:
+        for frame, _ in traceback.walk_stack(innermost):
+            if frame.f_code.co_filename in paths:
+                raise asyncio.CancelledError
+            if frame.f_globals.get("__name__", "").partition(".")[0] in ("sipua", "ice", "asyncio"):
+                return  # Our own code must not be cut off halfway.
+
+    if sys.platform != "win32":  # The loop still learns of the signal, by its wakeup descriptor.
+        for number in (signal.SIGINT, signal.SIGTERM):
+            signal.signal(number, unblock)
 
 
 def _print_tables(results: "list[Result]", changes: "list[Change] | None") -> None:

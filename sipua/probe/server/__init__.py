@@ -40,6 +40,7 @@ def settings_for(scenario: Scenario, bench: Bench) -> Mapping[str, object]:
     """A scenario's settings. Those of ours that leave ICE out keep it if audio depends on it."""
     ice_config, media = bench.config.ice, bench.config.media
     demanded = ice_config.required or ice_config.relay_only or not ice_config.udp
-    if scenario in SCENARIOS and (demanded or media.srtp == "dtls" or NEEDS_ICE in bench.facts):
+    dtls = any((account.srtp or media.srtp) == "dtls" for account in bench.config.accounts)
+    if scenario in SCENARIOS and (demanded or dtls or NEEDS_ICE in bench.facts):
         return {key: value for key, value in scenario.settings.items() if key not in WITHOUT_ICE}
     return scenario.settings

@@ -1,8 +1,11 @@
 """Scenarios for a telephone's services (RFC 5359): hold, transfers, forking, keys, messages."""
 
 import asyncio
+import re
+from contextlib import suppress
 
 from sipua import Call, Part, events
+from sipua.config import address_of
 from sipua.errors import CallError, RegistrationError
 from sipua.probe import FailedError, SkippedError, Trial, TrialParty
 from sipua.probe.party import FINAL
@@ -24,11 +27,12 @@ from sipua.probe.steps import (
     require_valid,
     sdp_in,
 )
+from sipua.sip.fields import NameAddress
+from sipua.sip.uri import Uri, parse_uri
 
 KEYS = "1590"  # without * and #, with which a PBX's own features begin
 TEXT = "A test by sipua probe: é ✓".encode()
 DECLINED = (403, 405, 415, 501, 603)  # how a server says that it does not offer a service
-MAY_BE_TRANSFERRED = {"sip.accept_transfer": True}
 
 
 @plain("RFC 3264 §8.4, RFC 5359 §2.1")
@@ -60,10 +64,54 @@ def _events(party: TrialParty, kind: type[events.Event]) -> list[events.Event]:
     return [event for event in party.events if isinstance(event, kind)]
 
 
-async def _transfer(trial: Trial, transferor: TrialParty, call: Call, target: Call | str) -> None:
+def _is_ours(uri: Uri, trial: Trial, transferor: TrialParty) -> bool:
+    """Whether it is where we have asked for a transfer to, or one of our accounts at the server."""
+    refers = transferor.sent("REFER")
+    ours = [NameAddress.parse(refer.header("Refer-To") or "").uri for refer in refers]
+    accounts = [address_of(account) for account in trial.config.accounts]
+    places = {(known.user, known.host, known.port or 5060) for known in (*ours, *accounts)}
+    places |= {(account.user, *transferor.messages[0].remote) for account in accounts}
+    return (uri.user, uri.host, uri.port or 5060) in places
+
+
+async def _transferee(
+    trial: Trial, account: int, transferor: TrialParty, strangers: list[str]
+) -> TrialParty:
+    """A party that follows a REFER, but only to us. It adds other targets to `strangers`."""
+
+    def hold_back(text: str) -> str | None:
+        if not text.startswith("INVITE ") or re.search(r"(?m)^To:.*;tag=[^>\r]*\r", text):
+            return None
+        uri = text.split(" ", 2)[1]
+        with suppress(ValueError):
+            if _is_ours(parse_uri(uri), trial, transferor):
+                return None
+        strangers.append(uri)
+        return ""
+
+    party = await trial.party(account, {"sip.accept_transfer": True})
+    party.intercept(hold_back)
+    return party
+
+
+async def _transferable_call(trial: Trial) -> tuple[TrialParty, TrialParty, list[str]]:
+    strangers: list[str] = []
+    alice = await trial.party(0)
+    bob = await _transferee(trial, 1, alice, strangers)
+    await alice.connect(bob)
+    await bob.receives("ACK")
+    return alice, bob, strangers
+
+
+async def _transfer(
+    trial: Trial, transferor: TrialParty, call: Call, target: Call | str, strangers: list[str]
+) -> None:
     try:
         await trial.step(call.transfer(target), "no NOTIFY told of the transfer's success")
-    except CallError as error:
+    except (CallError, FailedError) as error:
+        if strangers:
+            words = f"its REFER names {strangers[0]}, which is not one of your accounts"
+            raise SkippedError(f"{words}, so we do not call it") from None
         if not transferor.received("REFER", DECLINED):
             raise
         raise SkippedError(f"it does not take REFER: {error}") from None
@@ -72,7 +120,7 @@ async def _transfer(trial: Trial, transferor: TrialParty, call: Call, target: Ca
 @plain("RFC 5359 §2.4", needs=["audio", "bye"], alone=True)
 async def blind_transfer(trial: Trial) -> str:
     """Bob is transferred to a third account, or if there is none, back to Alice's."""
-    alice, bob = await connected(trial, None, MAY_BE_TRANSFERRED)
+    alice, bob, strangers = await _transferable_call(trial)
     carol = await trial.party(2) if trial.config.accounts[2:] else alice
     before = len(carol.calls)
 
@@ -80,7 +128,7 @@ async def blind_transfer(trial: Trial) -> str:
         await trial.expect(lambda: carol.calls[before:], f"no call rang at {carol.name}")
         await trial.step(carol.call.answer(), f"{carol.name} could not answer")
 
-    await both(_transfer(trial, alice, alice.call, carol.uri), answer())
+    await both(_transfer(trial, alice, alice.call, carol.uri, strangers), answer())
     trial.fact("REFER", "passed on" if bob.received("REFER") else "carried out by the server")
     await hear_each_other(trial, bob, carol)
     return f"{bob.name} is transferred to {carol.name}, and they hear each other"
@@ -89,8 +137,8 @@ async def blind_transfer(trial: Trial) -> str:
 @plain("RFC 5359 §2.5, RFC 3891 §3", needs=["blind-transfer", "hold"], alone=True)
 async def attended_transfer(trial: Trial) -> str:
     """Alice joins her two calls. Without a third account, Bob is at the far end of both."""
-    alice, bob = await connected(trial, None, MAY_BE_TRANSFERRED)
-    carol = await trial.party(2, MAY_BE_TRANSFERRED) if trial.config.accounts[2:] else bob
+    alice, bob, strangers = await _transferable_call(trial)
+    carol = await _transferee(trial, 2, alice, strangers) if trial.config.accounts[2:] else bob
     first, transferee = alice.call, bob.call
     await trial.step(first.hold(), "the hold got no answer")
     try:
@@ -106,7 +154,7 @@ async def attended_transfer(trial: Trial) -> str:
         if carol.calls[before:]:
             raise FailedError(f"a new call rings at {carol.name}, as the INVITE has lost Replaces")
 
-    await both(watch(), _transfer(trial, alice, first, second))
+    await both(watch(), _transfer(trial, alice, first, second, strangers))
     await trial.expect(lambda: second.ended, f"{alice.name}'s second call did not end")
     await both(trial.hear(transferee, target), trial.hear(target, transferee))
     return f"{alice.name} joins two calls and leaves, and their far ends hear each other"
@@ -168,7 +216,8 @@ def _keys(form: str, setting: str, reference: str) -> Scenario:
             trial.fact(f"keys as {form}", "arrive")
             return f"{bob.name} gets {KEYS}"
         # A B2BUA is the other end of INFO and of tones, and need not take them for keys.
-        if not got and form != "events" and not is_proxied(alice, bob):
+        declined = alice.received("INFO", DECLINED) and not bob.received("INFO")
+        if not got and form != "events" and (declined or not is_proxied(alice, bob)):
             trial.fact(f"keys as {form}", "not passed on")
             raise SkippedError("it passes no keys on in this form")
         raise FailedError(f"{alice.name} pressed {KEYS}, and {bob.name} got {got or 'none'}")

@@ -75,7 +75,11 @@ async def register(trial: Trial) -> str:
     trial.fact("software", response.header("Server") or response.header("User-Agent") or "unnamed")
     trial.fact("rport", "filled in" if top_via(response).seen_as else "ignored")
     trial.fact("outbound", "yes" if "outbound" in tokens(response, "Require") else "no")
-    return f"{alice.name} and {bob.name} are registered"
+    words = f"{alice.name} and {bob.name} are registered"
+    for party in (alice, bob):
+        if party.received("REGISTER", SUCCESS)[-1].values("Contact")[1:]:
+            words += f"; {party.name} has another device, which our calls may ring"
+    return words
 
 
 @registered("RFC 3261 §22.4")
@@ -98,7 +102,10 @@ async def digest(trial: Trial) -> str:
 
 @registered("RFC 3261 §10.3, step 3")
 async def wrong_password(trial: Trial) -> str:
-    if trial.facts.get("digests") == "none":
+    # A refusal or silence proves something only where the right password has just worked.
+    alice = await trial.party()
+    await alice.close()
+    if not alice.received("REGISTER", (401, 407)):
         raise SkippedError("it asks for no password")
     try:
         alice = await trial.party(0, {"account.password": "sipua-probe-wrong"})

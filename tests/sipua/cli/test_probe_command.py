@@ -1,6 +1,7 @@
 """`sipua probe` on loopback, and the files that it writes."""
 
 import json
+import signal
 import subprocess
 from xml.etree import ElementTree
 
@@ -21,6 +22,7 @@ from sipua.probe import scenario
 @scenario()
 async def known_fault(trial):
     trial.fact("colour", os.environ["C"])
+    print("looking")
     assert False
 """
 
@@ -87,6 +89,37 @@ def test_a_baseline_fails_only_on_a_change(tmp_path):
     assert (status, same[0], other[0]) == (1, 0, 1)
     assert ElementTree.parse(junit).find("testsuite").get("failures") == "0"
     assert "colour was 'red', and is 'blue'" in other[1]
+
+
+def test_a_check_that_passed_in_the_baseline_must_not_go_missing(tmp_path):
+    baseline, junit = tmp_path / "base.json", tmp_path / "r.xml"
+    baseline.write_text(formats.as_json([Result("hold", "pass", "", 0)], None))
+
+    def status(*options):
+        arguments = [*LOOPBACK, "--baseline", str(baseline), *options]
+        return CliRunner().invoke(command, arguments, standalone_mode=False).return_value
+
+    assert (status("--only=stun"), status("--junit", str(junit))) == (0, 1)
+    assert ElementTree.parse(junit).find(".//testcase[failure]").get("name") == "hold"
+
+
+def test_ctrl_c_ends_a_scenario_that_blocks(tmp_path):
+    (tmp_path / "own.py").write_text(
+        "import os, time\nfrom sipua.probe import scenario\n@scenario()\nasync def stuck(trial):\n"
+        "    os.write(2, b'stuck\\n')\n    time.sleep(100)\n"
+    )
+    arguments = [*SIPUA, "probe", *LOOPBACK, "--json", "--scenarios", tmp_path / "own.py"]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    with subprocess.Popen(arguments, text=True, **pipes) as process:
+        try:
+            process.stderr.readline()
+            process.send_signal(signal.SIGINT)
+            printed, remarks = process.communicate(timeout=20)
+        finally:
+            process.kill()
+
+    assert process.returncode == 1 and json.loads(printed)["results"]
+    assert "interrupted" in remarks and "Traceback" not in remarks
 
 
 def test_a_peers_text_stays_text():

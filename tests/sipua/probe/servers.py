@@ -12,10 +12,12 @@ def serve(world):
     return world.proxy
 
 
-async def probe_server(world, only=(), *, own=(), users=("alice", "bob"), nat="none", **settings):
+async def probe_server(
+    world, only=(), *, own=(), users=("alice", "bob"), nat="none", each=None, **settings
+):
     host = world.host(nat)
     accounts = [{"uri": f"sip:{user}@{world.proxy.ip}", "password": PASSWORD} for user in users]
-    keys = {"account": accounts, "media.codecs": "PCMU"}
+    keys = {"account": [account | (each or {}) for account in accounts], "media.codecs": "PCMU"}
     keys |= {name.replace("__", "."): value for name, value in settings.items()}
 
     def new_agent(config):

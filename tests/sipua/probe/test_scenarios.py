@@ -1,6 +1,8 @@
 """A user's own scenarios, and what they are given."""
 
+import asyncio
 import re
+import sys
 
 import pytest
 
@@ -101,6 +103,47 @@ async def test_a_slip_in_a_scenario_fails_it_alone_and_names_the_line(world):
     assert [result.outcome for result in results] == ["fail", "fail", "skip"]
     assert re.search(r"IndexError.*line \d+: return alice.received", results[0].evidence)
     assert not any(server.bindings.values())
+
+
+async def exits(trial):
+    sys.exit(0)
+
+
+async def fails_as_in_pytest(trial):
+    pytest.fail("no")
+
+
+async def awaits_what_is_cancelled(trial):
+    job = asyncio.get_running_loop().create_future()
+    job.cancel()
+    await job
+
+
+async def hangs(trial):
+    await asyncio.Event().wait()
+
+
+async def says_false(trial):
+    return False
+
+
+@pytest.mark.parametrize(
+    ("steps", "words"),
+    [
+        (exits, r"SystemExit.*sys.exit\(0\)"),
+        (fails_as_in_pytest, "Failed: no"),
+        (awaits_what_is_cancelled, "CancelledError.*await job"),
+        (hangs, r"did not end in 48 s.*line \d+: await asyncio.Event"),
+        (says_false, "returned False"),
+    ],
+)
+@simulated
+async def test_however_a_scenario_goes_wrong_it_fails_and_the_run_goes_on(world, steps, words):
+    serve(world)
+
+    first, second = await run_own(world, scenario()(steps), scenario(name="next")(says_false))
+
+    assert first.outcome == "fail" and re.search(words, first.evidence) and second.name == "next"
 
 
 async def many_parties(trial):

@@ -259,6 +259,26 @@ async def test_a_server_that_ends_srtp_is_tried_with_a_callee_in_the_clear(world
 
 
 @simulated
+async def test_an_accounts_own_srtp_does_not_take_encryption_out_of_its_check(world):
+    serve(world)
+
+    result = (await probe_server(world, ["sdes"], each={"srtp": "off"}))["sdes"]
+
+    assert result.facts == {"SDES": "passed on"} and "AES" in result.evidence
+
+
+@simulated
+async def test_a_proxy_may_decline_info(world):
+    server = serve(world)
+    forward = server._forward
+    server._forward = lambda received, flows: (
+        received.respond(405) if received.request.method == "INFO" else forward(received, flows)
+    )
+
+    assert list(having("skip", await probe_server(world, ["keys-info"]))) == ["keys-info"]
+
+
+@simulated
 async def test_behind_a_nat_audio_may_need_ice(world):
     server = serve(world)
     server.rewrite = lambda m: b"a=candidate" in m.body or server.anchor(m)  # It does not latch.
