@@ -5,24 +5,20 @@ from dataclasses import replace
 
 from ice.address import format_address, is_private
 from sipua.events import Finding, Severity
-from sipua.judge.facts import (
-    OTHER,
-    SIDES,
-    CallFacts,
-    HeardAudio,
-    Pause,
-    Promise,
-    ReceiverReports,
-    see,
+from sipua.judge.facts import OTHER, SIDES, CallFacts, Pause, Promise, see
+from sipua.judge.measures import (
+    CHECKS_DUE,
+    ENOUGH_PACKETS,
+    REPORT_DUE,
+    STOPPED_AFTER,
+    busiest,
+    due_from,
+    promised,
 )
+from sipua.judge.obstacles import dtls_failure, obstacle
 
-ENOUGH_PACKETS = 50
 FEW_PACKETS = 10  # a phone may send as many just to open its NAT
-HANDSHAKE_DUE = 3.0  # time for two retransmissions
-STOPPED_AFTER = 4.0
 QUIET_STOPPED_AFTER = 30.0  # the same for a sender that suppresses silence
-REPORT_DUE = 8.0  # longer than the time between two RTCP reports
-CHECKS_DUE = 30.0  # baresip sends nothing until it has checked each pair, which can take 25 s
 SHORT_CALL = 2.0
 MUTE_AFTER, MUTE_SHARE = 20.0, 0.05  # of the time, in which a side that is not mute sends
 MOVED_WITHIN = 2.0  # seconds around an answer in which audio may take another way
@@ -43,51 +39,15 @@ def judge_audio(facts: CallFacts) -> Iterator[Finding]:
 
 def _faults(facts: CallFacts) -> Iterator[Finding]:
     if not any(side.audio for side in facts.sides.values()):
-        yield _dtls_failure(facts) or (_no_packet if facts.observer else _no_audio)(facts)
+        yield dtls_failure(facts) or (_no_packet if facts.observer else _no_audio)(facts)
         return
     for side in SIDES:
-        rules = _unusable, _undelivered, _misdirected, _absent
-        fault = next(filter(None, (rule(facts, side) for rule in rules)), None)
+        fault = obstacle(facts, side) or _absent(facts, side)
         yield from [fault] if fault else list(_holes(facts, side)) or _mute(facts, side)
 
 
-def promised(promises: Sequence[Promise], start: float, end: float) -> float:
-    """How many of the seconds from `start` to `end` lie within the promises."""
-    return sum(max(0, min(end, p.end) - max(start, p.start)) for p in promises)
-
-
-def _due(facts: CallFacts, side: str) -> list[Promise]:
-    """The times in which a side must send. One that holds the call need not play music."""
-    return [promise for promise in facts.sides[side].promises if promise.two_way]
-
-
-def _busiest(audio: Sequence[HeardAudio]) -> HeardAudio:
-    return max(audio, key=lambda stream: stream.packets)
-
-
-def _dtls_failure(facts: CallFacts) -> Finding | None:
-    dtls = facts.dtls
-    if not dtls or dtls.finished:
-        return None
-    waited = facts.end - max(dtls.started, facts.answered or 0)
-    if dtls.alerted:
-        cause = "It ended with an alert: check the fingerprints, DTLS versions and cipher suites."
-    elif waited < (REPORT_DUE if facts.ongoing else HANDSHAKE_DUE):
-        return None
-    elif len(dtls.senders) == 1:
-        silent = OTHER[min(dtls.senders)]
-        cause = f"The {silent} sent none of it in {waited:.0f} s: check a=setup and the firewalls."
-    else:
-        cause = (
-            f"Both sides took part for {waited:.0f} s: check that a=setup makes only one of them "
-            "active, and that large UDP packets get through."
-        )
-    words = f"The DTLS handshake never finished, so no audio went either way. {cause}"
-    return Finding("error", "dtls-failed", words + see(dtls.frame))
-
-
 def _no_audio(facts: CallFacts) -> Finding:
-    due = promised(_due(facts, SIDES[0]), facts.start, facts.end)
+    due = promised(due_from(facts, SIDES[0]), facts.start, facts.end)
     reports = next((side.reports for side in facts.sides.values() if side.reports), None)
     if reports and reports.empty == reports.count and due >= STOPPED_AFTER:
         words = (
@@ -125,24 +85,6 @@ def _patience(facts: CallFacts) -> float:
     return REPORT_DUE if facts.ongoing else SHORT_CALL
 
 
-def _unusable(facts: CallFacts, side: str) -> Finding | None:
-    """The side's packets come, but none of them can be played."""
-    theirs = facts.sides[side]
-    if not theirs.audio and theirs.undecrypted >= ENOUGH_PACKETS:
-        words = (
-            f"All {theirs.undecrypted} packets from the {side} failed decryption: it does not use "
-            "the keys in its SDP. Look for a server that changes the SDP and leaves the media."
-        )
-        return Finding("error", "srtp-mismatch", words)
-    if not theirs.audio and theirs.in_other_formats >= 2 * ENOUGH_PACKETS:
-        words = (
-            f"All {theirs.in_other_formats} packets from the {side} have a payload type that the "
-            "SDP did not agree on. Enable just one codec on both sides."
-        )
-        return Finding("error", "no-common-codec", words)
-    return None
-
-
 def _idle(facts: CallFacts, side: str, since: float) -> Finding | None:
     """The side's RTCP says that it listens, and has chosen to send nothing since that time.
 
@@ -154,7 +96,7 @@ def _idle(facts: CallFacts, side: str, since: float) -> Finding | None:
     count = sum(s.packets for s in facts.sides[side].audio)
     if reports.sent_after > since or (count <= FEW_PACKETS < reports.packets):
         return None
-    silent = promised(_due(facts, side), since, facts.end)
+    silent = promised(due_from(facts, side), since, facts.end)
     words = (
         f"The {side} sent no audio in the last {silent:.0f} s. Its RTCP arrives and says so, and "
         "that it hears the other side. A PBX does so while it waits or records. If this is a "
@@ -164,85 +106,14 @@ def _idle(facts: CallFacts, side: str, since: float) -> Finding | None:
     return Finding("warning" if long else "note", "peer-silent", words + see(reports.frame))
 
 
-def _undelivered(facts: CallFacts, side: str) -> Finding | None:
-    """The side sends, but ICMP or the other side's RTCP says that its audio does not arrive."""
-    ours, other = facts.sides[side], OTHER[side]
-    reports = facts.sides[other].reports
-    unheard = (
-        reports
-        and reports.empty >= 2
-        and any(_sent_steadily_before(stream, reports) for stream in ours.audio)
-    )
-    said = f"The {other}'s RTCP reports no packet of the {side}" if unheard else ""
-    # A few errors are usual as a call begins or ends, when a port is not open yet or any more.
-    for bounce in ours.bounces:
-        if bounce.occasions >= 3 and promised(ours.promises, bounce.first, bounce.last) >= 1:
-            to = bounce.destination
-            sources = [s.source for s in facts.sides[other].audio if s.source != to]
-            origin = f" Its own audio comes from {format_address(sources[0])}." if sources else ""
-            last = max((s.last for s in ours.audio if s.destination == to), default=0)
-            lasting = unheard or min(last, facts.end) - bounce.last < STOPPED_AFTER
-            words = (
-                f"The {other} does not hear the {side}. RTP to {format_address(to)} came back "
-                f"{bounce.count} times with ICMP {bounce.reason}, over "
-                f"{bounce.last - bounce.first:.1f} s. {said and f'{said}. '}If that is a NAT's "
-                f"outer address, the NAT does not forward the port.{origin} Turn on ICE, or "
-                f"symmetric RTP at the {side}."
-            )
-            severity: Severity = "error" if lasting else "warning"
-            return Finding(severity, "media-unreachable", words + see(bounce.frame))
-    # Some devices never name a source, so their first two reports prove little.
-    began = min((stream.first for stream in ours.audio), default=0)
-    if reports and unheard and (reports.count > 2 or reports.last - began >= REPORT_DUE):
-        words = (
-            f"{said} in its last {reports.empty} reports, while the {side} sent RTP to "
-            f"{format_address(_busiest(ours.audio).destination)}. Either a NAT or firewall drops "
-            f"it, or the {other} leaves it out of its reports. Capture at the {other} to tell."
-        )
-        return Finding("warning", "one-way-audio", words + see(reports.frame))
-    return None
-
-
-def _sent_steadily_before(stream: HeardAudio, reports: ReceiverReports) -> bool:
-    time = reports.last
-    since = time - (STOPPED_AFTER if reports.empty == 2 else 1.5)
-    paused = any(pause.end > since and pause.start < time for pause in stream.pauses)
-    return stream.first < since and stream.last > time - 1 and not paused
-
-
-def _misdirected(facts: CallFacts, side: str) -> Finding | None:
-    """The side sends across the internet to a private address."""
-    other = OTHER[side]
-    audio, back = facts.sides[side].audio, facts.sides[other].audio
-    if not audio or not back or facts.uses_ice or not _due(facts, side):
-        return None
-    stream = _busiest(audio)
-    if (
-        stream.packets < ENOUGH_PACKETS
-        or is_private(stream.source[0])
-        or not all(is_private(s.destination[0]) for s in audio)
-        or any(is_private(s.source[0]) for s in back)
-        # Seen from behind a NAT, the other side's audio is on its way from that private address.
-        or any(s.source == stream.destination for s in back)
-    ):
-        return None
-    words = (
-        f"The {other} hears nothing. The {side} sends to the private address "
-        f"{format_address(stream.destination)}, while the {other}'s audio comes from "
-        f"{format_address(back[0].source)}. Turn on ICE or STUN at the {other}, or symmetric RTP "
-        f"at the {side}."
-    )
-    return Finding("error", "one-way-audio", words + see(stream.frame))
-
-
 def _absent(facts: CallFacts, side: str) -> Finding | None:
     """The side sent next to nothing, while the other side's audio flowed."""
     other = OTHER[side]
     audio, theirs = facts.sides[side].audio, facts.sides[other]
     if not theirs.audio or sum(s.packets + s.lost for s in audio) > FEW_PACKETS:
         return None
-    stream, count = _busiest(theirs.audio), sum(s.packets for s in audio)
-    due = promised(_due(facts, side), stream.first, stream.last)
+    stream, count = busiest(theirs.audio), sum(s.packets for s in audio)
+    due = promised(due_from(facts, side), stream.first, stream.last)
     if stream.packets < ENOUGH_PACKETS * (2 if count else 1) or due < 1:
         return None
     if any(s.ends_in_comfort_noise for s in audio) and due < QUIET_STOPPED_AFTER:
@@ -281,10 +152,14 @@ def _is_silence(pause: Pause, due: Sequence[Promise]) -> bool:
 
 def _mute(facts: CallFacts, side: str) -> Iterator[Finding]:
     """The side suppresses silence, and has had next to nothing else to send."""
-    audio, back, due = facts.sides[side].audio, facts.sides[OTHER[side]].audio, _due(facts, side)
+    audio, back, due = (
+        facts.sides[side].audio,
+        facts.sides[OTHER[side]].audio,
+        due_from(facts, side),
+    )
     if not audio or not back or not facts.signalled or any(s.ends_in_comfort_noise for s in audio):
         return
-    theirs, stream = _busiest(back), _busiest(audio)
+    theirs, stream = busiest(back), busiest(audio)
     owed = promised(due, theirs.first, theirs.last)
     sounded = sum(
         s.last - s.first - sum(p.end - p.start for p in s.pauses if not p.missing) for s in audio
@@ -306,7 +181,7 @@ def _holes(facts: CallFacts, side: str) -> Iterator[Finding]:
     brief = sum(stream.packets for stream in audio) < ENOUGH_PACKETS
     if not audio or (not facts.signalled and (brief or facts.uses_ice)):
         return
-    due, start, frame, holes = _due(facts, side), facts.start, 0, []
+    due, start, frame, holes = due_from(facts, side), facts.start, 0, []
     for stream in sorted(audio, key=lambda stream: stream.first):
         holes.append((start, stream.first, frame or stream.frame))
         if stream.last > start:

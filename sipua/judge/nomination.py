@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 from ice.address import format_address
 from sipua.events import Finding
-from sipua.judge.audio import CHECKS_DUE
 from sipua.judge.facts import CallFacts
+from sipua.judge.measures import CHECKS_DUE
 
 NOMINATION_DUE = 5.0
 

@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 
 from sipua.events import Finding
-from sipua.judge.audio import ENOUGH_PACKETS, REPORT_DUE, promised
 from sipua.judge.facts import OTHER, SIDES, CallFacts, HeardAudio, Pause, see
+from sipua.judge.measures import ENOUGH_PACKETS, REPORT_DUE, promised
 
 HIGH_LOSS = 0.05
 OUTAGE = 0.5  # seconds; what is lost in a longer gap is not lost to congestion
