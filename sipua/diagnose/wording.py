@@ -13,7 +13,7 @@ from sipua.text import harmless
 MAX_IN_FULL = 10  # with more entries of a kind, each gets one line
 MAX_STATUSES = 5
 _FINDING = "{severity} {code}: {message}"
-_MEDIA = "  RTP {from} to {to}: {packets} packets, {lost} lost, jitter up to {jitter_ms} ms"
+_MEDIA = "  RTP {from} to {to}: {packets} packets, {lost} lost"
 _HEADS = {
     "calls": "{caller} to {callee}: {outcome}, {duration:.1f} s (Call-ID {call_id})",
     "registrations": "Registration of {user} from {host} at {registrar}: {outcome}",
@@ -109,7 +109,9 @@ def _details(entry: Entry) -> Iterator[str]:
         yield from _wrapped(_FINDING.format_map(finding))
     if all(finding["severity"] == "note" for finding in entry["findings"]):
         yield from _wrapped(f"Nothing is wrong in what was seen. {reach_in_words(entry)}")
-    yield from (_MEDIA.format_map(flow) for flow in entry.get("media", ()))
+    for flow in entry.get("media", ()):
+        jitter = flow["jitter_ms"]  # which is 0 too where no SDP gives the clock rate
+        yield _MEDIA.format_map(flow) + (f", jitter up to {jitter} ms" if jitter else "")
     if pairs := entry.get("pairs"):
         worked = sum(pair["fate"] in ("answered", "nominated") for pair in pairs)
         yield f"  ICE: checks worked on {worked} of {len(pairs)} pairs"

@@ -113,6 +113,8 @@ def _absent(facts: CallFacts, side: str) -> Finding | None:
     if not theirs.audio or sum(s.packets + s.lost for s in audio) > FEW_PACKETS:
         return None
     stream, count = busiest(theirs.audio), sum(s.packets for s in audio)
+    if facts.one_sided and not audio and not facts.sides[side].reports:
+        return None
     due = promised(due_from(facts, side), stream.first, stream.last)
     if stream.packets < ENOUGH_PACKETS * (2 if count else 1) or due < 1:
         return None
@@ -152,15 +154,11 @@ def _is_silence(pause: Pause, due: Sequence[Promise]) -> bool:
 
 def _mute(facts: CallFacts, side: str) -> Iterator[Finding]:
     """The side suppresses silence, and has had next to nothing else to send."""
-    audio, back, due = (
-        facts.sides[side].audio,
-        facts.sides[OTHER[side]].audio,
-        due_from(facts, side),
-    )
+    audio, back = facts.sides[side].audio, facts.sides[OTHER[side]].audio
     if not audio or not back or not facts.signalled or any(s.ends_in_comfort_noise for s in audio):
         return
     theirs, stream = busiest(back), busiest(audio)
-    owed = promised(due, theirs.first, theirs.last)
+    owed = promised(due_from(facts, side), theirs.first, theirs.last)
     sounded = sum(
         s.last - s.first - sum(p.end - p.start for p in s.pauses if not p.missing) for s in audio
     )

@@ -212,7 +212,8 @@ class CallFacts:
     `agreed` has the times at which an offer was answered. `refusal` is the response that ended an
     unanswered call, and it is `settled` once the caller has had the time to try again. Without
     `signalled`, no SIP was seen, and the promises are guesses. The times may be wrong by
-    `resolution` seconds, as those of a log are.
+    `resolution` seconds, as those of a log are. A capture is `one_sided` if it is known to lack a
+    direction.
 
     In a live call, `observer` is the side that we are, so no packet can have gone unseen. While it
     is `ongoing`, the rules wait longer, as more may yet come.
@@ -237,6 +238,7 @@ class CallFacts:
     resolution: float = 0.0
     observer: str | None = None
     ongoing: bool = False
+    one_sided: bool = False
     other_requests: Sequence[SentRequest] = ()  # each BYE and REFER
 
 

@@ -10,18 +10,29 @@ CHALLENGES = 401, 407
 # The caller or the callee chose not to talk, unless the words say otherwise.
 _CHOICES = 480, 486, 487, 600, 603
 _PASSWORD = re.compile(r"(?i)passw|credential|authenticat|bad auth")
+# The host that signs a Warning, and the names and URIs in its text, say nothing about the fault.
+_NAMES = re.compile(
+    r'(?i)(?<=\b3\d\d )[^\s"]++(?= ")|sips?:\S+|(?<![\w.-])[\w-]++(?:\.[\w-]++)++(?<!q\.850)'
+)
+_Q850 = r"q\.850 ?; ?cause ?= ?"
+_UNKNOWN_USER = "It does not know that user or number: check it, its prefix and its domain."
 _BY_WORDS = {
     r"dns|resolv": "It could not look up the next hop: check the domain, and the server's DNS.",
     r"credit|balance|funds|payment": "Check the account's credit.",
-    r"not.regist|unregist|subscriber.absent": "The user is not registered there.",
-    r"no.route|unreachable|out.of.order": "It cannot reach the next hop: check its routes.",
-    r"congest|overload|no.circuit|limit": "It is out of capacity, or a limit was reached.",
+    rf"not.regist|unregist|subscriber.absent|{_Q850}20\b": "The user is not registered there.",
+    rf"no.route|unreachable|out.of.order|{_Q850}(2|3|27|38)\b": (
+        "It cannot reach the next hop: check its routes."
+    ),
+    rf"congest|overload|no.circuit|limit|{_Q850}(34|42|44|47)\b": (
+        "It is out of capacity, or a limit was reached."
+    ),
+    rf"unallocated|{_Q850}(1|22|28)\b": _UNKNOWN_USER,
 }
 _BY_STATUS = {
     (400,): "It finds the request malformed: look for a SIP ALG that changes it.",
     (402,): "Check the account's credit.",
     (403,): "It does not allow this: check the account's rights, and the addresses it trusts.",
-    (404, 410, 604): "It does not know that user or number: check it, its prefix and its domain.",
+    (404, 410, 604): _UNKNOWN_USER,
     (405, 501): "It does not support the method.",
     (408, 504): "The next hop did not respond in time: check that it is up and can be reached.",
     (413, 513): "The message is too large: use TCP, or offer fewer codecs and candidates.",
@@ -50,8 +61,12 @@ def advice_for(reply: FinalReply) -> str:
     return _advice_in_words(reply) or next(by_status, "Its log should say why.")
 
 
+def _words_of(reply: FinalReply) -> str:
+    return _NAMES.sub("", f"{reply.detail} {reply.phrase}")
+
+
 def _advice_in_words(reply: FinalReply) -> str:
-    said = f"{reply.phrase} {reply.detail}"
+    said = _words_of(reply)
     return next((text for words, text in _BY_WORDS.items() if re.search(words, said, re.I)), "")
 
 
@@ -80,7 +95,7 @@ def refused(reply: FinalReply, what: str) -> Finding:
         advice = "It no longer took the nonce: look for a slow client, or servers that share none."
     elif reply.status == 403 and reply.after_credentials and not _advice_in_words(reply):
         advice = f"That came right after credentials. {advice} If not, check its rights."
-    elif reply.status not in CHALLENGES and not _PASSWORD.search(label_of(reply)):
+    elif reply.status not in CHALLENGES and not _PASSWORD.search(_words_of(reply)):
         code, advice = "rejected", advice_for(reply)
     return Finding("error", code, f"{said} {advice}{see(reply.frame)}")
 
@@ -105,7 +120,7 @@ def _unacceptable(reply: FinalReply, offer: OfferedMedia) -> tuple[str, str]:
         return "no-media-offered", f"{said} {words}"
     if offer.fax:
         return "fax-refused", f"{said} It offered only T.38. Enable T.38, or fax over G.711."
-    why = f"{reply.detail} {reply.phrase}"
+    why = _words_of(reply)
     blames_keys = re.search(r"(?i)srtp|crypt|savp|secur|dtls|^302 ", why)
     blames_codec = re.search(r"(?i)codec|^30[45] ", why)
     doubt = "" if blames_keys or blames_codec else " The refusal gives no reason, so it may be"

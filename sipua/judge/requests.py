@@ -37,6 +37,10 @@ def judge_requests(facts: CallFacts) -> Iterator[Finding]:
 
 
 def _unanswered(request: SentRequest, now: float) -> bool:
+    # Over UDP, only a final response ends the repeats, unless it is an INVITE (RFC 3261 §17.1.2.2).
+    # So a request that was sent once was answered, even if the capture missed that.
+    if request.over_udp and request.sent == 1 and request.method != "INVITE":
+        return False
     return not request.reply and (request.sent >= 4 or now - request.time >= TRANSACTION_TIMEOUT)
 
 
@@ -134,8 +138,7 @@ def judge_registration(attempts: Sequence[SentRequest], now: float) -> list[Find
                 f"{attempt.bounced}. Check the address and the port, and that the server runs."
             )
             finding = Finding("error", "no-response", words + see(attempt.frame))
-        # Over UDP, a request that is not repeated was answered, even if the capture missed that.
-        elif _unanswered(attempt, now) and (attempt.sent > 1 or not attempt.over_udp):
+        elif _unanswered(attempt, now):
             words = (
                 f"A REGISTER to {format_address(attempt.destination)} was sent {attempt.sent} "
                 "time(s) and got no final response. Check the address, that something listens "

@@ -21,16 +21,24 @@ def reach_of(facts: CallFacts) -> tuple[list[str], list[str]]:
     sides = facts.sides.values()
     heard, talked = any(side.audio for side in sides), facts.answered is not None
     reported = any(side.reports for side in sides)
+    senders = [name for name, side in facts.sides.items() if side.audio]
+    bound = [name for name, side in facts.sides.items() if side.promises]
+    rtp = "RTP in each direction"
+    if len(senders) == 1 and senders == bound:
+        rtp = f"RTP from the {senders[0]} (the SDP lets only it send)"
+    elif len(senders) == 1 and facts.one_sided:
+        rtp = f"RTP from the {senders[0]}"
     checks = {
         "SIP": facts.signalled,
         "offers and answers": bool(facts.agreed),
         "ICE": facts.uses_ice,
         "DTLS": bool(facts.dtls),
-        "RTP in each direction": heard,
+        rtp: heard,
         "RTCP reports": reported,
     }
     blind = {
         "SIP and SDP": not facts.signalled,
+        "the other direction": facts.one_sided,
         "whether it was answered": facts.signalled and not talked and not facts.refusal,
         "its end": facts.signalled and talked and not facts.goodbye,
         "any audio": talked and not heard,

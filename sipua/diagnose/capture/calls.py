@@ -70,11 +70,11 @@ class CapturedCall:
         finals = [m for m in invites if m.status >= 200 and not established]
         acks = [m for m in self.messages if m.method == "ACK"]
         self.answer = _answer([m for m in finals if m.status < 300], acks)
-        shown = self.answer or (None if finals else _ack_of_unseen_answer(invites, acks))
+        latest = max((m.transaction[1] for m in invites), default=0)
+        shown = _ack_of_unseen_answer(invites, finals, acks) or self.answer
         self.answered = self.start if established else shown.time if shown else None
         # The media of a call that was already up may be older than its first message.
         self.media_start = min(traffic.start, self.start) if established else self.start
-        latest = max((m.transaction[1] for m in invites), default=0)
         refusals = [m for m in finals if m.transaction[1] == latest and self.answered is None]
         self.refusal = refusals[-1] if refusals else None
         # A fork that answered too late gets a BYE of its own, which does not end the call.
@@ -117,11 +117,17 @@ class CapturedCall:
         return all(self.flows.values())
 
     @cached_property
-    def only_side(self) -> str | None:
-        """The side that alone is in the capture, although it shows that it heard the other."""
-        senders = {self.sender_of(m) for m in self.messages}
-        heard = not self.joined and any(m.method in ("ACK", "PRACK") for m in self.messages)
-        return senders.pop() if heard and len(senders) == 1 else None
+    def one_sided(self) -> bool:
+        """Whether its messages all go one way, although they show that others came back."""
+        if not any(
+            m.status or (m.method in ("ACK", "PRACK") and not self.joined) for m in self.messages
+        ):
+            return False
+        sources = {m.packet.source[0] for m in self.messages}
+        destinations = {m.packet.destination[0] for m in self.messages}
+        # A proxy gets and sends the messages of both sides, so there only the hosts tell.
+        one_way = 1 in (len(sources), len(destinations)) and not sources & destinations
+        return one_way or len({self.sender_of(m) for m in self.messages}) == 1
 
     @cached_property
     def encryption(self) -> str | None:
@@ -177,6 +183,10 @@ class CapturedCall:
     def sender_of(self, sip: Sip) -> str:
         return CALLER if self._from_caller(sip) != bool(sip.status) else CALLEE
 
+    def requester_of(self, sip: Sip) -> str:
+        """The side that began the message's transaction."""
+        return CALLER if self._from_caller(sip) else CALLEE
+
     def _from_caller(self, sip: Sip) -> bool:
         return sip.message.sender.tag == self.first.message.sender.tag
 
@@ -191,9 +201,12 @@ def _answer(successes: list[Sip], acks: list[Sip]) -> Sip | None:
     return min(successes, key=lambda sip: _tags(sip) not in acknowledged, default=None)
 
 
-def _ack_of_unseen_answer(invites: list[Sip], acks: list[Sip]) -> Sip | None:
+def _ack_of_unseen_answer(invites: list[Sip], finals: list[Sip], acks: list[Sip]) -> Sip | None:
     """RFC 3261 §17.1.1.3: only the ACK for a 2xx has another branch than its INVITE."""
+    tries = [m for m in invites if not m.message.recipient.tag] or invites[:1]
+    last = max(tries, key=lambda sip: sip.transaction[1]).transaction if tries else None
+    if any(final.transaction == last for final in finals):
+        return None
     branches = {invite.message.via.branch for invite in invites}
-    sent = {invite.transaction for invite in invites}
-    fresh = (a for a in acks if a.transaction in sent and a.message.via.branch not in branches)
+    fresh = (a for a in acks if a.transaction == last and a.message.via.branch not in branches)
     return next(fresh, None)

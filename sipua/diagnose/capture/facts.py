@@ -54,13 +54,14 @@ def facts_of(call: CapturedCall) -> CallFacts:
         refusal=_reply(refusal, call.messages) if refusal else None,
         settled=not call.joined
         and (bool(acknowledged) or call.capture_end - call.end >= RETRY_DUE),
-        later_offers=[] if call.only_side else list(_later_offers(call)),
-        other_requests=[] if call.only_side else list(_other_requests(call)),
-        goodbye=_goodbye(call.sender_of(bye), bye) if bye else None,
+        later_offers=[] if call.one_sided else list(_later_offers(call)),
+        other_requests=[] if call.one_sided else list(_other_requests(call)),
+        goodbye=_goodbye(call.requester_of(bye), bye) if bye else None,
         dtls=dtls_of(call.tracks),
         ice=_ice(call),
         uses_ice=bool(call.pairs),
         resolution=call.resolution,
+        one_sided=call.one_sided,
     )
 
 
@@ -153,12 +154,24 @@ def _promises(call: CapturedCall, side: str) -> Iterator[Promise]:
         return
     rounds = [(r.offer, r.answer) for r in call.rounds if r.answer]
     ends = [offer.sip.time for offer, _ in rounds[1:]] + [call.end]
+    holds = list(_half_seen_holds(call))
     for (offer, answer), end in zip(rounds, ends, strict=False):
         bodies = {offer.side: offer, answer.side: answer}
         ours, theirs = bodies[side], bodies[OTHER[side]]
         start, end = max(answer.sip.time, call.answered), min(end, call.end)
+        end = min([end, *(time for time in holds if time > start)])
         if start < end and _may_send(ours, theirs):
             yield Promise(start, end, _may_send(theirs, ours))
+
+
+def _half_seen_holds(call: CapturedCall) -> Iterator[float]:
+    """The times of SDP that stops a direction, where the capture lacks its offer or its answer."""
+    for body in (r.offer for r in call.rounds if not r.answer):
+        sip = body.sip
+        if sip.method in ("INVITE", "UPDATE") and not _may_send(body, body):
+            replies = (m.status for m in call.messages if m.transaction == sip.transaction)
+            if max(replies) < 300:
+                yield sip.time
 
 
 def _may_send(sender: Body, receiver: Body) -> bool:
@@ -176,12 +189,17 @@ def _reply(sip: Sip, messages: Iterable[Sip]) -> FinalReply:
     )
 
 
-def requests_in(messages: Iterable[Sip]) -> Iterator[tuple[Sip, list[Sip]]]:
-    """Each request as first seen, with all the messages of its transaction on every hop."""
+def transactions_in(messages: Iterable[Sip]) -> Iterable[list[Sip]]:
+    """The messages of each transaction, on every hop."""
     groups: dict[object, list[Sip]] = defaultdict(list)
     for sip in messages:
         groups[sip.message.call_id, sip.transaction, sip.method].append(sip)
-    for group in groups.values():
+    return groups.values()
+
+
+def requests_in(messages: Iterable[Sip]) -> Iterator[tuple[Sip, list[Sip]]]:
+    """Each request as first seen, with all the messages of its transaction."""
+    for group in transactions_in(messages):
         if request := next((sip for sip in group if not sip.status), None):
             yield request, group
 
@@ -200,7 +218,14 @@ def sent_request(side: str, request: Sip, group: Sequence[Sip]) -> SentRequest:
         _reply(final, group) if final else None,
         offered_in(description) if description and description.media else None,
         request.packet.frame,
+        over_udp=request.message.via.transport.upper() == "UDP",
     )
+
+
+def unseen_request(side: str, success: Sip) -> SentRequest:
+    """The request that a response shows to have been sent, although the capture missed it."""
+    reply = _reply(success, ())
+    return SentRequest(side, success.method, reply.time, reply.source, 1, reply, frame=reply.frame)
 
 
 def _other_requests(call: CapturedCall) -> Iterator[SentRequest]:

@@ -8,11 +8,19 @@ from dataclasses import dataclass, field, replace
 from ice.address import Address
 from sipua.diagnose.capture.calls import CapturedCall
 from sipua.diagnose.capture.exchanges import CapturedExchange
-from sipua.diagnose.capture.facts import dtls_of, requests_in, sent_request, side_facts
+from sipua.diagnose.capture.facts import (
+    dtls_of,
+    requests_in,
+    sent_request,
+    side_facts,
+    transactions_in,
+    unseen_request,
+)
 from sipua.diagnose.capture.flows import CapturedFlow
 from sipua.diagnose.capture.tracks import ICMP, Track
 from sipua.diagnose.capture.traffic import Sip, Traffic
 from sipua.judge.facts import CALLEE, CALLER, SIDES, CallFacts, Promise, SentRequest
+from sipua.judge.refusals import CHALLENGES
 
 MIN_PACKETS = 5  # with fewer and no SDP, a flow may be some other protocol
 
@@ -33,7 +41,7 @@ class CapturedRegistration:
     def outcome(self) -> str:
         """The latest final response, or for a success "registered" or "unregistered"."""
         reply = next((a.reply for a in reversed(self.attempts) if a.reply), None)
-        if not reply:
+        if not reply or (reply.status in CHALLENGES and not self.attempts[-1].reply):
             return "unanswered"
         if reply.status < 300:
             return "unregistered" if self.removed else "registered"
@@ -50,12 +58,17 @@ def registrations_in(traffic: Traffic) -> list[CapturedRegistration]:
         host = ""  # later requests may be seen only past a proxy, as when IPsec hides the first hop
         for request, group in requests_in(seen.values()):
             packet, sent = request.packet, sent_request(CALLER, request, group)
-            sent = replace(sent, over_udp=request.message.via.transport.upper() == "UDP")
             for track in bounced.get((packet.source, packet.destination), ()):
                 if track.first <= request.last + 1 and track.last >= request.time:
                     sent = replace(sent, bounced=track.reason)
             host = host or packet.source[0]
             found[str(request.message.recipient.uri.bare), host].append((request, sent))
+        for group in transactions_in(seen.values()):
+            last = group[-1]
+            if last.status // 100 == 2 and all(sip.status for sip in group):
+                key = str(last.message.recipient.uri.bare), host or last.packet.destination[0]
+                if key in found:
+                    found[key].append((last, unseen_request(CALLER, last)))
     for attempts in found.values():
         attempts.sort(key=lambda attempt: attempt[0].time)
     return [

@@ -14,10 +14,10 @@ MAX_UNFRAGMENTED = 1472
 
 
 def judge_signalling(call: CapturedCall) -> Iterator[Finding]:
-    if side := call.only_side:
+    if call.one_sided:
         words = (
-            f"The capture has only the {side}'s messages, although they show that it heard the "
-            "other. Check the capture's filter, and that a mirror port copies both ways."
+            "The capture has the messages of only one direction, although they show that others "
+            "came back. Check the capture's filter, and that a mirror port copies both ways."
         )
         yield Finding("note", "one-sided-capture", words)
     else:

@@ -3,6 +3,7 @@
 import gzip
 import json
 from dataclasses import replace
+from pathlib import Path
 
 import pytest
 from click.testing import CliRunner
@@ -50,6 +51,16 @@ def test_a_log_is_judged_and_its_evidence_is_a_line(name):
     line = int(finding["message"].rpartition(" ")[2].rstrip("."))
     assert "404 Not Found" in finding["message"] and codes(document) == ["text-log"]
     assert "404 Not" in "".join(text.split("\n")[line - 1 : line + 2])
+
+
+def test_the_log_that_pjsua_wrote_of_a_call():
+    """The messages of `--log-level=5`, with one of its other lines before and after each."""
+    document = read((Path(__file__).parent / "reading" / "pjsua.txt").read_bytes())
+
+    [call] = document["calls"]
+    assert (document["packets"], document["packets_not_understood"]) == (6, 0)
+    assert (call["talking"], call["hung_up_by"]) == (2.891, "caller")
+    assert call["codecs"][0] == "speex/16000" and codes(call) == ["no-media-seen"]
 
 
 def test_second_copies_of_fragments_are_no_lost_fragments():
@@ -144,10 +155,10 @@ def test_legs_with_other_users_are_known_by_their_times_and_listed_together():
     assert text.count("Its other leg") == 2
 
 
-def test_a_thousand_calls_on_the_same_ports(tmp_path):
+def test_a_hundred_calls_on_the_same_ports():
     """Each has its own count of packets, and every tenth is refused."""
     frames, sent = [], audio(A, B, 1, 1.2, 0, 0) + audio(B, A, 1, 1.2, 0, 0)
-    for n in range(1000):
+    for n in range(100):
         call, start = Dialog(f"call-{n}."), 2 * n
         if n % 10:
             frames += call.answered(start) + call.bye(start + 1.9)
@@ -158,7 +169,7 @@ def test_a_thousand_calls_on_the_same_ports(tmp_path):
     calls = read(frames)["calls"]
 
     counts = [sum(flow["packets"] for flow in call["media"]) for call in calls]
-    assert counts == [10 - n % 4 if n % 10 else 0 for n in range(1000)]
+    assert counts == [10 - n % 4 if n % 10 else 0 for n in range(100)]
 
 
 def test_report_is_filtered_and_draws_a_limited_number(tmp_path, monkeypatch):

@@ -126,6 +126,12 @@ KINDS = {
     "port 0": (refused("488 No", body=NO_PORT), "error no-media-offered"),
     "away": (refused("480 Temporarily Unavailable"), "note not-answered"),
     "480 that is a fault": (refused("480 No DNS results"), "error rejected"),
+    "busy at a host with a telling name": (
+        refused("486 Busy Here", 'Warning: 399 balancer "uri=sip:a@pbx.dyndns.example"\r\n'),
+        "note not-answered",
+    ),
+    "480 with no circuit": (refused("480 Away", "Reason: Q.850;cause=34\r\n"), "error rejected"),
+    "480 with no answer": (refused("480 Away", "Reason: Q.850;cause=19\r\n"), "note not-answered"),
     "403 after credentials": (refused("403 Forbidden", request=SIGNED), "error sip-credentials"),
     "ends at a challenge": (refused("407 Who"), "note not-answered"),
     "stall with a little loss": (
@@ -170,6 +176,7 @@ def test_timestamp_reset_is_no_jitter(read):
         (refused("403 Forbidden"), "rights"),
         (refused("404 Not Found"), "does not know that user"),
         (refused("408 Request Timeout"), "did not respond in time"),
+        (refused("500 Error", "Reason: Q.850 ;cause=1\r\n"), "does not know that user"),
         (refused("483 Too Many Hops"), "loop"),
         (refused("480 Away", 'Warning: 399 x "DNS lookup failed"\r\n'), "look up the next hop"),
     ],
@@ -193,6 +200,19 @@ def test_nothing_found_says_how_far_it_looked(run):
     assert "does not show whether the audio arrived" in text
     assert "of which 1 were not understood" in text
     assert "00:00:00 UTC in frame 1, rang for 1.0 s, talked for 10.0 s, the caller hung up" in text
+
+
+def test_audio_that_goes_one_way_as_agreed_says_so(read):
+    frames = CALL.request(0, "INVITE", body=offer(A, "a=sendonly\r\n")) + audio(A, B, 1, 4)
+    frames += CALL.response(1, "200 OK", body=offer(B, "a=recvonly\r\n"))
+
+    assert "RTP from the caller (the SDP lets only it send)" in read(frames)["calls"][0]["checked"]
+
+
+def test_jitter_is_not_given_where_the_clock_rate_is_unknown(run):
+    text = run(audio(A, B, 0, 1, payload_type=111)).stdout
+
+    assert "25 packets, 0 lost\n" in text
 
 
 def register(*statuses):
