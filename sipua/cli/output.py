@@ -5,8 +5,9 @@ import os
 import sys
 import threading
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
+from functools import cache
 from queue import SimpleQueue
 from typing import Any, TextIO
 
@@ -153,15 +154,17 @@ def _candidate(type: str, address: str, port: int, transport: str) -> str:
 
 def document(fields: Mapping[str, object]) -> str:
     """Format one JSON document, with no secret or control character left in its strings."""
-    return json.dumps(_harmless(fields), indent=2)
+    return json.dumps(_harmless(fields, cache(harmless)), indent=2)  # many strings repeat
 
 
-def _harmless(value: object) -> object:
-    if isinstance(value, Mapping):
-        return {name: _harmless(inner) for name, inner in value.items()}
-    if isinstance(value, list | tuple):
-        return list(map(_harmless, value))
-    return harmless(value) if isinstance(value, str) else value
+def _harmless(value: object, clean: Callable[[str], str]) -> object:
+    if isinstance(value, str):
+        return clean(value)
+    if isinstance(value, (list, tuple)):
+        return [_harmless(inner, clean) for inner in value]
+    if isinstance(value, (dict, Mapping)):  # the test for a dict is much the faster
+        return {name: _harmless(inner, clean) for name, inner in value.items()}
+    return value
 
 
 def _write(stream: TextIO, line: str) -> None:

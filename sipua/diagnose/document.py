@@ -1,7 +1,6 @@
 """The JSON document of `sipua explain`, from which its text is made too."""
 
 from collections.abc import Iterable
-from dataclasses import asdict
 from typing import Any
 
 from ice.address import Address, format_address
@@ -40,7 +39,7 @@ def has_error(entry: Entry) -> bool:
 
 
 def _findings(found: Iterable[Finding]) -> Entry:
-    return {"findings": list(map(asdict, found))}
+    return {"findings": [{"severity": f.severity, "code": f.code, "message": f.message} for f in found]}
 
 
 def _call(call: CapturedCall, facts: CallFacts, links: dict[str, str]) -> Entry:

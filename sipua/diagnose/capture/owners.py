@@ -95,6 +95,12 @@ def calls_in(traffic: Traffic) -> list[CapturedCall]:
         # A response or an ACK with no other request is a stray.
         if any(not sip.status and sip.method != "ACK" for sip in seen.values())
     ]
+    if traffic.exchanges.all or traffic.tracks.flows or traffic.tracks.others:
+        _give_media(traffic, calls)
+    return sorted(calls, key=lambda call: call.start)
+
+
+def _give_media(traffic: Traffic, calls: list[CapturedCall]) -> None:
     owners = _Owners()
     for call in calls:
         _claim_described(call, owners)
@@ -125,12 +131,11 @@ def calls_in(traffic: Traffic) -> list[CapturedCall]:
             if asked.is_turn or not to_peer:
                 call.servers[side].append(asked)
     _give_tracks(traffic, calls, owners)
-    return sorted(calls, key=lambda call: call.start)
 
 
 def _part_directions(call: CapturedCall, owners: _Owners) -> None:
     """Tell the two directions apart where a host that no SDP names sends RTP back."""
-    for side in (side for side in SIDES if not call.flows[OTHER[side]]):
+    for side in (side for side in SIDES if call.flows[side] and not call.flows[OTHER[side]]):
         flows = call.flows[side]
         out = {(f.source[0], f.destination[0]) for f in flows if owners.claimed(f.source, call)}
         named = {body.default[0] for body in call.bodies if body.default}

@@ -2,7 +2,7 @@
 
 from collections import Counter, OrderedDict
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import BinaryIO
 
 import sdp
@@ -30,7 +30,10 @@ _ONLY_IN_CALLS = "ACK", "BYE", "CANCEL", "INFO", "PRACK", "REFER", "UPDATE"
 
 @dataclass(slots=True, eq=False)
 class Sip:
-    """A SIP message on one hop, with its retransmissions. `whole` is false if it is cut off."""
+    """A SIP message on one hop, with its retransmissions. `whole` is false if it is cut off.
+
+    `status` is 0 for a request. `transaction` is the same on every hop, and for an INVITE's ACK.
+    """
 
     packet: CapturedPacket
     message: Request | Response
@@ -38,24 +41,16 @@ class Sip:
     whole: bool
     last: float
     repeats: int = 0
+    time: float = field(init=False)
+    method: str = field(init=False)
+    status: int = field(init=False)
+    transaction: tuple[object, int] = field(init=False)
 
-    @property
-    def time(self) -> float:
-        return self.packet.time
-
-    @property
-    def method(self) -> str:
-        return self.message.cseq[1]
-
-    @property
-    def status(self) -> int:
-        """0 for a request."""
-        return self.message.status if isinstance(self.message, Response) else 0
-
-    @property
-    def transaction(self) -> tuple[object, int]:
-        """A key for the transaction that is the same on every hop, and for an INVITE's ACK."""
-        return self.message.sender.tag, self.message.cseq[0]
+    def __post_init__(self) -> None:
+        message = self.message
+        number, self.method = message.cseq
+        self.time, self.transaction = self.packet.time, (message.sender.tag, number)
+        self.status = message.status if isinstance(message, Response) else 0
 
     @property
     def label(self) -> str:
@@ -245,8 +240,9 @@ class Traffic:
 
 def addresses_of(description: sdp.SessionDescription, media: sdp.Media) -> set[Address]:
     """Every address that the SDP names for a stream, including the candidates' related ones."""
-    found = {c.transport_address for c in media.candidates} | {description.destination_of(media)}
-    found |= {(c.related_address or "", c.related_port or 0) for c in media.candidates}
+    found = {description.destination_of(media)}
+    for c in media.candidates:
+        found |= {c.transport_address, (c.related_address or "", c.related_port or 0)}
     return {address for address in found if address and address[1] not in (0, 9)}
 
 
