@@ -39,7 +39,9 @@ def has_error(entry: Entry) -> bool:
 
 
 def _findings(found: Iterable[Finding]) -> Entry:
-    return {"findings": [{"severity": f.severity, "code": f.code, "message": f.message} for f in found]}
+    return {
+        "findings": [{"severity": f.severity, "code": f.code, "message": f.message} for f in found]
+    }
 
 
 def _call(call: CapturedCall, facts: CallFacts, links: dict[str, str]) -> Entry:

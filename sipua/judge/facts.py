@@ -153,7 +153,10 @@ class SideFacts:
 
 @dataclass(frozen=True, slots=True)
 class FinalReply:
-    """A final response. `detail` has its Warning and Reason headers."""
+    """A final response. `detail` has its Warning and Reason headers.
+
+    If it `secures` what follows with IPsec or TLS (RFC 3329), a capture may not show the next try.
+    """
 
     time: float
     status: int
@@ -162,6 +165,7 @@ class FinalReply:
     detail: str = ""
     after_credentials: bool = False
     frame: int = 0
+    secures: bool = False
 
 
 @dataclass(frozen=True, slots=True)

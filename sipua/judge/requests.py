@@ -147,7 +147,8 @@ def judge_registration(attempts: Sequence[SentRequest], now: float) -> list[Find
             finding = Finding("error", "no-response", words + see(attempt.frame))
         elif reply and reply.status in _TRY_AGAIN:
             # Credentials with an old nonce are challenged too, so only a second challenge counts.
-            given_up = attempt is attempts[-1] and now - reply.time >= TRANSACTION_TIMEOUT
+            last = attempt is attempts[-1] and not reply.secures
+            given_up = last and now - reply.time >= TRANSACTION_TIMEOUT
             if not recovered and (given_up or (challenged and reply.after_credentials)):
                 finding = refused(reply, "the registration")
         elif reply and reply.status >= 400:

@@ -184,8 +184,9 @@ def _reply(sip: Sip, messages: Iterable[Sip]) -> FinalReply:
     asked = (m for m in messages if not m.status and (m.transaction, m.method) == key)
     signed = any(has_credentials(m.message) for m in asked)
     phrase, packet = sip.label.partition(" ")[2], sip.packet
+    detail, secures = detail_of(sip.message), bool(sip.message.get("security-server"))
     return FinalReply(
-        sip.time, sip.status, phrase, packet.source, detail_of(sip.message), signed, packet.frame
+        sip.time, sip.status, phrase, packet.source, detail, signed, packet.frame, secures
     )
 
 

@@ -81,3 +81,13 @@ def test_only_what_the_callee_sends():
     sent = [frame for frame in CALL.answered() + both_ways(1, 3) if frame[1][15] == 2]
 
     assert codes(read(sent + bye)["calls"][0]) == ["one-sided-capture"]
+
+
+def test_a_registration_that_goes_on_inside_ipsec():
+    def after(headers):
+        frames = CALL.request(0, "REGISTER") + LATER
+        frames += CALL.response(0.1, "401 Who", "REGISTER", headers=headers)
+        return codes(read(frames)["registrations"][0])
+
+    assert after("") == ["sip-credentials"]
+    assert after("Security-Server: ipsec-3gpp;ealg=aes-cbc\r\n") == []
