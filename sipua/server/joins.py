@@ -36,7 +36,8 @@ class Joins:
         if entry.bridge is other:
             return
         _check_free([entry, other])
-        if entry.passage or other.passage:
+        # An outgoing call with a passage was placed over HTTP, and the gateway joins it to none.
+        if any(each.passage and each.call.direction == "incoming" for each in (entry, other)):
             raise RefusedError(409, "joined", "the gateway has joined that call to another")
         task = asyncio.create_task(entry.call.bridge(other.call))
         for one, partner in {entry: other, other: entry}.items():

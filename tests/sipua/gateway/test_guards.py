@@ -7,6 +7,8 @@ import pytest
 
 from sipua import CallError
 from sipua.gateway import transfers
+from sipua.gateway.identity import Caller
+from sipua.server.errors import RefusedError
 from sipua.upkeep import Upkeep
 from tests.sim.world import simulated
 from tests.sipua.gateway.test_edges import scripted
@@ -127,3 +129,32 @@ async def test_a_trunk_without_tls_at_the_same_address_takes_such_a_call(world):
     await asyncio.gather(carrier.call(f"sip:{ALICE}@{gateway.ip}:5080"), answer(alice))
 
     assert gateway.switch.trunk_calls == {"t1": 1}
+
+
+@simulated
+async def test_a_refer_before_the_answer_is_refused(world):
+    gateway, source, trunk, invite = await scripted(world, transfers=True)
+    trunk.reply(invite, 180)
+
+    source.request("REFER", await source.expect(180), Refer_To="<tel:110>")
+
+    await source.expect(603, skip=(180, 183))
+    assert trunk.silent and not gateway.transfers
+
+
+@simulated
+async def test_calls_placed_through_the_plan_can_be_bridged_and_the_gateways_own_cannot(world):
+    service, _, carrier, _, _ = await served(world)
+    (alices,) = (entry for entry in service.calls.live if entry.call.user)
+    entries, ends = [], []
+    for number in ("110", OUTSIDE):
+        placing = service.switch.dial(number, Caller(None, "", False), "test", {})
+        call, far = await asyncio.gather(placing, answer(carrier))
+        entries.append(service.calls.entry(call))
+        ends.append(far)
+
+    with pytest.raises(RefusedError, match="the gateway has joined"):
+        service.joins.bridge(entries[0], alices)
+    service.joins.bridge(*entries)
+
+    assert await hear_each_other(*ends)
