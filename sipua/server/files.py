@@ -21,7 +21,7 @@ class RecordingFile(Struct):
     name: str
     size: int
     modified: float
-    seconds: float
+    seconds: float | None
     complete: bool
 
 

@@ -177,3 +177,4 @@ async def test_a_member_that_still_rings_holds_up_no_speech(serve, agent, stack)
     await audio.send_bytes(tone(700, 20).tobytes())
 
     await until_heard(bob, present=(700,))
+    await api(f"DELETE {one}")  # or the socket would not be read, and closed, until the tone's end
