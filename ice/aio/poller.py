@@ -5,6 +5,8 @@ together every 5 ms, at the moments when the media clock wakes us anyway.
 
 When the loop has been held up, all that has piled up is read at once, and handled in the order in
 which it came. So a BYE does not overtake the last words, nor the first words their 200 OK.
+A loop that is overloaded never catches up that way, and would keep SIP and its timers waiting ever
+longer. It reads a bounded number from each socket in each round.
 """
 
 import math
@@ -25,6 +27,7 @@ ROUND = 0.005
 BURST = 64  # datagrams in one round, from a socket that also had one in the round before
 MAX_DATAGRAM = 65535
 MAX_BACKLOG = 12_000  # datagrams from one socket, when the loop has been held up
+OVERLOAD_MEMORY = 1.0  # seconds without a late round, after which backlogs are read whole again
 
 _TIMEVAL = struct.Struct("ll")  # what SO_TIMESTAMP adds to a datagram
 
@@ -50,7 +53,7 @@ class Poller:
 
     def __init__(self, clock: LoopClock) -> None:
         self.waited = 0.0
-        self._read_at = -math.inf
+        self._read_at = self._overloaded_until = -math.inf
         self._clock = clock
         self._loop = clock.loop
         self._readers: dict[int, Reader] = {}
@@ -106,9 +109,16 @@ class Poller:
     def _take(self, ready: list[tuple[int, int]]) -> None:
         clock = self._clock
         now = clock.time()
-        if now - self._read_at > HELD_UP:
+        away = now - self._read_at
+        if now < self._overloaded_until:
+            self._read(ready)
+            if (done := clock.time()) - self._read_at > HELD_UP:
+                self._overloaded_until = done + OVERLOAD_MEMORY
+        elif away > HELD_UP:
             self._read_backlog(ready)
-            now = clock.time()
+            began, now = now, clock.time()
+            if now - began > max(away, 3 * HELD_UP):  # The next backlog would be longer still.
+                self._overloaded_until = now + OVERLOAD_MEMORY
         else:
             self._read(ready)
         self._read_at = clock.read_at = now

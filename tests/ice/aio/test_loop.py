@@ -167,3 +167,36 @@ def test_after_a_stall_ten_seconds_of_packets_come_in_order_and_before_timers(ru
 
     run(main)
     assert not run.faults
+
+
+def test_a_loop_that_cannot_catch_up_reads_no_ever_longer_backlog(run):
+    """Each datagram costs 10 ms of a made-up time, in which two more come."""
+
+    async def main():
+        network, now, handled = SystemNetwork(), [1000.0], []
+        poller, clock = network._registry.poller, network._registry.clock
+
+        def receive(*_):
+            handled[-1] += 1
+            now[0] += 0.01
+            ours.send(b"more", ours.address)
+            ours.send(b"more", ours.address)
+
+        def poll(after):
+            now[0] += after
+            handled.append(0)
+            poller._poll()
+            return handled[-1]
+
+        ours = network.bind(("127.0.0.1", 0), receive)
+        clock.time = lambda: now[0]
+        poll(0)
+        for _ in range(20):
+            ours.send(b"first", ours.address)
+        assert [poll(0.05) for _ in range(6)] == [20, 1, 1, 1, 1, 1]
+        assert poll(5) == 45, "a real stall is still made up for"
+        clock.time = time.monotonic
+        ours.close()
+
+    run(main)
+    assert not run.faults
