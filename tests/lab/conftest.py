@@ -1,3 +1,4 @@
+import fcntl
 import os
 
 import pytest
@@ -32,7 +33,20 @@ pytest_runtest_setup = pytest_runtest_call
 
 
 @pytest.fixture
-def lab(tmp_path_factory):
+def turn_in_the_lab(request, tmp_path_factory):
+    """Keep the other workers' labs away from a test that is marked `alone`."""
+    base = tmp_path_factory.getbasetemp()
+    folder = base.parent if os.environ.get("PYTEST_XDIST_WORKER") else base
+    alone = request.node.get_closest_marker("alone")
+    with open(folder / "lab.lock", "w") as lock:
+        with open(folder / "queue.lock", "w") as queue:  # so that nobody overtakes one that waits
+            fcntl.flock(queue, fcntl.LOCK_EX)
+            fcntl.flock(lock, fcntl.LOCK_EX if alone else fcntl.LOCK_SH)
+        yield
+
+
+@pytest.fixture
+def lab(tmp_path_factory, turn_in_the_lab):
     need("ip", "nft", "ss", "sysctl", "mount", "unshare")
     need_files("/etc/resolv.conf")  # each host mounts its own over it
     for what, trial in KERNEL.items():

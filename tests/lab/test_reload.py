@@ -66,6 +66,7 @@ asyncio.run(main())
 """
 
 
+@pytest.mark.alone
 def test_ten_reloads_lose_nothing_and_a_kill_no_record(lab):
     host, trunk = lab.host("server"), lab.host("trunk")
     answering(trunk)

@@ -92,6 +92,7 @@ def walled(lab):
     return host
 
 
+@pytest.mark.alone
 def test_a_hundred_calls_reach_a_gateways_trunk_through_one_port(lab):
     host, trunk = walled(lab), lab.host("trunk")
     host.run("nft", f"insert rule inet wall in ip saddr {trunk.ip} accept")
