@@ -80,12 +80,19 @@ class _Stream:
     def start(self):
         print("ALSA lib: a complaint", flush=True)
         (FOLDER / f"{self.name}.pid").write_text(str(os.getpid()))
-        threading.Thread(target=self._run).start()
+        self._closed = False
+        self._thread = threading.Thread(target=self._run)
+        self._thread.start()
+
+    def close(self):
+        self._closed = True
+        self._thread.join()
+        (FOLDER / f"{self.name}.pid").unlink()
 
     def _run(self):
         due = time.monotonic()
         with open(FOLDER / "played", "ab", buffering=0) as played:
-            while (FOLDER / self.name).exists():
+            while (FOLDER / self.name).exists() and not self._closed:
                 wait_if_hung()
                 self._callback(self._buffer, 0, None, None)
                 if self.name == "speaker":

@@ -3,14 +3,17 @@
 import asyncio
 import json
 import os
+import socket
 import subprocess
 import sys
+import threading
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, suppress
 from typing import Any, Literal, cast
 
 from ice.environment import ignore
 from sipua.errors import AudioError
+from sipua.media.devices import worker
 from sipua.media.devices.cushion import BLOCK_BYTES
 
 Kind = Literal["microphone", "speaker", "none"]
@@ -25,7 +28,7 @@ class NoLibraryError(AudioError):
     """Something is not installed, so that it is of no use to try again."""
 
 
-class Device(asyncio.SubprocessProtocol):
+class Device(asyncio.SubprocessProtocol, asyncio.Protocol):
     """The pipes to a device's worker. `on_block` gets each block that it has recorded or played."""
 
     def __init__(self, on_block: Callable[[bytes], None]) -> None:
@@ -62,10 +65,13 @@ class Device(asyncio.SubprocessProtocol):
         await _within(EXIT_TIMEOUT, self._gone)
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
-        pipe = cast(asyncio.SubprocessTransport, transport).get_pipe_transport(0)
-        self._input = cast(asyncio.WriteTransport, pipe)
+        pipe_of = getattr(transport, "get_pipe_transport", None)  # A thread has a socket.
+        self._input = cast(asyncio.WriteTransport, pipe_of(0) if pipe_of else transport)
 
     def pipe_data_received(self, fd: int, data: bytes) -> None:
+        self.data_received(data)
+
+    def data_received(self, data: bytes) -> None:
         data = self._unread + data
         while not self.report and b"\n" in data:
             line, _, data = data.partition(b"\n")
@@ -88,26 +94,52 @@ async def open_device(
     kind: Kind, which: int | str | None = None, on_block: Callable[[bytes], None] = ignore
 ) -> AsyncIterator[Device]:
     """Keep a device open meanwhile. Raises AudioError if it cannot be opened."""
-    if getattr(sys, "frozen", False):  # `sys.executable` would start the whole program again.
-        raise NoLibraryError("no-device", f"a frozen program has no Python to run the {kind}")
     device = Device(on_block)
-    try:
-        transport, _ = await asyncio.get_running_loop().subprocess_exec(
-            lambda: device,
-            *(sys.executable, "-P", "-m", "sipua.media.devices.worker", kind, json.dumps(which)),
-            stderr=subprocess.DEVNULL,  # ALSA fills a screen with devices that it did not find
-            env=os.environ | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))},
-            start_new_session=True,  # so that Ctrl-C at a terminal is ours alone
-        )
-    except (OSError, NotImplementedError) as error:
-        words = f"cannot start a process for the {kind}: {error!r}"
-        raise AudioError("no-device", words) from None
+    transport = await _start_process(device, kind, which) or await _start_thread(
+        device, kind, which
+    )
     try:
         await device.wait_ready(kind)
         yield device
     finally:
-        transport.close()  # which kills the worker
+        transport.close()  # which ends the worker
         await device.wait_gone()
+
+
+async def _start_process(
+    device: Device, kind: Kind, which: int | str | None
+) -> asyncio.BaseTransport | None:
+    if getattr(sys, "frozen", False):  # `sys.executable` would start the whole program again.
+        return None
+    try:
+        transport, _ = await asyncio.get_running_loop().subprocess_exec(
+            lambda: device,
+            *(sys.executable, "-P", "-m", worker.__name__, kind, json.dumps(which)),
+            stderr=subprocess.DEVNULL,  # ALSA fills a screen with devices that it did not find
+            env=os.environ | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))},
+            start_new_session=True,  # so that Ctrl-C at a terminal is ours alone
+        )
+    except (OSError, NotImplementedError):  # A selector loop on Windows starts no process.
+        return None
+    return transport
+
+
+async def _start_thread(
+    device: Device, kind: Kind, which: int | str | None
+) -> asyncio.BaseTransport:
+    """Run the worker in this process, where a driver that crashes takes the program with it."""
+    ours, theirs = socket.socketpair()
+
+    def run() -> None:
+        with theirs, theirs.makefile("rb") as source, suppress(OSError):
+            try:
+                worker.serve(kind, which, source.read, theirs.sendall, ignore)
+            finally:
+                theirs.shutdown(socket.SHUT_RDWR)  # which ends the reading of `source`
+
+    threading.Thread(target=run, name=f"sipua {kind}", daemon=True).start()
+    transport, _ = await asyncio.get_running_loop().create_connection(lambda: device, sock=ours)
+    return transport
 
 
 def programs_default(kind: Kind) -> int | str | None:

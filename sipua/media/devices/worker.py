@@ -3,7 +3,8 @@
 KIND is `microphone`, `speaker`, or `none` to try only whether the library loads. DEVICE is JSON.
 Standard output has one line of JSON, with the `name` of the device or a `problem`, and then every
 block that the device has recorded or played. A speaker plays standard input. The program ends
-when its input does. It imports little, so that it starts quickly.
+when its input does. It imports little, so that it starts quickly. Where no process can be
+started, a thread runs `serve` in its place.
 """
 
 import json
@@ -13,6 +14,7 @@ import threading
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from queue import Full, Queue
 from typing import Any
 
@@ -27,23 +29,39 @@ NO_EXTRA = 'a microphone and speaker need the extra "devices": pip install ".[de
 NO_PORTAUDIO = "a microphone and speaker need the PortAudio library (Debian: libportaudio2)"
 
 
-def main(kind: str, device: int | str | None) -> None:
-    # Sound libraries print, which must not get among the samples.
-    with open(os.dup(1), "wb", buffering=0) as output:
-        os.dup2(2, 1)
-        to_play, to_send = Cushion(2 * PERIODS["speaker"]), Queue[bytes](MAX_UNSENT_PERIODS)
+def serve(
+    kind: str,
+    device: int | str | None,
+    read: Callable[[int], bytes],
+    write: Callable[[bytes], object],
+    on_end: Callable[[], object],
+) -> None:
+    """Run the device until `read` gives no more. `on_end` is called then, even if it hangs."""
+    to_play, to_send = Cushion(2 * PERIODS["speaker"]), Queue[bytes](MAX_UNSENT_PERIODS)
 
-        def on_block(buffer: Any, *_: object) -> None:
-            if kind == "speaker":
-                buffer[:] = to_play.take(1, time.monotonic()) or bytes(len(buffer))
-            with suppress(Full):
-                to_send.put_nowait(bytes(buffer))
+    def on_block(buffer: Any, *_: object) -> None:
+        if kind == "speaker":
+            buffer[:] = to_play.take(1, time.monotonic()) or bytes(len(buffer))
+        with suppress(Full):
+            to_send.put_nowait(bytes(buffer))
 
-        threading.Thread(target=_read_input, args=(to_play,), daemon=True).start()
-        stream, report = _open(kind, device, on_block)
-        output.write(json.dumps(report).encode() + b"\n")
-        while stream:
-            output.write(to_send.get())
+    def read_input() -> None:
+        with suppress(OSError, ValueError):  # the other end, or the file itself, is closed
+            while len(block := read(BLOCK_BYTES)) == BLOCK_BYTES:
+                to_play.put(block, time.monotonic())
+        on_end()
+        with suppress(Full):
+            to_send.put_nowait(b"")
+
+    threading.Thread(target=read_input, daemon=True).start()
+    stream, report = _open(kind, device, on_block)
+    try:
+        write(json.dumps(report).encode() + b"\n")
+        while stream and (block := to_send.get()):
+            write(block)
+    finally:
+        if stream:
+            stream.close()
 
 
 def _open(
@@ -81,14 +99,12 @@ def _open(
         return None, {"problem": f"cannot open the {kind}: {why}"}
 
 
-def _read_input(to_play: Cushion) -> None:
-    while len(block := sys.stdin.buffer.read(BLOCK_BYTES)) == BLOCK_BYTES:
-        to_play.put(block, time.monotonic())
-    os._exit(0)
-
-
 if __name__ == "__main__":
+    leave = partial(os._exit, 0)  # an orderly exit would close the device, which may hang
     try:
-        main(sys.argv[1], json.loads(sys.argv[2]))
+        # Sound libraries print, which must not get among the samples.
+        with open(os.dup(1), "wb", buffering=0) as output:
+            os.dup2(2, 1)
+            serve(sys.argv[1], json.loads(sys.argv[2]), sys.stdin.buffer.read, output.write, leave)
     finally:
-        os._exit(0)  # an orderly exit would close the device, which may hang
+        leave()

@@ -197,8 +197,16 @@ async def test_a_device_that_the_program_has_made_its_default_is_asked_for(line,
         await asyncio.wait_for(line.call.use_devices(), 20)
 
 
-async def test_a_frozen_program_is_not_started_again_as_a_worker(line, monkeypatch):
+async def test_a_frozen_program_runs_the_devices_on_threads(card, line, monkeypatch, request):
     monkeypatch.setattr(sys, "frozen", True, raising=False)
+    request.addfinalizer(lambda: sys.modules.pop("sounddevice", None))
+    using = asyncio.create_task(line.call.use_devices())
+    await line.far.answer()
+    speaking = asyncio.create_task(line.far.send_audio(tone(700, 90)))
+    await plays(card, 700)
+    await hears_the_microphone(line.far)
+    assert (card.folder / "speaker.pid").read_text() == str(os.getpid())
 
-    with pytest.raises(AudioError, match="frozen"):
-        await asyncio.wait_for(line.call.use_devices(), 20)
+    await line.far.hangup()
+    await asyncio.gather(using, speaking)
+    await until(lambda: not card.is_open("microphone") and not card.is_open("speaker"))
