@@ -21,6 +21,7 @@ ONE_PUBLIC = [("none", "port-restricted"), ("port-restricted", "none")]
 WITHOUT_RELAY = [*ALIKE[:2], *ONE_PUBLIC, ("none", "symmetric"), ("symmetric", "none")]
 PARTS = {
     "turn": (list(product(NATS, NATS)), {}),
+    "strict": (list(product(NATS, NATS)), {"strict": True}),
     "stun": (WITHOUT_RELAY, {"server": "stun"}),
     "sdes": (ALIKE + ONE_PUBLIC, {"encryption": "sdes"}),
     "dtls": (ALIKE + ONE_PUBLIC, {"encryption": "dtls"}),

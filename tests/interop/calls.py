@@ -12,6 +12,8 @@ DELAY, LOSS = 0.04, 0.02
 # baresip sends nothing until it has checked each pair in turn, which takes it up to 25 s.
 FIRST_SOUND = {"baresip": 40}
 USUAL_FIRST_SOUND = 15
+# coturn's own default, which configs/turnserver.conf changes to a 403.
+ADMIT_PRIVATE_PEERS = "--allowed-peer-ip=10.0.0.0-10.255.255.255"
 
 
 @dataclass(frozen=True)
@@ -25,14 +27,15 @@ class Call:
     server: str = "turn"
     encryption: str = "clear"
     impaired: bool = False
+    strict: bool = False  # whether the relay refuses private addresses
     seconds: int = 10
     ours: str = "sipua"
 
     def __str__(self):
         sides = [f"{self.ours}({self.our_nat})", f"{self.peer}({self.their_nat})"]
         words = [" calls ".join(sides if self.we_call else sides[::-1])]
-        words += [self.server, self.encryption, *["impaired"] * self.impaired, f"{self.seconds}s"]
-        return " ".join(words)
+        words += [self.server, self.encryption, *["impaired"] * self.impaired]
+        return " ".join([*words, *["strict"] * self.strict, f"{self.seconds}s"])
 
 
 @dataclass(frozen=True)
@@ -45,7 +48,7 @@ class Verdict:
 
 def place(lab, call):
     """Make the call, and let it run for its time once there is sound both ways."""
-    provider = Provider(lab)
+    provider = Provider(lab, *[ADMIT_PRIVATE_PEERS] * (not call.strict))
     hosts = lab.host("ours", call.our_nat), lab.host("theirs", call.their_nat)
     if call.impaired:
         lab.impair(hosts[0], DELAY, LOSS)
@@ -85,7 +88,11 @@ def _phone(kind, call, provider, host, user, pitch):
         "pjsua": (Pjsua, {"sdes": "sdes", "dtls": "dtls"}),
     }[kind]
     encryption = names.get(call.encryption)
-    return make(provider, host, user, pitch=pitch, server=call.server, encryption=encryption)
+    # baresip sends no keepalives, so after 30 s its NAT would keep our BYE out.
+    more = {"expires": 20} if kind == "baresip" else {}
+    return make(
+        provider, host, user, pitch=pitch, server=call.server, encryption=encryption, **more
+    )
 
 
 def _listen(call, listeners):

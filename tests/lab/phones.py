@@ -116,6 +116,7 @@ class Baresip(Phone):
         rtcp_mux=False,
         answer="auto",
         publish=False,
+        expires=3600,
         extra=(),
     ):
         rate, channels = {"G722": (16000, 1), "opus": (48000, 2)}.get(codec, (8000, 1))
@@ -145,7 +146,7 @@ class Baresip(Phone):
         ]
         (folder / "config").write_text("\n".join(settings) + "\n")
         account = f"<{self.uri}>;auth_pass={PASSWORD};answermode={answer}"
-        account += f";audio_codecs={codec}/{rate}/{channels}"
+        account += f";audio_codecs={codec}/{rate}/{channels};regint={expires}"
         if publish:
             account += ";pubint=600"
         if server:
