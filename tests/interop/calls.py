@@ -5,15 +5,13 @@ from dataclasses import dataclass
 
 from sipua.events import Finding
 from tests.lab.phones import Baresip, Linphone, Pjsua, Sipua
-from tests.lab.servers import Capture, Provider
+from tests.lab.servers import ADMIT_PRIVATE_PEERS, Capture, Provider
 
 PROGRAMS = {"linphone": "linphonec", "baresip": "baresip", "pjsua": "pjsua"}
 DELAY, LOSS = 0.04, 0.02
 # baresip sends nothing until it has checked each pair in turn, which takes it up to 25 s.
 FIRST_SOUND = {"baresip": 40}
 USUAL_FIRST_SOUND = 15
-# coturn's own default, which configs/turnserver.conf changes to a 403.
-ADMIT_PRIVATE_PEERS = "--allowed-peer-ip=10.0.0.0-10.255.255.255"
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,8 @@ from tests.lab.process import CHECKOUT
 CONFIGS = CHECKOUT / "configs"
 PASSWORD = "sip-password"
 TURN_USER, TURN_PASSWORD = "lab", "turn-password"
+# coturn's own default, which configs/turnserver.conf changes to a 403.
+ADMIT_PRIVATE_PEERS = "--allowed-peer-ip=10.0.0.0-10.255.255.255"
 
 
 def start_kamailio(host, config, *arguments):

@@ -8,7 +8,7 @@ from sipua.diagnose.explanation import explain
 from sipua.diagnose.report import write_report
 from tests.lab.phones import Baresip, Linphone
 from tests.lab.process import poll
-from tests.lab.servers import Capture, Provider
+from tests.lab.servers import ADMIT_PRIVATE_PEERS, Capture, Provider
 from tests.sipua.cli.test_explain_command import hostile_call
 
 pytestmark = pytest.mark.peers
@@ -31,7 +31,7 @@ def has_talked(path):
 )
 def test_healthy_call_gives_no_error(lab, kind, nat, server):
     # baresip finds no path by a relay that refuses it a channel to a private candidate.
-    provider = Provider(lab, "--allowed-peer-ip=10.0.0.0-10.255.255.255")
+    provider = Provider(lab, ADMIT_PRIVATE_PEERS)
     hosts = lab.host("alice", nat), lab.host("bob", nat)
     captures = Capture(hosts[0], "eth0"), Capture(hosts[1]), Capture(provider.host)
     alice = Baresip(provider, hosts[0], "alice", pitch=440, server=server)
