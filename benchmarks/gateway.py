@@ -57,7 +57,7 @@ def gateway(settings: Settings) -> Iterator[Case]:
     few = min(20, calls)  # Opus would fill a core long before that
     for row, measure in {
         f"PCMU, relayed, {calls} calls": partial(from_g711, "PCMU", calls),
-        f"PCMA, transcoded, {calls} calls": partial(from_g711, "PCMA", calls),
+        f"PCMA, converted, {calls} calls": partial(from_g711, "PCMA", calls),
         f"Opus with ICE, transcoded, {few} calls": partial(from_opus, few),
     }.items():
         yield Case(row, "sipua", partial(measure, settings), load.NEEDS)
